@@ -1,0 +1,1 @@
+"""Kernels that accelerate torchpandora: tensors in, tensors out. Not a public interface."""

@@ -1,0 +1,1 @@
+"""Numba kernels. Each releases the GIL and works on a range of instances."""

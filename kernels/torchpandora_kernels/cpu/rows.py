@@ -1,0 +1,69 @@
+"""Small operations on padded rows."""
+
+from .runtime import helper
+from .simd import LANES, Pointer, hmin, load, real, splat, store, vmin, where
+
+INF = float("inf")
+
+
+@helper
+def fill(target: Pointer, size: int, value: float) -> None:
+    for i in range(0, size, LANES):
+        store(target, i, splat(target, value))
+
+
+@helper
+def copy(target: Pointer, source: Pointer, n: int) -> None:
+    whole = n - n % LANES
+    for i in range(0, whole, LANES):
+        store(target, i, load(source, i))
+    for i in range(whole, n):
+        target[i] = source[i]
+
+
+@helper
+def smallest(row: Pointer, size: int) -> float:
+    low = load(row, 0)
+    for i in range(LANES, size, LANES):
+        low = vmin(low, load(row, i))
+    return hmin(low)
+
+
+@helper
+def keep_smallest(kept: Pointer, k: int, value: float) -> float:
+    """Put `value` in place of the largest of the k ascending entries of `kept`, and return their sum."""
+    j = k - 1
+    while j > 0 and kept[j - 1] > value:
+        kept[j] = kept[j - 1]
+        j -= 1
+    kept[j], total = value, real(kept, 0)
+    for j in range(k):
+        total += kept[j]
+    return total
+
+
+@helper
+def argsort(keys: Pointer, n: int, ranks: Pointer, order: Pointer) -> None:
+    """Stable ascending order by counting: n²/16 comparisons without a branch beat a sort at our sizes."""
+    zero, one = splat(keys, 0), splat(keys, 1)
+    for lane in range(LANES):
+        ranks[lane] = lane
+    lanes = load(ranks, 0)
+    for block in range(0, n, LANES):
+        mine, rank, other = load(keys, block), zero, zero
+        for j in range(0, block, 2):
+            rank = where(mine >= keys[j], rank + one, rank)
+            other = where(mine >= keys[j + 1], other + one, other)
+        beyond = min(block + LANES, n)
+        later = lanes
+        for j in range(block, beyond):
+            rank += where((mine > keys[j]) | ((mine >= keys[j]) & (later > zero)), one, zero)
+            later -= one
+        for j in range(beyond, n - 1, 2):
+            rank = where(mine > keys[j], rank + one, rank)
+            other = where(mine > keys[j + 1], other + one, other)
+        if (n - beyond) % 2:
+            rank = where(mine > keys[n - 1], rank + one, rank)
+        store(ranks, block, rank + other)
+    for i in range(n):
+        order[int(ranks[i])] = i

@@ -1,0 +1,96 @@
+"""Compiling, caching and threading of the CPU kernels.
+
+Numba's own thread pool resets torch's thread count and aborts after a fork, so kernels release the GIL
+and run on plain threads that live for one call.
+"""
+
+import itertools
+import logging
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.core import event
+
+from .simd import LANES
+
+Array = Any
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+# Starting a thread costs about as much as this many vector operations.
+_WORK_PER_THREAD = 200_000
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point `f(first, last, scratch, ...)`, cached on disk if any place is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+class _Notice(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            logging.getLogger("torchpandora").warning("torchpandora: compiling CPU kernels for first use...")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_notice = _Notice()
+_ready: set[tuple[Any, ...]] = set()
+
+
+def padded(n: int) -> int:
+    return -(-n // LANES) * LANES
+
+
+def _aligned(size: int, dtype: Any) -> Array:
+    raw = np.zeros(size + LANES, dtype)
+    return raw[-raw.ctypes.data % 64 // raw.itemsize :][:size]
+
+
+def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> None:
+    """Run `entry` over all instances, on up to `torch.get_num_threads()` threads.
+
+    `work` estimates the vector operations of one instance. Each thread gets `scratch` zeroed elements of the
+    first argument's type. Tensors must be contiguous; they are passed as arrays, without a copy.
+    """
+    arrays = [a.detach().numpy() if isinstance(a, torch.Tensor) else a for a in args]
+    dtype = arrays[0].dtype
+    if not all(a.flags.c_contiguous for a in arrays if isinstance(a, np.ndarray)):
+        raise ValueError("kernel arguments must be contiguous")
+    variant = (entry, dtype, *(a is None for a in arrays))
+    if variant not in _ready:
+        with event.install_listener("numba:compile", _notice):
+            entry(0, 0, _aligned(scratch, dtype), *arrays)
+        _ready.add(variant)
+
+    threads = max(1, min(torch.get_num_threads(), instances, instances * work // _WORK_PER_THREAD))
+    # Several pieces a thread, handed out on demand, even out instances of unequal difficulty.
+    piece = max(1, instances if threads == 1 else -(-instances // (16 * threads)))
+    tickets = itertools.count(0, piece)
+
+    def drain(memory: Array) -> None:
+        while (first := next(tickets)) < instances:
+            entry(first, min(first + piece, instances), memory, *arrays)
+
+    others = [threading.Thread(target=drain, args=(_aligned(scratch, dtype),)) for _ in range(threads - 1)]
+    for thread in others:
+        thread.start()
+    try:
+        drain(_aligned(scratch, dtype))
+    finally:
+        for thread in others:
+            thread.join()

@@ -1,0 +1,1 @@
+"""What is asked: values, their sources, and what may be selected."""

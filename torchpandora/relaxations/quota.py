@@ -1,0 +1,100 @@
+"""k boxes, or k_p from each part of a partition.
+
+    g(x) = min over w in [0, 1]^n with Σ w >= k of  1 + Σ_{t<n} (1 − y_t) + Σ c_i w_i,
+
+where y_t is the largest y <= 1 with Σ_i min(X_it, w_i, y) >= k y, in every part. Any w gives an upper bound.
+Any cuts y_t <= Σ_i α_it min(X_it, w_i) + β_t give a lower bound, since the minimum over w is then a
+fractional knapsack. The solver averages the best replies of w and the cuts to each other. When all values
+are 0 or inf, w = 1 is optimal and the first pass is the closed form.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .result import Relaxation
+
+BISECTIONS = 18
+
+
+def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tuple[Tensor, Tensor]:
+    """y [N, positions] and the α [N, boxes, positions] of a tight cut, given capacity = min(X, w).
+
+    y is the least over j < k of (the part's capacity without its j largest boxes) / (k − j).
+    """
+    inside = capacity[:, None] * members[:, :, None]
+    top, boxes = inside.topk(largest, dim=2)
+    removed = torch.arange(largest, device=capacity.device)[:, None]
+    room = quotas[:, :, None, None] - removed
+    ratio = (inside.sum(2, keepdim=True) - (top.cumsum(2) - top)) / room
+    y, best = ratio.where(room > 0, math.inf).flatten(1, 2).min(1)
+    part, j = best // largest, best % largest
+    boxes = boxes.gather(1, part[:, None, None].expand(-1, 1, largest, -1))[:, 0]
+    kept = members[part].mT.to(capacity.dtype).scatter_reduce(1, boxes, (removed >= j[:, None]).to(y.dtype), "prod")
+    return y.clamp(0, 1), kept * ((y < 1) / (quotas.gather(1, part) - j))[:, None]
+
+
+def _knapsack(x: Tensor, worth: Tensor, members: Tensor, quotas: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """Fill cells of size x by falling `worth` until each part has its quota: (level per part, w)."""
+
+    def spread(by_part: Tensor) -> Tensor:
+        return (by_part[:, :, None] * members).sum(1)
+
+    def filled(level: Tensor) -> tuple[Tensor, Tensor]:
+        w = x.where(worth + spread(level)[..., None] >= 0, 0).sum(-1)
+        return w, (w[:, None] * members).sum(-1)
+
+    low, high = floor, torch.zeros_like(floor)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        enough = filled(middle)[1] >= quotas
+        low, high = low.where(enough, middle), middle.where(enough, high)
+    (w_low, mass_low), (w_high, mass_high) = filled(low), filled(high)
+    share = ((quotas - mass_low) / (mass_high - mass_low).clamp(min=1e-12)).clamp(0, 1)
+    return high, w_low + spread(share) * (w_high - w_low)
+
+
+def relax_quota(
+    x: Tensor, values: Tensor, members: Tensor, quotas: Tensor, largest: int, gap: float, budget: int
+) -> Relaxation:
+    """`members` [parts, boxes] marks the parts, `quotas` [N, parts] holds their k, at most `largest`."""
+    n = x.shape[-1]
+    ranked, boxes = values[:, None].where(members, math.inf).sort(dim=-1, stable=True)
+    chosen = torch.arange(n, device=x.device) < quotas[..., None]
+    cheapest = ranked.where(chosen, 0).sum((1, 2))
+    solvable = cheapest.isfinite()
+    dearest = ranked.gather(-1, quotas[..., None] - 1)[..., 0].nan_to_num(0, 0)
+
+    # Costs are measured from each part's k-th value. A box n below it is always used, n above it never.
+    cost = (values - (dearest[..., None] * members).sum(1)).where(members.any(0), math.inf)
+    cost = cost.clamp(-n - 1, n + 1).where(solvable[:, None], n + 1)
+    surcharge = dearest.clamp(max=n + 1)
+    basis = torch.zeros_like(ranked).scatter(-1, boxes, chosen.to(x.dtype)).sum(1)
+    base = (cost * basis).sum(-1)
+    w = basis.where((values > 0) | ~members.any(0), 1)
+
+    mass, early = x.cumsum(-1), torch.arange(n, device=x.device) < n - 1
+    upper, lower = torch.full_like(base, math.inf), torch.full_like(base, -math.inf)
+    alpha, beta, gain = torch.zeros_like(x), torch.zeros_like(base), torch.zeros_like(x)
+    active = solvable
+    for step in range(budget):
+        y, cut = _cuts(torch.minimum(mass, w[..., None]), members, quotas, largest)
+        extra = ((w[:, None] * members).sum(-1) - quotas).clamp(min=0)
+        value = n - (y * early).sum(-1) + (cost * w).sum(-1) + (surcharge * extra).sum(-1) - base
+        rate = 4 / (step + 4)
+        alpha, beta = alpha.lerp(cut * early, rate), beta.lerp(((y >= 1) & early).sum(-1).to(x.dtype), rate)
+
+        worth = alpha.flip(-1).cumsum(-1).flip(-1) - cost[..., None]
+        level, reply = _knapsack(x, worth, members, quotas, -surcharge)
+        trial = (worth + (level[..., None] * members).sum(1)[..., None]).clamp(min=0)
+        bound = n - beta + (level * quotas).sum(-1) - (x * trial).sum(-1).sum(-1) - base
+
+        better = active & (bound > lower)
+        upper, lower = upper.where(~active, upper.minimum(value)), bound.where(better, lower)
+        gain = trial.where(better[:, None, None], gain)
+        active = active & (upper - lower > gap * upper)
+        if step % 4 == 0 and not bool(active.any()):
+            break
+        w = w.lerp(reply, 4 / (step + 5))
+    return Relaxation(cheapest + upper.where(solvable, 0), -gain, (upper - lower).clamp(min=0).where(solvable, 0))
