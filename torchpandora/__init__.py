@@ -1,1 +1,58 @@
+"""Online Pandora's Box and Min Sum Set Cover: learn what to try first, and when to stop.
+
+Names load on first use, so that the command can answer `--help` without importing torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+_EXPORTS = {
+    "layers": ("sinkhorn", "relaxed_cost", "Sinkhorn", "RelaxedCost"),
+    "operators": ("ConvergenceError",),
+    "problem.matroids": (
+        "Matroid",
+        "UniformMatroid",
+        "PartitionMatroid",
+        "GraphicMatroid",
+        "LinearMatroid",
+        "OracleMatroid",
+    ),
+    "problem.sources": ("Baskets",),
+    "learners.learner": ("Learner",),
+    "learners.live": ("Search",),
+    "learners.policies": ("Policy", "POLICIES"),
+    "learners.record": ("Rounds",),
+    "offline.benchmarks": ("hindsight", "Hindsight"),
+    "simulation.run": ("simulate",),
+    "simulation.result": ("Result",),
+    "simulation.comparison": ("compare",),
+    "studies.runner": ("study",),
+    "studies.results": ("load_study", "Study"),
+    "io.reader": ("read",),
+    "io.table": ("Table",),
+}
+_MODULES = {"streams": "simulation.streams", "plots": "report.plots", "reference": "reference"}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = [*_HOMES, *_MODULES]
+
+if TYPE_CHECKING:
+    from .offline.benchmarks import hindsight as hindsight
+    from .io.reader import read as read
+    from .layers import relaxed_cost as relaxed_cost
+    from .layers import sinkhorn as sinkhorn
+    from .learners.learner import Learner as Learner
+    from .simulation.run import simulate as simulate
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f".{_HOMES.get(name) or _MODULES[name]}", __name__)
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,9 +1,11 @@
 """What may be selected. Everything else uses a matroid through the greedy algorithm alone."""
 
 import functools
+import itertools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,6 +14,8 @@ from .checks import as_real, whole, wide
 
 # Listing flats takes a greedy run for each of the 2^n subsets.
 MAX_BOXES_FOR_FLATS = 14
+BY_HANDLE: "weakref.WeakValueDictionary[int, Matroid]" = weakref.WeakValueDictionary()
+_handles = itertools.count(1)
 
 
 class Matroid:
@@ -21,6 +25,17 @@ class Matroid:
     """
 
     n_boxes: int | None = None
+    _handle: int
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # A torch operator cannot take an object, so it takes a number that finds the object.
+        matroid = super().__new__(cls)
+        matroid._handle = next(_handles)
+        BY_HANDLE[matroid._handle] = matroid
+        return matroid
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_handle"}
 
     def greedy(self, order: Tensor, usable: Tensor) -> Tensor:
         """Go through `order` [N, n], taking each usable box that keeps the set independent.
@@ -168,8 +183,10 @@ class PartitionMatroid(Matroid):
 
     def _members(self, device: torch.device) -> Tensor:
         """[parts, n] booleans."""
-        rows = [[box in set(boxes) for box in range(self.n_boxes or 0)] for boxes, _ in self.groups]
-        return torch.tensor(rows, device=device)
+        members = torch.zeros(len(self.groups), self.n_boxes or 0, dtype=torch.bool)
+        for row, (boxes, _) in zip(members, self.groups, strict=True):
+            row[boxes] = True
+        return members.to(device)
 
     def greedy(self, order: Tensor, usable: Tensor) -> Tensor:
         taken = torch.zeros_like(usable)

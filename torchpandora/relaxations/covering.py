@@ -15,10 +15,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..problem import host
 from ..problem.checks import wide
 from ..problem.matroids import Matroid
 
 _CENTRING = 0.25
+_CELLS = 2**22  # in the largest temporary, which bounds the instances solved at once
 
 
 class Covering(NamedTuple):
@@ -108,6 +110,11 @@ def _upper(q: Tensor, pool: Tensor, fee: Tensor, cost: Tensor, cap: Tensor) -> t
     return (fee * w).sum(-1) + ((cost * used).sum(-1) + lost).sum(-1), w
 
 
+def pool_size(matroid: Matroid, blocks: int, n: int) -> int:
+    """With fewer than about 10 n bases, those evicted are soon wanted again and the gap stalls."""
+    return 1 + blocks + min(blocks + 10 * n, math.comb(n, matroid.rank))
+
+
 def solve_covering(
     matroid: Matroid, fee: Tensor, cost: Tensor, cap: Tensor, forced: Tensor, base: Tensor, gap: float, budget: int
 ) -> Covering:
@@ -117,9 +124,14 @@ def solve_covering(
     Every block must have a basis. A forced block has no cap, and a block that is not forced has no cost.
     """
     dtype, (count, blocks, n) = fee.dtype, cost.shape
+    piece = max(1, _CELLS // (blocks * pool_size(matroid, blocks, n) * n))
+    if count > piece:
+        pieces = zip(*(part.split(piece) for part in (fee, cost, cap, base)), strict=True)
+        solved = [solve_covering(matroid, f, c, k, forced, b, gap, budget) for f, c, k, b in pieces]
+        return Covering(*map(torch.cat, zip(*solved, strict=True)))
     fee, cost, cap, base = (part.to(wide(fee.device)) for part in (fee, cost, cap, base))
     cap, finite, banned = cap.masked_fill(forced[:, None], 2), cost.nan_to_num(0, 0), cost.isinf().to(fee.dtype)
-    pool = fee.new_zeros(count, 1 + 2 * blocks + 10 * n, n)
+    pool = fee.new_zeros(count, pool_size(matroid, blocks, n), n)
     nothing = torch.arange(pool.shape[1], device=fee.device) == 0
     allowed = (nothing & ~forced[:, None]).expand(count, -1, -1)
 
@@ -134,7 +146,10 @@ def solve_covering(
     for step in range(budget + 1):
         # Multipliers above 1 never raise the bound, and would only inflate the subgradient.
         mu = z.under_cap.clamp(max=1).masked_fill(forced[:, None], 0)
-        cheapest = matroid._price(cost + mu + z.under_w)
+        tariff = cost + z.under_cap + z.under_w
+        tariffs = torch.stack([cost + mu + z.under_w, tariff])
+        clipped, bases = matroid._basis(tariffs)
+        cheapest = tariffs[0].where(clipped, 0).sum(-1)
         bound = (cheapest.where(forced, cheapest.clamp(max=1)) - (mu * cap).sum(-1)).sum(-1)
         bound = bound + (fee - z.under_w.sum(1)).clamp(max=0).sum(-1)
         better = active & (bound > best.lower)
@@ -145,11 +160,10 @@ def solve_covering(
             better = active & (value < best.upper)
             best = best._replace(upper=value.where(better, best.upper), w=w.where(better[:, None], best.w))
             active = active & (best.upper - best.lower > gap * (best.upper - base))
-            if step == budget or not bool(active.any()):
+            if step == budget or not host.pending(active):
                 break
 
-        tariff = cost + z.under_cap + z.under_w
-        bases = matroid._basis(tariff).to(fee.dtype)
+        bases = bases.to(fee.dtype)
         places, fresh = _places(pool, x.mixture, bases)
         rows = places[..., None].expand(-1, -1, n)
         pool = pool.scatter(1, rows, bases.where(fresh[..., None], pool.gather(1, rows)))

@@ -29,9 +29,12 @@ def relax_one_box(x: Tensor, values: Tensor) -> Relaxation:
     levels, order = (band + 1 - delay + excess).sort(dim=-1, stable=True)
     mass = cells.gather(-1, band[:, None].expand(-1, n, 1))[..., 0].gather(-1, order)
     # Rounding can leave the whole mass just under 1; the last level, at most n, then stands.
-    level = levels.gather(-1, (below + mass.cumsum(-1) < 1).sum(-1, keepdim=True).clamp(max=n - 1))
+    held = below + mass.cumsum(-1)
+    level = levels.gather(-1, (held < 1).sum(-1, keepdim=True).clamp(max=n - 1))
+    last = torch.zeros_like(mass).scatter(-1, order, mass.minimum(1 - held + mass).clamp(min=0))
+    usage = last + cells.where(positions <= band[..., None], 0).sum(-1)
 
     solvable = best.isfinite()
     gain = ((level - excess)[..., None] - positions).clamp(min=0).where(solvable[:, None, None], 0)
     value = best + (level[:, 0] - (x * gain).sum(-1).sum(-1))
-    return Relaxation(value.where(solvable, math.inf), -gain, torch.zeros_like(value))
+    return Relaxation(value.where(solvable, math.inf), -gain, torch.zeros_like(value), usage * solvable[:, None])

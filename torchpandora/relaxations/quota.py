@@ -13,6 +13,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..problem import host
 from .result import Relaxation
 
 BISECTIONS = 18
@@ -77,7 +78,7 @@ def relax_quota(
     mass, early = x.cumsum(-1), torch.arange(n, device=x.device) < n - 1
     upper, lower = torch.full_like(base, math.inf), torch.full_like(base, -math.inf)
     alpha, beta, gain = torch.zeros_like(x), torch.zeros_like(base), torch.zeros_like(x)
-    active = solvable
+    active, usage = solvable, w
     for step in range(budget):
         y, cut = _cuts(torch.minimum(mass, w[..., None]), members, quotas, largest)
         extra = ((w[:, None] * members).sum(-1) - quotas).clamp(min=0)
@@ -91,10 +92,12 @@ def relax_quota(
         bound = n - beta + (level * quotas).sum(-1) - (x * trial).sum(-1).sum(-1) - base
 
         better = active & (bound > lower)
+        usage = w.where((active & (value < upper))[:, None], usage)
         upper, lower = upper.where(~active, upper.minimum(value)), bound.where(better, lower)
         gain = trial.where(better[:, None, None], gain)
         active = active & (upper - lower > gap * upper)
-        if step % 4 == 0 and not bool(active.any()):
+        if step % 4 == 0 and not host.pending(active):
             break
         w = w.lerp(reply, 4 / (step + 5))
-    return Relaxation(cheapest + upper.where(solvable, 0), -gain, (upper - lower).clamp(min=0).where(solvable, 0))
+    error = (upper - lower).clamp(min=0).where(solvable, 0)
+    return Relaxation(cheapest + upper.where(solvable, 0), -gain, error, usage * solvable[:, None])

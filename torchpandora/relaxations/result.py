@@ -15,3 +15,4 @@ class Relaxation(NamedTuple):
     value: Tensor
     subgradient: Tensor
     gap: Tensor
+    usage: Tensor  # [N, boxes]: how much of each box is selected, which is the gradient in the values

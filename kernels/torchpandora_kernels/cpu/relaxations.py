@@ -213,6 +213,7 @@ def _relax(
     scratch: Array,
     x: Array,
     values: Array,
+    shares: Array,
     quota: Array,
     gap: float,
     budget: int,
@@ -240,16 +241,16 @@ def _relax(
                 value, error, rows = relax_quota(work, n, size, row, gain, spare, quota[b, r], gap, budget)
             bounds[b, r, 0], bounds[b, r, 1] = value, error
             for cell in range(0, rows * size, LANES):
-                store(work, cell, load(work, cell) - load(gain, cell))
+                store(work, cell, fma(load(gain, cell), -shares[b, r], load(work, cell)))
         for i in range(n):
             for t in range(n):
                 subgradient[b, i, t] = work[t * size + i]
 
 
 def relax(
-    x: torch.Tensor, values: torch.Tensor, quota: torch.Tensor | None, gap: float, budget: int
+    x: torch.Tensor, values: torch.Tensor, shares: torch.Tensor, quota: torch.Tensor | None, gap: float, budget: int
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """x [N, n, n] and values [N, rounds, n] -> value [N, rounds], subgradients summed over rounds, gap.
+    """x [N, n, n] and values [N, rounds, n] -> value [N, rounds], Σ share × subgradient, gap.
 
     `quota` [N, rounds] is k, or None for one box.
     """
@@ -257,7 +258,7 @@ def relax(
     size, many = padded(n), quota is not None
     bounds, subgradient = x.new_empty(instances, rounds, 2), x.new_empty(x.shape)
     scratch = size * (3 * size + VECTORS + 1) + spare_size(size, many)
-    inputs = x.contiguous(), values.contiguous(), None if quota is None else quota.contiguous()
+    inputs = x.contiguous(), values.contiguous(), shares.contiguous(), None if quota is None else quota.contiguous()
     work = rounds * size * size * (20 if many else 1)
     launch(_relax, instances, work, scratch, *inputs, gap, budget, bounds, subgradient)
     return bounds[..., 0], subgradient, bounds[..., 1]

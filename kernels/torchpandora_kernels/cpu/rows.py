@@ -1,7 +1,7 @@
 """Small operations on padded rows."""
 
 from .runtime import helper
-from .simd import LANES, Pointer, hmin, load, real, splat, store, vmin, where
+from .simd import LANES, Pointer, bits, hmin, load, lowest_bit, real, splat, store, vmin, where
 
 INF = float("inf")
 
@@ -27,6 +27,15 @@ def smallest(row: Pointer, size: int) -> float:
     for i in range(LANES, size, LANES):
         low = vmin(low, load(row, i))
     return hmin(low)
+
+
+@helper
+def first_at_most(row: Pointer, size: int, bound: float) -> int:
+    for i in range(0, size, LANES):
+        word = bits(load(row, i) <= bound)
+        if word:
+            return i + lowest_bit(word)
+    return 0
 
 
 @helper

@@ -310,3 +310,9 @@ def add_rows(_: Any, total: Any, block: Any, size: Any, weights: Any) -> Any:
             builder.store(result, _address(builder, args[0], column, element), align=4)
 
     return types.none(total, block, types.int64, weights), emit
+
+
+@intrinsic
+def pointer_like(_: Any, base: Any, address: Any) -> Any:
+    """The integer `address` as a pointer of the same type as `base`."""
+    return base(base, types.int64), lambda c, builder, sig, args: builder.inttoptr(args[1], args[0].type)

@@ -1,0 +1,107 @@
+"""The differentiable functions `sinkhorn` and `relaxed_cost`, and their module forms."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .operators import RelaxationFunction, SinkhornFunction
+from .problem.checks import as_real, check_square, check_tol, positive, whole
+from .problem.matroids import Matroid
+from .relaxations.dispatch import GAP
+
+
+class SinkhornInfo(NamedTuple):
+    x: Tensor
+    residual: Tensor
+    sweeps: Tensor
+    converged: Tensor
+
+
+class RelaxationInfo(NamedTuple):
+    value: Tensor
+    subgradient: Tensor
+    gap: Tensor
+
+
+def _apply(function: Any, operator: Any, *args: Any) -> Any:
+    return operator(*args) if torch.compiler.is_compiling() else function.apply(*args)
+
+
+def sinkhorn(
+    logits: Any, tol: float | None = None, *, max_sweeps: int = 100_000, backend: str = "auto", info: bool = False
+) -> Any:
+    """The doubly stochastic x = diag(u) exp(logits) diag(v), which maximises <logits, x> + entropy(x).
+
+    `logits` is [..., n, n], and -inf forbids a cell. `tol` is the largest error of a row or column sum: by
+    default 1e-4 in float32 and 1e-10 in float64. Missing it raises `ConvergenceError`, unless `info` asks for
+    (x, residual, sweeps, converged). The gradient is implicit. Source: Sinkhorn and Knopp 1967.
+    """
+    logits = as_real(logits, "logits")
+    check_square(logits, "logits")
+    tol = (1e-4 if logits.dtype == torch.float32 else 1e-10) if tol is None else check_tol(tol, logits.dtype)
+    args = logits, tol, whole(max_sweeps, "max_sweeps"), backend, not info
+    x, residual, sweeps = _apply(SinkhornFunction, torch.ops.torchpandora.sinkhorn, *args)
+    return SinkhornInfo(x, residual, sweeps, residual <= tol) if info else x
+
+
+def relaxed_cost(
+    x: Any, values: Any, select: Any = 1, *, gap: float = GAP, backend: str = "auto", info: bool = False
+) -> Any:
+    """The convex relaxation of a round's cost under the fractional order x, in units of the opening cost.
+
+    For one box, g(x) = min Σ (t + c_i) z_it over 0 <= z <= x with Σ z = 1, in closed form. For k boxes or a
+    matroid the value is an upper bound on the paper's repaired program, within a certified relative `gap`.
+    x is [..., boxes, positions] and `values` [..., boxes]; they broadcast, and the result is [...]. It is inf
+    where nothing can be selected. `info` asks for (value, subgradient in x, absolute gap).
+    Differentiable in x and in the values. Source: Gergatsouli and Tzamos, ICML 2022.
+    """
+    x, values = as_real(x, "x"), as_real(values, "values")
+    check_square(x, "x")
+    n = x.shape[-1]
+    if values.ndim == 0 or values.shape[-1] != n:
+        raise ValueError(f"values must have shape [..., {n}] to match x, not {list(values.shape)}")
+    try:
+        batch = torch.broadcast_shapes(x.shape[:-2], values.shape[:-1])
+    except RuntimeError:
+        raise ValueError(f"the batches of x {list(x.shape)} and values {list(values.shape)} do not match") from None
+    dtype = torch.promote_types(x.dtype, values.dtype)
+    x, values = x.to(dtype).expand(*batch, n, n), values.to(x.device, dtype).expand(*batch, n)
+    quota, k, handle = None, 0, 0
+    if isinstance(select, Matroid):
+        handle = select._handle
+    elif isinstance(select, list | tuple) or hasattr(select, "ndim"):
+        quota = as_real(select, "select").to(x.device).expand(batch)
+    else:
+        k = whole(select, "select")
+    args = x, values, quota, k, handle, positive(gap, "gap"), backend, values.requires_grad
+    value, subgradient, error, _ = _apply(RelaxationFunction, torch.ops.torchpandora.relaxation, *args)
+    return RelaxationInfo(value, subgradient, error) if info else value
+
+
+class Sinkhorn(nn.Module):
+    """`sinkhorn` as a layer: logits [..., n, n] -> a fractional order."""
+
+    def __init__(self, tol: float | None = None, *, max_sweeps: int = 100_000, backend: str = "auto") -> None:
+        super().__init__()
+        self.tol, self.max_sweeps, self.backend = tol, max_sweeps, backend
+
+    def forward(self, logits: Tensor) -> Tensor:
+        return sinkhorn(logits, self.tol, max_sweeps=self.max_sweeps, backend=self.backend)
+
+    def extra_repr(self) -> str:
+        return f"tol={self.tol}"
+
+
+class RelaxedCost(nn.Module):
+    """`relaxed_cost` as a loss: x [..., n, n] and values [..., n] -> [...]."""
+
+    def __init__(self, select: Any = 1, *, gap: float = GAP, backend: str = "auto") -> None:
+        super().__init__()
+        self.select, self.gap, self.backend = select, gap, backend
+
+    def forward(self, x: Tensor, values: Tensor) -> Tensor:
+        return relaxed_cost(x, values, self.select, gap=self.gap, backend=self.backend)
+
+    def extra_repr(self) -> str:
+        return f"select={self.select}"

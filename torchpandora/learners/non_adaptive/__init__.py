@@ -1,0 +1,1 @@
+"""Competing with the best fixed set of boxes."""

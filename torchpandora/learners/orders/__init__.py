@@ -1,0 +1,1 @@
+"""Proposers: each learns from past rounds and proposes orders for the next."""

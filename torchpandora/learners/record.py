@@ -1,0 +1,65 @@
+"""What happened in each round."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from .strategy import Played, opened_boxes
+from .stretch import Stretch
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Rounds:
+    """Tensors of shape [..., rounds]. Costs are in the user's units, and inf where nothing could be selected.
+
+    With several samples, `cost`, `opened` and `scenario_aware_cost` are means over them.
+    """
+
+    cost: Tensor  # what the played policy paid
+    cost_stderr: Tensor  # of the mean over samples; NaN with one sample
+    opened: Tensor
+    scenario_aware_cost: Tensor  # the same order, stopped by someone who sees every value: nobody can pay it
+    relaxed_cost: Tensor  # NaN where the learner keeps no x, or was not shown the round
+    gap: Tensor  # certified error of `relaxed_cost`
+    sweeps: Tensor
+    residual: Tensor
+    solvable: Tensor
+    explored: Tensor
+    mistakes: Tensor
+    candidate: Tensor  # index into `candidates` of the one followed
+    orders: Tensor | None  # [..., rounds, boxes] with trace=True: the first sample's order
+    selected: Tensor | None  # [..., rounds, boxes] with trace=True: what it selected
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={list(self.cost.shape)})"
+
+
+def summarise(played: Played, stretch: Stretch, opening_cost: float, trace: bool) -> dict[str, Tensor]:
+    """The fields of `Rounds`, as [instances, rounds]."""
+    outcome, decision = played.outcome, played.decision
+    cost, opened, aware = (outcome.mean(2) if stretch.samples > 1 else outcome[:, :, 0]).unbind(-1)
+    solvable, unknown = cost < math.inf, torch.full_like(cost, math.nan)
+    never = torch.zeros_like(solvable)
+    error = outcome[..., 0].std(2) / math.sqrt(stretch.samples) if stretch.samples > 1 else unknown
+    relaxed, gap, sweeps, residual = (unknown, *[torch.zeros_like(cost)] * 3) if decision.report is None else decision.report.unbind(-1)
+    fields = {
+        "cost": cost * opening_cost,
+        "cost_stderr": error * opening_cost,
+        "opened": opened,
+        "scenario_aware_cost": aware * opening_cost,
+        "relaxed_cost": (relaxed if played.explored is None else relaxed.where(played.explored, math.nan)) * opening_cost,
+        "gap": gap * opening_cost,
+        "sweeps": sweeps,
+        "residual": residual,
+        "solvable": solvable,
+        "explored": never if played.explored is None else played.explored,
+        "mistakes": never if played.mistakes is None else played.mistakes,
+        "candidate": never.to(torch.int8) if decision.picks is None else decision.picks[..., 0].to(torch.int8),
+    }
+    if trace:
+        seen = stretch.values.where(opened_boxes(decision.plan, outcome), math.inf)
+        fields["orders"] = decision.plan.order[:, :, 0].long()
+        fields["selected"] = stretch.matroid._basis(seen) & solvable[..., None]
+    return fields

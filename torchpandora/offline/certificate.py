@@ -1,0 +1,70 @@
+"""A certified lower bound on every order's cost, from the relaxation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..problem.matroids import PartitionMatroid, UniformMatroid
+from ..relaxations.dispatch import is_one_box, relax_rounds
+from ..rounding.cumulative import cumulative
+from .. import backends
+from .scenarios import Scenarios
+
+_PIECES = 4  # the kernel's threads share the scenarios; a fixed split keeps the sums the same
+_STEPS = 60
+
+
+def _effort(scenarios: Scenarios) -> tuple[int, int]:
+    """(scenarios to solve, steps of descent) that take a few seconds at most."""
+    n, count = scenarios.n, len(scenarios.values)
+    if is_one_box(scenarios.matroid):
+        each = n * n / 16 + 20 * n
+    elif isinstance(scenarios.matroid, UniformMatroid):
+        each = n * n * (1 if scenarios.cover else 30)
+    elif isinstance(scenarios.matroid, PartitionMatroid):
+        each = n * n * (100 if scenarios.cover else 3000)
+    else:
+        each = 100 * n**4
+    steps = int(min(_STEPS, 3e9 / (each * count)))
+    return (count, steps) if steps >= 3 else (max(1, int(1e9 / each)), 3)
+
+
+def _minorant(x: Tensor, scenarios: Scenarios) -> tuple[float, Tensor]:
+    """(a, G) with Σ share g(y) >= a + <G, y> for every doubly stochastic y, tight near x."""
+    count = len(scenarios.values)
+    index = torch.arange(-(-count // _PIECES) * _PIECES).view(_PIECES, -1)
+    shares, index = scenarios.shares[index % count] * (index < count), index % count
+    matroid = scenarios.matroid._map(lambda k: k[index])
+    value, slope, gap = relax_rounds(x.expand(_PIECES, -1, -1), scenarios.values[index], matroid, 0.01, "numba", shares)
+    return float((shares * (value - gap)).sum() - (slope * x).sum()), slope.sum(0)
+
+
+def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, Tensor]:
+    """A lower bound, and the order that the relaxation suggests.
+
+    Mirror descent from near the order `start` collects linear minorants of the mean relaxation. Any average
+    of them is a minorant too, and its least value over permutations is an assignment problem. Scenarios
+    beyond the effort allowed count at their cheapest selection plus the openings that it takes.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    n, (count, steps) = scenarios.n, _effort(scenarios)
+    least = scenarios.shares * (scenarios.cheapest + scenarios.matroid._needed(scenarios.shares))
+    heaviest = scenarios.shares.argsort(descending=True, stable=True)
+    solved, rest = scenarios.subset(heaviest[:count]), float(least[heaviest[count:]].sum())
+
+    places = torch.arange(1, n + 1, dtype=torch.float64).log()
+    logits = -2 * (places[start.argsort()][:, None] - places) ** 2
+    lower, constant, slopes, energy = float(least.sum()), 0.0, torch.zeros_like(logits), 0.0
+    for step in range(steps):
+        x = backends.kernels("numba", "projection").project(logits[None], 1e-9, 100_000)[0][0]
+        a, slope = _minorant(x, solved)
+        constant, slopes = constant + 3 / (step + 3) * (a - constant), slopes.lerp(slope, 3 / (step + 3))
+        if step % 4 == 0 or step == steps - 1:
+            lower = max(lower, rest + constant + float(slopes[linear_sum_assignment(slopes.numpy())].sum()))
+            if lower >= upper - 1e-9:
+                break
+        energy += float((x * slope**2).sum())
+        logits = logits - slope * math.sqrt(n / max(energy, 1e-30))
+    return lower, cumulative(x).order[0]

@@ -1,0 +1,156 @@
+"""The projection and the relaxations as torch operators, which `torch.compile` and `torch.vmap` can carry.
+
+Checks that read the data live inside the operators, where they break no graph.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import backends
+from .problem.checks import check_values
+from .problem.matroids import BY_HANDLE, as_matroid
+from .projection.gradient import pull_back
+from .projection.solver import project_cold
+from .relaxations.dispatch import is_one_box, relax, relax_rounds
+
+
+class ConvergenceError(RuntimeError):
+    """A projection did not reach its tolerance."""
+
+
+_library = torch.library.Library("torchpandora", "DEF")
+_library.define("sinkhorn(Tensor logits, float tol, int max_sweeps, str backend, bool strict) -> (Tensor, Tensor, Tensor)")
+_library.define(
+    "relaxation(Tensor x, Tensor values, Tensor? quota, int k, int matroid, float gap, str backend, bool usage)"
+    " -> (Tensor, Tensor, Tensor, Tensor)"
+)
+
+
+def _check_logits(logits: Tensor) -> None:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    if bool((logits.isnan() | logits.isposinf()).any()):
+        raise ValueError("logits must be finite or -inf, but hold NaN or +inf")
+    for index, allowed in enumerate(logits.isfinite().cpu().numpy()):
+        if (maximum_bipartite_matching(csr_array(allowed)) < 0).any():
+            raise ValueError(
+                f"no doubly stochastic matrix fits matrix {index} of the logits: its -inf entries leave no permutation"
+            )
+
+
+def _sinkhorn(logits: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool) -> tuple[Tensor, ...]:
+    flat = logits.detach().reshape(-1, *logits.shape[-2:])
+    # One fast pass: the sum is finite unless something needs a closer look.
+    if not math.isfinite(flat.sum()):
+        _check_logits(flat)
+    backend = backends.choose(backend, flat.device, flat.dtype)
+    if backend == "torch" or len(flat) == 0:
+        log_x, residual, sweeps = project_cold(flat, tol, max_sweeps)
+        x = log_x.exp()
+    else:
+        x, residual, sweeps = backends.kernels(backend, "projection").project(flat, tol, max_sweeps)
+    if strict and (failed := int((~(residual <= tol)).sum())):
+        raise ConvergenceError(
+            f"{failed} of {len(flat)} projections missed tol={tol:g} (worst residual {float(residual.max()):.3g}); "
+            "raise max_sweeps or tol, or use float64"
+        )
+    return x.reshape(logits.shape).contiguous(), residual.view(logits.shape[:-2]), sweeps.view(logits.shape[:-2])
+
+
+def _relaxation(
+    x: Tensor, values: Tensor, quota: Tensor | None, k: int, matroid: int, gap: float, backend: str, usage: bool
+) -> tuple[Tensor, ...]:
+    n, batch = x.shape[-1], values.shape[:-1]
+    check_values(values)
+    flat_x, flat_values = x.detach().reshape(-1, n, n), values.detach().reshape(-1, n)
+    if len(flat_x) == 0:
+        return _fake_relaxation(x, values)
+    slack = torch.maximum((flat_x.sum(-1) - 1).abs(), (flat_x.sum(-2) - 1).abs()).max()
+    if not (slack <= 0.1 and flat_x.min() >= -1e-3):
+        raise ValueError("x must be doubly stochastic: entries at least 0, rows and columns that sum to 1")
+    select = BY_HANDLE[matroid] if matroid else k if quota is None else quota.reshape(-1)
+    constraint = as_matroid(select, n, [len(flat_x)], x.device)
+    backend = backends.choose(backend, x.device, x.dtype)
+    if usage:
+        value, subgradient, error, used = relax(flat_x, flat_values, constraint, gap)
+    else:
+        value, subgradient, error = relax_rounds(flat_x, flat_values[:, None], constraint, gap, backend)
+        used = torch.zeros_like(flat_values)
+    if not is_one_box(constraint) and bool((error > 1.01 * gap * value).any()):
+        worst = float((error / value).max())
+        warnings.warn(f"relaxed_cost stopped at a relative gap of {worst:.2g}, above gap={gap:g}", stacklevel=2)
+    shaped = value.reshape(batch), subgradient.reshape(x.shape), error.reshape(batch), used.reshape(values.shape)
+    return tuple(part.clone(memory_format=torch.contiguous_format) for part in shaped)
+
+
+def _fake_sinkhorn(logits: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    batch = logits.shape[:-2]
+    return logits.new_empty(logits.shape), logits.new_empty(batch), logits.new_empty(batch, dtype=torch.int64)
+
+
+def _fake_relaxation(x: Tensor, values: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    return x.new_empty(x.shape[:-2]), x.new_empty(x.shape), x.new_empty(x.shape[:-2]), x.new_empty(values.shape)
+
+
+class SinkhornFunction(torch.autograd.Function):
+    """The operator's derivative, in the form that `torch.func` transforms need."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(logits: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool) -> Any:
+        return torch.ops.torchpandora.sinkhorn(logits, tol, max_sweeps, backend, strict)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(output[0])
+        ctx.mark_non_differentiable(*output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, *_: Any) -> Any:  # type: ignore[override]
+        return pull_back(ctx.saved_tensors[0], grad), None, None, None, None
+
+
+class RelaxationFunction(torch.autograd.Function):
+    """By the envelope theorem: the multipliers are the gradient in x, and the solution that in the values."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, values: Tensor, quota: Any, k: int, matroid: int, gap: float, backend: str, usage: bool) -> Any:
+        return torch.ops.torchpandora.relaxation(x, values, quota, k, matroid, gap, backend, usage)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(output[1], output[3])
+        ctx.mark_non_differentiable(*output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, *_: Any) -> Any:  # type: ignore[override]
+        subgradient, used = ctx.saved_tensors
+        return grad[..., None, None] * subgradient, grad[..., None] * used, None, None, None, None, None, None
+
+
+def _register(name: str, run: Any, fake: Any, function: Any) -> None:
+    def batched(info: Any, dims: Any, *args: Any) -> Any:
+        lined_up = [
+            a if not isinstance(a, Tensor) else a.expand(info.batch_size, *a.shape) if dim is None else a.movedim(dim, 0)
+            for a, dim in zip(args, dims, strict=True)
+        ]
+        out = getattr(torch.ops.torchpandora, name)(*lined_up)
+        return out, (0,) * len(out)
+
+    full = f"torchpandora::{name}"
+    _library.impl(name, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(full, fake, lib=_library)
+    torch.library.register_autograd(full, function.backward, setup_context=function.setup_context, lib=_library)
+    torch.library.register_vmap(full, batched, lib=_library)
+
+
+_register("sinkhorn", _sinkhorn, _fake_sinkhorn, SinkhornFunction)
+_register("relaxation", _relaxation, _fake_relaxation, RelaxationFunction)

@@ -1,0 +1,108 @@
+"""Where rounds come from. A source hands out small dense chunks, so it need not be dense, or stored."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .checks import as_real, check_values, whole
+
+
+class Source:
+    """Values of shape [..., rounds, boxes], read in chunks."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+
+    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
+        """[N, R, boxes] for flat `instances` [N], and a slice of rounds or their numbers [N or 1, R]."""
+        raise NotImplementedError
+
+    def _numbers(self, rounds: Tensor | slice) -> Tensor:
+        if isinstance(rounds, slice):
+            return torch.arange(*rounds.indices(self.shape[-2]), device=self.device)[None]
+        return rounds
+
+    def tensor(self) -> Tensor:
+        """All the values, dense."""
+        instances = torch.arange(math.prod(self.shape[:-2]), device=self.device)
+        return self._chunk(instances, slice(None)).reshape(self.shape)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={list(self.shape)}, dtype={self.dtype}, device={self.device})"
+
+
+class Dense(Source):
+    def __init__(self, values: Tensor) -> None:
+        self.values = values.detach()
+        self.shape, self.dtype, self.device = tuple(values.shape), values.dtype, values.device
+
+    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
+        # Indexing the batch in place keeps an expanded view from being copied whole.
+        values = self.values if self.values.ndim > 2 else self.values[None]
+        if values.ndim == 3 and isinstance(rounds, slice):
+            return values[:, rounds].index_select(0, instances)
+        place = []
+        for size in reversed(values.shape[:-2]):
+            place.insert(0, instances[:, None] % size)
+            instances = instances // size
+        return values[(*place, self._numbers(rounds))]
+
+
+class Baskets(Source):
+    """Set cover, kept sparse: each basket lists the numbers of a round's useful boxes."""
+
+    def __init__(
+        self, baskets: Iterable[Iterable[int]], n_boxes: int, *, dtype: torch.dtype = torch.float32, device: Any = "cpu"
+    ) -> None:
+        rows = [list(basket) for basket in baskets]
+        self.shape, self.dtype, self.device = (len(rows), whole(n_boxes, "n_boxes")), dtype, torch.device(device)
+        boxes = as_real([box for row in rows for box in row], "baskets")
+        if bool(((boxes < 0) | (boxes >= n_boxes) | (boxes != boxes.round())).any()):
+            raise ValueError(f"baskets must hold whole numbers from 0 to {n_boxes - 1}")
+        self._boxes = boxes.long().to(device)
+        self._starts = torch.tensor([0, *map(len, rows)], device=device).cumsum(0)
+
+    def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "Baskets":
+        """The same baskets on another device, or with values of another type."""
+        moved = Baskets([], self.shape[1], dtype=dtype or self.dtype, device=device or self.device)
+        moved.shape = self.shape
+        moved._boxes, moved._starts = self._boxes.to(moved.device), self._starts.to(moved.device)
+        return moved
+
+    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
+        numbers = self._numbers(rounds)
+        starts = self._starts[numbers.flatten()]
+        lengths = self._starts[numbers.flatten() + 1] - starts
+        row = torch.repeat_interleave(lengths)
+        entry = torch.arange(len(row), device=self.device) + (starts - (lengths.cumsum(0) - lengths))[row]
+        values = torch.full((len(starts), self.shape[1]), math.inf, dtype=self.dtype, device=self.device)
+        values[row, self._boxes[entry]] = 0
+        return values.view(*numbers.shape, -1).expand(len(instances), -1, -1)
+
+
+class Rows(Source):
+    """The rounds `index` of another source, which may repeat, without a copy."""
+
+    def __init__(self, source: Source, index: Tensor) -> None:
+        self.source, self.index = source, index.to(source.device)
+        self.shape = (*source.shape[:-2], len(index), source.shape[-1])
+        self.dtype, self.device = source.dtype, source.device
+
+    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
+        return self.source._chunk(instances, self.index[self._numbers(rounds)])
+
+
+def as_source(values: Any) -> Source:
+    """Validate `values`: a source, a tensor, an array, a data frame or a table that `read` returned."""
+    if isinstance(getattr(values, "values", None), Tensor | Source):
+        values = values.values
+    source = values if isinstance(values, Source) else Dense(as_real(values, "values"))
+    if len(source.shape) < 2 or 0 in source.shape:
+        raise ValueError(f"values must have shape [..., rounds, boxes] with no 0, not {list(source.shape)}")
+    if isinstance(source, Dense):
+        check_values(source.values)
+    return source

@@ -1,0 +1,1 @@
+"""Running learners over data: streams, the round loop, results and studies."""

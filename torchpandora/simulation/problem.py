@@ -1,0 +1,78 @@
+"""The instances of a run: data, replicas of it, and the order in which each sees the rounds."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..problem.checks import whole
+from ..problem.matroids import Matroid, VaryingQuota, as_matroid
+from ..problem.randomness import Purpose, derive, instance_keys, permutation
+from ..problem.sources import Source, as_source
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    source: Source
+    matroid: Matroid
+    replicas: int | None
+    shuffle: bool
+    seed: int
+
+    @classmethod
+    def of(cls, values: Any, select: Any, replicas: int | None, shuffle: bool, seed: int) -> "Problem":
+        source = as_source(values)
+        matroid = as_matroid(select, source.shape[-1], source.shape[:-1], source.device)
+        matroid = matroid._map(lambda k: k.reshape(-1, source.shape[-2]))
+        return cls(source, matroid, None if replicas is None else whole(replicas, "replicas"), shuffle, whole(seed, "seed", 0))
+
+    @property
+    def rounds(self) -> int:
+        return self.source.shape[-2]
+
+    @property
+    def datasets(self) -> int:
+        return math.prod(self.source.shape[:-2])
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return (*(() if self.replicas is None else (self.replicas,)), *self.source.shape[:-2])
+
+    @property
+    def largest(self) -> Matroid | int:
+        """The constraint that a learner is made with."""
+        return self.matroid.rank if isinstance(self.matroid, VaryingQuota) else self.matroid
+
+    def group(self, first: int, last: int) -> "Group":
+        return Group(self, torch.arange(first, last, device=self.source.device))
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Some of the instances, played together."""
+
+    problem: Problem
+    instances: Tensor
+
+    @property
+    def data(self) -> Tensor:
+        return self.instances % self.problem.datasets
+
+    @functools.cached_property
+    def keys(self) -> Tensor:
+        """Keyed by replica and by place in the data, so that adding more of either changes no result."""
+        return instance_keys(self.problem.seed, self.instances // self.problem.datasets * 2**32 + self.data)
+
+    @functools.cached_property
+    def _shuffled(self) -> Tensor:
+        return permutation(derive(self.keys, Purpose.SHUFFLE), self.problem.rounds)
+
+    def read(self, start: int, stop: int) -> tuple[Tensor, Matroid]:
+        """Values [instances, rounds, boxes], and their constraint."""
+        source = self.problem.source
+        rounds = self._shuffled[:, start:stop] if self.problem.shuffle else slice(start, stop)
+        matroid = self.problem.matroid._map(lambda k: k[self.data[:, None], source._numbers(rounds)])
+        return source._chunk(self.data, rounds), matroid

@@ -1,0 +1,94 @@
+"""The result of a simulation, and its regret."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..offline.benchmarks import Hindsight, benchmark_cost, best_in_hindsight
+from ..learners.record import Rounds
+from ..problem.checks import one_of, positive, wide
+from .problem import Problem
+from .recorder import Recorder
+
+
+def running_mean(per_round: Tensor, solvable: Tensor) -> Tensor:
+    """The mean over the solvable rounds so far, from entries that each stand for `solvable` rounds."""
+    counts = solvable.to(wide(solvable.device))
+    return ((per_round.where(solvable > 0, 0) * counts).cumsum(-1) / counts.cumsum(-1)).to(per_round.dtype)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result(Rounds):
+    """The fields of `Rounds`, and what the run as a whole gave.
+
+    With checkpoints, the last dimension runs over `rounds`, and each entry summarises the rounds since the
+    one before: a mean over the solvable ones, or a count for `solvable`, `explored` and `mistakes`.
+    """
+
+    rounds: Tensor  # the round, counted from 1, at which each entry ends
+    order: Tensor  # [..., boxes]: the order learned
+    limits: Tensor  # [..., boxes]: stop after opening j if the price is at most limits[j]
+    x: Tensor | None  # [..., boxes, positions]: the last fractional order, if the policy keeps one
+    candidates: tuple[str, ...]
+    followed: Tensor  # [..., candidates]: the share of the rounds in which each was followed
+    backend: str
+    against: str
+    opening_cost: float
+    _problem: Problem
+
+    @property
+    def mean_cost(self) -> Tensor:
+        """[...]: the mean cost of the rounds that had a feasible selection."""
+        return running_mean(self.cost, self.solvable)[..., -1]
+
+    @property
+    def unsolvable_rounds(self) -> Tensor:
+        return self.rounds[-1] - self.solvable.sum(-1)
+
+    @functools.cached_property
+    def hindsight(self) -> Hindsight:
+        """The best fixed order or set for each set of data, computed on first use and with no timed search."""
+        return best_in_hindsight(self._problem.source, self._problem.matroid, self.opening_cost, self.against, 0)
+
+    @functools.cached_property
+    def _benchmark(self) -> Tensor:
+        """What the best order or set found pays, entry by entry."""
+        problem, n = self._problem, self.order.shape[-1]
+        instances = math.prod(problem.batch_shape)
+        ends = None if self.solvable.dtype == torch.bool else self.rounds.tolist()
+        recorder = Recorder(instances, problem.rounds, ends, self.cost.device)
+        orders, sizes = self.hindsight.order.reshape(-1, n), self.hindsight.size
+        for some in _pieces(instances, max(1, 2**22 // (problem.rounds * n))):
+            group = problem.group(some.start, some.stop)
+            for rounds in _pieces(problem.rounds, max(1, 2**22 // n)):
+                values, matroid = group.read(rounds.start, rounds.stop)
+                size = None if sizes is None else sizes.reshape(-1)[group.data]
+                cost = benchmark_cost(values / self.opening_cost, matroid, orders[group.data], size) * self.opening_cost
+                recorder.add(some, rounds.start, {"cost": cost, "solvable": cost.isfinite()})
+        return recorder.finish(self.cost.dtype)["cost"].reshape(self.cost.shape)
+
+    def regret(self, bound: str = "upper", *, alpha: float = 1.0, of: str = "cost") -> Tensor:
+        """The average α-regret after each entry: the mean of `of` so far, less α times the benchmark's.
+
+        With `bound="upper"` the benchmark is the best order or set found for the whole run, on the rounds so
+        far; at the last round this cannot overstate the regret. With `bound="lower"` it is the certified lower
+        bound for the whole run; at the last round this cannot understate it.
+        """
+        paid = getattr(self, one_of(of, ("cost", "scenario_aware_cost", "relaxed_cost"), "kind of cost"))
+        if one_of(bound, ("upper", "lower"), "bound") == "upper":
+            benchmark = running_mean(self._benchmark, self.solvable)
+        else:
+            benchmark = self.hindsight.lower[..., None]
+        return running_mean(paid, self.solvable) - positive(alpha, "alpha") * benchmark
+
+    def __repr__(self) -> str:
+        mean = float(self.mean_cost.nanmean())
+        return f"Result(shape={list(self.cost.shape)}, mean_cost={mean:.6g}, backend={self.backend!r})"
+
+
+def _pieces(total: int, size: int) -> Iterator[slice]:
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))
