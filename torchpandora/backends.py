@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from .problem.checks import one_of
+from .arguments import one_of
 
 NAMES = ("auto", "torch", "numba", "triton")
 _PACKAGES = {"numba": "cpu", "triton": "cuda"}
@@ -18,6 +18,11 @@ _PACKAGES = {"numba": "cpu", "triton": "cuda"}
 def kernels(backend: str, module: str) -> Any:
     """A kernel module of a back end, imported on first use."""
     return importlib.import_module(f"torchpandora_kernels.{_PACKAGES[backend]}.{module}")
+
+
+def fits(backend: str, n: int) -> bool:
+    """Whether a back end's fused kernels take n boxes."""
+    return backend == "numba" or (backend == "triton" and n <= kernels(backend, "launch").ON_CHIP)
 
 
 @functools.cache

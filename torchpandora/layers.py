@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from .operators import RelaxationFunction, SinkhornFunction
-from .problem.checks import as_real, check_square, check_tol, positive, whole
+from .arguments import positive, whole
+from .problem.checks import as_real, check_square, check_tol
 from .problem.matroids import Matroid
 from .relaxations.dispatch import GAP
 

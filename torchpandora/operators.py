@@ -14,7 +14,7 @@ from . import backends
 from .problem.checks import check_values
 from .problem.matroids import BY_HANDLE, as_matroid
 from .projection.gradient import pull_back
-from .projection.solver import project_cold
+from .projection.dispatch import project
 from .relaxations.dispatch import is_one_box, relax, relax_rounds
 
 
@@ -48,12 +48,7 @@ def _sinkhorn(logits: Tensor, tol: float, max_sweeps: int, backend: str, strict:
     # One fast pass: the sum is finite unless something needs a closer look.
     if not math.isfinite(flat.sum()):
         _check_logits(flat)
-    backend = backends.choose(backend, flat.device, flat.dtype)
-    if backend == "torch" or len(flat) == 0:
-        log_x, residual, sweeps = project_cold(flat, tol, max_sweeps)
-        x = log_x.exp()
-    else:
-        x, residual, sweeps = backends.kernels(backend, "projection").project(flat, tol, max_sweeps)
+    x, residual, sweeps = project(flat, tol, max_sweeps, backends.choose(backend, flat.device, flat.dtype))
     if strict and (failed := int((~(residual <= tol)).sum())):
         raise ConvergenceError(
             f"{failed} of {len(flat)} projections missed tol={tol:g} (worst residual {float(residual.max()):.3g}); "

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .. import backends
 from ..problem import host
-from ..problem.checks import whole
+from ..arguments import whole
 from ..problem.matroids import Matroid, VaryingQuota, as_matroid
 from ..problem.randomness import instance_keys
 from ..problem.sources import as_source

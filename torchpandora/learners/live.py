@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..problem.checks import one_of, whole
+from ..arguments import one_of, whole
 
 
 class Search:

@@ -15,7 +15,7 @@ from ..stopping.play import play
 from .stretch import Stretch
 
 # AdaHedge's rate times this. Its regret bound grows by a constant; it settles on a clear leader sooner.
-EAGERNESS = 4.0
+EAGERNESS = 16.0
 
 
 class Mixture(nn.Module):

@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..problem.checks import check_tol, one_of, positive, whole
+from ..arguments import one_of, positive, whole
+from ..problem.checks import check_tol
 from ..problem.matroids import Matroid
 from .exploration import Coins, Intervals, paper_interval
 from .non_adaptive.explore_exploit import SOLVERS, ExploreExploit

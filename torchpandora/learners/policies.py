@@ -1,13 +1,12 @@
 """The named policies, as lists of candidates: who proposes the order, and which rule stops it."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..problem.checks import one_of
+from ..arguments import one_of
 from ..problem.matroids import Matroid
 from ..relaxations.dispatch import is_one_box
 from .orders.descent import GradientDescent
@@ -76,7 +75,7 @@ _ROUNDED = {
 }
 _RIVALS: dict[str, tuple[Callable[[Context], Proposer], str]] = {
     "random": (lambda c: Shuffle(), "learned"),
-    "greedy": (lambda c: Greedy(c.like, keep=0.0), "learned"),
+    "greedy": (lambda c: Greedy(c.like), "learned"),
     "weitzman": (lambda c: Weitzman(c.like, conditional=False), "own"),
     "weitzman-conditional": (lambda c: Weitzman(c.like, conditional=True), "own"),
     "ogd": (lambda c: GradientDescent(c.like, c.step_size, c.tol), "learned"),
@@ -94,7 +93,7 @@ def _auto(c: Context) -> Team:
     n = c.like.shape[-1]
     # With full information a handicap only decides who starts. With bandit feedback it grows as noise does,
     # so that the few explored rounds unseat the candidate that learns from every round only on evidence.
-    likely, unlikely = (2 * math.sqrt(n), 2 * math.sqrt(n)) if c.bandit else (0.0, float(n))
+    likely, unlikely = (n / 2, n / 2) if c.bandit else (n / 2, 2.0 * n)
     if is_one_box(c.matroid):
         roundings, candidates = ["poisson"], [Candidate("poisson", "own", unlikely)]
     else:
@@ -105,10 +104,11 @@ def _auto(c: Context) -> Team:
         "ftrl": _leader(c, *roundings, "cumulative"),
         # Its x is only ever ranked, so a rough projection serves.
         "slow": FTRL(c.like, ["cumulative"], slow, BOOST / 3, max(c.tol, 0.03)),
-        "greedy": Greedy(c.like, keep=0.5),
+        "greedy": Greedy(c.like, keep=0.5, novelty=0.03),
         "recent": Recency(c.like, fade=0.98, keep=0.5),
     }
-    candidates += [Candidate(name, "learned", likely) for name in ("cumulative", "cumulative-slow", "soft-greedy", "recent")]
+    candidates += [Candidate(name, "learned", likely) for name in ("cumulative", "cumulative-slow")]
+    candidates += [Candidate("soft-greedy", "learned", likely * c.bandit), Candidate("recent", "learned", likely)]
     for name in ("weitzman", "weitzman-conditional", "move-to-front"):
         make, stopping = _RIVALS[name]
         proposers[name] = make(c)

@@ -52,6 +52,13 @@ class Strategy(nn.Module):
         """The first proposer of a kind."""
         return next((p for p in self.proposers.values() if isinstance(p, kind)), None)  # type: ignore[misc]
 
+    def runs_on(self, backend: str, matroid: Matroid) -> str:
+        """`backend` if its kernels do the learning here, else "torch"."""
+        leader = self.part(FTRL)
+        if isinstance(leader, FTRL):
+            return backend if backend == "triton" or leader.fused(backend, matroid) else "torch"
+        return backend if backend == "numba" and not self.part(ExploreExploit) else "torch"
+
     def next_pause(self, start: int) -> float:
         """The round at which a stretch must end, because play so far feeds the next plans."""
         return block_end(start) if self.part(Thompson) else math.inf

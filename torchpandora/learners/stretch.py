@@ -48,7 +48,7 @@ class Stretch:
 
     @functools.cached_property
     def cheapest(self) -> Tensor:
-        return self.matroid._price(self.values)
+        return self.matroid._price(self.values).contiguous()
 
     @functools.cached_property
     def usable(self) -> Tensor:

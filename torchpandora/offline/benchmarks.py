@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem.checks import one_of, positive
+from ..arguments import one_of, positive
 from ..problem.matroids import Matroid, as_matroid
 from ..problem.sources import Source, as_source
 from ..stopping.play import openings

@@ -14,11 +14,11 @@ _LP_TERMS = 60_000
 
 
 def _costs(scenarios: Scenarios, sets: Tensor) -> Tensor:
-    return sets.sum(-1) + scenarios.shares @ scenarios.set_prices(sets)
+    return sets.sum(-1) + scenarios.mean(scenarios.set_prices(sets))
 
 
 def _best_prefix(scenarios: Scenarios, order: Tensor) -> Tensor:
-    size = int((torch.arange(scenarios.n) + scenarios.shares @ scenarios.prices(order)).argmin()) + 1
+    size = int((torch.arange(scenarios.n) + scenarios.mean(scenarios.prices(order))).argmin()) + 1
     return order.argsort() < size
 
 

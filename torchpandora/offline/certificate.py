@@ -8,11 +8,16 @@ from torch import Tensor
 from ..problem.matroids import PartitionMatroid, UniformMatroid
 from ..relaxations.dispatch import is_one_box, relax_rounds
 from ..rounding.cumulative import cumulative
-from .. import backends
+from ..projection.dispatch import project
 from .scenarios import Scenarios
 
 _PIECES = 4  # the kernel's threads share the scenarios; a fixed split keeps the sums the same
 _STEPS = 60
+
+
+def _total(terms: Tensor) -> float:
+    """A sum that does not depend on the thread count."""
+    return float(terms.numpy().sum())
 
 
 def _effort(scenarios: Scenarios) -> tuple[int, int]:
@@ -37,7 +42,7 @@ def _minorant(x: Tensor, scenarios: Scenarios) -> tuple[float, Tensor]:
     shares, index = scenarios.shares[index % count] * (index < count), index % count
     matroid = scenarios.matroid._map(lambda k: k[index])
     value, slope, gap = relax_rounds(x.expand(_PIECES, -1, -1), scenarios.values[index], matroid, 0.01, "numba", shares)
-    return float((shares * (value - gap)).sum() - (slope * x).sum()), slope.sum(0)
+    return _total(shares * (value - gap)) - _total(slope * x), slope.sum(0)
 
 
 def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, Tensor]:
@@ -52,19 +57,19 @@ def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, T
     n, (count, steps) = scenarios.n, _effort(scenarios)
     least = scenarios.shares * (scenarios.cheapest + scenarios.matroid._needed(scenarios.shares))
     heaviest = scenarios.shares.argsort(descending=True, stable=True)
-    solved, rest = scenarios.subset(heaviest[:count]), float(least[heaviest[count:]].sum())
+    solved, rest = scenarios.subset(heaviest[:count]), _total(least[heaviest[count:]])
 
     places = torch.arange(1, n + 1, dtype=torch.float64).log()
     logits = -2 * (places[start.argsort()][:, None] - places) ** 2
-    lower, constant, slopes, energy = float(least.sum()), 0.0, torch.zeros_like(logits), 0.0
+    lower, constant, slopes, energy = _total(least), 0.0, torch.zeros_like(logits), 0.0
     for step in range(steps):
-        x = backends.kernels("numba", "projection").project(logits[None], 1e-9, 100_000)[0][0]
+        x = project(logits[None], 1e-9, 100_000, "numba")[0][0]
         a, slope = _minorant(x, solved)
         constant, slopes = constant + 3 / (step + 3) * (a - constant), slopes.lerp(slope, 3 / (step + 3))
         if step % 4 == 0 or step == steps - 1:
             lower = max(lower, rest + constant + float(slopes[linear_sum_assignment(slopes.numpy())].sum()))
             if lower >= upper - 1e-9:
                 break
-        energy += float((x * slope**2).sum())
+        energy += _total(x * slope**2)
         logits = logits - slope * math.sqrt(n / max(energy, 1e-30))
     return lower, cumulative(x).order[0]

@@ -24,7 +24,7 @@ def _uncovered(scenarios: Scenarios) -> Tensor | None:
             halves[:, 0] += halves[:, 1]
         return table
     if n <= 20 and 2**n * scenarios.values.numel() <= _WORK:
-        return scenarios.shares @ scenarios.set_prices(all_subsets(n)).isinf().double()
+        return scenarios.mean(scenarios.set_prices(all_subsets(n)).isinf().double())
     return None
 
 
@@ -57,4 +57,4 @@ def exact_order(scenarios: Scenarios) -> Tensor | None:
     totals = (sets.sum(-1) + scenarios.set_prices(sets)).T.contiguous()
     orders = torch.tensor(list(itertools.permutations(range(n))))
     pieces = (2**orders).cumsum(-1).split(max(1, 2**22 // scenarios.values.numel()))
-    return orders[torch.cat([totals[prefixes].amin(1) @ scenarios.shares for prefixes in pieces]).argmin()]
+    return orders[torch.cat([scenarios.mean(totals[prefixes].amin(1).T) for prefixes in pieces]).argmin()]

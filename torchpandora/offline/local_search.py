@@ -18,9 +18,10 @@ def greedy_order(scenarios: Scenarios) -> Tensor:
     values, matroid = scenarios.values, scenarios.matroid
     useful = (values <= values.where(matroid._basis(values), 0).amax(-1, keepdim=True) + 1).double()
     missing = matroid._needed(scenarios.shares).double()
-    tilt, order = 1e-9 * (scenarios.shares @ useful), []
+    tilt, order = 1e-9 * scenarios.mean(useful), []
     for _ in range(scenarios.n):
-        box = int((((missing > 0) * scenarios.shares / missing.clamp(min=1)) @ useful + tilt).argmax())
+        going = scenarios.subset(missing > 0)
+        box = int((going.mean(useful[missing > 0] / missing[missing > 0, None]) + tilt).argmax())
         missing, tilt[box] = missing - useful[:, box], -math.inf
         order.append(box)
     return torch.tensor(order)
@@ -31,7 +32,7 @@ def _insertion_costs(scenarios: Scenarios, rest: Tensor, box: Tensor) -> Tensor:
     steps = openings(scenarios.values)
     without = (steps + scenarios.prices(torch.cat([rest, box]))).cummin(-1).values[:, :-1]
     including = (steps + scenarios.prices(torch.cat([box, rest]))).flip(-1).cummin(-1).values.flip(-1)
-    return scenarios.shares @ including.minimum(torch.nn.functional.pad(without, (1, 0), value=math.inf))
+    return scenarios.mean(including.minimum(torch.nn.functional.pad(without, (1, 0), value=math.inf)))
 
 
 def improve(scenarios: Scenarios, order: Tensor) -> Tensor:

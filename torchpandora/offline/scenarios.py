@@ -54,11 +54,15 @@ class Scenarios:
     @functools.cached_property
     def floor(self) -> float:
         """The mean price of the cheapest selection, which every policy pays."""
-        return float(self.shares @ self.cheapest)
+        return float(self.mean(self.cheapest))
 
     @functools.cached_property
     def cover(self) -> bool:
         return bool(((self.values == 0) | self.values.isinf()).all())
+
+    def mean(self, per_scenario: Tensor) -> Tensor:
+        """Σ share × `per_scenario` [S, ...]. Unlike torch's sums, NumPy's do not depend on the thread count."""
+        return torch.as_tensor(np.einsum("s,s...->...", self.shares.numpy(), per_scenario.numpy()))
 
     def subset(self, index: Tensor | slice) -> "Scenarios":
         """Some scenarios, with their shares unchanged."""
@@ -69,7 +73,7 @@ class Scenarios:
         return self.matroid._prices(self.values, order.expand(self.values.shape))
 
     def order_cost(self, order: Tensor) -> float:
-        return float(self.shares @ (openings(self.values) + self.prices(order)).amin(-1))
+        return float(self.mean((openings(self.values) + self.prices(order)).amin(-1)))
 
     def set_prices(self, sets: Tensor) -> Tensor:
         """[S, sets]: the price of each of `sets` [sets, n]."""

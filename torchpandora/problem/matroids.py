@@ -10,7 +10,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .checks import as_real, whole, wide
+from ..arguments import whole
+from .checks import as_real, wide
 
 # Listing flats takes a greedy run for each of the 2^n subsets.
 MAX_BOXES_FOR_FLATS = 14

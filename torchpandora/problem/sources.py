@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks import as_real, check_values, whole
+from ..arguments import whole
+from .checks import as_real, check_values
 
 
 class Source:
@@ -66,12 +67,16 @@ class Baskets(Source):
         self._boxes = boxes.long().to(device)
         self._starts = torch.tensor([0, *map(len, rows)], device=device).cumsum(0)
 
+    @classmethod
+    def _packed(cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32) -> "Baskets":
+        """Round r holds boxes[starts[r] : starts[r + 1]]."""
+        baskets = cls([], n_boxes, dtype=dtype, device=boxes.device)
+        baskets.shape, baskets._boxes, baskets._starts = (len(starts) - 1, n_boxes), boxes, starts
+        return baskets
+
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "Baskets":
         """The same baskets on another device, or with values of another type."""
-        moved = Baskets([], self.shape[1], dtype=dtype or self.dtype, device=device or self.device)
-        moved.shape = self.shape
-        moved._boxes, moved._starts = self._boxes.to(moved.device), self._starts.to(moved.device)
-        return moved
+        return self._packed(self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype)
 
     def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
         numbers = self._numbers(rounds)
@@ -94,6 +99,25 @@ class Rows(Source):
 
     def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
         return self.source._chunk(instances, self.index[self._numbers(rounds)])
+
+
+class Stacked(Source):
+    """A batch whose instances come from several sources of one shape: `picks` lists (source, its instance)."""
+
+    def __init__(self, picks: list[tuple[Source, int]]) -> None:
+        self.sources = list(dict.fromkeys(source for source, _ in picks))
+        first = self.sources[0]
+        self.shape, self.dtype, self.device = (len(picks), *first.shape[-2:]), first.dtype, first.device
+        self.picks = torch.tensor([(self.sources.index(source), own) for source, own in picks], device=self.device)
+
+    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
+        numbers = self._numbers(rounds).expand(len(instances), -1)
+        values = torch.empty(*numbers.shape, self.shape[-1], dtype=self.dtype, device=self.device)
+        origin, own = self.picks[instances].T
+        for index, source in enumerate(self.sources):
+            if len(some := (origin == index).nonzero()[:, 0]):
+                values[some] = source._chunk(own[some], numbers[some])
+        return values
 
 
 def as_source(values: Any) -> Source:

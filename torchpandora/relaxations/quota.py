@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..problem import host
-from .result import Relaxation
+from .result import Relaxation, nearly_one
 
 BISECTIONS = 18
 
@@ -33,7 +33,8 @@ def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tu
     part, j = best // largest, best % largest
     boxes = boxes.gather(1, part[:, None, None].expand(-1, 1, largest, -1))[:, 0]
     kept = members[part].mT.to(capacity.dtype).scatter_reduce(1, boxes, (removed >= j[:, None]).to(y.dtype), "prod")
-    return y.clamp(0, 1), kept * ((y < 1) / (quotas.gather(1, part) - j))[:, None]
+    y = y.clamp(min=0).where(y < nearly_one(y.dtype), 1)
+    return y, kept * ((y < 1) / (quotas.gather(1, part) - j))[:, None]
 
 
 def _knapsack(x: Tensor, worth: Tensor, members: Tensor, quotas: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,7 +50,7 @@ def _knapsack(x: Tensor, worth: Tensor, members: Tensor, quotas: Tensor, floor: 
     low, high = floor, torch.zeros_like(floor)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        enough = filled(middle)[1] >= quotas
+        enough = filled(middle)[1] >= quotas.to(x.dtype) * nearly_one(x.dtype)
         low, high = low.where(enough, middle), middle.where(enough, high)
     (w_low, mass_low), (w_high, mass_high) = filled(low), filled(high)
     share = ((quotas - mass_low) / (mass_high - mass_low).clamp(min=1e-12)).clamp(0, 1)

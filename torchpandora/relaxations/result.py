@@ -2,7 +2,13 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+
+def nearly_one(dtype: torch.dtype) -> float:
+    """Mass above this counts as 1. At a uniform x it is exactly 1, and rounding must not pick the subgradient."""
+    return 1 - (1e-5 if dtype == torch.float32 else 1e-11)
 
 
 class Relaxation(NamedTuple):

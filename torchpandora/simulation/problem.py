@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem.checks import whole
+from ..offline.benchmarks import Hindsight, best_in_hindsight
+from ..arguments import whole
 from ..problem.matroids import Matroid, VaryingQuota, as_matroid
 from ..problem.randomness import Purpose, derive, instance_keys, permutation
 from ..problem.sources import Source, as_source
@@ -21,6 +22,8 @@ class Problem:
     replicas: int | None
     shuffle: bool
     seed: int
+    labels: Tensor | None = None  # what keys each set of data, in place of its position
+    _solved: dict[Any, Hindsight] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, values: Any, select: Any, replicas: int | None, shuffle: bool, seed: int) -> "Problem":
@@ -46,6 +49,12 @@ class Problem:
         """The constraint that a learner is made with."""
         return self.matroid.rank if isinstance(self.matroid, VaryingQuota) else self.matroid
 
+    def hindsight(self, opening_cost: float, against: str) -> Hindsight:
+        """Solved once, with no timed search, however many policies are played on this problem."""
+        if (opening_cost, against) not in self._solved:
+            self._solved[opening_cost, against] = best_in_hindsight(self.source, self.matroid, opening_cost, against, 0)
+        return self._solved[opening_cost, against]
+
     def group(self, first: int, last: int) -> "Group":
         return Group(self, torch.arange(first, last, device=self.source.device))
 
@@ -64,7 +73,8 @@ class Group:
     @functools.cached_property
     def keys(self) -> Tensor:
         """Keyed by replica and by place in the data, so that adding more of either changes no result."""
-        return instance_keys(self.problem.seed, self.instances // self.problem.datasets * 2**32 + self.data)
+        label = self.data if self.problem.labels is None else self.problem.labels[self.data]
+        return instance_keys(self.problem.seed, self.instances // self.problem.datasets * 2**32 + label)
 
     @functools.cached_property
     def _shuffled(self) -> Tensor:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem.checks import whole, wide
+from ..arguments import whole
+from ..problem.checks import wide
 
 _COUNTS = ("solvable", "explored", "mistakes")
 

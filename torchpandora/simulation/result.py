@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..offline.benchmarks import Hindsight, benchmark_cost, best_in_hindsight
+from ..offline.benchmarks import Hindsight, benchmark_cost
 from ..learners.record import Rounds
-from ..problem.checks import one_of, positive, wide
+from ..arguments import one_of, positive
+from ..problem.checks import wide
 from .problem import Problem
 from .recorder import Recorder
 
@@ -49,10 +51,10 @@ class Result(Rounds):
     def unsolvable_rounds(self) -> Tensor:
         return self.rounds[-1] - self.solvable.sum(-1)
 
-    @functools.cached_property
+    @property
     def hindsight(self) -> Hindsight:
         """The best fixed order or set for each set of data, computed on first use and with no timed search."""
-        return best_in_hindsight(self._problem.source, self._problem.matroid, self.opening_cost, self.against, 0)
+        return self._problem.hindsight(self.opening_cost, self.against)
 
     @functools.cached_property
     def _benchmark(self) -> Tensor:
@@ -84,6 +86,12 @@ class Result(Rounds):
         else:
             benchmark = self.hindsight.lower[..., None]
         return running_mean(paid, self.solvable) - positive(alpha, "alpha") * benchmark
+
+    def export(self, path: str | os.PathLike[str], names: list[str] | None = None) -> None:
+        """Write a row for each instance and entry to a .csv or .parquet file. `names` label the boxes of a trace."""
+        from ..io.export import export_rounds
+
+        export_rounds(self, path, names)
 
     def __repr__(self) -> str:
         mean = float(self.mean_cost.nanmean())

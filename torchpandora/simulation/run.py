@@ -1,5 +1,6 @@
 """The round loop over a table or a stream."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +8,9 @@ from typing import Any
 import torch
 
 from ..learners.learner import Learner
-from ..learners.orders.ftrl import FTRL
 from ..learners.orders.history import Refitted
 from ..learners.policies import Policy
-from ..problem.checks import positive, whole
+from ..arguments import positive, whole
 from .problem import Problem
 from .recorder import Recorder, checkpoint_rounds
 from .result import Result
@@ -59,14 +59,30 @@ def simulate(
     problem = Problem.of(values, select, replicas, shuffle, seed)
     options: dict[str, Any] = {"feedback": feedback, "policy": policy, "opening_cost": opening_cost, "tol": tol}
     options |= {"step_size": step_size, "backend": backend, "against": against, "interval": interval}
-    options |= {"update": update, "solver": solver, "select": problem.largest, "horizon": problem.rounds}
-    options |= {"dtype": problem.source.dtype, "device": problem.source.device}
+    options |= {"update": update, "solver": solver}
+    return play_problem(problem, options, samples, checkpoints, trace, memory, progress)
 
-    def fresh(keys: torch.Tensor) -> Learner:
-        learner = Learner(problem.source.shape[-1], batch_shape=(len(keys),), **options)
-        learner.keys = keys
-        return learner
 
+def learner_for(problem: Problem, keys: torch.Tensor, **options: Any) -> Learner:
+    """A fresh learner for the instances with these keys. A single instance has no batch dimension."""
+    source, batch = problem.source, (len(keys),) * (len(keys) > 1)
+    given = {"n_boxes": source.shape[-1], "select": problem.largest, "horizon": problem.rounds} | options
+    learner = Learner(batch_shape=batch, dtype=source.dtype, device=source.device, **given)
+    learner.keys = keys
+    return learner
+
+
+def play_problem(
+    problem: Problem,
+    options: dict[str, Any],
+    samples: int = 1,
+    checkpoints: Any = None,
+    trace: bool = False,
+    memory: float = MEMORY,
+    progress: Callable[[int, int], Any] | None = None,
+) -> Result:
+    """`simulate` on a checked problem, with `options` for its learners."""
+    fresh = functools.partial(learner_for, problem, **options)
     cells = int(positive(memory, "memory")) // problem.source.dtype.itemsize
     group = _group_size(fresh(problem.group(0, 1).keys), problem, whole(samples, "samples"), cells)
     return play_through(problem, fresh, group, samples, checkpoints, trace, cells // 4, progress)
@@ -83,7 +99,7 @@ def _group_size(probe: Learner, problem: Problem, samples: int, cells: int) -> i
 
 def play_through(
     problem: Problem,
-    learner_for: Callable[[torch.Tensor], Learner],
+    make_learner: Callable[[torch.Tensor], Learner],
     group_size: int,
     samples: int = 1,
     checkpoints: Any = None,
@@ -91,7 +107,7 @@ def play_through(
     cells: int | None = None,
     progress: Callable[[int, int], Any] | None = None,
 ) -> Result:
-    """Play every instance of `problem`, `group_size` at a time, each group with `learner_for(its keys)`."""
+    """Play every instance of `problem`, `group_size` at a time, each group with `make_learner(its keys)`."""
     instances, rounds, n = math.prod(problem.batch_shape), problem.rounds, problem.source.shape[-1]
     ends = checkpoint_rounds(checkpoints, rounds)
     if trace and ends is not None:
@@ -102,7 +118,7 @@ def play_through(
     for first in range(0, instances, group_size):
         some = slice(first, min(first + group_size, instances))
         group = problem.group(some.start, some.stop)
-        learner = learner_for(group.keys)
+        learner = make_learner(group.keys)
         followed = group.keys.new_zeros(len(group.keys), len(learner.candidates))
         length, done = learner._stretch_length(samples, cells), 0
         while done < rounds:
@@ -123,14 +139,11 @@ def play_through(
     tensors = {"orders": None, "selected": None, **recorder.finish(problem.source.dtype)}
     tensors |= {"order": order, "limits": limits, "followed": shares, "x": x}
     shaped: dict[str, Any] = {k: None if v is None else v.reshape(*problem.batch_shape, *v.shape[1:]) for k, v in tensors.items()}
-    leader, backend = learner.strategy.part(FTRL), learner._backend()
-    in_torch = isinstance(leader, FTRL) and not leader.fused(backend, learner.select)
-    idle = leader is None and (backend == "triton" or learner._options.against == "non-adaptive")
     return Result(
         **shaped,
         rounds=recorder.ends,
         candidates=learner.candidates,
-        backend="torch" if in_torch or idle else backend,
+        backend=learner.strategy.runs_on(learner._backend(), learner.select),
         against=learner._options.against,
         opening_cost=learner._options.opening_cost,
         _problem=problem,

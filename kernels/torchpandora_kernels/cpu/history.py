@@ -10,13 +10,12 @@ from .simd import LANES, Pointer, at, bits, fma, hmax, hmin, hsum, load, pointer
 
 
 @helper
-def _fit_greedy(table: Pointer, needs: Pointer, rows: int, n: int, size: int, keep: float, spare: Pointer, order: Pointer) -> None:
+def _fit_greedy(table: Pointer, needs: Pointer, rows: int, n: int, size: int, keep: float, novelty: float, spare: Pointer, order: Pointer) -> None:
     """`table` [rows, size] holds 1 for a useful box, then each row's first weight. Scores are negated."""
     scores, fresh = spare, at(spare, 3 * size)
     weight, missing, alive = at(spare, 3 * size + rows), at(spare, 3 * size + 2 * rows), at(spare, 3 * size + 3 * rows)
-    fill(scores, size, INF)
-    for i in range(n):
-        scores[i] = 1e-7 * i
+    counts = at(spare, size)
+    fill(scores, 2 * size, 0.0)
     for s in range(rows):
         useful = splat(table, 0)
         for i in range(0, size, LANES):
@@ -24,7 +23,10 @@ def _fit_greedy(table: Pointer, needs: Pointer, rows: int, n: int, size: int, ke
         fresh[s] = hmax(vexp(vlog(splat(table, max(hsum(useful), 1) / needs[s])) * -keep))
         weight[s], missing[s], alive[s] = fresh[s] / real(table, needs[s]), needs[s], s
         for i in range(0, size, LANES):
-            store(scores, i, fma(load(table, s * size + i), -(weight[s] + real(table, 2e-5)), load(scores, i)))
+            store(scores, i, fma(load(table, s * size + i), -weight[s], load(scores, i)))
+            store(counts, i, load(counts, i) + load(table, s * size + i))
+    for i in range(size):
+        scores[i] += 1e-7 * i - (novelty / (1 + counts[i]) if novelty else 2e-5 * counts[i]) if i < n else INF
     going, hits = rows, at(spare, 3 * size + 4 * rows)
     for place in range(n):
         box = first_at_most(scores, size, smallest(scores, size))
@@ -121,7 +123,7 @@ def _follow(
     orders_out: Array,
     limits_out: Array,
     rank: int,
-    keep: Any,
+    greed: Any,
     conditional: Any,
 ) -> None:
     (_, rounds, n), capacity = rows.shape, window.shape[1]
@@ -147,12 +149,12 @@ def _follow(
                 for entry in range(copied, count[b]):
                     slot = entry % capacity
                     source, row = at(pointer(window), (b * capacity + slot) * n), at(table, slot * size)
-                    fill(at(row, size - LANES), LANES, INF if keep is None else 0.0)
+                    fill(at(row, size - LANES), LANES, INF if greed is None else 0.0)
                     for i in range(n):
                         row[i] = source[i]
                 copied, filled, own = count[b], min(count[b], capacity), at(pointer(needs), b * capacity)
-                if keep is not None:
-                    _fit_greedy(table, own, filled, n, size, keep, spare, now_order)
+                if greed is not None:
+                    _fit_greedy(table, own, filled, n, size, greed[0], greed[1], spare, now_order)
                 if conditional is not None:
                     _fit_weitzman(table, own, filled, n, size, conditional, rank, spare, now_order, now_limits)
 
@@ -164,7 +166,7 @@ def _run(limits: torch.Tensor, order: torch.Tensor, window: torch.Tensor, *rest:
 
 
 def greedy(*args: Any) -> None:
-    """The arguments of `_follow` from `limits` to `keep`."""
+    """The arguments of `_follow` from `limits` to `greed`, which is (keep, novelty)."""
     _run(*args, None)
 
 

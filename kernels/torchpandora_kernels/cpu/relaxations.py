@@ -26,9 +26,15 @@ from .simd import (
     vmax,
     vmin,
     where,
+    width,
 )
 
 _BISECTIONS = 18
+
+
+@helper
+def _nearly_one(like: Pointer) -> float:
+    return real(like, 1 - (1e-5 if width(like) == 32 else 1e-11))
 
 
 @helper
@@ -57,7 +63,7 @@ def relax_one_box(
             box, t = int(boxes[j]), band - int(delay[j])
             mass[j] = matrix[t * size + box] * u[t] * v[box]
             total += mass[j]
-        if below + total >= 1 or band == n - 1:
+        if below + total >= _nearly_one(v) or band == n - 1:
             break
         below += total
     last = real(v, 0)
@@ -66,7 +72,7 @@ def relax_one_box(
             held = splat(v, below)
             for j in range(joined):
                 held = where(load(levels, block) >= levels[j], held + mass[j], held)
-            word = bits(held >= 1)
+            word = bits(held >= _nearly_one(v))
             for j in range(block, min(block + LANES, joined)):
                 last = min(last, levels[j] if word >> (j - block) & 1 else last)
     level = real(v, band + 1) + last
@@ -98,7 +104,7 @@ def _cuts(mass: Pointer, w: Pointer, alpha: Pointer, n: int, size: int, k: int, 
             if large >= k:
                 break
             following = hsum(rest) / real(w, k - large)
-            if following >= y:
+            if following >= min(y, _nearly_one(w)):
                 break
             y, threshold, share = following, y, one / real(w, k - large)
         total, full = total + y, full + (y >= 1)
@@ -175,7 +181,7 @@ def relax_quota(
         low, high = -surcharge, 0.0
         for _ in range(_BISECTIONS if surcharge > 0 else 0):
             middle = (low + high) / 2
-            if _filled(mass, worth, n, size, middle, w_low) >= k:
+            if _filled(mass, worth, n, size, middle, w_low) >= k * _nearly_one(v):
                 high = middle
             else:
                 low = middle

@@ -13,6 +13,7 @@ from ... import backends
 from ...problem import host
 from ...problem.matroids import Matroid, UniformMatroid
 from ...problem.randomness import Purpose, derive, uniform
+from ...projection.dispatch import sweeper
 from ...projection.solver import exp_flushed, project_warm
 from ...relaxations.dispatch import GAP, ITERATIONS, is_one_box, kernel_quota, relax
 from ...rounding import paper
@@ -42,11 +43,6 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, matroid: Matroid) ->
     if is_one_box(matroid):
         return paper.one_box(x, keys)
     return paper.k_boxes(x, keys) if isinstance(matroid, UniformMatroid) else paper.matroid_basis(x, keys, matroid.rank)
-
-
-def has_kernel(backend: str, matroid: Matroid) -> bool:
-    """Whether a back end runs whole stretches for this constraint."""
-    return isinstance(matroid, UniformMatroid) if backend == "numba" else backend == "triton" and is_one_box(matroid)
 
 
 class FTRL(Proposer):
@@ -80,7 +76,9 @@ class FTRL(Proposer):
         return self.logits[index] + shifts[:, 0, None, :] + shifts[:, 1, :, None]
 
     def fused(self, backend: str, matroid: Matroid) -> bool:
-        return has_kernel(backend, matroid)
+        """Whether a kernel runs whole stretches."""
+        handled = isinstance(matroid, UniformMatroid) if backend == "numba" else is_one_box(matroid)
+        return handled and backends.fits(backend, self.logits.shape[-1])
 
     def needs_x(self, backend: str, matroid: Matroid) -> bool:
         """Whether every round's x must be kept, for a rounding that runs in torch."""
@@ -124,7 +122,7 @@ class FTRL(Proposer):
                 relaxed = relax(x[live], values, matroid, self.settings.gap)
                 gain = -relaxed.subgradient * stretch.weight[live, r, None, None]
                 logits = self._step(live, x[live], gain, values, stretch.weight[live, r], matroid)
-                log_x, residual, sweeps = project_warm(logits, self.settings.tol, self.settings.sweeps)
+                log_x, residual, sweeps = project_warm(logits, self.settings.tol, self.settings.sweeps, sweeper(stretch.backend))
                 self.logits[live], x[live] = log_x, exp_flushed(log_x)
                 self.scalings.index_fill_(0, live, 1)
                 out.report[live, r] = torch.stack([relaxed.value, relaxed.gap, sweeps.to(x.dtype), residual], -1)

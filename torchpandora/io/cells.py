@@ -1,0 +1,100 @@
+"""Cells to numbers, with one decimal convention for the whole file."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .settings import Settings
+
+_WORDS = dict.fromkeys(("inf", "+inf", "infinity", "+infinity", "∞", "timeout", "time-out", "time out", "memout"), "inf")
+_WORDS |= dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-"), "nan")
+_WORDS |= {"-inf": "-inf", "-infinity": "-inf", "true": "1", "false": "0", "yes": "1", "no": "0"}
+_GAPS = " \u00a0\u202f\u2009'’"
+
+
+def _pattern(decimal: str) -> str:
+    group = "[" + ("," if decimal == "." else ".") + _GAPS + "]"
+    whole = f"([0-9]+|[1-9][0-9]{{0,2}}({group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
+    return f"^[+−-]?({whole}([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][+-]?[0-9]+)?$"
+
+
+_DOT, _COMMA = _pattern("."), _pattern(",")
+Place = Callable[[int, int], str]
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell could be a value, or mark a missing one."""
+    return cell.lower() in _WORDS or bool(re.match(_DOT, cell) or re.match(_COMMA, cell))
+
+
+def is_text(column: pa.Array) -> bool:
+    return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+
+
+def _first(column: pa.Array, mask: pa.Array, j: int, place: Place) -> str | None:
+    row = pc.index(mask, True).as_py()
+    return None if row < 0 else f"{place(row, j)} holds {column[row].as_py()[:60]!r}"
+
+
+def _decimal_mark(column_at: Callable[[int], pa.Array], count: int, delimiter: str, place: Place) -> str:
+    only: dict[str, str | None] = {".": None, ",": None, "either": None}
+    # Without a comma anywhere, only a file of semicolons gives reason to doubt the point.
+    texts = [j for j in range(count) if is_text(column_at(j))]
+    if delimiter != ";" and not any(pc.any(pc.match_substring(column_at(j), ",")).as_py() for j in texts):
+        return "."
+    for j in texts:
+        column = column_at(j)
+        dot, comma = (pc.match_substring_regex(column, pattern) for pattern in (_DOT, _COMMA))
+        either = pc.and_(pc.and_(dot, comma), pc.match_substring_regex(column, "[.,]"))
+        for kind, mask in ((".", pc.and_not(dot, comma)), (",", pc.and_not(comma, dot)), ("either", either)):
+            only[kind] = only[kind] or _first(column, mask, j, place)
+    if only["."] and only[","]:
+        raise ValueError(f"decimal marks are mixed: {only['.']}, but {only[',']}; mend one, or set --decimal")
+    if only["either"] and not (only["."] or only[","]):
+        raise ValueError(f"{only['either']}, where the mark may be for decimals or for thousands; set --decimal . or --decimal ,")
+    return "," if only[","] else "."
+
+
+def _convert(column: pa.Array, decimal: str, j: int, place: Place) -> np.ndarray:
+    if not is_text(column):
+        return pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if decimal == ".":
+        try:
+            pc.cast(column[:256], pa.float64())
+            return pc.cast(column, pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            pass
+    words = pa.array(list(_WORDS.values()), column.type)
+    words = words.take(pc.index_in(pc.utf8_lower(column), pa.array(list(_WORDS), column.type)))
+    fits = pc.or_(pc.is_valid(words), pc.match_substring_regex(column, _DOT if decimal == "." else _COMMA))
+    if bad := _first(column, pc.invert(fits), j, place):
+        raise ValueError(
+            f"{bad}, which is not a number (write inf or timeout for a box that failed; "
+            "--columns picks the columns to read, and --format baskets reads lists of names)"
+        )
+    plain = pc.replace_substring_regex(column, f"[{',' if decimal == '.' else '.'}{_GAPS}]|^[+]", "")
+    plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
+    return pc.cast(pc.coalesce(words, plain), pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def to_numbers(
+    column_at: Callable[[int], pa.Array], chosen: Sequence[int], delimiter: str, place: Place, settings: Settings, notes: list[str]
+) -> np.ndarray:
+    """[rows, chosen columns], with NaN for a missing cell. Columns are made one at a time, to save memory."""
+
+    def column(j: int) -> pa.Array:
+        return column_at(chosen[j])
+
+    def local(row: int, j: int) -> str:
+        return place(row, chosen[j])
+
+    decimal = settings.decimal or _decimal_mark(column, len(chosen), delimiter, local)
+    if decimal == ",":
+        notes.append("decimal commas")
+    numbers = np.empty((len(column(0)), len(chosen)))
+    for j in range(len(chosen)):
+        numbers[:, j] = _convert(column(j), decimal, j, local)
+    return numbers

@@ -1,0 +1,69 @@
+"""A file's bytes, unpacked, within the limit, and read a block at a time."""
+
+import contextlib
+import gzip
+import io
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from .settings import Settings
+
+_BLOCK = 2**22
+
+
+class Payload:
+    """A path, "-" for standard input, or an open file. It can be read more than once."""
+
+    def __init__(self, source: Any, settings: Settings, notes: list[str]) -> None:
+        self.settings, self.path, self.held, self.zipped = settings, None, b"", False
+        if hasattr(source, "read") or source == "-":
+            self.held = self._drain(sys.stdin.buffer if source == "-" else source)
+        elif Path(source).is_file():
+            self.path = Path(source)
+            settings.admit("bytes", self.path.stat().st_size)
+        else:
+            with open(source, "rb") as pipe:
+                self.held = self._drain(pipe)
+        if self.head(2) == b"\x1f\x8b":
+            with self.open() as file:
+                # The trailer gives the size modulo 4 GiB. It is noise in a file that was cut short,
+                # which deflate's greatest ratio usually shows.
+                packed = file.seek(0, os.SEEK_END)
+                file.seek(max(0, packed - 4))
+                claimed = int.from_bytes(file.read(), "little")
+            settings.admit("bytes", claimed if claimed <= 1032 * packed else 0)
+            self.zipped = True
+            notes.append("gzip")
+            for _ in self.blocks():
+                pass
+
+    def _drain(self, file: Any) -> bytes:
+        held = io.BytesIO()
+        while block := file.read(_BLOCK):
+            held.write(block.encode() if isinstance(block, str) else block)
+            self.settings.admit("bytes", held.tell())
+        return held.getvalue()
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with open(self.path, "rb") if self.path else io.BytesIO(self.held) as file:
+            try:
+                yield gzip.GzipFile(fileobj=file) if self.zipped else file  # type: ignore[misc]
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                raise ValueError(f"it is damaged or cut short ({error})") from None
+
+    def head(self, size: int) -> bytes:
+        with self.open() as file:
+            return file.read(size)
+
+    def blocks(self) -> Iterator[bytes]:
+        total = 0
+        with self.open() as file:
+            while block := file.read(_BLOCK):
+                total += len(block)
+                self.settings.admit("bytes", total)
+                yield block
