@@ -87,6 +87,10 @@ class Result(Rounds):
             benchmark = self.hindsight.lower[..., None]
         return running_mean(paid, self.solvable) - positive(alpha, "alpha") * benchmark
 
+    def _beside(self, other: "Result") -> "Result":
+        """This result with the benchmark of `other`, a run on the same rounds, so that it is solved once."""
+        return dataclasses.replace(self, _problem=other._problem, against=other.against)
+
     def export(self, path: str | os.PathLike[str], names: list[str] | None = None) -> None:
         """Write a row for each instance and entry to a .csv or .parquet file. `names` label the boxes of a trace."""
         from ..io.export import export_rounds

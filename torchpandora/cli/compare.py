@@ -1,0 +1,37 @@
+"""`torchpandora compare`."""
+
+from typing import Any
+
+from .inputs import check_outputs, load_inputs
+from .run import solvable_problem
+from .terminal import progress_bar, say, say_json, say_table
+
+
+def main(args: Any) -> None:
+    check_outputs(args)
+    inputs = load_inputs(args)
+
+    from ..learners.policies import POLICIES
+    from ..report.answer import describe_run, describe_standings, standings_table
+    from ..simulation.comparison import compare
+    from ..simulation.run import play_problem
+
+    problem = solvable_problem(args, inputs, 4 if args.replicas is None else args.replicas)
+    options = inputs.options | {"select": problem.matroid, "replicas": problem.replicas, "seed": problem.seed}
+    with progress_bar(args.progress) as progress:
+        standings = compare(problem.source, args.policies or POLICIES, shuffle=args.shuffle, backend=args.backend, progress=progress, **options)
+    best, rows = standings[0], describe_standings(standings)
+    if args.json or args.report:
+        random = next((s.result for s in standings if s.policy == "random"), None)
+        random = random or play_problem(problem, inputs.options | {"policy": "random"})
+        answer = describe_run(best.result, inputs.names, inputs.how_read, best.policy, random, inputs.cover, args.best_possible)
+    if args.json:
+        say_json(answer | {"policies": rows})
+    else:
+        say_table(standings_table(rows))
+        say()
+        say("± is half a 95% interval. The one for 'above the best' compares policies on the same rounds.")
+    if args.report:
+        from ..report.page import write_run_page
+
+        write_run_page(args.report, inputs.title, answer, best.result, inputs.names, standings)

@@ -1,0 +1,95 @@
+"""`torchpandora run`."""
+
+from typing import Any
+
+from .inputs import Inputs, check_outputs, device_of, load_inputs
+from .terminal import progress_bar, say, say_json, say_table
+
+_SHOWN = 10
+
+
+def _resumed(args: Any) -> tuple[Any, Inputs]:
+    """The saved learner, and the file in its terms. Options that are given must be those it was saved with."""
+    from ..learners.learner import Learner
+    from ..problem.matroids import as_matroid
+
+    learner = Learner.load(args.resume, device=device_of(args), backend=args.backend)
+    inputs = load_inputs(args, learner.names or [f"box {box}" for box in range(learner.n_boxes)], learner._like.dtype)
+    stored, given = learner.get_extra_state(), inputs.options | {"dtype": args.dtype, "replicas": args.replicas}
+    stored |= stored["options"] | {"replicas": len(learner.keys)}
+    if "select" in given:
+        given["select"] = as_matroid(given["select"], learner.n_boxes)._describe()
+    for name, value in given.items():
+        if value is not None and value != stored[name]:
+            raise ValueError(f"the saved learner has {name} = {stored[name]}, not {value}; leave that option out to resume")
+    inputs.options = {"select": learner.select}
+    return learner, inputs
+
+
+def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
+    from ..simulation.problem import Problem
+
+    problem = Problem.of(inputs.source, inputs.options.pop("select", 1), replicas, args.shuffle, args.seed or 0)
+    step = max(1, 2**20 // len(inputs.names))
+    chunks = (problem.group(0, 1).read(start, start + step) for start in range(0, problem.rounds, step))
+    if not any(bool(matroid._price(values).isfinite().any()) for values, matroid in chunks):
+        raise ValueError(f"no round has a feasible selection of {problem.matroid.rank} finite values, so there is nothing to learn")
+    return problem
+
+
+def print_answer(answer: dict[str, Any]) -> None:
+    from ..report.answer import cost_lines, remarks
+
+    say("Try these first:")
+    for place, name in enumerate(answer["order"][:_SHOWN], 1):
+        say(f"  {place:2}. {name}")
+    if answer["boxes"] > _SHOWN:
+        say(f"      and {answer['boxes'] - _SHOWN} more (--json lists them all)")
+    say()
+    say(answer["stop"]["rule"])
+    say()
+    say("Mean cost of a round:")
+    say_table(cost_lines(answer), "  ")
+    say()
+    for line in remarks(answer):
+        say(line)
+    say(f"Played {answer['rounds']:,} rounds on the {answer['backend']} back end.")
+
+
+def main(args: Any) -> None:
+    check_outputs(args)
+    if args.export:
+        from ..io.export import check_suffix
+
+        check_suffix(args.export)
+    learner, inputs = _resumed(args) if args.resume else (None, load_inputs(args))
+
+    from ..report.answer import describe_run
+    from ..simulation.comparison import rank
+    from ..simulation.run import learner_for, play_problem, play_through
+
+    replicas = len(learner.keys) if learner else 1 if args.replicas is None else args.replicas
+    problem, options = solvable_problem(args, inputs, replicas), inputs.options | {"backend": args.backend}
+    if args.save and learner is None:
+        # A learner that may go on has no horizon, unless its step size needs one.
+        horizon = problem.rounds if args.step_size == "paper" else None
+        learner = learner_for(problem, problem.group(0, replicas).keys, n_boxes=inputs.names, horizon=horizon, **options)
+    with progress_bar(args.progress) as progress:
+        watch: dict[str, Any] = {"trace": bool(args.export), "progress": progress}
+        result = play_through(problem, lambda _: learner, replicas, **watch) if learner else play_problem(problem, options, **watch)
+    if learner and args.save:
+        learner.save(args.save)
+    if args.export:
+        result.export(args.export, inputs.names)
+
+    policy = str(learner._options.policy) if learner else options.get("policy", "auto")
+    plain = {"opening_cost": result.opening_cost, "backend": args.backend}
+    results = {policy: result}
+    for rival in ("random", "greedy", "weitzman") if args.report else ("random",):
+        results[rival] = results.get(rival) or play_problem(problem, plain | {"policy": rival})._beside(result)
+    answer = describe_run(result, inputs.names, inputs.how_read, policy, results["random"], inputs.cover, args.best_possible)
+    (say_json if args.json else print_answer)(answer)
+    if args.report:
+        from ..report.page import write_run_page
+
+        write_run_page(args.report, inputs.title, answer, result, inputs.names, rank(results))

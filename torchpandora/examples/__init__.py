@@ -1,0 +1,1 @@
+"""Bundled examples: a table of compressor settings, a study of the paper, and a trained model."""

@@ -1,0 +1,110 @@
+"""The paper's convex programs in cvxpy, as differentiable cvxpylayers."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..problem.checks import as_real
+from ..problem.matroids import Matroid, as_matroid
+from ..relaxations.dispatch import is_one_box
+
+_SOLVER = {"solve_method": "Clarabel", "mode": "dense", "n_jobs_forward": 1, "n_jobs_backward": 1}
+
+
+class Solution(NamedTuple):
+    value: Tensor
+    z: Tensor  # [..., boxes, positions]: how much of each box is selected at each time
+    y: Tensor  # [..., positions]: how much of the search has ended by each time
+
+
+def _layer(objective: Any, constraints: list[Any], parameters: list[Any], variables: list[Any]) -> Any:
+    import cvxpy as cp
+    from cvxpylayers.torch import CvxpyLayer
+
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(objective), constraints), parameters, variables)
+    return lambda *inputs: layer(*(part.cpu().double() for part in inputs), solver_args=dict(_SOLVER))
+
+
+def _doubly_stochastic(n: int) -> tuple[Any, list[Any]]:
+    import cvxpy as cp
+
+    x = cp.Variable((n, n))
+    # The last column's sum follows from the rest; stating it would make the derivative's system singular.
+    return x, [cp.sum(x, axis=1) == 1, *[cp.sum(x[:, :-1], axis=0) == 1] * (n > 1)]
+
+
+def _relaxation(x: Any, weight: Any, cost: Any, allowed: Any, matroid: Matroid) -> tuple[Any, list[Any], Any, Any]:
+    """weight × the round's objective, given cost = weight × values; its constraints; z and y."""
+    import cvxpy as cp
+
+    n = x.shape[0]
+    z, y, steps = cp.Variable((n, n), nonneg=True), cp.Variable(n), np.triu(np.ones((n, n)))
+    constraints = [z <= x, cp.sum(z, axis=1) <= allowed, y[-1] == 1]
+    if is_one_box(matroid):
+        constraints.append(y == cp.sum(z, axis=0) @ steps)
+    else:
+        flats, ranks = (part.double().numpy() for part in matroid._flats(n))
+        short = (matroid.rank - ranks)[ranks < matroid.rank, None] @ cp.reshape(y, (1, n), order="C")
+        constraints += [(1 - flats[ranks < matroid.rank]) @ z @ steps >= short, y[:-1] <= 1]
+    return weight * (1 + n - cp.sum(y)) + cost @ cp.sum(z, axis=1), constraints, z, y
+
+
+def _allowed(values: Tensor) -> Tensor:
+    """A cap on each box's total selection: 0 if it is infinite, and otherwise too high to bind."""
+    return 2 * values.isfinite().double()
+
+
+@functools.lru_cache(maxsize=8)
+def _sinkhorn(n: int) -> Any:
+    import cvxpy as cp
+
+    logits, (x, constraints) = cp.Parameter((n, n)), _doubly_stochastic(n)
+    return _layer(-cp.sum(cp.multiply(logits, x)) - cp.sum(cp.entr(x)), constraints, [logits], [x])
+
+
+def sinkhorn_layer(logits: Any) -> Tensor:
+    """argmax <logits, x> + entropy(x) over doubly stochastic x, for finite logits [n, n] or [N, n, n]."""
+    logits = as_real(logits, "logits")
+    return _sinkhorn(logits.shape[-1])(logits)[0].to(logits)
+
+
+def relaxation_layer(x: Any, values: Any, select: Any = 1) -> Solution:
+    """The repaired relaxation, with a constraint for every flat and time, for one x [n, n] and values [n].
+
+    The value is differentiable in x and in the values.
+    """
+    import cvxpy as cp
+
+    x, values = as_real(x, "x"), as_real(values, "values")
+    n = len(values)
+    parameters = [cp.Parameter((n, n)), cp.Parameter(n), cp.Parameter(n)]
+    objective, constraints, *variables = _relaxation(parameters[0], 1, parameters[1], parameters[2], as_matroid(select, n))
+    cost = values.where(values.isfinite(), 0)
+    # A trace of slack keeps the program feasible when x's sums are 1 only to rounding.
+    z, y = (part.to(x) for part in _layer(objective, constraints, parameters, variables)(x + 1e-9, cost, _allowed(values)))
+    return Solution(1 + n - y.sum() + cost @ z.sum(-1), z, y)
+
+
+@functools.lru_cache(maxsize=8)
+def _leader(n: int, count: int, matroid: Matroid) -> Any:
+    import cvxpy as cp
+
+    x, constraints = _doubly_stochastic(n)
+    weights, costs, allowed = cp.Parameter(count), cp.Parameter((count, n)), cp.Parameter((count, n))
+    objective = -cp.sum(cp.entr(x))
+    for s in range(count):
+        loss, rows, _, _ = _relaxation(x + 1e-9, weights[s], costs[s], allowed[s], matroid)
+        objective, constraints = objective + loss, constraints + rows
+    return _layer(objective, constraints, [weights, costs, allowed], [x])
+
+
+def exact_leader(scenarios: Tensor, weights: Tensor, matroid: Matroid) -> Tensor:
+    """argmin Σ weight_s g_s(x) + Σ x ln x over doubly stochastic x, for solvable scenarios [S, n]."""
+    # Scenarios repeat, sharing their weight, up to a power of two: a program is compiled once for each size.
+    index = torch.arange(1 << (len(scenarios) - 1).bit_length()) % len(scenarios)
+    scenarios, weights = scenarios.cpu()[index], weights.cpu()[index] / index.bincount()[index]
+    costs = scenarios.nan_to_num(0, 0) * weights[:, None]
+    return _leader(scenarios.shape[1], len(index), matroid)(weights, costs, _allowed(scenarios))[0]

@@ -1,0 +1,115 @@
+"""The paper's scenario-aware selection rules, simulated on a round's LP solution, for checking its lemmas.
+
+They look at values that were never opened, so what they pay is not a cost that a played policy can have.
+A box is paid for once, however often it is drawn.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..problem.checks import as_real
+from ..problem.matroids import Matroid, UniformMatroid, as_matroid
+from ..relaxations.dispatch import is_one_box
+from ..rounding.fixed_set import BETA
+from .programs import relaxation_layer
+
+# A step opens some boxes and marks some of them as acceptable: two masks.
+Steps = Iterator[tuple[np.ndarray, np.ndarray]]
+
+
+def _mean_cost(steps: Callable[[], Steps], values: np.ndarray, matroid: Matroid, samples: int) -> float:
+    """Stop at the first step at which the accepted boxes hold a basis, and pay for the cheapest in them."""
+    if math.isinf(matroid._price(torch.from_numpy(values))):
+        return math.inf
+    total = 0.0
+    for _ in range(samples):
+        opened, accepted = np.zeros((2, len(values)), bool)
+        for new, good in steps():
+            opened, grown = opened | new, (good & ~accepted).any()
+            accepted |= good
+            if grown and math.isfinite(price := float(matroid._price(torch.from_numpy(np.where(accepted, values, np.inf))))):
+                total += opened.sum() + price
+                break
+    return total / samples
+
+
+def _draw(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
+    return np.arange(len(weights)) == rng.choice(len(weights), p=weights / weights.sum())
+
+
+def selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000, seed: int = 0) -> float:
+    """The mean cost of the paper's rounding and selection rule for x [n, n] and one round's values [n].
+
+    Its lemmas bound this by 3 + 2√2 times the relaxation for one box, 123.25 for k, and O(log k) for a matroid.
+    """
+    x, values = as_real(x, "x").detach().cpu().double(), as_real(values, "values").detach().cpu().double()
+    matroid, rng, n = as_matroid(select, len(values)), np.random.default_rng(seed), len(values)
+    if math.isinf(matroid._price(values)):
+        return math.inf
+    _, z, y = (part.numpy() for part in relaxation_layer(x, values, matroid))
+    c, mass, picked = values.numpy(), x.cumsum(-1).numpy(), z.clip(0).cumsum(-1) * values.isfinite().numpy()[:, None]
+    half_done = int((y <= 0.5).nonzero()[0].max(initial=-1)) + 1
+
+    def one_box() -> Steps:
+        cheap = c <= (3 + 2 * math.sqrt(2)) * (np.nan_to_num(c, posinf=0) @ picked[:, -1]) + 1e-6
+        for draw in itertools.count():
+            box = _draw(rng, mass[:, min(draw // 2, n - 1)])
+            yield box, box & cheap
+
+    def in_phases() -> Steps:
+        uniform = isinstance(matroid, UniformMatroid)
+        for step in itertools.count(1):
+            t = 2 ** min(step, 30) if uniform else step
+            boost = 8 if uniform else 64 * max(1, math.log(matroid.rank)) / t
+            # One draw for each box gives both coins: open with q, then select with (boost Z) / q.
+            coin, column = rng.random(n), min(t, n) - 1
+            yield coin < boost * mass[:, column], (coin < boost * picked[:, column]) & (t >= half_done + (not uniform))
+
+    return _mean_cost(one_box if is_one_box(matroid) else in_phases, c, matroid, samples)
+
+
+def _fractional_basis(x: np.ndarray, c: np.ndarray, matroid: Matroid) -> np.ndarray:
+    """The cheapest z <= x in the base polytope, by the polymatroid greedy algorithm."""
+    flats, ranks = (part.double().numpy() for part in matroid._flats(len(x)))
+    z = np.zeros_like(x)
+    for box in np.argsort(c)[: np.isfinite(c).sum()]:
+        z[box] = min(x[box], (ranks - flats @ z)[flats[:, box] > 0].min())
+    if z.sum() < matroid.rank - 1e-3:
+        raise ValueError("x is not feasible for this round: its finite boxes do not carry a whole basis")
+    return z
+
+
+def set_selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000, seed: int = 0) -> float:
+    """The same against the non-adaptive benchmark, for a fractional set x [n] that is feasible for the round.
+
+    The bounds, as multiples of Σ x + <c, z>, are 1 for one box, 3 + 2√2 for k, and O(log k) for a matroid.
+    """
+    amounts, c = (as_real(part, name).detach().cpu().double().numpy() for part, name in ((x, "x"), (values, "values")))
+    matroid, rng = as_matroid(select, len(c)), np.random.default_rng(seed)
+    z, finite = _fractional_basis(amounts, c, matroid), np.nan_to_num(c, posinf=0)
+
+    def one_box() -> Steps:
+        while True:
+            box = _draw(rng, amounts)
+            yield box, box & (rng.random() * amounts < z)
+
+    def many() -> Steps:
+        sure, taken = amounts >= 1 / BETA, z >= 1 / BETA
+        yield sure, taken
+        while True:
+            # Markov's inequality leaves most of the mass still to be selected below α times its mean value.
+            inside = torch.from_numpy(np.vstack([taken, taken | np.eye(len(c), dtype=bool)]))
+            ranks = matroid._ranks(inside).numpy()
+            useful = (ranks[1:] > ranks[0]) & np.isfinite(c)
+            mean = (finite * z)[useful].sum() / z[useful].sum()
+            box = sure | (_draw(rng, amounts * ~sure) if (amounts * ~sure).any() else sure)
+            cheap = box & useful & (c <= (2 + math.sqrt(2)) * mean + 1e-9)
+            taken = taken | cheap
+            yield box, cheap
+
+    return _mean_cost(one_box if is_one_box(matroid) else many, c, matroid, samples)

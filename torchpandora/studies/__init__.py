@@ -1,0 +1,1 @@
+"""Regret studies: a grid of runs, stored in shards so that it can be resumed and spread over ranks."""

@@ -1,0 +1,52 @@
+"""Running in step with the other ranks under torchrun, or alone."""
+
+import contextlib
+import datetime
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+
+class Ranks:
+    def __init__(self, group: Any) -> None:
+        self.group = group
+        self.rank, self.count = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+
+    def device(self, name: Any) -> torch.device:
+        """A bare "cuda" means this rank's own GPU."""
+        device = torch.device(name)
+        bare = device.type == "cuda" and device.index is None and self.count > 1
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", self.rank))) if bare else device
+
+    def together(self, step: Callable[[], Any]) -> Any:
+        """Run `step` on every rank and return rank 0's result. If it fails anywhere, it fails everywhere."""
+        if self.group is None:
+            return step()
+        try:
+            own = step(), None
+        except (OSError, ValueError) as error:
+            own = None, error
+        outcomes: list[Any] = [None] * self.count
+        dist.all_gather_object(outcomes, own, self.group)
+        for _, failure in outcomes:
+            if failure is not None:
+                raise failure
+        return outcomes[0][0]
+
+
+@contextlib.contextmanager
+def join() -> Iterator[Ranks]:
+    """Ranks exchange only a few small objects, so gloo serves on any device."""
+    patience = datetime.timedelta(days=30)  # a rank that finishes early waits for the slowest
+    ours = dist.is_available() and not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", "1")) > 1
+    if ours:
+        dist.init_process_group("gloo")
+    group = dist.new_group(backend="gloo", timeout=patience) if dist.is_available() and dist.is_initialized() else None
+    try:
+        yield Ranks(group)
+    finally:
+        if group is not None:
+            dist.destroy_process_group(None if ours else group)

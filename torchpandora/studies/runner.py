@@ -1,0 +1,61 @@
+"""Running a study to its end, from wherever it stopped."""
+
+import errno
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .config import load_config
+from .folder import Folder
+from .ranks import join
+from .results import Study, load_study
+from .shards import Plan
+
+
+def study(
+    config: str | os.PathLike[str] | dict[str, Any],
+    out: str | os.PathLike[str],
+    *,
+    device: Any = "cpu",
+    backend: str = "auto",
+    progress: Callable[[int, int], Any] | None = None,
+) -> Study:
+    """Run the grid in a TOML file or a dict, and store it in the folder `out`. Running again resumes.
+
+    Under `torchrun` the ranks share out the shards, and must all see `out`. `progress` is called on rank 0
+    with (rounds done, rounds in all) of its own share.
+    """
+    settled, base = load_config(config)
+    folder = Folder(Path(out), settled)
+    with join() as ranks:
+        plan, first = Plan(settled, base, ranks.device(device), backend), ranks.rank == 0
+
+        def prepare() -> list[int] | None:
+            folder.claim()
+            return None if folder.finished() else folder.unfinished([plan.rows_in(shard) for shard in plan.shards])
+
+        def work(share: list[int]) -> None:
+            before, total = 0, sum(plan.shards[index].work for index in share)
+
+            def report(done: int, _: int) -> Any:
+                return progress and first and progress(before + done, total)
+
+            for index in share:
+                folder.store(index, plan.compute(plan.shards[index], report))
+                before += plan.shards[index].work
+
+        try:
+            if (todo := ranks.together(lambda: prepare() if first else None)) is not None:
+                # Longest first, dealt in turn: ranks finish close together, and early estimates err long.
+                todo.sort(key=lambda index: -plan.shards[index].work * plan.shards[index].setting.n ** 2)
+                ranks.together(lambda: work(todo[ranks.rank :: ranks.count]))
+                ranks.together(lambda: folder.merge(len(plan.shards)) if first else None)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            advice = "finished shards are kept, so make room and run the same command again"
+            raise OSError(error.errno, f"the disk that holds {out} is full ({error.strerror}); {advice}") from None
+        finally:
+            folder.lock.release(force=True)
+    return load_study(out)

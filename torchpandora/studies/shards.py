@@ -1,0 +1,148 @@
+"""Splitting a study into shards, and computing one."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from ..io.matroid_file import read_matroid
+from ..io.reader import read
+from ..learners.learner import Learner
+from ..problem.matroids import as_matroid
+from ..problem.sources import Rows, Source, Stacked, as_source
+from ..simulation import streams
+from ..simulation.problem import Problem
+from ..simulation.recorder import checkpoint_rounds
+from ..simulation.result import running_mean
+from ..simulation.run import play_problem
+from .config import AXES
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What the instances of a batch must share. The first five fields fix the problem, the rest the learner."""
+
+    n: int
+    horizon: int
+    select: int | str
+    shuffle: bool
+    opening_cost: float
+    against: str
+    feedback: str
+    policy: str
+    step_size: float | str
+
+
+@dataclasses.dataclass(frozen=True)
+class Shard:
+    setting: Setting
+    instances: tuple[tuple[int, int], ...]  # (index of the [[data]] entry, seed)
+
+    @property
+    def work(self) -> int:
+        """Rounds to play, which is what progress counts."""
+        return self.setting.horizon * len(self.instances)
+
+
+class Plan:
+    """A study's shards. They depend on the configuration alone, so any number of ranks computes the same rows."""
+
+    def __init__(self, config: dict[str, Any], base: Path, device: Any, backend: str) -> None:
+        self.config, self.base, self.device, self.backend = config, base, device, backend
+        self.dtype = getattr(torch, config["dtype"])
+        self.tables = {
+            index: read(base / entry["file"], **{k: v for k, v in entry["parameters"].items() if k != "shuffle"})
+            for index, entry in enumerate(config["data"])
+            if "file" in entry
+        }
+        self._problem = functools.lru_cache(maxsize=16)(self._problem)  # type: ignore[method-assign]
+        self._source = functools.lru_cache(maxsize=16)(self._source)  # type: ignore[method-assign]
+        batches: dict[tuple[Setting, Any], list[tuple[int, int]]] = {}
+        for index, entry in enumerate(config["data"]):
+            for cell in itertools.product(*(entry[axis] for axis in AXES)):
+                setting = self._checked(index, dict(zip(AXES, cell, strict=True)))
+                # A matroid file is matched to each data set's own box names.
+                members = batches.setdefault((setting, index if isinstance(setting.select, str) else None), [])
+                members += [(index, seed) for seed in config["seeds"] if (index, seed) not in members]
+        size = config["batch"]
+        self.shards = [
+            Shard(setting, tuple(members[first : first + size]))
+            for (setting, _), members in batches.items()
+            for first in range(0, len(members), size)
+        ]
+
+    def _checked(self, index: int, cell: dict[str, Any]) -> Setting:
+        """Make the cell's learner, so that a bad value is refused before any work starts."""
+        entry = self.config["data"][index]
+        try:
+            if index in self.tables:
+                rounds, cell["n"] = self.tables[index].values.shape
+                cell["horizon"] = cell["horizon"] or rounds
+            else:
+                getattr(streams, entry["stream"])(cell["n"], 1, **entry["parameters"])
+            setting = Setting(**cell, shuffle=entry["parameters"].get("shuffle", False), opening_cost=entry["opening_cost"])
+            options = self._options(setting) | {"select": self._matroid(setting, index), "horizon": setting.horizon}
+            learner = Learner(setting.n, dtype=self.dtype, device=self.device, **options)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"in [[data]] {entry['name']!r}: {error}") from None
+        return dataclasses.replace(setting, feedback=learner._options.feedback)
+
+    def _options(self, setting: Setting) -> dict[str, Any]:
+        options = {name: getattr(setting, name) for name in ("against", "feedback", "policy", "opening_cost")}
+        step_size = None if setting.step_size == "anytime" else setting.step_size
+        return options | {"step_size": step_size, "tol": self.config["tol"], "backend": self.backend}
+
+    def _matroid(self, setting: Setting, index: int) -> Any:
+        if not isinstance(setting.select, str):
+            return as_matroid(setting.select, setting.n)
+        names = self.tables[index].names if index in self.tables else [str(box) for box in range(setting.n)]
+        return read_matroid(self.base / setting.select, names)
+
+    def _source(self, index: int, n: int, horizon: int) -> Source:
+        """A stream has an instance for each seed, the same for every policy and horizon. A file repeats if short."""
+        entry = self.config["data"][index]
+        if index in self.tables:
+            source = as_source(self.tables[index].values.to(self.device, self.dtype))
+            return Rows(source, torch.arange(horizon) % source.shape[-2])
+        common = {"instances": max(self.config["seeds"]) + 1, "dtype": self.dtype, "device": self.device}
+        return getattr(streams, entry["stream"])(n, horizon, **entry["parameters"], **common)
+
+    def _problem(self, setting: Setting, instances: tuple[tuple[int, int], ...]) -> Problem:
+        picks = [(self._source(i, setting.n, setting.horizon), 0 if i in self.tables else seed) for i, seed in instances]
+        seeds = torch.tensor([seed for _, seed in instances], device=self.device)
+        return Problem(Stacked(picks), self._matroid(setting, instances[0][0]), None, setting.shuffle, 0, seeds)
+
+    def rows_in(self, shard: Shard) -> int:
+        return len(shard.instances) * len(checkpoint_rounds(self.config["checkpoints"], shard.setting.horizon) or ())
+
+    def compute(self, shard: Shard, progress: Callable[[int, int], Any]) -> pa.Table:
+        """A row for each instance and checkpoint."""
+        setting = shard.setting
+        # Shards that differ only in the learner share a problem, and so its hindsight.
+        problem = self._problem(dataclasses.replace(setting, feedback="", policy="", step_size=""), shard.instances)
+        result = play_problem(problem, self._options(setting), checkpoints=self.config["checkpoints"], progress=progress)
+        best, shape = result.hindsight, result.cost.shape
+
+        def flat(tensor: torch.Tensor) -> np.ndarray:
+            return (tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()).expand(shape).flatten().numpy()
+
+        columns: dict[str, Any] = {"data": [self.config["data"][i]["name"] for i, _ in shard.instances for _ in result.rounds]}
+        for axis in AXES:
+            value = getattr(setting, axis)
+            columns[axis] = [value if axis in ("n", "horizon") else str(value)] * result.cost.numel()
+        columns |= {"seed": flat(torch.tensor(shard.instances)[:, 1:]), "round": flat(result.rounds)}
+        columns |= {name: flat(getattr(result, name).cumsum(-1)) for name in ("solvable", "explored", "mistakes")}
+        for name in ("cost", "opened", "scenario_aware_cost", "relaxed_cost"):
+            known = result.solvable * (name != "relaxed_cost" or setting.feedback == "full")
+            columns[name] = flat(running_mean(getattr(result, name), known))
+        columns["benchmark"] = flat(running_mean(result._benchmark, result.solvable))
+        columns |= {f"hindsight_{name}": flat(getattr(best, name)[:, None]) for name in ("lower", "upper", "exact")}
+        columns["regret"] = columns["cost"] - columns["benchmark"]
+        columns["alpha_regret"] = columns["cost"] - self.config["alpha"] * columns["benchmark"]
+        return pa.table(columns | {"backend": [result.backend] * result.cost.numel()})
