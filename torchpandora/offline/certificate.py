@@ -8,11 +8,11 @@ from torch import Tensor
 from ..problem.matroids import PartitionMatroid, UniformMatroid
 from ..relaxations.dispatch import is_one_box, relax_rounds
 from ..rounding.cumulative import cumulative
-from ..projection.dispatch import project
+from ..projection.solver import exp_flushed, project_warm
 from .scenarios import Scenarios
 
 _PIECES = 4  # the kernel's threads share the scenarios; a fixed split keeps the sums the same
-_STEPS = 60
+_STEPS = 41
 
 
 def _total(terms: Tensor) -> float:
@@ -63,13 +63,15 @@ def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, T
     logits = -2 * (places[start.argsort()][:, None] - places) ** 2
     lower, constant, slopes, energy = _total(least), 0.0, torch.zeros_like(logits), 0.0
     for step in range(steps):
-        x = project(logits[None], 1e-9, 100_000, "numba")[0][0]
+        # A minorant is valid whatever x is, so a rough projection serves.
+        logits = project_warm(logits[None], 1e-3, 10_000).log_x[0]
+        x = exp_flushed(logits)
         a, slope = _minorant(x, solved)
-        constant, slopes = constant + 3 / (step + 3) * (a - constant), slopes.lerp(slope, 3 / (step + 3))
+        constant, slopes = constant + 4 / (step + 4) * (a - constant), slopes.lerp(slope, 4 / (step + 4))
         if step % 4 == 0 or step == steps - 1:
             lower = max(lower, rest + constant + float(slopes[linear_sum_assignment(slopes.numpy())].sum()))
             if lower >= upper - 1e-9:
                 break
         energy += _total(x * slope**2)
-        logits = logits - slope * math.sqrt(n / max(energy, 1e-30))
+        logits = logits - slope * 10 * math.sqrt(n / max(energy, 1e-30))
     return lower, cumulative(x).order[0]

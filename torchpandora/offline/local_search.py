@@ -10,7 +10,7 @@ from ..stopping.play import openings
 from .scenarios import Scenarios
 
 # Cells of [scenarios, boxes] that the search may evaluate. A count, so that results do not depend on speed.
-_WORK = 2e7
+_WORK = 1e7
 
 
 def greedy_order(scenarios: Scenarios) -> Tensor:
@@ -18,11 +18,14 @@ def greedy_order(scenarios: Scenarios) -> Tensor:
     values, matroid = scenarios.values, scenarios.matroid
     useful = (values <= values.where(matroid._basis(values), 0).amax(-1, keepdim=True) + 1).double()
     missing = matroid._needed(scenarios.shares).double()
-    tilt, order = 1e-9 * scenarios.mean(useful), []
+    scores, order = scenarios.mean(useful * (1 / missing[:, None] + 1e-9)), []
     for _ in range(scenarios.n):
-        going = scenarios.subset(missing > 0)
-        box = int((going.mean(useful[missing > 0] / missing[missing > 0, None]) + tilt).argmax())
-        missing, tilt[box] = missing - useful[:, box], -math.inf
+        box = int(scores.argmax())
+        hit = (useful[:, box] * missing > 0).nonzero()[:, 0]
+        change = (1 / (missing[hit] - 1)).nan_to_num(posinf=0) - 1 / missing[hit]
+        scores += scenarios.subset(hit).mean(useful[hit] * change[:, None])
+        missing[hit] -= 1
+        scores[box] = -math.inf
         order.append(box)
     return torch.tensor(order)
 

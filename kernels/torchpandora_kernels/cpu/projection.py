@@ -161,18 +161,25 @@ def newton_step(work: Pointer, size: int, error: float, tol: float) -> int:
 
 
 @helper
+def sweep(work: Pointer, size: int) -> None:
+    """u = 1 / (K v), and K'u into the vector after v. Each block of 16 rows is used twice while it is in cache."""
+    _, matrix, u, v = parts(work, size)
+    fill(at(v, size), size, 0.0)
+    for t in range(0, size, LANES):
+        store(u, t, 1 / vmax(row_dots(at(matrix, t * size), size, v), TINY))
+        add_rows(at(v, size), at(matrix, t * size), size, at(u, t))
+
+
+@helper
 def balance(work: Pointer, size: int, tol: float, budget: int) -> tuple[float, int]:
     """Rescale from the present v until columns sum to 1 and rows are within `tol`: (residual, sweeps)."""
-    _, matrix, u, v = parts(work, size)
+    _, _, u, v = parts(work, size)
     sums, zero, one = at(v, size), splat(v, 0), splat(v, 1)
     # The closing column step moves a row sum by at most error / (1 - error); the rest is room for rounding.
     goal = tol / (1 + tol) - min(0.5 * tol, 4e-7 if width(v) == 32 else 1e-15)
     sweeps, previous, newton = 0, INF, False
     while True:
-        fill(sums, size, 0.0)
-        for t in range(0, size, LANES):
-            store(u, t, 1 / vmax(row_dots(at(matrix, t * size), size, v), TINY))
-            add_rows(sums, at(matrix, t * size), size, at(u, t))
+        sweep(work, size)
         worst, high, low = zero, one, one
         for i in range(0, size, LANES):
             column, a, b = load(sums, i) * load(v, i), load(u, i), load(v, i)

@@ -7,7 +7,7 @@ Workspaces here are [positions, boxes]. Each function writes minus the subgradie
 import torch
 
 from .projection import VECTORS, parts
-from .rows import INF, copy, fill, keep_smallest, smallest
+from .rows import INF, copy, fill, keep_smallest, smallest, transpose
 from .runtime import Array, helper, kernel, launch, padded
 from .simd import (
     LANES,
@@ -236,9 +236,7 @@ def _relax(
     for b in range(first, last):
         # The logits' place is free here, and holds the sum.
         fill(work, size * size, 0.0)
-        for i in range(n):
-            for t in range(n):
-                matrix[t * size + i] = x[b, i, t]
+        transpose(matrix, size, at(pointer(x), b * n * n), n, n)
         for r in range(rounds):
             copy(row, at(pointer(values), (b * rounds + r) * n), n)
             if quota is None:
@@ -248,9 +246,7 @@ def _relax(
             bounds[b, r, 0], bounds[b, r, 1] = value, error
             for cell in range(0, rows * size, LANES):
                 store(work, cell, fma(load(gain, cell), -shares[b, r], load(work, cell)))
-        for i in range(n):
-            for t in range(n):
-                subgradient[b, i, t] = work[t * size + i]
+        transpose(at(pointer(subgradient), b * n * n), n, work, size, n)
 
 
 def relax(

@@ -9,7 +9,7 @@ from .play import play_round
 from .projection import VECTORS, anneal, balance, exponentiate, fold, level_columns, pad, parts
 from .relaxations import relax_one_box, relax_quota, spare_size
 from .rounding import cumulative_order, derive, poisson_order, poisson_tables
-from .rows import INF, copy, fill
+from .rows import INF, copy, fill, transpose
 from .runtime import Array, helper, kernel, launch, padded
 from .simd import LANES, Pointer, at, fma, hmax, hsum, load, pointer, real, splat, store, vmax
 
@@ -96,10 +96,10 @@ def _rounds(
     for b in range(first, last):
         pad(work, n, size)
         fill(u, 2 * size, 1.0)
-        for i in range(n):
-            u[i], v[i] = scalings[b, 0, i], scalings[b, 1, i]
-            for t in range(n):
-                work[t * size + i] = logits[b, i, t]
+        stored, scales = at(pointer(logits), b * n * n), at(pointer(scalings), 2 * b * n)
+        transpose(work, size, stored, n, n)
+        copy(u, scales, n)
+        copy(v, at(scales, n), n)
         exponentiate(work, size, size)
 
         for r in range(rounds):
@@ -134,10 +134,9 @@ def _rounds(
             out = at(pointer(report), 4 * here)
             out[0], out[1], out[2], out[3] = value, error, used, residual
 
-        for i in range(n):
-            scalings[b, 0, i], scalings[b, 1, i] = u[i], v[i]
-            for t in range(n):
-                logits[b, i, t] = work[t * size + i]
+        transpose(stored, n, work, size, n)
+        copy(scales, u, n)
+        copy(at(scales, n), v, n)
 
 
 def run_rounds(

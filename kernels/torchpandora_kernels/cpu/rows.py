@@ -22,6 +22,13 @@ def copy(target: Pointer, source: Pointer, n: int) -> None:
 
 
 @helper
+def transpose(target: Pointer, target_stride: int, source: Pointer, source_stride: int, n: int) -> None:
+    for i in range(n):
+        for j in range(n):
+            target[i * target_stride + j] = source[j * source_stride + i]
+
+
+@helper
 def smallest(row: Pointer, size: int) -> float:
     low = load(row, 0)
     for i in range(LANES, size, LANES):

@@ -4,6 +4,7 @@ Numba's own thread pool resets torch's thread count and aborts after a fork, so 
 and run on plain threads that live for one call.
 """
 
+import gc
 import itertools
 import logging
 import threading
@@ -61,6 +62,19 @@ def _aligned(size: int, dtype: Any) -> Array:
     return raw[-raw.ctypes.data % 64 // raw.itemsize :][:size]
 
 
+def _compile(entry: Any, *args: Any) -> None:
+    """Compile or load on this thread, by a call on no instances."""
+    # The compiler allocates so much that collections, which walk all of torch's objects, would slow it badly.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with event.install_listener("numba:compile", _notice):
+            entry(0, 0, *args)
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> None:
     """Run `entry` over all instances, on up to `torch.get_num_threads()` threads.
 
@@ -73,8 +87,7 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
         raise ValueError("kernel arguments must be contiguous")
     variant = (entry, dtype, *(a is None for a in arrays))
     if variant not in _ready:
-        with event.install_listener("numba:compile", _notice):
-            entry(0, 0, _aligned(scratch, dtype), *arrays)
+        _compile(entry, _aligned(scratch, dtype), *arrays)
         _ready.add(variant)
 
     threads = max(1, min(torch.get_num_threads(), instances, instances * work // _WORK_PER_THREAD))

@@ -13,6 +13,7 @@ from typing import Any
 
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
 from . import tiled
@@ -38,15 +39,15 @@ def specialisations(largest: int) -> Iterator[tuple[Any, str, dict[str, Any], in
 def resources(kernel: Any, real: str, constants: dict[str, Any], block: int, architecture: int) -> tuple[int, int, int]:
     """Registers a thread, bytes of spill stores, and bytes of shared memory."""
     signature = {name: "constexpr" if name in constants else _TYPES.get(name, f"*{real}") for name in kernel.arg_names}
+    aligned = {(i,): [["tt.divisibility", 16]] for i, kind in enumerate(signature.values()) if kind.startswith("*")}
     target = GPUTarget("cuda", architecture, 32)
-    compiled = triton.compile(ASTSource(kernel, signature, constants), target=target, options=options_for(block))
+    compiled = triton.compile(ASTSource(kernel, signature, constants, aligned), target=target, options=options_for(block))
     ptx = compiled.asm["ptx"]
     if re.search(r"mma|tf32", ptx):
         raise RuntimeError(f"{kernel.__name__} uses tensor cores, whose precision TF32 would change")
-    ptxas = Path(triton.__file__).parent / "backends/nvidia/bin/ptxas"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
-        command = [str(ptxas), "-v", "--gpu-name", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
+        command = [get_ptxas(architecture).path, "-v", "--gpu-name", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
     registers, spills = (int(re.findall(pattern, log)[0]) for pattern in (r"(\d+) registers", r"(\d+) bytes spill stores"))
     return registers, spills, compiled.metadata.shared

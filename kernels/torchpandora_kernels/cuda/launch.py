@@ -14,8 +14,19 @@ def block_for(n: int) -> int:
 
 
 def options_for(block: int) -> dict[str, Any]:
-    """Enough threads that each holds at most 32 cells of a matrix."""
-    return {"num_warps": {16: 1, 32: 2, 64: 8, 128: 16}[block], "enable_fp_fusion": True}
+    """Enough threads that each holds at most 32 cells of a matrix, and all the registers that they may have."""
+    warps = {16: 1, 32: 4, 64: 8, 128: 16}[block]
+    return {"num_warps": warps, "maxnreg": min(255, 2048 // warps), "enable_fp_fusion": True}
+
+
+def pad_logits(logits: torch.Tensor) -> torch.Tensor:
+    """[instances, n, n] grown to the block size by an identity block, so that no operation needs a mask."""
+    instances, n, _ = logits.shape
+    block = block_for(n)
+    padded = logits.new_full((instances, block, block), -torch.inf)
+    padded.diagonal(dim1=1, dim2=2).zero_()
+    padded[:, :n, :n] = logits
+    return padded
 
 
 def on_device(tensor: torch.Tensor) -> Any:

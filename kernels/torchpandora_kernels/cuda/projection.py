@@ -10,7 +10,7 @@ import torch
 import triton
 import triton.language as tl
 
-from .launch import block_for, on_device, options_for
+from .launch import block_for, on_device, options_for, pad_logits
 
 
 @triton.jit
@@ -96,33 +96,30 @@ def anneal(logits: tl.tensor, tol: tl.tensor, budget: tl.tensor, BLOCK: tl.const
 
 
 @triton.jit
-def load_padded(base: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
+def cells(instance: tl.tensor, BLOCK: tl.constexpr) -> Any:
+    """Offsets of an instance's matrix in a padded buffer in which boxes are adjacent.
+
+    The first load decides which thread holds which cell. Aligned and this way round, each thread holds a few
+    boxes at a few positions, so the vectors over boxes take a few registers rather than a matrix's worth.
+    """
     index = tl.arange(0, BLOCK)
-    real = (index[:, None] < n) & (index[None, :] < n)
-    logits = tl.load(base + index[:, None] * n + index[None, :], real, float("-inf"))
-    return tl.where((index[:, None] == index[None, :]) & ~real, 0.0, logits)
+    return instance * (BLOCK * BLOCK) + index[:, None] + index[None, :] * BLOCK
 
 
-@triton.jit
-def store_real(base: tl.tensor, matrix: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> None:
-    index = tl.arange(0, BLOCK)
-    tl.store(base + index[:, None] * n + index[None, :], matrix, (index[:, None] < n) & (index[None, :] < n))
-
-
-@triton.jit(do_not_specialize=["n", "budget"])
-def project_kernel(logits: tl.tensor, x: tl.tensor, residual: tl.tensor, sweeps: tl.tensor, n: tl.tensor, tol: tl.tensor, budget: tl.tensor, BLOCK: tl.constexpr) -> None:
+@triton.jit(do_not_specialize=["budget"])
+def project_kernel(logits: tl.tensor, x: tl.tensor, residual: tl.tensor, sweeps: tl.tensor, tol: tl.tensor, budget: tl.tensor, BLOCK: tl.constexpr) -> None:
     instance = tl.program_id(0).to(tl.int64)
-    log_x, error, used = anneal(load_padded(logits + instance * n * n, n, BLOCK), tol, budget, BLOCK)
-    store_real(x + instance * n * n, flushed_exp(log_x), n, BLOCK)
+    log_x, error, used = anneal(tl.load(logits + cells(instance, BLOCK)), tol, budget, BLOCK)
+    tl.store(x + cells(instance, BLOCK), flushed_exp(log_x))
     tl.store(residual + instance, error)
     tl.store(sweeps + instance, used.to(tl.int64))
 
 
 def project(logits: torch.Tensor, tol: float, budget: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """[instances, n, n] logits, n <= 128 -> x, residual, sweeps."""
+    """[instances, n, n] logits, n <= 128 -> x, residual, sweeps. The projection is the same either way round."""
     instances, n, _ = logits.shape
-    out = logits.new_empty(logits.shape), logits.new_empty(instances), logits.new_empty(instances, dtype=torch.int64)
-    block = block_for(n)
+    block, x = block_for(n), pad_logits(logits)
+    out = torch.empty_like(x), logits.new_empty(instances), logits.new_empty(instances, dtype=torch.int64)
     with on_device(logits):
-        project_kernel[(instances,)](logits.contiguous(), *out, n, tol, budget, block, **options_for(block))
-    return out
+        project_kernel[(instances,)](x, *out, tol, budget, block, **options_for(block))
+    return out[0][:, :n, :n], out[1], out[2]

@@ -11,8 +11,8 @@ import triton
 import triton.language as tl
 
 from ..stretch import Outputs, Settings, State
-from .launch import block_for, on_device, options_for
-from .projection import anneal, balance, flushed_exp, load_padded, store_real
+from .launch import block_for, on_device, options_for, pad_logits
+from .projection import anneal, balance, cells, flushed_exp
 from .rounding import arrival_times, derive, integrated_rate, store_cumulative
 
 
@@ -68,7 +68,6 @@ def rounds_kernel(
     weights: tl.tensor,
     keys: tl.tensor,
     state: tl.tensor,
-    scalings: tl.tensor,
     pace: tl.tensor,
     report: tl.tensor,
     played: tl.tensor,
@@ -89,9 +88,7 @@ def rounds_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    logits = load_padded(state + instance * n * n, n, BLOCK)
-    logits += tl.log(tl.load(scalings + instance * 2 * n + index, index < n, 1.0))[None, :]
-    logits += tl.log(tl.load(scalings + (instance * 2 + 1) * n + index, index < n, 1.0))[:, None]
+    logits = tl.load(state + cells(instance, BLOCK))
     step, energy = tl.load(pace + 2 * instance), tl.load(pace + 2 * instance + 1)
     key, size = tl.load(keys + instance).to(tl.uint64), n.to(logits.dtype)
     boost = tl.full([], boost, logits.dtype)
@@ -106,7 +103,7 @@ def rounds_kernel(
         if by_mass > 0:
             store_cumulative(x, cumulative + here * n, n, BLOCK)
         if keep_x > 0:
-            store_real(path + here * n * n, x, n, BLOCK)
+            tl.store(path + cells(here, BLOCK), x)
 
         value, weight = tl.min(row, 0), tl.load(weights + here)
         residual, sweeps = tl.zeros([], logits.dtype), tl.zeros([], tl.int32)
@@ -131,11 +128,7 @@ def rounds_kernel(
         tl.store(report + 4 * here + 3, residual)
         r += 1
 
-    # The threads that read a scaling are not always the one that overwrites it.
-    tl.debug_barrier()
-    store_real(state + instance * n * n, logits, n, BLOCK)
-    tl.store(scalings + instance * 2 * n + index, 1.0, index < n)
-    tl.store(scalings + (instance * 2 + 1) * n + index, 1.0, index < n)
+    tl.store(state + cells(instance, BLOCK), logits)
     tl.store(pace + 2 * instance, step)
     tl.store(pace + 2 * instance + 1, energy)
 
@@ -154,8 +147,15 @@ def run_rounds(
     instances, rounds, n = values.shape
     block = block_for(n)
     switches = out.played.shape[2], out.order.shape[2], int(out.cumulative.numel() > 0), int(out.x.numel() > 0)
-    tensors = values.contiguous(), weight.contiguous(), keys, *state, *out
+    shifts = state.scalings.log()
+    logits = pad_logits(state.logits.mT + shifts[:, 0, :, None] + shifts[:, 1, None, :])
+    path = values.new_empty(instances, rounds, block * switches[-1], block)
+    tensors = values.contiguous(), weight.contiguous(), keys, logits, state.pace, *out[:-1], path
     with on_device(values):
         rounds_kernel[(instances,)](
             *tensors, start, rounds, n, *switches, settings.boost, settings.tol, settings.sweeps, block, **options_for(block)
         )
+    state.logits.copy_(logits[:, :n, :n].mT)
+    state.scalings.fill_(1)
+    if out.x.numel():
+        out.x.copy_(path[..., :n, :n].mT)

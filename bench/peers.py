@@ -1,0 +1,65 @@
+"""What torchpandora is measured against."""
+
+import math
+import warnings
+
+import ot
+import torch
+
+from torchpandora.relaxations.one_box import relax_one_box
+
+
+def residual(x):
+    return float(torch.maximum((x.sum(-1) - 1).abs(), (x.sum(-2) - 1).abs()).max())
+
+
+def subgradient(x, values, cover):
+    if not cover:
+        return relax_one_box(x, values).subgradient
+    # Set cover needs one scan, and the peer gets that short cut.
+    n, useful = x.shape[-1], (values == 0).to(x.dtype)
+    level = ((useful[:, None] @ x)[:, 0].cumsum(-1) < 1).sum(-1, keepdim=True).clamp(max=n - 1)
+    return useful[:, :, None] * (torch.arange(n, device=x.device) - level).clamp(max=0)[:, None]
+
+
+def pot_project(cost, tol, method):
+    ones = cost.new_ones(cost.shape[:2])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ot.solve_batch(cost, 1.0, ones, ones, max_iter=10_000, tol=tol, method=method, grad="detach")
+
+
+def pot_learning_steps(values, step_size, tol, method):
+    """The learning step alone, with no rounding or stopping. Returns the last x.
+
+    POT takes no starting point, so its scalings are folded into the cost, which warm-starts it.
+    """
+    instances, _, n = values.shape
+    cover = bool(((values == 0) | values.isinf()).all())
+    x, cost = values.new_full((instances, n, n), 1 / n), values.new_zeros(instances, n, n)
+    for row in values.unbind(1):
+        cost.add_(subgradient(x, row, cover), alpha=step_size)
+        solved = pot_project(cost, tol, method)
+        f, g = (p.log() if method == "sinkhorn" else p for p in solved.potentials)
+        x = solved.plan
+        cost.sub_(f[:, :, None]).sub_(g[:, None])
+    return x
+
+
+def plain_sinkhorn_sweeps(values, step_size, tol):
+    """Mean sweeps a round of warm-started Sinkhorn with no acceleration, for values [rounds, boxes]."""
+    n, sweeps = values.shape[-1], 0
+    log_x = values.new_full((n, n), -math.log(n))
+    for row in values:
+        log_x = log_x - step_size * relax_one_box(log_x.exp()[None], row[None]).subgradient[0]
+        kernel, rows = log_x.exp().numpy(), 1.0
+        weights = kernel.sum(0)
+        while True:
+            columns = 1 / weights
+            sums = kernel @ columns
+            error, rows, sweeps = abs(rows * sums - 1).max(), 1 / sums, sweeps + 1
+            if error <= tol:
+                break
+            weights = rows @ kernel
+        log_x = log_x + torch.from_numpy(rows).log()[:, None] + torch.from_numpy(columns).log()
+    return sweeps / len(values)

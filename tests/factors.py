@@ -1,0 +1,50 @@
+"""Expected cost over relaxed cost for a fixed x, and a search for its worst case. `bench/` uses this too."""
+
+import math
+
+import torch
+
+import torchpandora as tp
+from torchpandora.learners.orders.ftrl import round_with
+from torchpandora.problem.matroids import as_matroid
+from torchpandora.problem.randomness import derive, instance_keys, uniform
+from torchpandora.stopping.play import play
+from torchpandora.stopping.ski_rental import ski_rental
+
+
+def ratios(rounding, x, values, select=1, samples=2000, seed=0):
+    """For x [N, n, n] and values [N, n], with the stop that the named policy uses."""
+    matroid, keys = as_matroid(select, x.shape[-1]), instance_keys(seed, torch.arange(samples)).expand(len(x), -1)
+    order, limits = round_with(rounding, x, keys, matroid)
+    prices = matroid._prices(values[:, None], order)
+    limits = ski_rental(prices, uniform(derive(keys, -5), x.shape[-1], x.dtype)) if limits is None else limits
+    relaxed = tp.relaxed_cost(x, values, select, backend="torch", info=True)
+    return play(prices, limits)[..., 0].mean(-1) / (relaxed.value - relaxed.gap)
+
+
+def hard_cases(n, useful=1, cover=False):
+    """Useful boxes pinned to one position or spread thinly, among decoys that tempt a search to stop too soon or late."""
+    cases = []
+    for place in sorted({0, 1, n // 16, n // 8, n // 4}):
+        for spread in sorted({useful, max(useful, n // 8), max(useful, n // 3)}):
+            x, good = torch.zeros(n, n, dtype=torch.float64), torch.zeros(n, dtype=torch.bool)
+            good[place : place + spread] = True
+            x[good[:, None] & good], x[~good[:, None] & ~good] = 1 / spread, 1 / (n - spread)
+            for decoy in [math.inf] if cover else [math.inf, place + 1, 2 * place + 2, 4 * place + 4]:
+                cases += [(matrix, torch.zeros(n).double().where(good, decoy)) for matrix in (x, torch.eye(n).double())]
+    return tuple(map(torch.stack, zip(*cases, strict=True)))
+
+
+def search_worst(rounding, n, select=1, cover=False, generations=12, population=24, seed=0):
+    """Evolve (x, values) towards the largest ratio, from the hard cases. The winners are scored on fresh draws."""
+    generator, rank = torch.Generator().manual_seed(seed), as_matroid(select, n).rank
+    x, values = hard_cases(n, rank, cover)
+    for generation in range(generations):
+        best = ratios(rounding, x, values, select, 300, generation).nan_to_num(0).argsort(descending=True)[: population // 3]
+        parents = best.repeat(2)
+        shake = torch.randn(len(parents), n, n + 1, generator=generator, dtype=x.dtype)
+        mutants = tp.sinkhorn((x[parents] + 1e-3 / n).log() + shake[..., 1:], 1e-6)
+        moved = values[parents] * (0.3 * shake[..., 0]).exp()
+        moved = moved.where(shake[..., 0].abs() < 2, 0.0 if cover else n * shake[..., 1].abs() / 4)
+        x, values = torch.cat([x[best], mutants]), torch.cat([values[best], moved])
+    return float(ratios(rounding, x, values, select, 3000, generations).nan_to_num(0).max())

@@ -1,0 +1,71 @@
+"""A file past a limit is refused before it is loaded: here, in a process that has no room to load it."""
+
+import gzip
+import subprocess
+import sys
+
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+CAPPED = """
+import resource, sys
+resource.setrlimit(resource.RLIMIT_DATA, (2**29, 2**29))
+from torchpandora.cli import main
+status = main(["run", *sys.argv[1:]])
+sys.exit(99 if "torch" in sys.modules else status)
+"""
+
+
+def huge_file(path):
+    with open(path, "wb") as file:
+        file.truncate(2**33)
+
+
+def gzip_bomb(path):
+    path.write_bytes(gzip.compress(b"0," * 2**23) * 200)
+
+
+def wide_csv(path):
+    path.write_text(",".join(f"b{j}" for j in range(100_000)) + "\n" + ",".join(["2"] * 100_000))
+
+
+def npy_header(path):
+    with open(path, "wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**9, 30)})
+
+
+def constant_parquet(path):
+    with pq.ParquetWriter(path, pa.schema([(str(j), pa.null()) for j in range(201)])) as writer:
+        writer.write_table(pa.table({str(j): pa.nulls(10**6) for j in range(201)}))
+
+
+def far_cell(path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1048576"] = 1, 2
+    book.save(path)
+
+
+def sparse_long(path):
+    path.write_text("round,box,value\n" + "".join(f"r{j},b{j % 4000},2\n" for j in range(60_000)))
+
+
+LIMITS = {huge_file: "bytes", gzip_bomb: "bytes", wide_csv: "boxes", npy_header: "cells", constant_parquet: "cells", far_cell: "cells", sparse_long: "cells"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_DATA")
+@pytest.mark.parametrize("make", LIMITS, ids=lambda make: make.__name__)
+def test_is_refused_under_a_memory_cap(make, tmp_path):
+    make(tmp_path / "file")
+    done = subprocess.run([sys.executable, "-c", CAPPED, str(tmp_path / "file")], capture_output=True, text=True)
+    assert done.returncode == 2, done.stderr
+    assert f"raise the limit with --max-{LIMITS[make]}" in done.stderr
+
+
+def test_a_limit_can_be_raised(tmp_path):
+    import torchpandora as tp
+
+    wide_csv(tmp_path / "file")
+    assert tp.read(tmp_path / "file", max_boxes=10**5).values.shape == (1, 100_000)

@@ -1,0 +1,124 @@
+"""Expected values from first principles: plain Python, brute force and HiGHS. Nothing here uses the package's algorithms."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import linprog
+
+import torchpandora as tp
+
+
+class Constraint(NamedTuple):
+    select: object
+    rank_of: object  # a set of boxes -> its rank
+
+
+def forest_size(edges):
+    groups, size = [], 0
+    for u, v in edges:
+        a, b = (next((g for g in groups if end in g), frozenset([end])) for end in (u, v))
+        if a != b:
+            groups, size = [g for g in groups if g not in (a, b)] + [a | b], size + 1
+    return size
+
+
+def constraint(kind, n):
+    """A constraint on n >= 5 boxes, with an independent definition of its rank."""
+    edges = [(0, 1), (1, 2), (0, 2), (2, 3), (0, 3), (1, 3), (0, 1), (3, 3)][:n]
+    vectors = np.array([[1, 0], [0, 1], [1, 1], [2, 2], [0, 3], [1, -1], [0, 0], [5, 1]])[:n]
+
+    def laminar(boxes):
+        return min(2, min(1, len(set(boxes) & {0, 1, 2})) + len(set(boxes) - {0, 1, 2}))
+
+    def by_parts(boxes):
+        return min(2, sum(b % 2 == 0 for b in boxes)) + min(1, sum(b % 2 for b in boxes))
+
+    return {
+        "one": Constraint(1, lambda boxes: min(1, len(boxes))),
+        "k": Constraint(2, lambda boxes: min(2, len(boxes))),
+        "partition": Constraint(tp.PartitionMatroid([b % 2 for b in range(n)], [2, 1]), by_parts),
+        "graphic": Constraint(tp.GraphicMatroid(edges), lambda boxes: forest_size([edges[b] for b in boxes])),
+        "linear": Constraint(tp.LinearMatroid(vectors), lambda boxes: np.linalg.matrix_rank(vectors[list(boxes)]) if boxes else 0),
+        "oracle": Constraint(tp.OracleMatroid(n, lambda boxes: laminar(boxes) == len(boxes)), laminar),
+    }[kind]
+
+
+KINDS = ("one", "k", "partition", "graphic", "linear", "oracle")
+
+
+def subsets(n):
+    return [s for size in range(n + 1) for s in itertools.combinations(range(n), size)]
+
+
+def price(values, boxes, rank_of):
+    rank = rank_of(tuple(range(len(values))))
+    return min((sum(values[b] for b in s) for s in itertools.combinations(boxes, rank) if rank_of(s) == rank), default=math.inf)
+
+
+def aware_cost(values, order, rank_of):
+    return min(j + price(values, order[:j], rank_of) for j in range(1, len(order) + 1))
+
+
+def random_values(rng, shape, cover=False, infinite=0.25):
+    """With ties and infinities."""
+    values = np.where(rng.random(shape) < 0.5, rng.integers(0, 5, shape), rng.uniform(0, 6, shape)) * (not cover)
+    return np.where(rng.random(shape) < infinite, math.inf, values)
+
+
+def random_x(rng, n):
+    """An exact mixture of a few permutations."""
+    weights = rng.dirichlet(np.ones(rng.integers(1, 2 * n + 1)))
+    return sum(w * np.eye(n)[rng.permutation(n)] for w in weights)
+
+
+def one_box_lp(x, values):
+    n, finite = len(values), np.isfinite(values)
+    cost = (np.where(finite, values, 0)[:, None] + np.arange(1, n + 1)).ravel()
+    solved = linprog(cost, A_eq=np.ones((1, n * n)), b_eq=[1], bounds=np.c_[np.zeros(n * n), (x * finite[:, None]).ravel()])
+    return solved.fun if solved.status == 0 else math.inf
+
+
+def full_lp(x, values, rank_of):
+    """The paper's relaxation, repaired, with a row for every subset and time. Variables are z, then y."""
+    n, finite = len(values), np.isfinite(values)
+    rank, rows = rank_of(tuple(range(n))), []
+    for inside in subsets(n):
+        for t in range(n):
+            z, y = np.zeros((n, n)), np.zeros(n)
+            z[[b for b in range(n) if b not in inside], : t + 1], y[t] = -1, rank - rank_of(inside)
+            rows.append(np.r_[z.ravel(), y])
+    bounds = np.c_[np.r_[np.zeros(n * n + n - 1), 1], np.r_[(x * finite[:, None]).ravel(), np.ones(n)]]
+    solved = linprog(np.r_[np.repeat(np.where(finite, values, 0), n), -np.ones(n)], rows, np.zeros(len(rows)), bounds=bounds)
+    return 1 + n + solved.fun if solved.status == 0 else math.inf
+
+
+def non_adaptive_lp(scenarios, rank_of, fixed=None):
+    """LP-NA over (x, z), with a row for every subset. `fixed` holds x at a point."""
+    (count, n), rows, limits = scenarios.shape, [], []
+    for s in range(count):
+        for inside in subsets(n):
+            row = np.zeros((count + 1, n))
+            row[s + 1, [b for b in range(n) if b not in inside]] = -1
+            rows.append(row.ravel())
+            limits.append(rank_of(inside) - rank_of(tuple(range(n))))
+        for box in range(n):
+            row = np.zeros((count + 1, n))
+            row[0, box], row[s + 1, box] = -1, 1
+            rows.append(row.ravel())
+            limits.append(0)
+    low, high = (np.zeros(n), np.ones(n)) if fixed is None else (fixed, fixed)
+    bounds = np.c_[np.r_[low, np.zeros(count * n)], np.r_[high, np.isfinite(scenarios).ravel()]]
+    solved = linprog(np.r_[np.ones(n), np.nan_to_num(scenarios, posinf=0).ravel() / count], rows, limits, bounds=bounds)
+    return solved.fun if solved.status == 0 else math.inf
+
+
+def marginal_error(x):
+    x = x.double()
+    return float(torch.maximum((x.sum(-1) - 1).abs(), (x.sum(-2) - 1).abs()).max())
+
+
+def noise(*shape, seed=0, dtype=torch.float64):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)

@@ -1,0 +1,120 @@
+"""Gradients, operators, compilation, and being a good guest in a process."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from oracles import constraint, noise
+
+import torchpandora as tp
+from torchpandora.examples import learn_from_features
+
+
+def inputs(*batch, n=5):
+    return noise(*batch, n, n).requires_grad_(), (3 * noise(*batch, n, seed=1).abs()).requires_grad_()
+
+
+@pytest.mark.parametrize("name", ["torch", "numba"])
+def test_gradcheck(name):
+    logits, values = inputs(2)
+    assert torch.autograd.gradcheck(lambda z: tp.sinkhorn(z, 1e-13, backend=name), logits)
+    assert torch.autograd.gradgradcheck(lambda z: tp.sinkhorn(z, 1e-13, backend=name), logits)
+    x = tp.sinkhorn(logits).detach().requires_grad_()
+    assert torch.autograd.gradcheck(lambda *pair: tp.relaxed_cost(*pair, backend=name), (x, values))
+    cover = torch.tensor([0, 0, torch.inf, 0, 0]).double()
+    assert torch.autograd.gradcheck(lambda z: tp.relaxed_cost(tp.sinkhorn(z, 1e-13), cover, 2, backend=name), logits)
+
+
+def test_sinkhorn_gradient_agrees_with_cvxpylayers():
+    logits, weights = inputs()[0], noise(5, 5, seed=2)
+    ours, theirs = (torch.autograd.grad((f(logits) * weights).sum(), logits)[0] for f in (tp.sinkhorn, tp.reference.sinkhorn_layer))
+    assert torch.allclose(ours, theirs, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["one", "k", "graphic"])
+def test_relaxation_gradients_agree_with_cvxpylayers(kind):
+    (logits, values), select = inputs(), constraint(kind, 5).select
+    ours = tp.relaxed_cost(tp.sinkhorn(logits), values, select, gap=1e-6)
+    theirs = tp.reference.relaxation_layer(tp.sinkhorn(logits), values, select).value
+    assert torch.allclose(ours, theirs, atol=1e-4)
+    for a, b in zip(*(torch.autograd.grad(loss, (logits, values)) for loss in (ours, theirs)), strict=True):
+        assert torch.allclose(a, b, atol=5e-3)
+
+
+def test_backward_keeps_one_matrix_however_many_sweeps():
+    kept = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.numel()) or t, lambda t: t):
+        logits = (50 * noise(9, 9)).requires_grad_()
+        solved = tp.sinkhorn(logits, 1e-12, backend="torch", info=True)
+    solved.x[0, 0].backward()
+    assert solved.sweeps > 20
+    assert kept == [81]
+    assert logits.grad.isfinite().all()
+
+
+def test_opcheck():
+    logits, values = inputs(3)
+    x = tp.sinkhorn(logits).detach().requires_grad_()
+    for operator, args in [
+        (torch.ops.torchpandora.sinkhorn.default, (logits, 1e-9, 1000, "auto", True)),
+        (torch.ops.torchpandora.relaxation.default, (x, values, None, 1, 0, 0.01, "auto", True)),
+        (torch.ops.torchpandora.relaxation.default, (x, values.detach(), None, 2, 0, 0.01, "auto", False)),
+    ]:
+        assert set(torch.library.opcheck(operator, args).values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize(("kind", "compiler"), [("one", "inductor"), ("partition", "aot_eager")])
+def test_a_model_with_both_layers_compiles_whole(kind, compiler):
+    project, loss = tp.Sinkhorn(1e-9), tp.RelaxedCost(constraint(kind, 5).select)
+
+    def model(logits, values):
+        return loss(project(2 * logits), values).sum()
+
+    pair = inputs(3)
+    eager, compiled = model(*pair), torch.compile(model, fullgraph=True, backend=compiler)(*pair)
+    assert torch.allclose(eager, compiled)
+    assert all(map(torch.allclose, torch.autograd.grad(eager, pair), torch.autograd.grad(compiled, pair)))
+
+
+def test_vmap_and_per_sample_gradients():
+    logits, values = inputs(4)
+
+    def loss(z, c):
+        return tp.relaxed_cost(tp.sinkhorn(z), c)
+
+    assert torch.allclose(torch.vmap(loss, (2, None))(logits.movedim(0, 2), values[0]), loss(logits, values[0]))
+    expected = torch.autograd.grad(loss(logits, values).sum(), (logits, values))
+    assert all(map(torch.allclose, torch.vmap(torch.func.grad(loss, (0, 1)))(logits, values), expected))
+
+
+def test_the_example_network_beats_the_best_fixed_order_on_unseen_rounds():
+    network, fixed = learn_from_features.main()
+    assert network < 0.7 * fixed
+
+
+GUEST = """
+import random, numpy, torch
+torch.set_num_threads(3)
+def state():
+    return (torch.get_num_threads(), torch.get_default_dtype(), torch.random.get_rng_state().tolist(),
+            numpy.random.get_state()[1].tolist(), random.getstate(), torch.is_grad_enabled(), float(torch.tensor(1e-40) * 1))
+before = state()
+import torchpandora as tp
+def work():
+    result = tp.simulate(tp.streams.correlated(16, 300, instances=16))
+    return result.cost.sum() + tp.sinkhorn(result.x).sum() + tp.hindsight(result.x[0]).upper
+expected = work()
+assert state() == before
+class Work(torch.utils.data.Dataset):
+    def __len__(self): return 2
+    def __getitem__(self, index): return work()
+loader = torch.utils.data.DataLoader(Work(), num_workers=2, multiprocessing_context="fork", timeout=120)
+assert all(torch.allclose(got, expected) for got in loader)
+print("done")
+"""
+
+
+def test_leaves_global_state_alone_and_works_in_a_forked_worker():
+    done = subprocess.run([sys.executable, "-c", GUEST], capture_output=True, text=True, timeout=300)
+    assert done.stdout == "done\n", done.stderr
