@@ -26,7 +26,9 @@ def ott_projection(logits, lse_mode):
     # The 8-norm stands in for the largest error, so that OTT is not held to a stricter test than we are.
     solver = Sinkhorn(threshold=TOL, lse_mode=lse_mode, norm_error=8, inner_iterations=4)
     ones, costs = jax.numpy.ones(logits.shape[-1]), jax.numpy.asarray(-logits.cpu().numpy())
-    solve = jax.jit(jax.vmap(lambda cost: solver(LinearProblem(Geometry(cost, epsilon=1.0), ones, ones)).matrix))
+    solve = jax.jit(
+        jax.vmap(lambda cost: solver(LinearProblem(Geometry(cost, epsilon=1.0), ones, ones)).matrix)
+    )
     return lambda: solve(costs).block_until_ready()
 
 
@@ -39,12 +41,19 @@ def test_sinkhorn_against_pot_and_ott(race, row, device, instances, n):
     (ours, *theirs), (x, *plans) = race(lambda: tp.sinkhorn(logits, TOL), *peers.values(), rounds=15)
     best = int(np.argmin(theirs))
     plan = plans[best] if torch.is_tensor(plans[best]) else torch.from_numpy(np.array(plans[best]))
-    row(speedup=theirs[best] / ours, peer=list(peers)[best], residual=residual(x), peer_residual=residual(plan))
+    row(
+        speedup=theirs[best] / ours,
+        peer=list(peers)[best],
+        residual=residual(x),
+        peer_residual=residual(plan),
+    )
 
 
 def test_sinkhorn_against_cvxpylayers(race, row):
     logits = logits_of(32, 32, "cpu")
-    (ours, peer), (x, y) = race(lambda: tp.sinkhorn(logits, TOL), lambda: tp.reference.sinkhorn_layer(logits), rounds=3)
+    (ours, peer), (x, y) = race(
+        lambda: tp.sinkhorn(logits, TOL), lambda: tp.reference.sinkhorn_layer(logits), rounds=3
+    )
     row(speedup=peer / ours, residual=residual(x), peer_residual=residual(y))
 
 
@@ -74,6 +83,12 @@ def test_sweep_against_cache_bandwidth(race, row, n):
     raw = np.ones(n * (2 * n + 16) + 2 * 64 * 64 + 16, np.float32)
     work, count = raw[-raw.ctypes.data % 64 // 4 :], 2**27 // n**2
     (ours, where_it_lives, first_level), _ = race(
-        lambda: sweeps(work, n, count), lambda: stream(work, n, count), lambda: stream(work, 64, 2**27 // 64**2)
+        lambda: sweeps(work, n, count),
+        lambda: stream(work, n, count),
+        lambda: stream(work, 64, 2**27 // 64**2),
     )
-    row(share_of_limit=(where_it_lives + first_level) / ours, gflops=4 * 2**27 / ours / 1e9, read_gb_s=4 * 2**27 / where_it_lives / 1e9)
+    row(
+        share_of_limit=(where_it_lives + first_level) / ours,
+        gflops=4 * 2**27 / ours / 1e9,
+        read_gb_s=4 * 2**27 / where_it_lives / 1e9,
+    )

@@ -11,23 +11,40 @@ FILES = {
     "sat12-runtime.csv": (10, {}),
     "sat11-hand-runs.arff": (10, {}),
 }
-STREAMS = [(name, {"cover": cover}) for name in ("independent", "correlated", "drifting", "switching") for cover in (False, True)]
+STREAMS = [
+    (name, {"cover": cover})
+    for name in ("independent", "correlated", "drifting", "switching")
+    for cover in (False, True)
+]
 STREAMS += [("planted", {}), ("adversarial", {})]
 RANDOMISED = ("auto", "poisson", "paper", "kernel", "random")
 
 
 def mean_cost(values, opening_cost=1, seeds=8, **options):
-    return float(tp.simulate(values, opening_cost=opening_cost, replicas=seeds, **options).mean_cost.mean()) / opening_cost
+    return (
+        float(tp.simulate(values, opening_cost=opening_cost, replicas=seeds, **options).mean_cost.mean())
+        / opening_cost
+    )
 
 
 def against_named(benchmark, row, values, opening_cost, select, seeds):
     def run():
         runs = {policy: seeds if policy in RANDOMISED else 1 for policy in tp.POLICIES}
-        return {policy: mean_cost(values, opening_cost, count, policy=policy, select=select) for policy, count in runs.items()}
+        return {
+            policy: mean_cost(values, opening_cost, count, policy=policy, select=select)
+            for policy, count in runs.items()
+        }
 
     costs = benchmark.pedantic(run)
     best = min(tp.POLICIES[1:], key=costs.get)
-    row(auto=costs["auto"], ratio=costs["auto"] / costs[best], best=best, its_cost=costs[best], poisson=costs["poisson"], paper=costs["paper"])
+    row(
+        auto=costs["auto"],
+        ratio=costs["auto"] / costs[best],
+        best=best,
+        its_cost=costs[best],
+        poisson=costs["poisson"],
+        paper=costs["paper"],
+    )
 
 
 @pytest.mark.parametrize("select", [1, 3])
@@ -38,17 +55,27 @@ def test_auto_on_files(benchmark, row, data, name, select):
 
 
 @pytest.mark.parametrize("select", [1, 3])
-@pytest.mark.parametrize(("name", "options"), STREAMS, ids=lambda v: v if isinstance(v, str) else "cover" * v.get("cover", 0))
+@pytest.mark.parametrize(
+    ("name", "options"), STREAMS, ids=lambda v: v if isinstance(v, str) else "cover" * v.get("cover", 0)
+)
 def test_auto_on_streams(benchmark, row, name, options, select):
-    against_named(benchmark, row, getattr(tp.streams, name)(32, 2000, instances=8, **options).tensor(), 1, select, 1)
+    against_named(
+        benchmark, row, getattr(tp.streams, name)(32, 2000, instances=8, **options).tensor(), 1, select, 1
+    )
 
 
 def test_bandit_on_groceries(benchmark, row, data):
     table = tp.read(data / "groceries.csv")
-    auto, paper = benchmark.pedantic(lambda: [mean_cost(table, feedback="bandit", policy=p) for p in ("auto", "poisson")])
+    auto, paper = benchmark.pedantic(
+        lambda: [mean_cost(table, feedback="bandit", policy=p) for p in ("auto", "poisson")]
+    )
     row(auto=auto, papers_schedule=paper)
 
 
 def test_adversary(benchmark, row):
     stream = tp.streams.adversarial(64, 5000, useful=16)
-    row(**benchmark.pedantic(lambda: {p: mean_cost(stream, policy=p) for p in ("cumulative", "random", "poisson", "auto")}))
+    row(
+        **benchmark.pedantic(
+            lambda: {p: mean_cost(stream, policy=p) for p in ("cumulative", "random", "poisson", "auto")}
+        )
+    )

@@ -32,7 +32,10 @@ def test_k_boxes_against_highs(race, row, device, backend):
     generator = torch.Generator().manual_seed(0)
     x = tp.sinkhorn(0.5 * torch.randn(INSTANCES, N, N, generator=generator).cumsum(-1), 1e-5).to(device)
     values = N * torch.rand(INSTANCES, N, generator=generator).to(device)
-    matrix, some = compact_program(N, K), [part[:SOLVED_BY_HIGHS].cpu().double().numpy() for part in (x, values)]
+    matrix, some = (
+        compact_program(N, K),
+        [part[:SOLVED_BY_HIGHS].cpu().double().numpy() for part in (x, values)],
+    )
     (ours, peer), (solved, exact) = race(
         lambda: tp.relaxed_cost(x, values, K, gap=0.01, backend=backend, info=True),
         lambda: [highs(matrix, *pair) for pair in zip(*some, strict=True)],

@@ -14,7 +14,9 @@ ROUNDS, TOL = 200, 1e-3
 
 
 def rounds_of(instances, n, kind, device, rounds=ROUNDS):
-    return tp.streams.correlated(n, rounds, instances=instances, cover=kind == "cover", device=device).tensor()
+    return tp.streams.correlated(
+        n, rounds, instances=instances, cover=kind == "cover", device=device
+    ).tensor()
 
 
 def faster_method(values, step):
@@ -37,7 +39,12 @@ def test_round_against_pot(race, row, device, instances, n, kind):
         lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, backend="torch"),
         rounds=3,
     )
-    row(speedup=pot / ours, torch_speedup=pot / plain, us_per_round=1e6 * ours / (instances * ROUNDS), pot_method=method)
+    row(
+        speedup=pot / ours,
+        torch_speedup=pot / plain,
+        us_per_round=1e6 * ours / (instances * ROUNDS),
+        pot_method=method,
+    )
     row(sweeps=float(result.sweeps.mean()), residual=residual(result.x), pot_residual=residual(x))
 
 
@@ -68,4 +75,9 @@ def test_sweeps_near_a_permutation(race, row, data):
     step = 0.3
     _, (result,) = race(lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL), rounds=1)
     ours, plain = float(result.sweeps.mean()), plain_sinkhorn_sweeps(values, step, TOL)
-    row(share=ours / plain, sweeps=ours, plain_sweeps=plain, mean_largest_entry=float(result.x.amax(-1).mean()))
+    row(
+        share=ours / plain,
+        sweeps=ours,
+        plain_sweeps=plain,
+        mean_largest_entry=float(result.x.amax(-1).mean()),
+    )

@@ -26,7 +26,9 @@ print(json.dumps([time.perf_counter() - start, peak(), peak() - before]))
 
 def measure(work, setup=""):
     """Seconds, peak MiB, and MiB that the work added to the peak."""
-    done = subprocess.run([sys.executable, "-c", MEASURE.format(setup=setup, work=work)], check=True, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", MEASURE.format(setup=setup, work=work)], check=True, capture_output=True
+    )
     return json.loads(done.stdout)
 
 
@@ -52,7 +54,9 @@ def test_ten_times_the_work(race, row, device, policy):
 
 @pytest.mark.parametrize("policy", ["poisson", "auto"])
 def test_memory_as_rounds_grow(benchmark, row, policy):
-    short, long = benchmark.pedantic(lambda: [simulation(16, rounds, 32, policy) for rounds in (30_000, 300_000)])
+    short, long = benchmark.pedantic(
+        lambda: [simulation(16, rounds, 32, policy) for rounds in (30_000, 300_000)]
+    )
     row(peak_ratio=long[1] / short[1], peak_mib=long[1])
 
 
@@ -65,10 +69,17 @@ def test_memory_of_large_runs(benchmark, row, instances, rounds, n, policy):
 
 def test_reading_a_million_rounds(benchmark, row, tmp_path):
     def load(rounds):
-        path, numbers = tmp_path / f"{rounds}.csv", np.random.default_rng(0).uniform(0, 1000, (30, rounds)).round(3)
+        path, numbers = (
+            tmp_path / f"{rounds}.csv",
+            np.random.default_rng(0).uniform(0, 1000, (30, rounds)).round(3),
+        )
         pyarrow.csv.write_csv(pa.table({f"box{j}": column for j, column in enumerate(numbers)}), path)
         ours = measure(f"tp.read({str(path)!r})", "tp.read, tp.Baskets; import pandas")
-        return *ours, measure(f"pandas.read_csv({str(path)!r})", "import pandas")[0], path.stat().st_size / 2**20
+        return (
+            *ours,
+            measure(f"pandas.read_csv({str(path)!r})", "import pandas")[0],
+            path.stat().st_size / 2**20,
+        )
 
     small, large = benchmark.pedantic(lambda: [load(100_000), load(1_000_000)])
     row(time_ratio=large[0] / small[0], memory_ratio=large[2] / small[2], against_pandas=large[0] / large[3])
@@ -83,16 +94,28 @@ def test_help(race, row):
 def test_first_run(race, row, tmp_path):
     folders = (str(tmp_path / str(run)) for run in range(9))
     (cold, warm), _ = race(
-        lambda: command("run", "--example", NUMBA_CACHE_DIR=next(folders)), lambda: command("run", "--example"), rounds=1
+        lambda: command("run", "--example", NUMBA_CACHE_DIR=next(folders)),
+        lambda: command("run", "--example"),
+        rounds=1,
     )
     row(compile_seconds=cold - warm, run_seconds=warm)
 
 
 @pytest.mark.parametrize(
-    "line", ["groceries.csv --policy poisson", "groceries.csv --select 2", "sat12-runtime.csv --select 3 --opening-cost 10"]
+    "line",
+    [
+        "groceries.csv --policy poisson",
+        "groceries.csv --select 2",
+        "sat12-runtime.csv --select 3 --opening-cost 10",
+    ],
 )
 def test_command_on_real_data(race, row, data, line):
     name, *options = line.split()
     (seconds,), (done,) = race(lambda: command("run", data / name, "--json", *options), rounds=1)
     answer = json.loads(done.stdout)
-    row(seconds=seconds, mean_cost=answer["mean_cost"], lower=answer["hindsight"]["lower"], upper=answer["hindsight"]["upper"])
+    row(
+        seconds=seconds,
+        mean_cost=answer["mean_cost"],
+        lower=answer["hindsight"]["lower"],
+        upper=answer["hindsight"]["upper"],
+    )

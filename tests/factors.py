@@ -14,7 +14,10 @@ from torchpandora.stopping.ski_rental import ski_rental
 
 def ratios(rounding, x, values, select=1, samples=2000, seed=0):
     """For x [N, n, n] and values [N, n], with the stop that the named policy uses."""
-    matroid, keys = as_matroid(select, x.shape[-1]), instance_keys(seed, torch.arange(samples)).expand(len(x), -1)
+    matroid, keys = (
+        as_matroid(select, x.shape[-1]),
+        instance_keys(seed, torch.arange(samples)).expand(len(x), -1),
+    )
     order, limits = round_with(rounding, x, keys, matroid)
     prices = matroid._prices(values[:, None], order)
     limits = ski_rental(prices, uniform(derive(keys, -5), x.shape[-1], x.dtype)) if limits is None else limits
@@ -31,7 +34,10 @@ def hard_cases(n, useful=1, cover=False):
             good[place : place + spread] = True
             x[good[:, None] & good], x[~good[:, None] & ~good] = 1 / spread, 1 / (n - spread)
             for decoy in [math.inf] if cover else [math.inf, place + 1, 2 * place + 2, 4 * place + 4]:
-                cases += [(matrix, torch.zeros(n).double().where(good, decoy)) for matrix in (x, torch.eye(n).double())]
+                cases += [
+                    (matrix, torch.zeros(n).double().where(good, decoy))
+                    for matrix in (x, torch.eye(n).double())
+                ]
     return tuple(map(torch.stack, zip(*cases, strict=True)))
 
 
@@ -40,7 +46,11 @@ def search_worst(rounding, n, select=1, cover=False, generations=12, population=
     generator, rank = torch.Generator().manual_seed(seed), as_matroid(select, n).rank
     x, values = hard_cases(n, rank, cover)
     for generation in range(generations):
-        best = ratios(rounding, x, values, select, 300, generation).nan_to_num(0).argsort(descending=True)[: population // 3]
+        best = (
+            ratios(rounding, x, values, select, 300, generation)
+            .nan_to_num(0)
+            .argsort(descending=True)[: population // 3]
+        )
         parents = best.repeat(2)
         shake = torch.randn(len(parents), n, n + 1, generator=generator, dtype=x.dtype)
         mutants = tp.sinkhorn((x[parents] + 1e-3 / n).log() + shake[..., 1:], 1e-6)

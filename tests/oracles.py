@@ -41,7 +41,10 @@ def constraint(kind, n):
         "k": Constraint(2, lambda boxes: min(2, len(boxes))),
         "partition": Constraint(tp.PartitionMatroid([b % 2 for b in range(n)], [2, 1]), by_parts),
         "graphic": Constraint(tp.GraphicMatroid(edges), lambda boxes: forest_size([edges[b] for b in boxes])),
-        "linear": Constraint(tp.LinearMatroid(vectors), lambda boxes: np.linalg.matrix_rank(vectors[list(boxes)]) if boxes else 0),
+        "linear": Constraint(
+            tp.LinearMatroid(vectors),
+            lambda boxes: np.linalg.matrix_rank(vectors[list(boxes)]) if boxes else 0,
+        ),
         "oracle": Constraint(tp.OracleMatroid(n, lambda boxes: laminar(boxes) == len(boxes)), laminar),
     }[kind]
 
@@ -55,7 +58,10 @@ def subsets(n):
 
 def price(values, boxes, rank_of):
     rank = rank_of(tuple(range(len(values))))
-    return min((sum(values[b] for b in s) for s in itertools.combinations(boxes, rank) if rank_of(s) == rank), default=math.inf)
+    return min(
+        (sum(values[b] for b in s) for s in itertools.combinations(boxes, rank) if rank_of(s) == rank),
+        default=math.inf,
+    )
 
 
 def aware_cost(values, order, rank_of):
@@ -64,7 +70,9 @@ def aware_cost(values, order, rank_of):
 
 def random_values(rng, shape, cover=False, infinite=0.25):
     """With ties and infinities."""
-    values = np.where(rng.random(shape) < 0.5, rng.integers(0, 5, shape), rng.uniform(0, 6, shape)) * (not cover)
+    values = np.where(rng.random(shape) < 0.5, rng.integers(0, 5, shape), rng.uniform(0, 6, shape)) * (
+        not cover
+    )
     return np.where(rng.random(shape) < infinite, math.inf, values)
 
 
@@ -77,7 +85,9 @@ def random_x(rng, n):
 def one_box_lp(x, values):
     n, finite = len(values), np.isfinite(values)
     cost = (np.where(finite, values, 0)[:, None] + np.arange(1, n + 1)).ravel()
-    solved = linprog(cost, A_eq=np.ones((1, n * n)), b_eq=[1], bounds=np.c_[np.zeros(n * n), (x * finite[:, None]).ravel()])
+    solved = linprog(
+        cost, A_eq=np.ones((1, n * n)), b_eq=[1], bounds=np.c_[np.zeros(n * n), (x * finite[:, None]).ravel()]
+    )
     return solved.fun if solved.status == 0 else math.inf
 
 
@@ -91,7 +101,12 @@ def full_lp(x, values, rank_of):
             z[[b for b in range(n) if b not in inside], : t + 1], y[t] = -1, rank - rank_of(inside)
             rows.append(np.r_[z.ravel(), y])
     bounds = np.c_[np.r_[np.zeros(n * n + n - 1), 1], np.r_[(x * finite[:, None]).ravel(), np.ones(n)]]
-    solved = linprog(np.r_[np.repeat(np.where(finite, values, 0), n), -np.ones(n)], rows, np.zeros(len(rows)), bounds=bounds)
+    solved = linprog(
+        np.r_[np.repeat(np.where(finite, values, 0), n), -np.ones(n)],
+        rows,
+        np.zeros(len(rows)),
+        bounds=bounds,
+    )
     return 1 + n + solved.fun if solved.status == 0 else math.inf
 
 
@@ -111,7 +126,9 @@ def non_adaptive_lp(scenarios, rank_of, fixed=None):
             limits.append(0)
     low, high = (np.zeros(n), np.ones(n)) if fixed is None else (fixed, fixed)
     bounds = np.c_[np.r_[low, np.zeros(count * n)], np.r_[high, np.isfinite(scenarios).ravel()]]
-    solved = linprog(np.r_[np.ones(n), np.nan_to_num(scenarios, posinf=0).ravel() / count], rows, limits, bounds=bounds)
+    solved = linprog(
+        np.r_[np.ones(n), np.nan_to_num(scenarios, posinf=0).ravel() / count], rows, limits, bounds=bounds
+    )
     return solved.fun if solved.status == 0 else math.inf
 
 

@@ -38,11 +38,11 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
-    from .offline.benchmarks import hindsight as hindsight
     from .io.reader import read as read
     from .layers import relaxed_cost as relaxed_cost
     from .layers import sinkhorn as sinkhorn
     from .learners.learner import Learner as Learner
+    from .offline.benchmarks import hindsight as hindsight
     from .simulation.run import simulate as simulate
 
 

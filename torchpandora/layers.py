@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .operators import RelaxationFunction, SinkhornFunction
 from .arguments import positive, whole
+from .operators import RelaxationFunction, SinkhornFunction
 from .problem.checks import as_real, check_square, check_tol
 from .problem.matroids import Matroid
 from .relaxations.dispatch import GAP
@@ -30,7 +30,12 @@ def _apply(function: Any, operator: Any, *args: Any) -> Any:
 
 
 def sinkhorn(
-    logits: Any, tol: float | None = None, *, max_sweeps: int = 100_000, backend: str = "auto", info: bool = False
+    logits: Any,
+    tol: float | None = None,
+    *,
+    max_sweeps: int = 100_000,
+    backend: str = "auto",
+    info: bool = False,
 ) -> Any:
     """The doubly stochastic x = diag(u) exp(logits) diag(v), which maximises <logits, x> + entropy(x).
 
@@ -65,7 +70,9 @@ def relaxed_cost(
     try:
         batch = torch.broadcast_shapes(x.shape[:-2], values.shape[:-1])
     except RuntimeError:
-        raise ValueError(f"the batches of x {list(x.shape)} and values {list(values.shape)} do not match") from None
+        raise ValueError(
+            f"the batches of x {list(x.shape)} and values {list(values.shape)} do not match"
+        ) from None
     dtype = torch.promote_types(x.dtype, values.dtype)
     x, values = x.to(dtype).expand(*batch, n, n), values.to(x.device, dtype).expand(*batch, n)
     quota, k, handle = None, 0, 0

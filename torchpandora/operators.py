@@ -13,8 +13,8 @@ from torch import Tensor
 from . import backends
 from .problem.checks import check_values
 from .problem.matroids import BY_HANDLE, as_matroid
-from .projection.gradient import pull_back
 from .projection.dispatch import project
+from .projection.gradient import pull_back
 from .relaxations.dispatch import is_one_box, relax, relax_rounds
 
 
@@ -23,7 +23,9 @@ class ConvergenceError(RuntimeError):
 
 
 _library = torch.library.Library("torchpandora", "DEF")
-_library.define("sinkhorn(Tensor logits, float tol, int max_sweeps, str backend, bool strict) -> (Tensor, Tensor, Tensor)")
+_library.define(
+    "sinkhorn(Tensor logits, float tol, int max_sweeps, str backend, bool strict) -> (Tensor, Tensor, Tensor)"
+)
 _library.define(
     "relaxation(Tensor x, Tensor values, Tensor? quota, int k, int matroid, float gap, str backend, bool usage)"
     " -> (Tensor, Tensor, Tensor, Tensor)"
@@ -54,11 +56,22 @@ def _sinkhorn(logits: Tensor, tol: float, max_sweeps: int, backend: str, strict:
             f"{failed} of {len(flat)} projections missed tol={tol:g} (worst residual {float(residual.max()):.3g}); "
             "raise max_sweeps or tol, or use float64"
         )
-    return x.reshape(logits.shape).contiguous(), residual.view(logits.shape[:-2]), sweeps.view(logits.shape[:-2])
+    return (
+        x.reshape(logits.shape).contiguous(),
+        residual.view(logits.shape[:-2]),
+        sweeps.view(logits.shape[:-2]),
+    )
 
 
 def _relaxation(
-    x: Tensor, values: Tensor, quota: Tensor | None, k: int, matroid: int, gap: float, backend: str, usage: bool
+    x: Tensor,
+    values: Tensor,
+    quota: Tensor | None,
+    k: int,
+    matroid: int,
+    gap: float,
+    backend: str,
+    usage: bool,
 ) -> tuple[Tensor, ...]:
     n, batch = x.shape[-1], values.shape[:-1]
     check_values(values)
@@ -78,8 +91,15 @@ def _relaxation(
         used = torch.zeros_like(flat_values)
     if not is_one_box(constraint) and bool((error > 1.01 * gap * value).any()):
         worst = float((error / value).max())
-        warnings.warn(f"relaxed_cost stopped at a relative gap of {worst:.2g}, above gap={gap:g}", stacklevel=2)
-    shaped = value.reshape(batch), subgradient.reshape(x.shape), error.reshape(batch), used.reshape(values.shape)
+        warnings.warn(
+            f"relaxed_cost stopped at a relative gap of {worst:.2g}, above gap={gap:g}", stacklevel=2
+        )
+    shaped = (
+        value.reshape(batch),
+        subgradient.reshape(x.shape),
+        error.reshape(batch),
+        used.reshape(values.shape),
+    )
     return tuple(part.clone(memory_format=torch.contiguous_format) for part in shaped)
 
 
@@ -89,7 +109,12 @@ def _fake_sinkhorn(logits: Tensor, *_: Any) -> tuple[Tensor, ...]:
 
 
 def _fake_relaxation(x: Tensor, values: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    return x.new_empty(x.shape[:-2]), x.new_empty(x.shape), x.new_empty(x.shape[:-2]), x.new_empty(values.shape)
+    return (
+        x.new_empty(x.shape[:-2]),
+        x.new_empty(x.shape),
+        x.new_empty(x.shape[:-2]),
+        x.new_empty(values.shape),
+    )
 
 
 class SinkhornFunction(torch.autograd.Function):
@@ -117,7 +142,9 @@ class RelaxationFunction(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, values: Tensor, quota: Any, k: int, matroid: int, gap: float, backend: str, usage: bool) -> Any:
+    def forward(
+        x: Tensor, values: Tensor, quota: Any, k: int, matroid: int, gap: float, backend: str, usage: bool
+    ) -> Any:
         return torch.ops.torchpandora.relaxation(x, values, quota, k, matroid, gap, backend, usage)
 
     @staticmethod
@@ -134,7 +161,11 @@ class RelaxationFunction(torch.autograd.Function):
 def _register(name: str, run: Any, fake: Any, function: Any) -> None:
     def batched(info: Any, dims: Any, *args: Any) -> Any:
         lined_up = [
-            a if not isinstance(a, Tensor) else a.expand(info.batch_size, *a.shape) if dim is None else a.movedim(dim, 0)
+            a
+            if not isinstance(a, Tensor)
+            else a.expand(info.batch_size, *a.shape)
+            if dim is None
+            else a.movedim(dim, 0)
             for a, dim in zip(args, dims, strict=True)
         ]
         out = getattr(torch.ops.torchpandora, name)(*lined_up)
@@ -143,7 +174,9 @@ def _register(name: str, run: Any, fake: Any, function: Any) -> None:
     full = f"torchpandora::{name}"
     _library.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(full, fake, lib=_library)
-    torch.library.register_autograd(full, function.backward, setup_context=function.setup_context, lib=_library)
+    torch.library.register_autograd(
+        full, function.backward, setup_context=function.setup_context, lib=_library
+    )
     torch.library.register_vmap(full, batched, lib=_library)
 
 

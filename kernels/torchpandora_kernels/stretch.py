@@ -14,6 +14,13 @@ class State(NamedTuple):
     pace: Tensor  # [instances, 2]: the step size, and the energy that sets it
 
 
+class Quotas(NamedTuple):
+    """What is selected. Both are None for one box."""
+
+    membership: Tensor | None = None  # [boxes]: each box's part, or −1
+    k: Tensor | None = None  # [instances, rounds, parts]
+
+
 class Settings(NamedTuple):
     boost: float  # the step size follows boost * sqrt(n ln n / energy); 0 holds it fixed
     tol: float
@@ -30,11 +37,19 @@ class Outputs(NamedTuple):
     order: Tensor  # [instances, rounds, samples, n], int32: Poisson's order
     limits: Tensor  # [instances, rounds, samples, n]: its balanced stop
     cumulative: Tensor  # [instances, rounds, n], int32: the cumulative-mass order
+    phased: Tensor  # [instances, rounds, samples, n], int32: the paper's order for k boxes
     x: Tensor  # [instances, rounds, boxes, positions]
 
 
-def allocate(values: Tensor, played: int = 0, plans: int = 0, cumulative: bool = False, x: bool = False) -> Outputs:
-    """Room for `played` samples' costs and `plans` samples' plans, for values [instances, rounds, n]."""
+def allocate(
+    values: Tensor,
+    played: int = 0,
+    plans: int = 0,
+    cumulative: bool = False,
+    phased: int = 0,
+    x: bool = False,
+) -> Outputs:
+    """Room for what is asked, for values [instances, rounds, n]. The numbers count samples."""
     instances, rounds, n = values.shape
     return Outputs(
         values.new_empty(instances, rounds, 4),
@@ -42,5 +57,6 @@ def allocate(values: Tensor, played: int = 0, plans: int = 0, cumulative: bool =
         values.new_empty(instances, rounds, plans, n, dtype=torch.int32),
         values.new_empty(instances, rounds, plans, n),
         values.new_empty(instances, rounds, n * cumulative, dtype=torch.int32),
+        values.new_empty(instances, rounds, phased, n, dtype=torch.int32),
         values.new_empty(instances, rounds, n * x, n * x),
     )

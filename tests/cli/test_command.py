@@ -17,7 +17,9 @@ HOSTILE = ["<script>alert(1)</script>", "=1+1", "$\\frac{$", "red\x1b[31m", "pla
 
 @pytest.fixture
 def frame():
-    return pd.DataFrame(tp.streams.correlated(5, 60).tensor().double().numpy().round(2), columns=list("abcde"))
+    return pd.DataFrame(
+        tp.streams.correlated(5, 60).tensor().double().numpy().round(2), columns=list("abcde")
+    )
 
 
 @pytest.fixture
@@ -36,12 +38,36 @@ def answer(command, *args):
 def test_json_reports_what_the_library_computes(command, frame, table):
     frame.iloc[3] = float("inf")
     frame.to_csv(table, index=False)
-    found = answer(command, "run", table, "--policy", "poisson", "--opening-cost", 2, "--seed", 5, "--replicas", 3, "--shuffle", "--rounds", 50)
+    found = answer(
+        command,
+        "run",
+        table,
+        "--policy",
+        "poisson",
+        "--opening-cost",
+        2,
+        "--seed",
+        5,
+        "--replicas",
+        3,
+        "--shuffle",
+        "--rounds",
+        50,
+    )
     result = tp.simulate(frame[:50], policy="poisson", opening_cost=2, seed=5, replicas=3, shuffle=True)
-    assert (found["boxes"], found["rounds"], found["unsolvable_rounds"], found["backend"]) == (5, 50, 1, "numba")
+    assert (found["boxes"], found["rounds"], found["unsolvable_rounds"], found["backend"]) == (
+        5,
+        50,
+        1,
+        "numba",
+    )
     assert found["mean_cost"] == pytest.approx(float(result.mean_cost.mean()))
     assert found["order"] == ["abcde"[box] for box in result.order[0]]
-    assert found["hindsight"]["lower"] == found["hindsight"]["upper"] == pytest.approx(float(result.hindsight.upper))
+    assert (
+        found["hindsight"]["lower"]
+        == found["hindsight"]["upper"]
+        == pytest.approx(float(result.hindsight.upper))
+    )
 
 
 def test_the_bundled_example_beats_a_random_order(command):
@@ -50,7 +76,9 @@ def test_the_bundled_example_beats_a_random_order(command):
     assert "read the bundled example as a table" in error
     assert " rounds/s" in error
     assert all(part in output for part in ("Try these first", "Stop when", "hindsight"))
-    paid, random = (float(re.search(rf"{label}\s+([\d.]+)", output)[1]) for label in (r"\(auto\)", "random order"))
+    paid, random = (
+        float(re.search(rf"{label}\s+([\d.]+)", output)[1]) for label in (r"\(auto\)", "random order")
+    )
     assert paid < random
 
 
@@ -65,15 +93,23 @@ def test_standard_input_and_maximising(command, monkeypatch):
 @pytest.mark.parametrize(
     ("content", "select"),
     [
-        ("box,part,quota\nb,x,2\na,x,2\nc,x,2\nd,y,1\ne,y,1\n", tp.PartitionMatroid("xxxyy", {"x": 2, "y": 1})),
-        ("box;from;to\na;p;q\nb;q;r\nc;p;r\nd;p;q\ne;q;r\n", tp.GraphicMatroid([(0, 1), (1, 2), (0, 2), (0, 1), (1, 2)])),
+        (
+            "box,part,quota\nb,x,2\na,x,2\nc,x,2\nd,y,1\ne,y,1\n",
+            tp.PartitionMatroid("xxxyy", {"x": 2, "y": 1}),
+        ),
+        (
+            "box;from;to\na;p;q\nb;q;r\nc;p;r\nd;p;q\ne;q;r\n",
+            tp.GraphicMatroid([(0, 1), (1, 2), (0, 2), (0, 1), (1, 2)]),
+        ),
     ],
     ids=["partition", "graphic"],
 )
 def test_matroids_come_from_a_file(command, frame, table, tmp_path, content, select):
     (tmp_path / "matroid.csv").write_text(content)
     found = answer(command, "run", table, "--matroid", "matroid.csv", "--rounds", 8, "--feedback", "bandit")
-    assert found["mean_cost"] == pytest.approx(float(tp.simulate(frame[:8], select=select, feedback="bandit").mean_cost))
+    assert found["mean_cost"] == pytest.approx(
+        float(tp.simulate(frame[:8], select=select, feedback="bandit").mean_cost)
+    )
 
 
 @pytest.mark.parametrize(
@@ -128,14 +164,21 @@ def test_a_file_with_nothing_to_select_is_refused(command, tmp_path):
     assert "no round has a feasible selection" in command("run", tmp_path / "none.csv", "--select", 2)[2]
 
 
-@pytest.mark.parametrize("options", [[], ["--feedback", "bandit", "--replicas", "2"], ["--against", "non-adaptive"]], ids=str)
+@pytest.mark.parametrize(
+    "options", [[], ["--feedback", "bandit", "--replicas", "2"], ["--against", "non-adaptive"]], ids=str
+)
 def test_resuming_with_reordered_columns_equals_one_run(command, frame, table, options):
     frame[:35].to_csv("first.csv", index=False)
     frame[35:][list("ecabd")].to_csv("second.csv", index=False)
     answer(command, "run", table, "--save", "whole.pt", "--export", "whole.parquet", *options)
     answer(command, "run", "first.csv", "--save", "half.pt", *options)
-    answer(command, "run", "second.csv", "--resume", "half.pt", "--save", "half.pt", "--export", "second.parquet")
-    assert pd.read_parquet("second.parquet").cost.tolist() == pd.read_parquet("whole.parquet").query("round > 35").cost.tolist()
+    answer(
+        command, "run", "second.csv", "--resume", "half.pt", "--save", "half.pt", "--export", "second.parquet"
+    )
+    assert (
+        pd.read_parquet("second.parquet").cost.tolist()
+        == pd.read_parquet("whole.parquet").query("round > 35").cost.tolist()
+    )
     assert tp.Learner.load("half.pt").rounds == 60
     assert "leave that option out" in command("run", table, "--resume", "half.pt", "--opening-cost", 3)[2]
     frame.rename(columns={"a": "z"}).to_csv("other.csv", index=False)
@@ -180,13 +223,25 @@ def test_compare_lists_every_policy_best_first(command, table):
 
 
 def test_a_study_prints_its_summary_and_writes_its_page(command, tmp_path):
-    (tmp_path / "s.toml").write_text('seeds = 2\nn = 5\nhorizon = 40\n[[data]]\nname = "<b>"\nstream = "planted"\n')
-    summary = answer(command, "study", tmp_path / "s.toml", "--out", tmp_path / "out", "--report", tmp_path / "out" / "s.html")["summary"]
+    (tmp_path / "s.toml").write_text(
+        'seeds = 2\nn = 5\nhorizon = 40\n[[data]]\nname = "<b>"\nstream = "planted"\n'
+    )
+    summary = answer(
+        command,
+        "study",
+        tmp_path / "s.toml",
+        "--out",
+        tmp_path / "out",
+        "--report",
+        tmp_path / "out" / "s.html",
+    )["summary"]
     assert [row["data"] for row in summary] == ["<b>"]
     assert "On &lt;b&gt;" in (tmp_path / "out" / "s.html").read_text()
 
 
 def test_help_imports_nothing_heavy():
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "torchpandora", "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchpandora", "--help"], capture_output=True, text=True
+    )
     assert "compare" in done.stdout
     assert not re.search(r"\| +(torch|numpy|pyarrow)$", done.stderr, re.M)

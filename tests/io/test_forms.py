@@ -44,10 +44,21 @@ def workbook(*sheets):
 def arff(extra=""):
     head = "% runs\n@relation r\n@attribute instance_id string\n@attribute repetition numeric\n@attribute algorithm string\n"
     head += "@attribute runtime numeric\n@attribute runstatus {ok, timeout}\n@data\n"
-    return head + "".join(f"i{r},1,'{box}',{'900,timeout' if v == math.inf else f'{v},ok'}\n" for r, box, v in LONG.values) + extra
+    return (
+        head
+        + "".join(
+            f"i{r},1,'{box}',{'900,timeout' if v == math.inf else f'{v},ok'}\n" for r, box, v in LONG.values
+        )
+        + extra
+    )
 
 
-SHEET = [["Results"], [], ["id", *NAMES], *([f"r{r}", *("timeout" if v == math.inf else v for v in row)] for r, row in enumerate(VALUES))]
+SHEET = [
+    ["Results"],
+    [],
+    ["id", *NAMES],
+    *([f"r{r}", *("timeout" if v == math.inf else v for v in row)] for r, row in enumerate(VALUES)),
+]
 SAME = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -66,7 +77,7 @@ SAME = {
     "title": "Solver results\n\n" + CLEAN,
     "padded title": "Solver results, March,,\n,,,\n" + CLEAN,
     "comment": "# made by a script\n" + CLEAN,
-    "stray spaces": CLEAN.replace(",", " , ").replace("b , c", "b, c"),
+    "stray spaces": CLEAN.replace(",", " , ").replace("b ,  c", "b, c"),
     "all quoted": FRAME.to_csv(index=False, quoting=1),
     "letter case": CLEAN.replace("inf", "TimeOut", 1).replace("inf", "INF"),
     "trailing separator": CLEAN.replace("\n", ",\n"),
@@ -101,12 +112,25 @@ def test_frames_arrays_and_other_scripts():
     assert "--encoding" in read(SAME["legacy code page"]).description
 
 
-@pytest.mark.parametrize("content", ["b,a\nc\na,c\n", "b a\nc\n\na  c a\n", "b ;a;\r\nc;;\r\na;c;\r\n", workbook(("s", [["b", "a"], ["c"], ["a", "c"]]))], ids=range(4))
+@pytest.mark.parametrize(
+    "content",
+    [
+        "b,a\nc\na,c\n",
+        "b a\nc\n\na  c a\n",
+        "b ;a;\r\nc;;\r\na;c;\r\n",
+        workbook(("s", [["b", "a"], ["c"], ["a", "c"]])),
+    ],
+    ids=range(4),
+)
 def test_baskets_stay_sparse_and_sorted_by_name(content):
     table = read(content)
     assert isinstance(table.values, tp.Baskets)
     assert table.names == ["a", "b", "c"]
-    assert (table.values.tensor() == 0).tolist() == [[True, True, False], [False, False, True], [True, False, True]]
+    assert (table.values.tensor() == 0).tolist() == [
+        [True, True, False],
+        [False, False, True],
+        [True, False, True],
+    ]
 
 
 INF = math.inf
@@ -115,21 +139,48 @@ SETTLED = [
     ("a,b\n1,2\nNA,4\n", r"row 3, column 'a'.*--missing", {"missing": "skip"}, [[1, 2]]),
     ("a,b\n1,0\n0,1\n", "--cover.*--no-cover", {"cover": True}, [[0, INF], [INF, 0]]),
     ("a,b\nTRUE,false\n", "--cover.*--no-cover", {"cover": False}, [[1, 0]]),
-    ("a,b,a\n1,2,3\n", "'a' twice, in columns 1 and 3.*--rename-duplicates", {"rename_duplicates": True}, [[1, 2, 3]]),
+    (
+        "a,b,a\n1,2,3\n",
+        "'a' twice, in columns 1 and 3.*--rename-duplicates",
+        {"rename_duplicates": True},
+        [[1, 2, 3]],
+    ),
     ("r,box,v\n1,a,2\n1,a,4\n", "rows 2 and 3, column 'v'.*--repeats", {"repeats": "mean"}, [[3]]),
     ("r,box,v\n1,a,2\n1,b,4\n2,a,3\n", "box 'b' in round '2'.*--missing", {"missing": 9}, [[2, 4], [3, 9]]),
-    (arff("i0,2,d,4,ok\n"), "rows 15 and 18.*--repeats", {"repeats": "min"}, [[1234.5, 0.25, 4], *VALUES[1:]]),
+    (
+        arff("i0,2,d,4,ok\n"),
+        "rows 15 and 18.*--repeats",
+        {"repeats": "min"},
+        [[1234.5, 0.25, 4], *VALUES[1:]],
+    ),
     ("case,a\n1,5\n2,3\n3,4\n", "column 'case'.*ids.*--id-column", {"id_column": True}, [[5], [3], [4]]),
     ("0,1\n5,3\n", "row 1 counts up.*--header", {"header": True}, [[5, 3]]),
-    ("7 3\n7\n3 7\n", "row 2 has 1 cells.*--format baskets", {"format": "baskets"}, [[0, 0], [INF, 0], [0, 0]]),
+    (
+        "7 3\n7\n3 7\n",
+        "row 2 has 1 cells.*--format baskets",
+        {"format": "baskets"},
+        [[0, 0], [INF, 0], [0, 0]],
+    ),
     ("a;b\n1.234;5\n", "row 2, column 'a'.*--decimal", {"decimal": ","}, [[1234, 5]]),
-    ("a,b\n-1,0.5\n", "row 2, column 'a' is negative.*--maximize", {"maximize": True, "best_possible": 1}, [[2, 0.5]]),
-    ("a,b,note\n1,2,x\n3,4,y\n", "row 2, column 'note'.*--columns", {"columns": ["b", "a"]}, [[2, 1], [4, 3]]),
+    (
+        "a,b\n-1,0.5\n",
+        "row 2, column 'a' is negative.*--maximize",
+        {"maximize": True, "best_possible": 1},
+        [[2, 0.5]],
+    ),
+    (
+        "a,b,note\n1,2,x\n3,4,y\n",
+        "row 2, column 'note'.*--columns",
+        {"columns": ["b", "a"]},
+        [[2, 1], [4, 3]],
+    ),
     (workbook(("one", SHEET), ("two", [["a"], [2]])), "'one', 'two'.*--sheet", {"sheet": "two"}, [[2]]),
 ]
 
 
-@pytest.mark.parametrize(("content", "message", "options", "values"), SETTLED, ids=[str(case[2]) for case in SETTLED])
+@pytest.mark.parametrize(
+    ("content", "message", "options", "values"), SETTLED, ids=[str(case[2]) for case in SETTLED]
+)
 def test_a_doubt_names_its_place_and_the_option_that_settles_it(content, message, options, values):
     with pytest.raises(ValueError, match=message):
         read(content)
@@ -162,7 +213,9 @@ def test_a_broken_file_is_named_as_such(content, message):
 def test_junit_runs_are_rounds_and_failures_are_useful(tmp_path):
     def report(path, *bodies):
         path.parent.mkdir(exist_ok=True)
-        cases = "".join(f'<testcase classname="m" name="t{j}">{body}</testcase>' for j, body in enumerate(bodies))
+        cases = "".join(
+            f'<testcase classname="m" name="t{j}">{body}</testcase>' for j, body in enumerate(bodies)
+        )
         path.write_text(f"<testsuites><testsuite>{cases}</testsuite></testsuites>")
 
     report(tmp_path / "run10.xml", "<failure/>", "<skipped/>")
@@ -171,7 +224,9 @@ def test_junit_runs_are_rounds_and_failures_are_useful(tmp_path):
     table = tp.read(tmp_path)
     assert table.names == ["m.t0", "m.t1"]
     assert (table.values.tensor() == 0).tolist() == [[False, True], [True, False], [False, False]]
-    (tmp_path / "run12.xml").write_text('<!DOCTYPE a [<!ENTITY e "x">]><testsuite><testcase name="&e;"/></testsuite>')
+    (tmp_path / "run12.xml").write_text(
+        '<!DOCTYPE a [<!ENTITY e "x">]><testsuite><testcase name="&e;"/></testsuite>'
+    )
     with pytest.raises(ValueError, match="run12.xml declares XML entities"):
         tp.read(tmp_path)
 
@@ -181,12 +236,22 @@ LABELS = st.text("abé東 ,;\"'=-", min_size=0, max_size=5).map(lambda text: f"x
 
 
 @settings(max_examples=300)
-@given(st.data(), st.sampled_from(",;\t|"), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]), st.sampled_from(["\n", "\r\n", "\r"]), st.booleans())
+@given(
+    st.data(),
+    st.sampled_from(",;\t|"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.booleans(),
+)
 def test_a_written_table_comes_back_or_is_refused_clearly(data, separator, encoding, ending, index):
     names = data.draw(st.lists(LABELS, min_size=2, max_size=5, unique=True))
-    values = data.draw(st.lists(st.lists(NUMBERS, min_size=len(names), max_size=len(names)), min_size=1, max_size=6))
+    values = data.draw(
+        st.lists(st.lists(NUMBERS, min_size=len(names), max_size=len(names)), min_size=1, max_size=6)
+    )
     decimal = "," if separator == ";" else "."
-    text = pd.DataFrame(values, columns=names).to_csv(sep=separator, decimal=decimal, index=index, lineterminator=ending)
+    text = pd.DataFrame(values, columns=names).to_csv(
+        sep=separator, decimal=decimal, index=index, lineterminator=ending
+    )
     try:
         table = read(text.encode(encoding))
     except ValueError as error:
@@ -196,7 +261,10 @@ def test_a_written_table_comes_back_or_is_refused_clearly(data, separator, encod
 
 
 @settings(max_examples=600)
-@given(st.sampled_from(sorted(SAME)), st.lists(st.tuples(st.floats(0, 1), st.integers(0, 6), st.binary(max_size=3)), min_size=1, max_size=3))
+@given(
+    st.sampled_from(sorted(SAME)),
+    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 6), st.binary(max_size=3)), min_size=1, max_size=3),
+)
 def test_a_damaged_file_never_ends_in_a_traceback(form, edits):
     content = SAME[form].encode() if isinstance(SAME[form], str) else SAME[form]
     for where, cut, added in edits:

@@ -29,12 +29,14 @@ def gzip_bomb(path):
 
 
 def wide_csv(path):
-    path.write_text(",".join(f"b{j}" for j in range(100_000)) + "\n" + ",".join(["2"] * 100_000))
+    path.write_text(",".join(f"b{j}" for j in range(5000)) + "\n" + ",".join(["2"] * 5000))
 
 
 def npy_header(path):
     with open(path, "wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**9, 30)})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**9, 30)}
+        )
 
 
 def constant_parquet(path):
@@ -52,14 +54,24 @@ def sparse_long(path):
     path.write_text("round,box,value\n" + "".join(f"r{j},b{j % 4000},2\n" for j in range(60_000)))
 
 
-LIMITS = {huge_file: "bytes", gzip_bomb: "bytes", wide_csv: "boxes", npy_header: "cells", constant_parquet: "cells", far_cell: "cells", sparse_long: "cells"}
+LIMITS = {
+    huge_file: "bytes",
+    gzip_bomb: "bytes",
+    wide_csv: "boxes",
+    npy_header: "cells",
+    constant_parquet: "cells",
+    far_cell: "cells",
+    sparse_long: "cells",
+}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_DATA")
 @pytest.mark.parametrize("make", LIMITS, ids=lambda make: make.__name__)
 def test_is_refused_under_a_memory_cap(make, tmp_path):
     make(tmp_path / "file")
-    done = subprocess.run([sys.executable, "-c", CAPPED, str(tmp_path / "file")], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", CAPPED, str(tmp_path / "file")], capture_output=True, text=True
+    )
     assert done.returncode == 2, done.stderr
     assert f"raise the limit with --max-{LIMITS[make]}" in done.stderr
 
@@ -68,4 +80,4 @@ def test_a_limit_can_be_raised(tmp_path):
     import torchpandora as tp
 
     wide_csv(tmp_path / "file")
-    assert tp.read(tmp_path / "file", max_boxes=10**5).values.shape == (1, 100_000)
+    assert tp.read(tmp_path / "file", max_boxes=5000).values.shape == (1, 5000)

@@ -13,7 +13,9 @@ from torchpandora.problem import host
 
 CASES = [{"policy": policy} for policy in tp.POLICIES]
 CASES += [{"feedback": "bandit"}, {"feedback": "bandit", "policy": "paper"}, {"select": 2}]
-CASES += [{"select": constraint(kind, 6).select, "policy": "paper"} for kind in ("partition", "graphic", "linear")]
+CASES += [
+    {"select": constraint(kind, 6).select, "policy": "paper"} for kind in ("partition", "graphic", "linear")
+]
 CASES += [{"against": "non-adaptive", "solver": solver} for solver in ("interior", "ellipsoid")]
 
 
@@ -53,7 +55,11 @@ def test_streams_are_generated_on_their_device(stream):
         assert getattr(tp.streams, stream)(6, 5, instances=2, device="meta").tensor().is_meta
 
 
-@pytest.mark.parametrize(("options", "most"), [({"policy": "poisson"}, 6), ({}, 10), ({"feedback": "bandit"}, 10), ({"select": 2}, 40)], ids=str)
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({"policy": "poisson"}, 6), ({}, 10), ({"feedback": "bandit"}, 10), ({"select": 2}, 40)],
+    ids=str,
+)
 def test_few_waits_a_round_however_many_instances(options, most, monkeypatch):
     waits = []
     for name in ("which", "pending"):
@@ -62,7 +68,9 @@ def test_few_waits_a_round_however_many_instances(options, most, monkeypatch):
     assert 0 < len(waits) <= 10 * most
 
 
-@pytest.mark.parametrize("options", [{}, {"select": constraint("graphic", 6).select, "policy": "poisson"}], ids=["auto", "graphic"])
+@pytest.mark.parametrize(
+    "options", [{}, {"select": constraint("graphic", 6).select, "policy": "poisson"}], ids=["auto", "graphic"]
+)
 def test_autocast_and_tf32_change_nothing(options):
     class NoNarrowProducts(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):

@@ -22,7 +22,9 @@ def assert_same(values, backend, device, **options):
     assert torch.equal(ours.order.cpu(), theirs.order)
     for field in FIELDS:
         if getattr(theirs, field) is not None:
-            torch.testing.assert_close(getattr(ours, field).cpu(), getattr(theirs, field), rtol=1e-6, atol=1e-6, equal_nan=True)
+            torch.testing.assert_close(
+                getattr(ours, field).cpu(), getattr(theirs, field), rtol=1e-6, atol=1e-6, equal_nan=True
+            )
 
 
 def data(n, rounds, cover, instances=2):
@@ -35,11 +37,19 @@ def data(n, rounds, cover, instances=2):
 @pytest.mark.parametrize("cover", [False, True])
 @pytest.mark.parametrize("n", [1, 3, 16, 23, 100, 130])
 def test_poisson_rounds_agree_with_torch(backend, device, n, cover):
-    assert_same(data(n, 6 if backend == "triton" else 30, cover, 1 if n > 30 else 2), backend, device, policy="poisson", samples=3)
+    assert_same(
+        data(n, 6 if backend == "triton" else 30, cover, 1 if n > 30 else 2),
+        backend,
+        device,
+        policy="poisson",
+        samples=3,
+    )
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
-@pytest.mark.parametrize("options", [{"policy": "paper"}, {"feedback": "bandit"}, {"select": 2, "policy": "poisson"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"policy": "paper"}, {"feedback": "bandit"}, {"select": 2, "policy": "poisson"}], ids=str
+)
 def test_other_policies_on_triton_agree_with_torch(backend, device, options):
     assert_same(data(11, 8, "select" in options), backend, device, **options)
 
@@ -84,14 +94,24 @@ def test_triton_kernels_compile_for_sm_80_and_sm_90():
     line = [sys.executable, "-m", "torchpandora_kernels.cuda.ahead_of_time", "16"]
     done = subprocess.run(line, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
-    assert [row.split()[1] for row in done.stdout.splitlines()[2:]] == ["project", "rounds", "normalise", "normalise"] * 2
+    assert [row.split()[1] for row in done.stdout.splitlines()[2:]] == [
+        "project",
+        "rounds",
+        "normalise",
+        "normalise",
+    ] * 2
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     # Allowing only a cache folder that cannot exist is what a read-only install with no home comes to.
     (tmp_path / "file").touch()
-    environment = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache")}
+    environment = {
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
+    }
     program = "import torch, torchpandora as tp; print(float(tp.relaxed_cost(torch.eye(2), [3.0, 0.0], backend='numba')))"
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=os.environ | environment)
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, env=os.environ | environment
+    )
     assert done.stdout == "2.0\n", done.stderr
     assert "compiling" in done.stderr

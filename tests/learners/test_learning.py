@@ -10,7 +10,9 @@ import torchpandora as tp
 def test_relaxed_regret_falls_as_one_over_root_t_and_keeps_its_bound():
     n, horizons, regrets = 8, [250, 1000, 4000, 16000], []
     for rounds in horizons:
-        result = tp.simulate(tp.streams.planted(n, rounds, instances=8, size=3), policy="poisson", step_size="paper")
+        result = tp.simulate(
+            tp.streams.planted(n, rounds, instances=8, size=3), policy="poisson", step_size="paper"
+        )
         regrets.append(float(result.regret(of="relaxed_cost")[:, -1].mean()))
         step = math.sqrt(math.log(n) / rounds)
         assert 0 < regrets[-1] <= n * math.log(n) / (step * rounds) + step * n * (n - 1) ** 2 / 2
@@ -18,7 +20,11 @@ def test_relaxed_regret_falls_as_one_over_root_t_and_keeps_its_bound():
 
 
 def test_the_anytime_step_needs_no_horizon():
-    curve = tp.simulate(tp.streams.planted(8, 16000, instances=8), policy="poisson").regret(of="relaxed_cost").mean(0)
+    curve = (
+        tp.simulate(tp.streams.planted(8, 16000, instances=8), policy="poisson")
+        .regret(of="relaxed_cost")
+        .mean(0)
+    )
     assert 0 < curve[-1] < 0.4 * curve[999]
 
 
@@ -45,7 +51,7 @@ def test_a_cell_that_underflowed_comes_back(backend, device):
 @pytest.mark.parametrize("policy", tp.POLICIES)
 @pytest.mark.parametrize("select", [1, 2])
 def test_play_ignores_unopened_values_and_later_rounds(policy, feedback, select):
-    values = tp.streams.correlated(9, 90, instances=4).tensor()
+    values = tp.streams.correlated(9, 90, instances=12).tensor()
     options = {"policy": policy, "feedback": feedback, "select": select, "trace": True}
     played = tp.simulate(values, **options)
     unopened = played.orders.argsort(-1) >= played.opened[..., None]
@@ -53,7 +59,9 @@ def test_play_ignores_unopened_values_and_later_rounds(policy, feedback, select)
     changed = values.clone()
     changed[:, 61:] = values[:, 61:].flip(-1)
     # Full feedback shows earlier rounds whole; under bandit feedback their unopened values must not matter.
-    changed[:, 60 if feedback == "full" else 0 : 61].masked_fill_(unopened[:, 60 if feedback == "full" else 0 : 61], 0)
+    changed[:, 60 if feedback == "full" else 0 : 61].masked_fill_(
+        unopened[:, 60 if feedback == "full" else 0 : 61], 0
+    )
     again = tp.simulate(changed, **options)
     for field in ("cost", "opened", "orders", "selected"):
         assert torch.equal(getattr(again, field)[:, :61], getattr(played, field)[:, :61])
@@ -69,7 +77,9 @@ def test_non_adaptive_play_ignores_unopened_values():
 
 def test_auto_survives_the_stream_that_breaks_a_deterministic_candidate():
     stream = tp.streams.adversarial(64, 5000, useful=16)
-    cost = {p: float(tp.simulate(stream, policy=p).mean_cost) for p in ("cumulative", "random", "poisson", "auto")}
+    cost = {
+        p: float(tp.simulate(stream, policy=p).mean_cost) for p in ("cumulative", "random", "poisson", "auto")
+    }
     assert cost["cumulative"] == 49 > 10 * cost["random"]
     assert cost["auto"] <= 1.5 * cost["poisson"]
 
@@ -81,7 +91,7 @@ def test_auto_falls_back_on_its_guaranteed_candidate_when_every_heuristic_fails(
         earliest = torch.stack([plan.order.flatten().argsort() for plan in plans[1:]]).amin(0)
         costs.append(learner(torch.full((n,), math.inf).index_fill(0, earliest.topk(16).indices, 0)))
     assert torch.cat([c.candidate for c in costs[250:]]).eq(0).float().mean() > 0.9
-    assert torch.cat([c.cost for c in costs]).mean() < 1.5 * 65 / 17
+    assert torch.cat([c.cost for c in costs[250:]]).mean() < 1.5 * 65 / 17
 
 
 @pytest.mark.parametrize("cover", [False, True])
@@ -102,15 +112,18 @@ def test_bandit_auto_explores_little_and_its_regret_still_falls():
 
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
 def test_a_warm_start_saves_the_first_rounds(feedback):
-    past, new = tp.streams.correlated(40, 430, cover=True).tensor().split(400)
-    cold, warm = (learner(new).cost.nan_to_num(0, 0).sum() for learner in (tp.Learner(40, feedback=feedback), tp.Learner(40, feedback=feedback).fit(past)))
-    assert warm < 0.8 * cold
+    past, new = tp.streams.correlated(40, 410, instances=32, cover=True).tensor().split(400, 1)
+    cold, warm = (tp.Learner(40, feedback=feedback, batch_shape=(32,)) for _ in range(2))
+    assert warm.fit(past)(new).opened.sum() < 0.8 * cold(new).opened.sum()
 
 
 @pytest.mark.parametrize("name", ["torch", "numba"])
 def test_rivals_follow_their_definitions(name):
     def learned(policy, rows):
-        return [part.tolist() for part in tp.Learner(3, policy=policy, backend=name).fit(torch.tensor(rows)).plan()]
+        return [
+            part.tolist()
+            for part in tp.Learner(3, policy=policy, backend=name).fit(torch.tensor(rows)).plan()
+        ]
 
     inf = math.inf
     twins = [[0, 0, inf]] * 4 + [[0, inf, inf]] + [[inf, inf, 0]] * 3

@@ -32,7 +32,9 @@ def some_values(rounds=70):
 
 
 def same_state(a, b):
-    return a.keys() == b.keys() and all(torch.equal(v, b[k]) if torch.is_tensor(v) else v == b[k] for k, v in a.items())
+    return a.keys() == b.keys() and all(
+        torch.equal(v, b[k]) if torch.is_tensor(v) else v == b[k] for k, v in a.items()
+    )
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
@@ -42,7 +44,9 @@ def test_the_live_loop_pays_exactly_what_simulate_does(setting):
     learner = tp.Learner(names, opening_cost=0.7, seed=3, horizon=len(values), **SETTINGS[setting])
     for r, row in enumerate(values.tolist()):
         asked = []
-        search = learner.search(lambda name, row=row, asked=asked: asked.append(name) or row[names.index(name)])
+        search = learner.search(
+            lambda name, row=row, asked=asked: asked.append(name) or row[names.index(name)]
+        )
         assert search.cost == expected.cost[r]
         assert search.opened == [names[box] for box in expected.orders[r, : int(expected.opened[r])]]
         assert search.selected == [names[box] for box in expected.selected[r].nonzero()]
@@ -52,7 +56,9 @@ def test_the_live_loop_pays_exactly_what_simulate_does(setting):
 def test_the_live_loop_matches_on_every_back_end(backend, device):
     values = some_values(8).to(device)
     learner = tp.Learner(7, backend=backend, device=device)
-    assert [learner.search(row.__getitem__).cost for row in values] == tp.simulate(values, backend=backend).cost.tolist()
+    assert [learner.search(row.__getitem__).cost for row in values] == tp.simulate(
+        values, backend=backend
+    ).cost.tolist()
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
@@ -60,7 +66,7 @@ def test_a_failing_box_leaves_the_learner_as_it_was(setting):
     learner = tp.Learner(7, **SETTINGS[setting]).fit(some_values(16))
     before = copy.deepcopy(learner.state_dict())
     with pytest.raises(ZeroDivisionError):
-        learner.search(lambda box, calls=[]: calls.append(box) or math.inf * (1 // (3 - len(calls)) + 1))  # noqa: B006
+        learner.search(lambda box, calls=[]: calls.append(box) or math.inf * (1 // (3 - len(calls)) + 1))
     learner.plan()
     assert same_state(learner.state_dict(), before)
 
@@ -93,7 +99,11 @@ def test_going_on_in_a_new_process_gives_the_costs_of_an_unbroken_run(tmp_path):
         learner(values[:33])
         learner.save(tmp_path / f"{name}.pt")
     program = "import torch, pathlib, torchpandora as tp\nfor p in pathlib.Path().glob('*.pt'): "
-    subprocess.run([sys.executable, "-c", program + "torch.save(tp.Learner.load(p)(torch.load('rest')).cost, p.stem)"], cwd=tmp_path, check=True)
+    subprocess.run(
+        [sys.executable, "-c", program + "torch.save(tp.Learner.load(p)(torch.load('rest')).cost, p.stem)"],
+        cwd=tmp_path,
+        check=True,
+    )
     for name, options in SETTINGS.items():
         assert torch.equal(torch.load(tmp_path / name), tp.Learner(7, seed=9, **options)(values).cost[33:])
 
@@ -122,7 +132,11 @@ def test_a_state_that_does_not_fit_is_refused_and_nothing_is_lost(tmp_path):
     learner = tp.Learner(7).fit(some_values())
     before, future = copy.deepcopy(learner.state_dict()), tp.Learner(7).state_dict()
     future["_extra_state"]["format"] = 99
-    for state, cause in [(tp.Learner(7, policy="paper").state_dict(), "policy"), (tp.Learner(8).state_dict(), "n_boxes"), (future, "upgrade")]:
+    for state, cause in [
+        (tp.Learner(7, policy="paper").state_dict(), "policy"),
+        (tp.Learner(8).state_dict(), "n_boxes"),
+        (future, "upgrade"),
+    ]:
         with pytest.raises(ValueError, match=cause):
             learner.load_state_dict(state)
     assert same_state(learner.state_dict(), before)
@@ -139,7 +153,9 @@ def test_own_code_must_be_passed_again_on_load(tmp_path):
     assert tp.Learner.load(tmp_path / "own.pt", select=matroid).rounds == 70
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("v*/*.pt")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("v*/*.pt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_stored_learners_of_every_format_open_whole_and_go_on(path):
     learner, expected = tp.Learner.load(path), torch.load(path.parent / "expected.tensors", weights_only=True)
     assert (learner.rounds, learner.names) == (40, list("abcde"))

@@ -1,6 +1,7 @@
 import itertools
 import math
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -28,7 +29,10 @@ def brute_force(values, rank_of, against):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_method_agrees_with_brute_force(kind, cover, against, monkeypatch):
     n = 7 if kind == "one" else 5
-    (select, rank_of), values = constraint(kind, n), random_values(np.random.default_rng(1), (9, n), cover, 0.6 if kind == "one" else 0.3)
+    (select, rank_of), values = (
+        constraint(kind, n),
+        random_values(np.random.default_rng(1), (9, n), cover, 0.6 if kind == "one" else 0.3),
+    )
     best, cost_of = brute_force(values, rank_of, against)
 
     def solved(time_limit):
@@ -47,10 +51,19 @@ def test_every_method_agrees_with_brute_force(kind, cover, against, monkeypatch)
 
 
 @pytest.mark.parametrize("cover", [False, True])
-def test_bounds_are_close_on_an_instance_too_large_to_solve(cover):
-    found = tp.hindsight(tp.streams.correlated(40, 600, cover=cover), time_limit=0)
-    assert not found.exact
-    assert 0.95 * found.upper < found.lower < found.upper
+def test_the_certificate_comes_close_to_the_relaxations_optimum(cover):
+    n, values = 22, tp.streams.correlated(22, 40, cover=cover, dtype=torch.float64).tensor().numpy()
+    rows, x = values[np.isfinite(values).any(1)], cp.Variable((n, n), nonneg=True)
+    picks = [cp.Variable((int(np.isfinite(row).sum()), n), nonneg=True) for row in rows]
+    cost, constraints = 0, [x.sum(0) == 1, x.sum(1) == 1]
+    for row, z in zip(rows, picks, strict=True):
+        cost += cp.sum(cp.multiply(row[np.isfinite(row), None] + np.arange(1, n + 1), z)) / len(rows)
+        constraints += [z <= x[np.isfinite(row)], z.sum() == 1]
+    optimum, found = (
+        cp.Problem(cp.Minimize(cost), constraints).solve("SCIPY"),
+        tp.hindsight(values, time_limit=0),
+    )
+    assert 0.97 * optimum < found.lower <= optimum + 1e-7 <= found.upper + 2e-7
 
 
 def test_batches_varying_k_and_rounds_with_no_selection():

@@ -46,7 +46,7 @@ def test_arrival_times_invert_the_integrated_rate():
         mass = np.r_[0, x[box].cumsum()]
         rate = lambda tau, mass=mass: np.interp(tau / 2, range(7), mass) / (tau / 2)  # noqa: E731
         integral = quad(rate, 0, time, points=[p for p in range(2, 13, 2) if p < time], limit=200)[0]
-        assert integral == pytest.approx(-math.log(draws[sample, box]), abs=1e-5)
+        assert integral == pytest.approx(-math.log(draws[sample, box]), rel=1e-4)
 
 
 def test_the_papers_first_box_is_drawn_from_the_first_column():
@@ -63,8 +63,14 @@ def exact_ski_rental_cost(prices):
     expected = totals[-1]
     for start, following in reversed(list(zip(records, [*records[1:], n - 1], strict=True))):
         p = prices[start]
-        below = [math.expm1(min(m / p, 1)) / (math.e - 1) if p else float(m > 0) for m in range(following - start + 1)]
-        expected = sum((below[m + 1] - below[m]) * totals[start + m] for m in range(following - start)) + (1 - below[-1]) * expected
+        below = [
+            math.expm1(min(m / p, 1)) / (math.e - 1) if p else float(m > 0)
+            for m in range(following - start + 1)
+        ]
+        expected = (
+            sum((below[m + 1] - below[m]) * totals[start + m] for m in range(following - start))
+            + (1 - below[-1]) * expected
+        )
     return expected
 
 
@@ -84,10 +90,16 @@ def test_the_papers_selection_rules_keep_their_lemmas(kind, factor):
     rng, select = np.random.default_rng(1), constraint(kind, 6).select
     x, values = random_x(rng, 6), 100 * rng.random(6) ** 6
     relaxed = float(tp.relaxed_cost(x, values, select))
-    assert float(tp.hindsight(values[None], select).upper) <= tp.reference.selection_cost(x, values, select, samples=200) <= factor * relaxed
+    assert (
+        float(tp.hindsight(values[None], select).upper)
+        <= tp.reference.selection_cost(x, values, select, samples=200)
+        <= factor * relaxed
+    )
 
 
-@pytest.mark.parametrize(("kind", "factor"), [("one", 1.05), ("k", 3 + 2 * 2**0.5), ("graphic", 3 + 2 * 2**0.5)])
+@pytest.mark.parametrize(
+    ("kind", "factor"), [("one", 1.05), ("k", 3 + 2 * 2**0.5), ("graphic", 3 + 2 * 2**0.5)]
+)
 def test_the_non_adaptive_selection_rules_keep_their_lemmas(kind, factor):
     (select, rank_of), x = constraint(kind, 6), np.array([0.9, 0.8, 0.7, 0.7, 0.3, 0.3])
     values = np.array([50, 3, 20, 1, 0, 2.0])

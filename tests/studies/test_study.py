@@ -50,15 +50,41 @@ def stamps(folder):
 
 
 def launch(config, out, ranks):
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node", "2", "--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1"]
-    line = [sys.executable, *torchrun * (ranks > 1), "-m", "torchpandora", "study", str(config), "--out", str(out)]
+    torchrun = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        "2",
+        "--rdzv-backend",
+        "c10d",
+        "--rdzv-endpoint",
+        "127.0.0.1:0",
+        "--local-addr",
+        "127.0.0.1",
+    ]
+    line = [
+        sys.executable,
+        *torchrun * (ranks > 1),
+        "-m",
+        "torchpandora",
+        "study",
+        str(config),
+        "--out",
+        str(out),
+    ]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    return subprocess.Popen(line, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    return subprocess.Popen(
+        line, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
 
 
 def kill(process):
     """torchrun's workers are in sessions of their own, so they are found by parent."""
-    workers = [int(pid) for path in Path(f"/proc/{process.pid}/task").glob("*/children") for pid in path.read_text().split()]
+    workers = [
+        int(pid)
+        for path in Path(f"/proc/{process.pid}/task").glob("*/children")
+        for pid in path.read_text().split()
+    ]
     for pid in (*workers, process.pid):
         os.kill(pid, signal.SIGKILL)
     process.communicate()
@@ -77,7 +103,11 @@ def test_rows_are_tidy_and_policies_share_their_streams(config, tmp_path):
     last = frame.query("data == 'planted' and policy == 'auto' and feedback == 'full' and round == 240")
     direct = tp.simulate(tp.streams.planted(6, 240, instances=3))
     assert last.regret.tolist() == pytest.approx(direct.regret()[:, -1].tolist(), abs=1e-5)
-    summary = study.summary.to_pandas().query("data == 'planted' and feedback == 'full' and horizon == 240").set_index("policy")
+    summary = (
+        study.summary.to_pandas()
+        .query("data == 'planted' and feedback == 'full' and horizon == 240")
+        .set_index("policy")
+    )
     assert summary.regret["auto"] == pytest.approx(last.regret.mean())
     assert summary.exponent["auto"] < -0.4 < summary.exponent["random"]
 
@@ -137,7 +167,10 @@ def test_a_truncated_shard_is_named_and_computed_again(config, tmp_path, caplog)
 
 def test_a_second_run_on_the_folder_is_refused(config, tmp_path):
     (tmp_path / "out").mkdir()
-    with filelock.FileLock(tmp_path / "out" / ".lock"), pytest.raises(ValueError, match="another run is writing"):
+    with (
+        filelock.FileLock(tmp_path / "out" / ".lock"),
+        pytest.raises(ValueError, match="another run is writing"),
+    ):
         tp.study(config, tmp_path / "out")
 
 

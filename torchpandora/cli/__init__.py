@@ -20,7 +20,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        say(f"torchpandora: {error.strerror or error}{f': {error.filename}' if error.filename else ''}", sys.stderr)
+        say(
+            f"torchpandora: {error.strerror or error}{f': {error.filename}' if error.filename else ''}",
+            sys.stderr,
+        )
         return 2
     except ValueError as error:
         say(f"torchpandora: {error}", sys.stderr)

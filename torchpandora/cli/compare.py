@@ -19,12 +19,21 @@ def main(args: Any) -> None:
     problem = solvable_problem(args, inputs, 4 if args.replicas is None else args.replicas)
     options = inputs.options | {"select": problem.matroid, "replicas": problem.replicas, "seed": problem.seed}
     with progress_bar(args.progress) as progress:
-        standings = compare(problem.source, args.policies or POLICIES, shuffle=args.shuffle, backend=args.backend, progress=progress, **options)
+        standings = compare(
+            problem.source,
+            args.policies or POLICIES,
+            shuffle=args.shuffle,
+            backend=args.backend,
+            progress=progress,
+            **options,
+        )
     best, rows = standings[0], describe_standings(standings)
     if args.json or args.report:
         random = next((s.result for s in standings if s.policy == "random"), None)
         random = random or play_problem(problem, inputs.options | {"policy": "random"})
-        answer = describe_run(best.result, inputs.names, inputs.how_read, best.policy, random, inputs.cover, args.best_possible)
+        answer = describe_run(
+            best.result, inputs.names, inputs.how_read, best.policy, random, inputs.cover, args.best_possible
+        )
     if args.json:
         say_json(answer | {"policies": rows})
     else:

@@ -13,7 +13,17 @@ from ..io.settings import Settings
 from .terminal import say
 
 EXAMPLE_OPENING_COST = 4.0  # bytes that one more try must save
-_LEARNER = ("feedback", "policy", "opening_cost", "step_size", "tol", "against", "interval", "update", "solver")
+_LEARNER = (
+    "feedback",
+    "policy",
+    "opening_cost",
+    "step_size",
+    "tol",
+    "against",
+    "interval",
+    "update",
+    "solver",
+)
 
 
 def input_path(args: Any, example: str) -> Any:
@@ -42,7 +52,9 @@ def device_of(args: Any) -> Any:
     try:
         torch.ones(1, device=args.device).item()
     except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(f"--device {args.device} cannot be used: {str(error).splitlines()[0][:200]}") from None
+        raise ValueError(
+            f"--device {args.device} cannot be used: {str(error).splitlines()[0][:200]}"
+        ) from None
     return torch.device(args.device)
 
 
@@ -64,7 +76,9 @@ def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) ->
         raise ValueError("give --select or --matroid, but not both")
     path = input_path(args, "compressors.csv")
     table = read(path, **{field.name: getattr(args, field.name) for field in dataclasses.fields(Settings)})
-    how_read = table.description.replace(str(path), "the bundled example") if args.example else table.description
+    how_read = (
+        table.description.replace(str(path), "the bundled example") if args.example else table.description
+    )
     say(how_read, sys.stderr)
 
     import torch
@@ -92,10 +106,14 @@ def _matched(values: Any, found: list[str], wanted: list[str]) -> Any:
 
     place = {name: box for box, name in enumerate(wanted)}
     if new := [name for name in found if name not in place]:
-        raise ValueError(f"the saved learner has no box {new[0]!r} ({len(new)} new); leave it out, or start afresh")
+        raise ValueError(
+            f"the saved learner has no box {new[0]!r} ({len(new)} new); leave it out, or start afresh"
+        )
     moved = torch.tensor([place[name] for name in found], device=values.device)
     if not isinstance(values, torch.Tensor):
         return values._packed(moved[values._boxes], values._starts, len(wanted), values.dtype)
     if absent := [name for name in wanted if name not in set(found)]:
-        raise ValueError(f"the file has no column for the saved box {absent[0]!r}; add one, with inf if it is gone")
+        raise ValueError(
+            f"the file has no column for the saved box {absent[0]!r}; add one, with inf if it is gone"
+        )
     return values[:, moved.argsort()]

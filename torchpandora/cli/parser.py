@@ -19,10 +19,16 @@ def step_size(text: str) -> float | str:
 
 
 def _reading(parser: Any) -> None:
-    parser.add_argument("file", nargs="?", metavar="FILE", help="a file, a folder of JUnit reports, or - for standard input")
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE", help="a file, a folder of JUnit reports, or - for standard input"
+    )
     parser.add_argument("--example", action="store_true", help="use the bundled table of compressor settings")
     add = parser.add_argument_group("reading the file").add_argument
-    add("--format", choices=FORMATS, help="a row per round, a row per round and box, or lists of useful boxes (guessed when clear)")
+    add(
+        "--format",
+        choices=FORMATS,
+        help="a row per round, a row per round and box, or lists of useful boxes (guessed when clear)",
+    )
     add("--cover", action=_SWITCH, help="read it as set cover: 1, true or finite marks a useful box")
     add("--maximize", action="store_true", help="higher entries are better; needs --best-possible")
     add("--best-possible", type=float, metavar="V", help="with --maximize, a value is V minus the entry")
@@ -30,23 +36,43 @@ def _reading(parser: Any) -> None:
     add("--repeats", choices=REPEATS, help="how to combine repeated measurements in a long table")
     add("--header", action=_SWITCH, help="whether the first row names the columns")
     add("--id-column", action=_SWITCH, help="whether the first column names the rounds")
-    add("--columns", type=_names, metavar="A,B,...", help="the boxes to read, or a long table's ROUND,BOX,VALUE")
+    add(
+        "--columns",
+        type=_names,
+        metavar="A,B,...",
+        help="the boxes to read, or a long table's ROUND,BOX,VALUE",
+    )
     add("--rename-duplicates", action="store_true", help="number boxes that share a name")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="for text that is neither Unicode nor Windows-1252")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     for kind, limit in (("boxes", MAX_BOXES), ("cells", MAX_CELLS), ("bytes", MAX_BYTES)):
-        add(f"--max-{kind}", type=float, default=limit, metavar="N", help=f"refuse more {kind} than this (default {limit:,})")
+        add(
+            f"--max-{kind}",
+            type=float,
+            default=limit,
+            metavar="N",
+            help=f"refuse more {kind} than this (default {limit:,})",
+        )
 
 
 def _playing(parser: Any, replicas: int) -> Any:
     group = parser.add_argument_group("the problem and the learner")
     add = group.add_argument
-    add("--opening-cost", type=float, metavar="C", help="the cost of opening a box, in the values' units (default 1)")
+    add(
+        "--opening-cost",
+        type=float,
+        metavar="C",
+        help="the cost of opening a box, in the values' units (default 1)",
+    )
     add("--select", type=int, metavar="K", help="how many boxes to select (default 1)")
     add("--matroid", metavar="FILE", help="select a basis: a table of box,part[,quota] or box,from,to")
-    add("--feedback", choices=("full", "bandit"), help="whether unopened values are shown afterwards (default full)")
+    add(
+        "--feedback",
+        choices=("full", "bandit"),
+        help="whether unopened values are shown afterwards (default full)",
+    )
     add("--step-size", type=step_size, metavar="ETA", help="a number, or paper (default: adapts to the data)")
     add("--tol", type=float, help="of the projection (default 0.001)")
     add("--seed", type=int, metavar="N", help="default 0")
@@ -69,21 +95,31 @@ def _running(parser: Any) -> Any:
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "torchpandora", description="Learn what to try first, and when to stop.", epilog="Try: torchpandora run --example"
+        "torchpandora",
+        description="Learn what to try first, and when to stop.",
+        epilog="Try: torchpandora run --example",
     )
     parser.add_argument("--version", action="version", version=f"torchpandora {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> Any:
-        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
+        return commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
 
     run = command("run", "learn a search order from a file")
     _reading(run)
     add = _playing(run, 1)
     add("--policy", metavar="NAME", help=f"{_POLICIES} (default auto)")
-    add("--against", choices=("partially-adaptive", "non-adaptive"), help="learn an order (default), or a set")
+    add(
+        "--against", choices=("partially-adaptive", "non-adaptive"), help="learn an order (default), or a set"
+    )
     add("--interval", type=int, metavar="N", help="with bandit feedback, explore once in N rounds")
-    add("--update", choices=("subgradient", "exact"), help="exact is the paper's literal FTRL, for up to 10 boxes")
+    add(
+        "--update",
+        choices=("subgradient", "exact"),
+        help="exact is the paper's literal FTRL, for up to 10 boxes",
+    )
     add("--solver", choices=("interior", "ellipsoid"), help="for --against non-adaptive")
     add = _running(run)
     add("--export", metavar="OUT.csv|OUT.parquet", help="write the result of each round")

@@ -14,14 +14,21 @@ def _resumed(args: Any) -> tuple[Any, Inputs]:
     from ..problem.matroids import as_matroid
 
     learner = Learner.load(args.resume, device=device_of(args), backend=args.backend)
-    inputs = load_inputs(args, learner.names or [f"box {box}" for box in range(learner.n_boxes)], learner._like.dtype)
-    stored, given = learner.get_extra_state(), inputs.options | {"dtype": args.dtype, "replicas": args.replicas}
+    inputs = load_inputs(
+        args, learner.names or [f"box {box}" for box in range(learner.n_boxes)], learner._like.dtype
+    )
+    stored, given = (
+        learner.get_extra_state(),
+        inputs.options | {"dtype": args.dtype, "replicas": args.replicas},
+    )
     stored |= stored["options"] | {"replicas": len(learner.keys)}
     if "select" in given:
         given["select"] = as_matroid(given["select"], learner.n_boxes)._describe()
     for name, value in given.items():
         if value is not None and value != stored[name]:
-            raise ValueError(f"the saved learner has {name} = {stored[name]}, not {value}; leave that option out to resume")
+            raise ValueError(
+                f"the saved learner has {name} = {stored[name]}, not {value}; leave that option out to resume"
+            )
     inputs.options = {"select": learner.select}
     return learner, inputs
 
@@ -29,11 +36,15 @@ def _resumed(args: Any) -> tuple[Any, Inputs]:
 def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     from ..simulation.problem import Problem
 
-    problem = Problem.of(inputs.source, inputs.options.pop("select", 1), replicas, args.shuffle, args.seed or 0)
+    problem = Problem.of(
+        inputs.source, inputs.options.pop("select", 1), replicas, args.shuffle, args.seed or 0
+    )
     step = max(1, 2**20 // len(inputs.names))
     chunks = (problem.group(0, 1).read(start, start + step) for start in range(0, problem.rounds, step))
     if not any(bool(matroid._price(values).isfinite().any()) for values, matroid in chunks):
-        raise ValueError(f"no round has a feasible selection of {problem.matroid.rank} finite values, so there is nothing to learn")
+        raise ValueError(
+            f"no round has a feasible selection of {problem.matroid.rank} finite values, so there is nothing to learn"
+        )
     return problem
 
 
@@ -73,10 +84,16 @@ def main(args: Any) -> None:
     if args.save and learner is None:
         # A learner that may go on has no horizon, unless its step size needs one.
         horizon = problem.rounds if args.step_size == "paper" else None
-        learner = learner_for(problem, problem.group(0, replicas).keys, n_boxes=inputs.names, horizon=horizon, **options)
+        learner = learner_for(
+            problem, problem.group(0, replicas).keys, n_boxes=inputs.names, horizon=horizon, **options
+        )
     with progress_bar(args.progress) as progress:
         watch: dict[str, Any] = {"trace": bool(args.export), "progress": progress}
-        result = play_through(problem, lambda _: learner, replicas, **watch) if learner else play_problem(problem, options, **watch)
+        result = (
+            play_through(problem, lambda _: learner, replicas, **watch)
+            if learner
+            else play_problem(problem, options, **watch)
+        )
     if learner and args.save:
         learner.save(args.save)
     if args.export:
@@ -86,8 +103,12 @@ def main(args: Any) -> None:
     plain = {"opening_cost": result.opening_cost, "backend": args.backend}
     results = {policy: result}
     for rival in ("random", "greedy", "weitzman") if args.report else ("random",):
-        results[rival] = results.get(rival) or play_problem(problem, plain | {"policy": rival})._beside(result)
-    answer = describe_run(result, inputs.names, inputs.how_read, policy, results["random"], inputs.cover, args.best_possible)
+        results[rival] = results.get(rival) or play_problem(problem, plain | {"policy": rival})._beside(
+            result
+        )
+    answer = describe_run(
+        result, inputs.names, inputs.how_read, policy, results["random"], inputs.cover, args.best_possible
+    )
     (say_json if args.json else print_answer)(answer)
     if args.report:
         from ..report.page import write_run_page

@@ -28,7 +28,12 @@ def main(steps: int = 200) -> tuple[float, float]:
     tastes = torch.randn(FEATURES, BOXES, generator=generator)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        layers = nn.Linear(FEATURES, 64), nn.ReLU(), nn.Linear(64, BOXES * BOXES), nn.Unflatten(-1, (BOXES, BOXES))
+        layers = (
+            nn.Linear(FEATURES, 64),
+            nn.ReLU(),
+            nn.Linear(64, BOXES * BOXES),
+            nn.Unflatten(-1, (BOXES, BOXES)),
+        )
     model, loss = nn.Sequential(*layers, tp.Sinkhorn()), tp.RelaxedCost()
     optimiser = torch.optim.Adam(model.parameters(), lr=5e-3)
     for _ in range(steps):

@@ -38,11 +38,27 @@ def settings() -> dict[str, Compressor]:
     found: dict[str, Compressor] = {"stored": bytes, "bzip2": bz2.compress}
     found |= {f"deflate level {level}": _deflate(level) for level in (1, 2, 3, 4, 6, 9)}
     found |= {f"deflate memory {memory}": _deflate(9, memory=memory) for memory in (1, 2, 3)}
-    strategies = {"filtered": zlib.Z_FILTERED, "Huffman only": zlib.Z_HUFFMAN_ONLY, "RLE": zlib.Z_RLE, "fixed": zlib.Z_FIXED}
+    strategies = {
+        "filtered": zlib.Z_FILTERED,
+        "Huffman only": zlib.Z_HUFFMAN_ONLY,
+        "RLE": zlib.Z_RLE,
+        "fixed": zlib.Z_FIXED,
+    }
     found |= {f"deflate {name}": _deflate(9, strategy) for name, strategy in strategies.items()}
-    for lc, lp, pb in ((0, 0, 0), (1, 0, 0), (2, 0, 0), (4, 0, 0), (3, 0, 2), (0, 1, 1), (0, 2, 2), (0, 3, 3)):
+    for lc, lp, pb in (
+        (0, 0, 0),
+        (1, 0, 0),
+        (2, 0, 0),
+        (4, 0, 0),
+        (3, 0, 2),
+        (0, 1, 1),
+        (0, 2, 2),
+        (0, 3, 3),
+    ):
         found[f"lzma lc{lc} lp{lp} pb{pb}"] = _lzma(lc, lp, pb)
-    found |= {f"lzma delta {d}": _lzma(0, 0, 0, {"id": lzma.FILTER_DELTA, "dist": d}) for d in (1, 2, 3, 4, 8, 24)}
+    found |= {
+        f"lzma delta {d}": _lzma(0, 0, 0, {"id": lzma.FILTER_DELTA, "dist": d}) for d in (1, 2, 3, 4, 8, 24)
+    }
     return found | {"lzma x86": _lzma(0, 0, 0, {"id": lzma.FILTER_X86})}
 
 
@@ -51,7 +67,9 @@ def blocks(folder: Path) -> Iterator[tuple[str, bytes]]:
     kinds = collections.defaultdict(list)
     for path in sorted(folder.rglob("*.*")):
         if path.is_file() and "site-packages" not in path.parts:
-            kinds[path.suffix.lstrip(".")] += [(path, at) for at in range(0, path.stat().st_size - BLOCK + 1, BLOCK)]
+            kinds[path.suffix.lstrip(".")] += [
+                (path, at) for at in range(0, path.stat().st_size - BLOCK + 1, BLOCK)
+            ]
     rng, names = random.Random(0), sorted(kinds)
     for kind in rng.choices(names, [min(len(kinds[name]), 2000) ** 0.5 for name in names], k=BLOCKS):
         path, at = rng.choice(kinds[kind])

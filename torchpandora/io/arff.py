@@ -17,7 +17,9 @@ from .text import split
 
 
 def is_arff(lines: Iterator[str]) -> bool:
-    content = (line for line in itertools.islice(lines, 5000) if line.strip() and not line.lstrip().startswith("%"))
+    content = (
+        line for line in itertools.islice(lines, 5000) if line.strip() and not line.lstrip().startswith("%")
+    )
     return next(content, "").lstrip().lower().startswith("@relation")
 
 
@@ -31,14 +33,21 @@ def read_arff(lines: Iterator[str], settings: Settings, notes: list[str]) -> Ent
             break
     measures = [name for name in names if name not in ("instance_id", "repetition", "algorithm", "runstatus")]
     if not settings.columns and not ({"instance_id", "algorithm"} <= set(names) and len(measures) == 1):
-        raise ValueError(f"its attributes are {', '.join(names)}; name the three to read with --columns ROUND,BOX,VALUE")
+        raise ValueError(
+            f"its attributes are {', '.join(names)}; name the three to read with --columns ROUND,BOX,VALUE"
+        )
 
     # ARFF quotes with either mark; the parser takes one.
-    data = ("" if line.lstrip().startswith("%") else re.sub(r"(^|,)\s*'([^']*)'\s*(?=,|$)", r'\1"\2"', line) for line in lines)
+    data = (
+        "" if line.lstrip().startswith("%") else re.sub(r"(^|,)\s*'([^']*)'\s*(?=,|$)", r'\1"\2"', line)
+        for line in lines
+    )
     grid = Grid.of(split(data, ",", first=number + 1))
     settings.admit("cells", len(grid.cells))
     if len(ragged := np.flatnonzero((grid.lengths < len(names)) | (grid.used > len(names)))):
-        raise ValueError(f"row {grid.lines[ragged[0]]} has {grid.used[ragged[0]]} cells for {len(names)} attributes")
+        raise ValueError(
+            f"row {grid.lines[ragged[0]]} has {grid.used[ragged[0]]} cells for {len(names)} attributes"
+        )
     failed = None
     if "runstatus" in names:
         failed = np.asarray(pc.not_equal(pc.utf8_lower(grid.column(names.index("runstatus"))), "ok"))

@@ -20,7 +20,13 @@ def _plain(column: Any) -> pa.Array:
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    numeric = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal, pa.types.is_null
+    numeric = (
+        pa.types.is_integer,
+        pa.types.is_floating,
+        pa.types.is_boolean,
+        pa.types.is_decimal,
+        pa.types.is_null,
+    )
     if any(test(column.type) for test in numeric):
         return column
     try:
@@ -32,7 +38,12 @@ def _plain(column: Any) -> pa.Array:
 def _columns(names: list[str] | None, arrays: list[Any], rows: int) -> Columns:
     if rows == 0 or not arrays:
         raise ValueError("it is empty")
-    return Columns(names and [name.strip() for name in names], len(arrays), lambda j: _plain(arrays[j]), np.arange(1, rows + 1))
+    return Columns(
+        names and [name.strip() for name in names],
+        len(arrays),
+        lambda j: _plain(arrays[j]),
+        np.arange(1, rows + 1),
+    )
 
 
 def from_frame(frame: Any, settings: Settings) -> Columns:
@@ -43,7 +54,10 @@ def from_frame(frame: Any, settings: Settings) -> Columns:
         return _columns(table.column_names, table.columns, table.num_rows)
     settings.admit("cells", frame.size)
     series = (frame.iloc[:, j] for j in range(frame.shape[1]))
-    arrays = [pa.array(s.astype(str).where(s.notna(), None) if s.dtype == object else s, from_pandas=True) for s in series]
+    arrays = [
+        pa.array(s.astype(str).where(s.notna(), None) if s.dtype == object else s, from_pandas=True)
+        for s in series
+    ]
     return _columns([str(name) for name in frame.columns], arrays, len(frame))
 
 
@@ -64,7 +78,9 @@ def _admit_array(shape: tuple[int, ...], dtype: np.dtype, settings: Settings) ->
 def read_npy(payload: Payload, settings: Settings) -> Columns:
     with payload.open() as file:
         version = np.lib.format.read_magic(file)
-        header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        header = (
+            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        )
         shape, _, dtype = header(file)
         _admit_array(shape, dtype, settings)
         file.seek(0)
@@ -84,7 +100,11 @@ def read_parquet(payload: Payload, settings: Settings) -> Columns:
         settings.admit("cells", meta.num_rows * meta.num_columns)
         settings.admit("bytes", sum(meta.row_group(g).total_byte_size for g in range(meta.num_row_groups)))
         table = parquet.read()
-    kept = [j for j, name in enumerate(table.column_names) if name not in index or name in (settings.columns or ())]
+    kept = [
+        j
+        for j, name in enumerate(table.column_names)
+        if name not in index or name in (settings.columns or ())
+    ]
     return from_frame(table.select(kept), settings)
 
 
@@ -98,7 +118,9 @@ def _admit_workbook(file: Any, settings: Settings) -> None:
             rows, columns, tail = 0, 0, b""
             with archive.open(name) as sheet:
                 while block := sheet.read(2**20):
-                    found = re.findall(rb"""c\s[^<>]*?\br=["']([A-Za-z]+)([0-9]+)["'][^<>/]*>""", tail + block)
+                    found = re.findall(
+                        rb"""c\s[^<>]*?\br=["']([A-Za-z]+)([0-9]+)["'][^<>/]*>""", tail + block
+                    )
                     for letters in {letters.upper() for letters, _ in found}:
                         columns = max(columns, sum((c - 64) * 26**p for p, c in enumerate(reversed(letters))))
                     rows, tail = max([rows, *(int(row) for _, row in found)]), block[-200:]
@@ -121,7 +143,11 @@ def read_xlsx(payload: Payload, settings: Settings, notes: list[str]) -> Grid:
     else:
         names = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
     if len(names) != 1:
-        raise ValueError(f"it has the sheets {', '.join(map(repr, names))}; choose one with --sheet" if names else "it is empty")
+        raise ValueError(
+            f"it has the sheets {', '.join(map(repr, names))}; choose one with --sheet"
+            if names
+            else "it is empty"
+        )
     notes.append(f"sheet {names[0]!r}")
     sheet = book.get_sheet_by_name(names[0])
 

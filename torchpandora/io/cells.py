@@ -9,7 +9,9 @@ import pyarrow.compute as pc
 
 from .settings import Settings
 
-_WORDS = dict.fromkeys(("inf", "+inf", "infinity", "+infinity", "∞", "timeout", "time-out", "time out", "memout"), "inf")
+_WORDS = dict.fromkeys(
+    ("inf", "+inf", "infinity", "+infinity", "∞", "timeout", "time-out", "time out", "memout"), "inf"
+)
 _WORDS |= dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-"), "nan")
 _WORDS |= {"-inf": "-inf", "-infinity": "-inf", "true": "1", "false": "0", "yes": "1", "no": "0"}
 _GAPS = " \u00a0\u202f\u2009'’"
@@ -54,7 +56,9 @@ def _decimal_mark(column_at: Callable[[int], pa.Array], count: int, delimiter: s
     if only["."] and only[","]:
         raise ValueError(f"decimal marks are mixed: {only['.']}, but {only[',']}; mend one, or set --decimal")
     if only["either"] and not (only["."] or only[","]):
-        raise ValueError(f"{only['either']}, where the mark may be for decimals or for thousands; set --decimal . or --decimal ,")
+        raise ValueError(
+            f"{only['either']}, where the mark may be for decimals or for thousands; set --decimal . or --decimal ,"
+        )
     return "," if only[","] else "."
 
 
@@ -81,7 +85,12 @@ def _convert(column: pa.Array, decimal: str, j: int, place: Place) -> np.ndarray
 
 
 def to_numbers(
-    column_at: Callable[[int], pa.Array], chosen: Sequence[int], delimiter: str, place: Place, settings: Settings, notes: list[str]
+    column_at: Callable[[int], pa.Array],
+    chosen: Sequence[int],
+    delimiter: str,
+    place: Place,
+    settings: Settings,
+    notes: list[str],
 ) -> np.ndarray:
     """[rows, chosen columns], with NaN for a missing cell. Columns are made one at a time, to save memory."""
 

@@ -15,7 +15,16 @@ from ..files import write_atomically
 
 FORMAT = 1
 METADATA_KEY = b"torchpandora"
-_FIELDS = ("cost", "cost_stderr", "opened", "scenario_aware_cost", "relaxed_cost", "solvable", "explored", "mistakes")
+_FIELDS = (
+    "cost",
+    "cost_stderr",
+    "opened",
+    "scenario_aware_cost",
+    "relaxed_cost",
+    "solvable",
+    "explored",
+    "mistakes",
+)
 
 
 def check_suffix(path: str | os.PathLike[str]) -> str:
@@ -47,13 +56,20 @@ def write_table(table: pa.Table, path: str | os.PathLike[str], about: dict[str, 
 def export_rounds(result: Any, path: str | os.PathLike[str], names: list[str] | None) -> None:
     """One row for each instance and recorded round."""
     instances, length = math.prod(result.cost.shape[:-1]), result.cost.shape[-1]
-    columns = {"instance": np.repeat(np.arange(instances), length), "round": np.tile(result.rounds.cpu().numpy(), instances)}
-    columns |= {name: pa.array(getattr(result, name).flatten().cpu().numpy(), from_pandas=True) for name in _FIELDS}
+    columns = {
+        "instance": np.repeat(np.arange(instances), length),
+        "round": np.tile(result.rounds.cpu().numpy(), instances),
+    }
+    columns |= {
+        name: pa.array(getattr(result, name).flatten().cpu().numpy(), from_pandas=True) for name in _FIELDS
+    }
     columns["candidate"] = pa.array(result.candidates).take(result.candidate.flatten().cpu().numpy())
     if result.selected is not None:
         selected = result.selected.flatten(0, -2).cpu().numpy()
         labels = pa.array(names or [str(box) for box in range(selected.shape[1])])
-        lists = pa.ListArray.from_arrays(np.r_[0, selected.sum(1).cumsum()].astype(np.int32), labels.take(selected.nonzero()[1]))
+        lists = pa.ListArray.from_arrays(
+            np.r_[0, selected.sum(1).cumsum()].astype(np.int32), labels.take(selected.nonzero()[1])
+        )
         columns["first_opened"] = labels.take(result.orders[..., 0].flatten().cpu().numpy())
         columns["selected"] = pc.binary_join(lists, " | ")
     write_table(pa.table(columns), path, {"format": FORMAT, "kind": "rounds", "version": __version__})

@@ -43,7 +43,9 @@ def read_junit(folder: Path, settings: Settings, notes: list[str]) -> Sets:
     tests: set[str] = set()
     for path in sorted(files):
         if (outcomes := _outcomes(path)) is not None:
-            runs.setdefault(path.relative_to(folder).parts[0], set()).update(t for t, broke in outcomes.items() if broke)
+            runs.setdefault(path.relative_to(folder).parts[0], set()).update(
+                t for t, broke in outcomes.items() if broke
+            )
             tests.update(outcomes)
             settings.admit("boxes", len(tests))
     if not tests:

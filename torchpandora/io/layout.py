@@ -16,7 +16,8 @@ from .table import Sets
 
 _SAMPLE = 200
 ID_NAME = re.compile(
-    r"|unnamed: \d+|__index_level_\d+__|#|(.*[ _.-])?id|idx|index|round|row|run|instance|task|data ?set|scenario", re.I
+    r"|unnamed: \d+|__index_level_\d+__|#|(.*[ _.-])?id|idx|index|round|row|run|instance|task|data ?set|scenario",
+    re.I,
 )
 
 
@@ -48,7 +49,7 @@ def holds_names(grid: Grid) -> bool:
     numeric = [any(is_value(cell) for cell in row[len(row) > 1 :] if cell) for row in body]
     # A row of categories, such as pass and fail, repeats itself; a basket does not.
     repeats = [len(cells := [cell for cell in row if cell]) > len(set(cells)) for row in body]
-    return bool(np.mean(numeric) < 0.5 and np.mean(repeats) < 0.5)
+    return bool(np.mean(numeric) < 0.5 and np.mean(repeats) <= 0.5)
 
 
 def as_baskets(grid: Grid, settings: Settings, notes: list[str]) -> Sets:
@@ -60,10 +61,16 @@ def as_baskets(grid: Grid, settings: Settings, notes: list[str]) -> Sets:
     position = np.arange(len(rounds)) - np.repeat(np.cumsum(grid.used) - grid.used, grid.used)
     items = grid.cells.take(grid.starts[rounds] + position)
     if (broken := pc.index(pc.match_substring(items, "\n"), True).as_py()) >= 0:
-        raise ValueError(f"row {grid.lines[rounds[broken]]} has a name that runs over several lines: is a quote left open?")
+        raise ValueError(
+            f"row {grid.lines[rounds[broken]]} has a name that runs over several lines: is a quote left open?"
+        )
     heads, rest = items.filter(position == 0), items.filter(position > 0)
     own_column = len(grid) >= 8 and grid.used.min() > 1 and not pc.any(pc.is_in(heads, rest)).as_py()
-    if settings.id_column is None and own_column and (len(pc.unique(heads)) == len(grid) or grid.used.max() == 2):
+    if (
+        settings.id_column is None
+        and own_column
+        and (len(pc.unique(heads)) == len(grid) or grid.used.max() == 2)
+    ):
         raise ValueError(
             f"column 1 (row {grid.lines[-1]}: {heads[-1].as_py()!r}) may hold ids rather than boxes; say which with "
             "--id-column or --no-id-column, or use --format long --cover for one row per round and useful box"
@@ -96,7 +103,9 @@ def _first_row(rows: list[list[str]], width: int) -> int:
         elif all(map(is_value, row)) or (len(row) >= width - 1 and filled > (len(row) < width)):
             # A title with a delimiter in it can be as wide as the table, but a header follows it.
             following = rows[r + 1] if r + 1 < len(rows) else []
-            header_follows = len(following) >= len(row) and not any(is_value(cell) for cell in following if cell)
+            header_follows = len(following) >= len(row) and not any(
+                is_value(cell) for cell in following if cell
+            )
             if mostly_values(row) or not header_follows or not any(map(mostly_values, rows[r + 2 : r + 4])):
                 return r
     return 0
@@ -115,7 +124,9 @@ def _has_header(grid: Grid, rows: list[list[str]], width: int, settings: Setting
         return True
     numbers = [cell for cell, value in zip(first, valued, strict=True) if value and cell]
     if len(numbers) > 1 and numbers in ([str(j + base) for j in range(len(numbers))] for base in (0, 1)):
-        raise ValueError(f"row {grid.lines[0]} counts up, so it may be a header or a round; say which with --header or --no-header")
+        raise ValueError(
+            f"row {grid.lines[0]} counts up, so it may be a header or a round; say which with --header or --no-header"
+        )
     return not any(valued) and width > 1
 
 
@@ -135,7 +146,9 @@ def as_columns(grid: Grid, delimiter: str, settings: Settings, notes: list[str])
         if len(grid) == 0:
             raise ValueError("it has a header but no rounds")
         # R leaves the column of row names out of the header.
-        if (grid.used == len(names) + 1).all() and (delimiter != "," or len(pc.unique(grid.column(0))) == len(grid)):
+        if (grid.used == len(names) + 1).all() and (
+            delimiter != "," or len(pc.unique(grid.column(0))) == len(grid)
+        ):
             names = ["", *names]
         width = len(names)
     if len(ragged := np.flatnonzero((grid.lengths < width) | (grid.used > width))):

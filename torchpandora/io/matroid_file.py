@@ -16,7 +16,9 @@ def _build(rows: list[tuple[int, list[str]]], names: list[str]) -> Any:
 
     header = [cell.lower() for cell in rows[0][1]]
     if header not in _HEADERS:
-        raise ValueError(f"the header must be {' or '.join(','.join(h) for h in _HEADERS)}, not {','.join(header)[:80]}")
+        raise ValueError(
+            f"the header must be {' or '.join(','.join(h) for h in _HEADERS)}, not {','.join(header)[:80]}"
+        )
     entries: dict[str, list[str]] = {}
     quotas: dict[str, int] = {}
     for line, cells in rows[1:]:
@@ -27,8 +29,12 @@ def _build(rows: list[tuple[int, list[str]]], names: list[str]) -> Any:
         entries[one_of(cells[0], names, f"box in row {line},")] = cells[1:]
         if header[1] == "part":
             quota = cells[2] if len(cells) == 3 else "1"
-            if not (quota.isascii() and quota.isdigit()) or quotas.setdefault(cells[1], int(quota)) != int(quota):
-                raise ValueError(f"row {line}: the quota of part {cells[1]!r} must be one whole number, not {quota!r}")
+            if not (quota.isascii() and quota.isdigit()) or quotas.setdefault(cells[1], int(quota)) != int(
+                quota
+            ):
+                raise ValueError(
+                    f"row {line}: the quota of part {cells[1]!r} must be one whole number, not {quota!r}"
+                )
     if absent := [name for name in names if name not in entries]:
         raise ValueError(f"it has no row for box {absent[0]!r} ({len(absent)} missing)")
     if header[1] == "part":
@@ -46,4 +52,6 @@ def read_matroid(path: str | os.PathLike[str], names: list[str]) -> Any:
         top = next((r for r, (_, cells) in enumerate(rows[:20]) if cells[0].lower() == "box"), 0)
         return _build(rows[top:], names)
     except (OSError, ValueError) as error:
-        raise ValueError(f"cannot read the matroid in {path}: {getattr(error, 'strerror', None) or error}") from None
+        raise ValueError(
+            f"cannot read the matroid in {path}: {getattr(error, 'strerror', None) or error}"
+        ) from None

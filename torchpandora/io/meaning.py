@@ -23,7 +23,11 @@ def to_values(entries: Entries, settings: Settings, notes: list[str]) -> np.ndar
         )
     fill = np.inf if settings.missing in (None, "skip") else float(settings.missing)  # type: ignore[arg-type]
     if gap:
-        notes.append(f"{absent.sum():,} missing cells taken as {fill:g}" if settings.missing != "skip" else f"{absent.any(1).sum():,} rounds with missing cells skipped")
+        notes.append(
+            f"{absent.sum():,} missing cells taken as {fill:g}"
+            if settings.missing != "skip"
+            else f"{absent.any(1).sum():,} rounds with missing cells skipped"
+        )
     if np.isfinite(fill):
         numbers[absent] = fill
     binary = bool(((numbers == 0) | (numbers == 1) | np.isnan(numbers)).all() and (numbers == 1).any())

@@ -28,7 +28,15 @@ _REFUSED = {
     b"\x80\x05\x95": "it is a pickle, and pickles are never loaded; save it as CSV, Parquet or .npy",
     b"<?xml": "it is XML; for JUnit reports give the folder that holds one for each run",
 }
-_DAMAGE = (pa.ArrowException, zipfile.BadZipFile, zlib.error, CalamineError, tokenize.TokenError, EOFError, NotImplementedError)
+_DAMAGE = (
+    pa.ArrowException,
+    zipfile.BadZipFile,
+    zlib.error,
+    CalamineError,
+    tokenize.TokenError,
+    EOFError,
+    NotImplementedError,
+)
 
 
 def _from_columns(table: layout.Columns, settings: Settings, notes: list[str]) -> tuple[str, Entries]:
@@ -39,8 +47,12 @@ def _from_columns(table: layout.Columns, settings: Settings, notes: list[str]) -
     return "a table", tables.wide(table, settings, notes)
 
 
-def _from_grid(grid: Grid, delimiter: str, settings: Settings, notes: list[str]) -> tuple[str, Entries | Sets]:
-    if settings.format == "baskets" or (settings.format is None and not settings.columns and layout.holds_names(grid)):
+def _from_grid(
+    grid: Grid, delimiter: str, settings: Settings, notes: list[str]
+) -> tuple[str, Entries | Sets]:
+    if settings.format == "baskets" or (
+        settings.format is None and not settings.columns and layout.holds_names(grid)
+    ):
         return "baskets", layout.as_baskets(grid, settings, notes)
     return _from_columns(layout.as_columns(grid, delimiter, settings, notes), settings, notes)
 
@@ -79,7 +91,13 @@ def read(source: Any, **options: Any) -> Table:
     for name in options:
         one_of(name, (field.name for field in dataclasses.fields(Settings)), "option")
     settings, notes = Settings(**options), list[str]()
-    label = "the data" if not isinstance(source, str | os.PathLike) else "standard input" if source == "-" else str(source)
+    label = (
+        "the data"
+        if not isinstance(source, str | os.PathLike)
+        else "standard input"
+        if source == "-"
+        else str(source)
+    )
     try:
         kind, found = _parse(source, settings, notes)
         if isinstance(found, Sets) and (settings.maximize or not found.names):
@@ -97,7 +115,9 @@ def read(source: Any, **options: Any) -> Table:
     from ..problem.sources import Baskets
 
     if isinstance(found, Sets):
-        values: Any = Baskets._packed(torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names))
+        values: Any = Baskets._packed(
+            torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names)
+        )
     else:
         values = torch.from_numpy(np.ascontiguousarray(numbers))
     rounds, boxes = values.shape

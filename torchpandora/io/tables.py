@@ -28,7 +28,11 @@ def _chosen(table: Columns, settings: Settings) -> list[int]:
         names = table.names or [str(j + 1) for j in range(table.width)]
         return [names.index(one_of(name, names, "column")) for name in settings.columns]
     # Saving a data frame adds its index as a first column with no name.
-    index = table.names and table.width > 1 and re.fullmatch(r"|unnamed: 0|__index_level_0__", table.names[0], re.I)
+    index = (
+        table.names
+        and table.width > 1
+        and re.fullmatch(r"|unnamed: 0|__index_level_0__", table.names[0], re.I)
+    )
     return list(range(int(bool(index and settings.id_column is not False)), table.width))
 
 
@@ -36,7 +40,9 @@ def is_long(table: Columns, settings: Settings) -> bool:
     chosen = _chosen(table, settings)
     if len(chosen) != 3 or _wordy(table.column(chosen[2])):
         return False
-    return _wordy(table.column(chosen[1])) or bool(table.names and _BOX_NAME.fullmatch(table.names[chosen[1]]))
+    return _wordy(table.column(chosen[1])) or bool(
+        table.names and _BOX_NAME.fullmatch(table.names[chosen[1]])
+    )
 
 
 def _holds_ids(table: Columns, j: int, other: int) -> bool:
@@ -46,7 +52,9 @@ def _holds_ids(table: Columns, j: int, other: int) -> bool:
     sample, beside = ([str(cell) for cell in table.column(k)[:1000].to_pylist()] for k in (j, other))
     if len(sample) >= 3 and all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in sample):
         steps = np.diff([int(cell) for cell in sample])
-        unlike = len(set(sample)) == len(sample) >= 8 and not all(cell.isdigit() or cell.isalpha() for cell in beside)
+        unlike = len(set(sample)) == len(sample) >= 8 and not all(
+            cell.isdigit() or cell.isalpha() for cell in beside
+        )
         if (steps == 1).all() or (len(sample) >= 6 and (steps >= 0).all() and len(set(sample)) > 2) or unlike:
             raise ValueError(
                 f"column {table.title(j)} holds whole numbers that may be ids (row {table.lines[0]}: {sample[0]}); "
@@ -100,7 +108,9 @@ def long(table: Columns, settings: Settings, notes: list[str], failed: np.ndarra
     """(round, box, value), or (round, useful box). Rows marked `failed` are infinite."""
     chosen = _chosen(table, settings)
     if len(chosen) not in (2, 3):
-        raise ValueError(f"a long table needs 3 columns, not {len(chosen)}; name them with --columns ROUND,BOX,VALUE")
+        raise ValueError(
+            f"a long table needs 3 columns, not {len(chosen)}; name them with --columns ROUND,BOX,VALUE"
+        )
     (rounds, round_names), (boxes, names) = _labels(table, chosen[0]), _labels(table, chosen[1])
     settings.admit("boxes", len(names))
     settings.admit("cells", len(names) * len(round_names))
@@ -134,6 +144,10 @@ def long(table: Columns, settings: Settings, notes: list[str], failed: np.ndarra
 
     def where(row: int, box: int) -> str:
         lines = np.flatnonzero(cell == row * len(names) + box)
-        return table.place(lines[0], chosen[2]) if len(lines) else f"box {names[box]!r} in round {round_names[row]!r}"
+        return (
+            table.place(lines[0], chosen[2])
+            if len(lines)
+            else f"box {names[box]!r} in round {round_names[row]!r}"
+        )
 
     return Entries(numbers.reshape(-1, len(names)), names, where)

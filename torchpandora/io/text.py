@@ -50,7 +50,9 @@ def find_encoding(payload: Payload, settings: Settings, notes: list[str]) -> str
             elif not encoding.startswith("utf-8"):
                 notes.append(encoding.upper())
             return encoding
-    raise ValueError(f"it is not {' or '.join(options)} text, nor another known format; if it is text, set --encoding")
+    raise ValueError(
+        f"it is not {' or '.join(options)} text, nor another known format; if it is text, set --encoding"
+    )
 
 
 def lines_of(payload: Payload, encoding: str) -> Iterator[str]:
@@ -61,7 +63,9 @@ def lines_of(payload: Payload, encoding: str) -> Iterator[str]:
             yield line.rstrip("\x1a")
 
 
-def split(lines: Iterable[str], delimiter: str, quote: str = '"', first: int = 1) -> Iterator[tuple[int, list[str]]]:
+def split(
+    lines: Iterable[str], delimiter: str, quote: str = '"', first: int = 1
+) -> Iterator[tuple[int, list[str]]]:
     """(line number, cells). Space as the delimiter means any run of spaces."""
     lines = (line.strip(" \n") for line in lines) if delimiter == " " else lines
     reader, line = csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True), first
@@ -101,4 +105,6 @@ def read_grid(payload: Payload, encoding: str, settings: Settings, notes: list[s
         cells += block.count(mark) + max(block.count(b"\n"), block.count(b"\r"))
         settings.admit("cells", cells)
     skipped = int(bool(declared))
-    return Grid.of(split(itertools.islice(lines_of(payload, encoding), skipped, None), delimiter, first=1 + skipped)), delimiter
+    return Grid.of(
+        split(itertools.islice(lines_of(payload, encoding), skipped, None), delimiter, first=1 + skipped)
+    ), delimiter

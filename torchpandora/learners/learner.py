@@ -11,18 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from .. import backends
-from ..problem import host
 from ..arguments import whole
+from ..problem import host
 from ..problem.matroids import Matroid, VaryingQuota, as_matroid
 from ..problem.randomness import instance_keys
 from ..problem.sources import as_source
-from ..rounding.cumulative import cumulative
-from ..stopping.play import openings
 from . import storage
 from .live import Search
-from .non_adaptive.explore_exploit import ExploreExploit
 from .options import Options
-from .orders.ftrl import FTRL
 from .policies import Policy
 from .record import Rounds, summarise
 from .stretch import Stretch
@@ -87,13 +83,17 @@ class Learner(nn.Module):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
         self.batch_shape = tuple(whole(size, "each size in batch_shape") for size in batch_shape)
         self.select, self.backend, self.rounds = as_matroid(select, self.n_boxes), backend, 0
-        self._options = Options(feedback, against, policy, opening_cost, step_size, tol, horizon, interval, update, solver)
+        self._options = Options(
+            feedback, against, policy, opening_cost, step_size, tol, horizon, interval, update, solver
+        )
 
         like = torch.zeros(math.prod(self.batch_shape), self.n_boxes, dtype=dtype, device=device)
         if backend != "auto":
             backends.choose(backend, like.device, dtype)
         self.register_buffer("_like", like.new_zeros(0), persistent=False)
-        self.register_buffer("keys", instance_keys(whole(seed, "seed", 0), torch.arange(len(like), device=like.device)))
+        self.register_buffer(
+            "keys", instance_keys(whole(seed, "seed", 0), torch.arange(len(like), device=like.device))
+        )
         self.strategy = self._options.strategy(like, self.select)
 
     def forward(self, values: Any, *, select: Any = None, samples: int = 1, trace: bool = False) -> Rounds:
@@ -132,9 +132,7 @@ class Learner(nn.Module):
     @property
     def x(self) -> Tensor | None:
         """The fractional order [..., boxes, positions], if the policy keeps one."""
-        leader = self.strategy.part(FTRL)
-        x = leader.log_x().exp() if isinstance(leader, FTRL) else getattr(self.strategy.proposers, "ogd", None)
-        x = x.x.clone() if isinstance(x, nn.Module) else x
+        x = self.strategy.fractional_order()
         return None if x is None else x.reshape(*self.batch_shape, self.n_boxes, self.n_boxes)
 
     def plan(self) -> tuple[Tensor, Tensor]:
@@ -144,24 +142,7 @@ class Learner(nn.Module):
         units. This is the leading candidate's plan. A random rounding is summarised by the cumulative-mass
         order and its median limits; ski rental and a user's rule, by the break-even rule.
         """
-        blank, mixture = self._blank(samples=15), self.strategy.mixture
-        fallback = openings(blank.values)[None]
-        if isinstance(fixed := self.strategy.part(ExploreExploit), ExploreExploit):
-            order, limits = fixed.x.argsort(dim=-1, descending=True, stable=True), fallback
-        else:
-            plans, x = self.strategy.proposals(blank)[0], self.x
-            typical = None if x is None else cumulative(x.reshape(-1, self.n_boxes, self.n_boxes)).order[:, 0]
-            fallback = mixture.line(self.n_boxes) if mixture else fallback
-            orders, stops = [], []
-            for plan, name in zip(plans, self.candidates, strict=True):
-                rounded = plan.order.shape[2] > 1 and name != "thompson" and typical is not None
-                median = plan.order[:, 0].argsort(-1).median(1).values.argsort(dim=-1, stable=True)
-                orders.append(typical if rounded else median)
-                own = fallback if plan.limits is None else plan.limits[:, 0].sort(1).values[:, plan.limits.shape[2] // 2]
-                stops.append(own.expand(median.shape))
-            everyone = torch.arange(len(self.keys), device=self.keys.device)
-            best = mixture.leader(*self.strategy.margin(range(self.rounds, self.rounds + 1))) if mixture else 0 * everyone
-            order, limits = torch.stack(orders)[best, everyone], torch.stack(stops)[best, everyone]  # type: ignore[arg-type]
+        order, limits = self.strategy.summary(self._blank(samples=5))
         shape = *self.batch_shape, self.n_boxes
         return order.reshape(shape), (limits.expand(order.shape) * self._options.opening_cost).reshape(shape)
 
@@ -195,7 +176,9 @@ class Learner(nn.Module):
 
     def _backend(self) -> str:
         if self._like.dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"a Learner works in float32 or float64, but was converted to {self._like.dtype}")
+            raise ValueError(
+                f"a Learner works in float32 or float64, but was converted to {self._like.dtype}"
+            )
         return backends.choose(self.backend, self._like.device, self._like.dtype)
 
     def _prepare(self, values: Any, select: Any) -> tuple[Tensor, Matroid]:
@@ -209,7 +192,9 @@ class Learner(nn.Module):
         if select is not None:
             matroid = as_matroid(select, self.n_boxes, source.shape[:-1], self.keys.device)
             if not isinstance(matroid, VaryingQuota) or self.select._describe().get("k", 0) < matroid.rank:
-                raise ValueError("select here is k for each round, none above the k that the learner was made with")
+                raise ValueError(
+                    "select here is k for each round, none above the k that the learner was made with"
+                )
             matroid = VaryingQuota(matroid.k.reshape(len(self.keys), -1), self.select.rank)
         return source.tensor().to(self._like).reshape(len(self.keys), -1, self.n_boxes), matroid
 
@@ -220,7 +205,9 @@ class Learner(nn.Module):
 
     def _blank(self, samples: int = 1) -> Stretch:
         """The next round with nothing shown: what it plans is all that the learner has committed to."""
-        stretch = self._stretch(self._like.new_full((len(self.keys), 1, self.n_boxes), math.inf), self.select, samples)
+        stretch = self._stretch(
+            self._like.new_full((len(self.keys), 1, self.n_boxes), math.inf), self.select, samples
+        )
         return dataclasses.replace(stretch, weight=0 * stretch.weight, peek=True)
 
     def _stretch_length(self, samples: int, cells: int | None = None) -> int:
@@ -236,8 +223,12 @@ class Learner(nn.Module):
         while (done := self.rounds - first) < values.shape[1]:
             some = slice(done, int(min(done + length, self.strategy.next_pause(self.rounds) - first)))
             with torch.no_grad():
-                stretch = self._stretch(values[:, some], matroid._map(lambda k, some=some: k[:, some]), samples)  # type: ignore[misc]
-                fields = summarise(self.strategy.run(stretch, trace, reveal), stretch, self._options.opening_cost, trace)
+                stretch = self._stretch(
+                    values[:, some], matroid._map(lambda k, some=some: k[:, some]), samples
+                )  # type: ignore[misc]
+                fields = summarise(
+                    self.strategy.run(stretch, trace, reveal), stretch, self._options.opening_cost, trace
+                )
             self.rounds += stretch.rounds
             if host.pending(~(fields["residual"] <= self._options.tol)):
                 warnings.warn(

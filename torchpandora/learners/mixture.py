@@ -26,6 +26,7 @@ class Mixture(nn.Module):
     handicapped by `doubts[c]` times the round's margin, which says where to start and what must be proved.
     """
 
+    grid: Tensor
     standings: Tensor  # each candidate's cost above the best one's
     lines: Tensor  # the same for the lines
     tally: Tensor  # the summed mixability gap, the mean of ln(1 + cheapest price), the rounds scored
@@ -33,6 +34,7 @@ class Mixture(nn.Module):
     def __init__(self, like: Tensor, doubts: Sequence[float]) -> None:
         super().__init__()
         self.doubts = tuple(doubts)
+        self.register_buffer("grid", line_grid(like.shape[-1], like), persistent=False)
         self.register_buffer("standings", like.new_zeros(len(like), len(doubts)))
         self.register_buffer("lines", line_prior(like).repeat(len(like), 1))
         self.register_buffer("tally", like.new_tensor([1e-3, 0, 0]).repeat(len(like), 1))
@@ -40,9 +42,9 @@ class Mixture(nn.Module):
     def leader(self, margin: float) -> Tensor:
         return (self.standings + margin * self.standings.new_tensor(self.doubts)).argmin(-1)
 
-    def line(self, n: int) -> Tensor:
+    def line(self) -> Tensor:
         """[instances, n]: the limits of the learned stop."""
-        return self.tally[:, 1:2].exp() * line_grid(n, self.tally).T[self.lines.argmin(-1)]
+        return self.tally[:, 1:2].exp() * self.grid.T[self.lines.argmin(-1)]
 
     def mix(self, stretch: Stretch, plans: list[Plan], margin: Tensor) -> tuple[Plan, Tensor]:
         """The plan that each sample follows, and whose it is [instances, rounds, samples]. `margin` is [rounds]."""
@@ -50,7 +52,7 @@ class Mixture(nn.Module):
         shape = instances, rounds, stretch.samples, n
         order, limits = stretch.values.new_empty(shape, dtype=torch.int32), stretch.values.new_empty(shape)
         picks = stretch.quota.new_empty(shape[:-1])
-        grid, doubts = line_grid(n, self.tally), self.tally.new_tensor(self.doubts)
+        grid, doubts = self.grid, self.tally.new_tensor(self.doubts)
         rate = EAGERNESS * math.log(max(2, len(plans)))
         if stretch.backend == "numba" and isinstance(stretch.matroid, UniformMatroid):
             state = self.standings, self.lines, self.tally
@@ -63,9 +65,11 @@ class Mixture(nn.Module):
         draws_ = unit(stretch.sample_keys(Purpose.MIXTURE), grid.dtype)
         learned = torch.tensor([plan.limits is None for plan in plans], device=grid.device)
         for r in range(rounds):
-            line = self.line(n)[:, None]
+            line = self.line()[:, None]
             orders = torch.stack([plan.order[:, r].long().expand(-1, *shape[2:]) for plan in plans], 1)
-            stops = torch.stack([(line if p.limits is None else p.limits[:, r]).expand(-1, *shape[2:]) for p in plans], 1)
+            stops = torch.stack(
+                [(line if p.limits is None else p.limits[:, r]).expand(-1, *shape[2:]) for p in plans], 1
+            )
             behind = self.standings + margin[r] * doubts
             behind, eta = behind - behind.amin(-1, keepdim=True), rate / self.tally[:, :1]
             ladder = (-eta * behind).exp().cumsum(-1)
@@ -82,7 +86,9 @@ class Mixture(nn.Module):
             self._learn(stretch.usable[:, r, None], behind, eta, loss, by_line, cheapest)
         return Plan(order, limits), picks
 
-    def _learn(self, usable: Tensor, behind: Tensor, eta: Tensor, loss: Tensor, by_line: Tensor, cheapest: Tensor) -> None:
+    def _learn(
+        self, usable: Tensor, behind: Tensor, eta: Tensor, loss: Tensor, by_line: Tensor, cheapest: Tensor
+    ) -> None:
         log_weights = (-eta * behind).log_softmax(-1)
         mix_loss = -(log_weights - eta * loss).logsumexp(-1, keepdim=True) / eta
         gap = ((log_weights.exp() * loss).sum(-1, keepdim=True) - mix_loss).clamp(min=0)

@@ -38,7 +38,12 @@ class Options:
         def settle(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
-        for name, choices in (("feedback", FEEDBACKS), ("against", BENCHMARKS), ("update", UPDATES), ("solver", SOLVERS)):
+        for name, choices in (
+            ("feedback", FEEDBACKS),
+            ("against", BENCHMARKS),
+            ("update", UPDATES),
+            ("solver", SOLVERS),
+        ):
             one_of(getattr(self, name), choices, name)
         for name in ("opening_cost", "tol"):
             settle(name, positive(getattr(self, name), name))
@@ -50,12 +55,19 @@ class Options:
             raise ValueError("step_size='paper' is sqrt(ln n / T), so it needs the horizon T")
         if self.against == "non-adaptive":
             settle("feedback", "bandit")
-            if self.policy not in ("auto", "paper") or self.interval or self.step_size or self.update == "exact":
+            if (
+                self.policy not in ("auto", "paper")
+                or self.interval
+                or self.step_size
+                or self.update == "exact"
+            ):
                 raise ValueError(
                     "against='non-adaptive' has one algorithm, the paper's: leave policy, step_size, interval and update out"
                 )
         elif self.solver != "interior":
-            raise ValueError("solver chooses how the program of against='non-adaptive' is solved; set that too")
+            raise ValueError(
+                "solver chooses how the program of against='non-adaptive' is solved; set that too"
+            )
         if self.interval and self.feedback != "bandit":
             raise ValueError("interval is the spacing of exploration rounds, so it needs feedback='bandit'")
 
@@ -65,13 +77,19 @@ class Options:
         check_tol(self.tol, like.dtype)
         if self.against == "non-adaptive":
             coins = Coins(self.horizon**-0.5, 0) if self.horizon else Coins(1, 1 / 2)
-            return Strategy(like, ({"set": ExploreExploit(like, self.solver)}, [Candidate("paper", "ski-rental")]), coins)
+            return Strategy(
+                like, ({"set": ExploreExploit(like, self.solver)}, [Candidate("paper", "ski-rental")]), coins
+            )
 
         schedule: Intervals | Coins | None = None
         length = self.interval or (paper_interval(n, self.horizon) if self.horizon else None)
         if self.feedback == "bandit":
             # Exploring costs n, so the default's rate falls with n: it adds at most 4 t^(−1/3) a round.
-            schedule = Coins(min(0.5, 4 / n), 1 / 3) if self.policy == "auto" and not self.interval else Intervals(n, length)
+            schedule = (
+                Coins(min(0.5, 4 / n), 1 / 3)
+                if self.policy == "auto" and not self.interval
+                else Intervals(n, length)
+            )
         step_size = self.step_size
         if isinstance(step_size, str):
             updates = (self.horizon or 1) / (length if schedule and length else 1)

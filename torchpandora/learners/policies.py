@@ -47,7 +47,10 @@ class Policy:
             raise ValueError("the balanced stop needs the arrival times of rounding='poisson'")
 
     def __str__(self) -> str:
-        return "+".join(p if isinstance(p, str) else getattr(p, "__name__", "custom") for p in (self.rounding, self.stopping))
+        return "+".join(
+            p if isinstance(p, str) else getattr(p, "__name__", "custom")
+            for p in (self.rounding, self.stopping)
+        )
 
 
 class Candidate(NamedTuple):
@@ -104,11 +107,15 @@ def _auto(c: Context) -> Team:
         "ftrl": _leader(c, *roundings, "cumulative"),
         # Its x is only ever ranked, so a rough projection serves.
         "slow": FTRL(c.like, ["cumulative"], slow, BOOST / 3, max(c.tol, 0.03)),
-        "greedy": Greedy(c.like, keep=0.5, novelty=0.03),
+        # A refit costs in proportion to n and a round of FTRL to n², so few boxes get fewer refits.
+        "greedy": Greedy(c.like, keep=0.5, novelty=0.03, per_doubling=4 if n <= 24 else 8 if n <= 48 else 16),
         "recent": Recency(c.like, fade=0.98, keep=0.5),
     }
     candidates += [Candidate(name, "learned", likely) for name in ("cumulative", "cumulative-slow")]
-    candidates += [Candidate("soft-greedy", "learned", likely * c.bandit), Candidate("recent", "learned", likely)]
+    candidates += [
+        Candidate("soft-greedy", "learned", likely * c.bandit),
+        Candidate("recent", "learned", likely),
+    ]
     for name in ("weitzman", "weitzman-conditional", "move-to-front"):
         make, stopping = _RIVALS[name]
         proposers[name] = make(c)
@@ -130,4 +137,6 @@ def assemble(policy: str | Policy, c: Context) -> Team:
         make, stopping = _RIVALS[name]
         return {name: make(c)}, [Candidate(name, stopping)]
     parts = policy if isinstance(policy, Policy) else _ROUNDED[name]
-    return {"ftrl": _leader(c, parts.rounding)}, [Candidate(name, "own" if parts.stopping == "balanced" else parts.stopping)]
+    return {"ftrl": _leader(c, parts.rounding)}, [
+        Candidate(name, "own" if parts.stopping == "balanced" else parts.stopping)
+    ]

@@ -43,20 +43,25 @@ def summarise(played: Played, stretch: Stretch, opening_cost: float, trace: bool
     solvable, unknown = cost < math.inf, torch.full_like(cost, math.nan)
     never = torch.zeros_like(solvable)
     error = outcome[..., 0].std(2) / math.sqrt(stretch.samples) if stretch.samples > 1 else unknown
-    relaxed, gap, sweeps, residual = (unknown, *[torch.zeros_like(cost)] * 3) if decision.report is None else decision.report.unbind(-1)
+    relaxed, gap, sweeps, residual = (
+        (unknown, *[torch.zeros_like(cost)] * 3) if decision.report is None else decision.report.unbind(-1)
+    )
     fields = {
         "cost": cost * opening_cost,
         "cost_stderr": error * opening_cost,
         "opened": opened,
         "scenario_aware_cost": aware * opening_cost,
-        "relaxed_cost": (relaxed if played.explored is None else relaxed.where(played.explored, math.nan)) * opening_cost,
+        "relaxed_cost": (relaxed if played.explored is None else relaxed.where(played.explored, math.nan))
+        * opening_cost,
         "gap": gap * opening_cost,
         "sweeps": sweeps,
         "residual": residual,
         "solvable": solvable,
         "explored": never if played.explored is None else played.explored,
         "mistakes": never if played.mistakes is None else played.mistakes,
-        "candidate": never.to(torch.int8) if decision.picks is None else decision.picks[..., 0].to(torch.int8),
+        "candidate": never.to(torch.int8)
+        if decision.picks is None
+        else decision.picks[..., 0].to(torch.int8),
     }
     if trace:
         seen = stretch.values.where(opened_boxes(decision.plan, outcome), math.inf)

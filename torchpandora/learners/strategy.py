@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .. import backends
 from ..problem.matroids import Matroid, UniformMatroid
 from ..problem.randomness import Purpose, derive, uniform
+from ..projection.solver import exp_flushed
 from ..rounding.plan import Plan
 from ..stopping.custom import stepwise
 from ..stopping.play import openings, play
@@ -17,10 +18,13 @@ from ..stopping.ski_rental import ski_rental
 from .exploration import Coins, Intervals
 from .mixture import Mixture
 from .non_adaptive.explore_exploit import ExploreExploit
+from .orders.descent import GradientDescent
 from .orders.ftrl import FTRL
 from .orders.thompson import Thompson, block_end
 from .policies import Team
 from .stretch import Proposer, Stretch
+
+_Part = TypeVar("_Part", bound=Proposer)
 
 
 class Decision(NamedTuple):
@@ -48,14 +52,41 @@ class Strategy(nn.Module):
         mixed = len(self.candidates) > 1 or self.candidates[0].stopping == "learned"
         self.mixture = Mixture(like, [c.doubt for c in self.candidates]) if mixed else None
 
-    def part(self, kind: type) -> Proposer | None:
+    def part(self, kind: type[_Part]) -> _Part | None:
         """The first proposer of a kind."""
-        return next((p for p in self.proposers.values() if isinstance(p, kind)), None)  # type: ignore[misc]
+        return next((p for p in self.proposers.values() if isinstance(p, kind)), None)
+
+    def fractional_order(self) -> Tensor | None:
+        if leader := self.part(FTRL):
+            return exp_flushed(leader.log_x())
+        return descent.x.clone() if (descent := self.part(GradientDescent)) else None
+
+    def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
+        """The leading candidate's typical order and limits, both [instances, boxes]. See `Learner.plan`."""
+        stop = self.mixture.line() if self.mixture else openings(blank.values).expand_as(blank.values[:, 0])
+        if fixed := self.part(ExploreExploit):
+            return fixed.x.argsort(dim=-1, descending=True, stable=True), stop
+        leader, plans = self.part(FTRL), self.proposals(blank)[0]
+        orders, stops = [], []
+        for index, (order, limits) in enumerate(plans):
+            if leader and index < len(leader.roundings):
+                orders.append(leader.typical_order(blank).long())
+            elif order.shape[2] > 1:
+                orders.append(order[:, 0].argsort(-1).sum(1).argsort(dim=-1, stable=True))
+            else:
+                orders.append(order[:, 0, 0].long())
+            stops.append(stop if limits is None else limits[:, 0].median(1).values)
+        everyone = torch.arange(len(stop), device=stop.device)
+        best = (
+            self.mixture.leader(*self.margin(range(blank.start, blank.start + 1)))
+            if self.mixture
+            else 0 * everyone
+        )
+        return torch.stack(orders)[best, everyone], torch.stack(stops)[best, everyone]
 
     def runs_on(self, backend: str, matroid: Matroid) -> str:
         """`backend` if its kernels do the learning here, else "torch"."""
-        leader = self.part(FTRL)
-        if isinstance(leader, FTRL):
+        if leader := self.part(FTRL):
             return backend if backend == "triton" or leader.fused(backend, matroid) else "torch"
         return backend if backend == "numba" and not self.part(ExploreExploit) else "torch"
 
@@ -95,7 +126,7 @@ class Strategy(nn.Module):
         return plans, proposed[0][1]
 
     def decide(self, shown: Stretch) -> Decision:
-        if isinstance(fixed := self.part(ExploreExploit), ExploreExploit):
+        if fixed := self.part(ExploreExploit):
             x = fixed.sets(shown)
             return Decision(fixed.round(x, shown), None, None, x > 0)
         plans, report = self.proposals(shown)
@@ -121,14 +152,17 @@ class Strategy(nn.Module):
             limits = limits.where(~explored[:, :, None, None], -math.inf)
         if prices is not None:
             return play(prices, limits)
-        flat = (part.flatten(0, 1) for part in (stretch.values, stretch.quota, order.int(), limits.expand(shape)))
+        flat = (
+            part.flatten(0, 1) for part in (stretch.values, stretch.quota, order.int(), limits.expand(shape))
+        )
         return backends.kernels("numba", "play").play(*flat).unflatten(0, (instances, rounds))
 
     def run(self, stretch: Stretch, trace: bool, reveal: bool) -> Played:
         """Play a stretch and learn from it. `trace` needs the orders; `reveal` shows every value for free."""
         leader, (only, *others) = self.part(FTRL), self.candidates
         fusable = self.schedule is None and not (trace or others) and only.stopping == "own"
-        if fusable and isinstance(leader, FTRL) and leader.fused(stretch.backend, stretch.matroid):
+        fusable = fusable and isinstance(stretch.matroid, UniformMatroid)
+        if fusable and leader and leader.fused(stretch.backend, stretch.matroid):
             out = leader.play_poisson(stretch)
             return Played(out.played, Decision(Plan(out.order), None, out.report))
 
@@ -136,11 +170,13 @@ class Strategy(nn.Module):
         explored, shown = None, stretch
         if weight is not None:
             explored = weight > 0
-            shown = dataclasses.replace(stretch, values=stretch.values.where(explored[..., None], math.inf), weight=weight)
+            shown = dataclasses.replace(
+                stretch, values=stretch.values.where(explored[..., None], math.inf), weight=weight
+            )
         decision = self.decide(shown)
         outcome = self.outcome(stretch, decision.plan, explored)
 
-        if isinstance(listener := self.part(Thompson), Thompson):
+        if listener := self.part(Thompson):
             opened = opened_boxes(decision.plan, outcome) | reveal
             listener.observe(shown, stretch.values.where(opened, math.inf), opened)
         mistakes = None

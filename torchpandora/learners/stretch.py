@@ -35,7 +35,9 @@ class Stretch:
 
     def sample_keys(self, purpose: Purpose) -> Tensor:
         """[instances, rounds, samples]."""
-        return derive(self.round_keys(purpose)[..., None], torch.arange(self.samples, device=self.keys.device))
+        return derive(
+            self.round_keys(purpose)[..., None], torch.arange(self.samples, device=self.keys.device)
+        )
 
     def constraint(self, *index: Any) -> Matroid:
         """The constraint of the instances and rounds that `index` picks."""

@@ -23,5 +23,8 @@ def best_order(scenarios: Scenarios, time_limit: float) -> tuple[Tensor, float, 
     terms = (int(scenarios.values.isfinite().sum()) + scenarios.n) * scenarios.n
     if terms <= _TERMS_PER_SECOND * time_limit and lower < scenarios.order_cost(order) - 1e-9:
         found, bound = order_program(scenarios, time_limit)
-        order, lower = order if found is None else min(order, found, key=scenarios.order_cost), max(lower, bound)
+        order, lower = (
+            order if found is None else min(order, found, key=scenarios.order_cost),
+            max(lower, bound),
+        )
     return order, lower, scenarios.order_cost(order), 0

@@ -52,4 +52,9 @@ def best_set(scenarios: Scenarios, time_limit: float) -> tuple[Tensor, float, fl
         sets = torch.stack(found)
         sets = _improve(scenarios, sets[_costs(scenarios, sets).argmin()])[None]
     upper, best = _costs(scenarios, sets).min(0)
-    return (~sets[best]).int().argsort(stable=True), min(lower, float(upper)), float(upper), int(sets[best].sum())
+    return (
+        (~sets[best]).int().argsort(stable=True),
+        min(lower, float(upper)),
+        float(upper),
+        int(sets[best].sum()),
+    )

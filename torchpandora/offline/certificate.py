@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..problem.matroids import PartitionMatroid, UniformMatroid
-from ..relaxations.dispatch import is_one_box, relax_rounds
-from ..rounding.cumulative import cumulative
 from ..projection.solver import exp_flushed, project_warm
+from ..relaxations.dispatch import has_quotas, is_one_box, relax_rounds
+from ..rounding.cumulative import cumulative
 from .scenarios import Scenarios
 
 _PIECES = 4  # the kernel's threads share the scenarios; a fixed split keeps the sums the same
-_STEPS = 41
+_STEPS = 81
+_CLOSE = 0.003  # of the cost above the cheapest selections: bounds this close are left alone
 
 
 def _total(terms: Tensor) -> float:
@@ -25,13 +25,11 @@ def _effort(scenarios: Scenarios) -> tuple[int, int]:
     n, count = scenarios.n, len(scenarios.values)
     if is_one_box(scenarios.matroid):
         each = n * n / 16 + 20 * n
-    elif isinstance(scenarios.matroid, UniformMatroid):
-        each = n * n * (1 if scenarios.cover else 30)
-    elif isinstance(scenarios.matroid, PartitionMatroid):
-        each = n * n * (100 if scenarios.cover else 3000)
+    elif has_quotas(scenarios.matroid):
+        each = n * n * (1 if scenarios.cover else 30) * len(getattr(scenarios.matroid, "groups", [0]))
     else:
         each = 100 * n**4
-    steps = int(min(_STEPS, 3e9 / (each * count)))
+    steps = int(min(_STEPS, 3e9 / (each * count + 2 * n**3)))
     return (count, steps) if steps >= 3 else (max(1, int(1e9 / each)), 3)
 
 
@@ -41,7 +39,9 @@ def _minorant(x: Tensor, scenarios: Scenarios) -> tuple[float, Tensor]:
     index = torch.arange(-(-count // _PIECES) * _PIECES).view(_PIECES, -1)
     shares, index = scenarios.shares[index % count] * (index < count), index % count
     matroid = scenarios.matroid._map(lambda k: k[index])
-    value, slope, gap = relax_rounds(x.expand(_PIECES, -1, -1), scenarios.values[index], matroid, 0.01, "numba", shares)
+    value, slope, gap = relax_rounds(
+        x.expand(_PIECES, -1, -1), scenarios.values[index], matroid, 0.01, "numba", shares
+    )
     return _total(shares * (value - gap)) - _total(slope * x), slope.sum(0)
 
 
@@ -70,8 +70,8 @@ def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, T
         constant, slopes = constant + 4 / (step + 4) * (a - constant), slopes.lerp(slope, 4 / (step + 4))
         if step % 4 == 0 or step == steps - 1:
             lower = max(lower, rest + constant + float(slopes[linear_sum_assignment(slopes.numpy())].sum()))
-            if lower >= upper - 1e-9:
+            if upper - lower <= _CLOSE * (upper - scenarios.floor):
                 break
         energy += _total(x * slope**2)
-        logits = logits - slope * 10 * math.sqrt(n / max(energy, 1e-30))
+        logits = logits - slope * 7 * math.sqrt(n / max(energy, 1e-30))
     return lower, cumulative(x).order[0]

@@ -302,7 +302,9 @@ def as_matroid(select: Any, n: int, leading: Sequence[int] = (), device: Any = N
         try:
             matroid = VaryingQuota(k.long().to(device).expand(tuple(leading)), int(k.max()))
         except RuntimeError:
-            raise ValueError(f"select has shape {list(k.shape)}, which does not fit {list(leading)}") from None
+            raise ValueError(
+                f"select has shape {list(k.shape)}, which does not fit {list(leading)}"
+            ) from None
     else:
         matroid = UniformMatroid(select.item() if hasattr(select, "item") else select)
     if matroid.n_boxes not in (None, n):

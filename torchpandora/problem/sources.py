@@ -57,10 +57,19 @@ class Baskets(Source):
     """Set cover, kept sparse: each basket lists the numbers of a round's useful boxes."""
 
     def __init__(
-        self, baskets: Iterable[Iterable[int]], n_boxes: int, *, dtype: torch.dtype = torch.float32, device: Any = "cpu"
+        self,
+        baskets: Iterable[Iterable[int]],
+        n_boxes: int,
+        *,
+        dtype: torch.dtype = torch.float32,
+        device: Any = "cpu",
     ) -> None:
         rows = [list(basket) for basket in baskets]
-        self.shape, self.dtype, self.device = (len(rows), whole(n_boxes, "n_boxes")), dtype, torch.device(device)
+        self.shape, self.dtype, self.device = (
+            (len(rows), whole(n_boxes, "n_boxes")),
+            dtype,
+            torch.device(device),
+        )
         boxes = as_real([box for row in rows for box in row], "baskets")
         if bool(((boxes < 0) | (boxes >= n_boxes) | (boxes != boxes.round())).any()):
             raise ValueError(f"baskets must hold whole numbers from 0 to {n_boxes - 1}")
@@ -68,7 +77,9 @@ class Baskets(Source):
         self._starts = torch.tensor([0, *map(len, rows)], device=device).cumsum(0)
 
     @classmethod
-    def _packed(cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32) -> "Baskets":
+    def _packed(
+        cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32
+    ) -> "Baskets":
         """Round r holds boxes[starts[r] : starts[r + 1]]."""
         baskets = cls([], n_boxes, dtype=dtype, device=boxes.device)
         baskets.shape, baskets._boxes, baskets._starts = (len(starts) - 1, n_boxes), boxes, starts
@@ -76,7 +87,9 @@ class Baskets(Source):
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "Baskets":
         """The same baskets on another device, or with values of another type."""
-        return self._packed(self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype)
+        return self._packed(
+            self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype
+        )
 
     def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
         numbers = self._numbers(rounds)
@@ -108,7 +121,9 @@ class Stacked(Source):
         self.sources = list(dict.fromkeys(source for source, _ in picks))
         first = self.sources[0]
         self.shape, self.dtype, self.device = (len(picks), *first.shape[-2:]), first.dtype, first.device
-        self.picks = torch.tensor([(self.sources.index(source), own) for source, own in picks], device=self.device)
+        self.picks = torch.tensor(
+            [(self.sources.index(source), own) for source, own in picks], device=self.device
+        )
 
     def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
         numbers = self._numbers(rounds).expand(len(instances), -1)

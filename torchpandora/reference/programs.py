@@ -11,7 +11,7 @@ from ..problem.checks import as_real
 from ..problem.matroids import Matroid, as_matroid
 from ..relaxations.dispatch import is_one_box
 
-_SOLVER = {"solve_method": "Clarabel", "mode": "dense", "n_jobs_forward": 1, "n_jobs_backward": 1}
+_SOLVER = {"solve_method": "Clarabel", "n_jobs_forward": 1}
 
 
 class Solution(NamedTuple):
@@ -36,7 +36,9 @@ def _doubly_stochastic(n: int) -> tuple[Any, list[Any]]:
     return x, [cp.sum(x, axis=1) == 1, *[cp.sum(x[:, :-1], axis=0) == 1] * (n > 1)]
 
 
-def _relaxation(x: Any, weight: Any, cost: Any, allowed: Any, matroid: Matroid) -> tuple[Any, list[Any], Any, Any]:
+def _relaxation(
+    x: Any, weight: Any, cost: Any, allowed: Any, matroid: Matroid
+) -> tuple[Any, list[Any], Any, Any]:
     """weight × the round's objective, given cost = weight × values; its constraints; z and y."""
     import cvxpy as cp
 
@@ -81,10 +83,15 @@ def relaxation_layer(x: Any, values: Any, select: Any = 1) -> Solution:
     x, values = as_real(x, "x"), as_real(values, "values")
     n = len(values)
     parameters = [cp.Parameter((n, n)), cp.Parameter(n), cp.Parameter(n)]
-    objective, constraints, *variables = _relaxation(parameters[0], 1, parameters[1], parameters[2], as_matroid(select, n))
+    objective, constraints, *variables = _relaxation(
+        parameters[0], 1, parameters[1], parameters[2], as_matroid(select, n)
+    )
     cost = values.where(values.isfinite(), 0)
     # A trace of slack keeps the program feasible when x's sums are 1 only to rounding.
-    z, y = (part.to(x) for part in _layer(objective, constraints, parameters, variables)(x + 1e-9, cost, _allowed(values)))
+    z, y = (
+        part.to(x)
+        for part in _layer(objective, constraints, parameters, variables)(x + 1e-9, cost, _allowed(values))
+    )
     return Solution(1 + n - y.sum() + cost @ z.sum(-1), z, y)
 
 

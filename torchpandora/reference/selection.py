@@ -32,7 +32,9 @@ def _mean_cost(steps: Callable[[], Steps], values: np.ndarray, matroid: Matroid,
         for new, good in steps():
             opened, grown = opened | new, (good & ~accepted).any()
             accepted |= good
-            if grown and math.isfinite(price := float(matroid._price(torch.from_numpy(np.where(accepted, values, np.inf))))):
+            if grown and math.isfinite(
+                price := float(matroid._price(torch.from_numpy(np.where(accepted, values, np.inf))))
+            ):
                 total += opened.sum() + price
                 break
     return total / samples
@@ -52,7 +54,11 @@ def selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000,
     if math.isinf(matroid._price(values)):
         return math.inf
     _, z, y = (part.numpy() for part in relaxation_layer(x, values, matroid))
-    c, mass, picked = values.numpy(), x.cumsum(-1).numpy(), z.clip(0).cumsum(-1) * values.isfinite().numpy()[:, None]
+    c, mass, picked = (
+        values.numpy(),
+        x.cumsum(-1).numpy(),
+        z.clip(0).cumsum(-1) * values.isfinite().numpy()[:, None],
+    )
     half_done = int((y <= 0.5).nonzero()[0].max(initial=-1)) + 1
 
     def one_box() -> Steps:
@@ -68,7 +74,10 @@ def selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000,
             boost = 8 if uniform else 64 * max(1, math.log(matroid.rank)) / t
             # One draw for each box gives both coins: open with q, then select with (boost Z) / q.
             coin, column = rng.random(n), min(t, n) - 1
-            yield coin < boost * mass[:, column], (coin < boost * picked[:, column]) & (t >= half_done + (not uniform))
+            yield (
+                coin < boost * mass[:, column],
+                (coin < boost * picked[:, column]) & (t >= half_done + (not uniform)),
+            )
 
     return _mean_cost(one_box if is_one_box(matroid) else in_phases, c, matroid, samples)
 
@@ -89,7 +98,9 @@ def set_selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1
 
     The bounds, as multiples of Σ x + <c, z>, are 1 for one box, 3 + 2√2 for k, and O(log k) for a matroid.
     """
-    amounts, c = (as_real(part, name).detach().cpu().double().numpy() for part, name in ((x, "x"), (values, "values")))
+    amounts, c = (
+        as_real(part, name).detach().cpu().double().numpy() for part, name in ((x, "x"), (values, "values"))
+    )
     matroid, rng = as_matroid(select, len(c)), np.random.default_rng(seed)
     z, finite = _fractional_basis(amounts, c, matroid), np.nan_to_num(c, posinf=0)
 

@@ -116,7 +116,14 @@ def pool_size(matroid: Matroid, blocks: int, n: int) -> int:
 
 
 def solve_covering(
-    matroid: Matroid, fee: Tensor, cost: Tensor, cap: Tensor, forced: Tensor, base: Tensor, gap: float, budget: int
+    matroid: Matroid,
+    fee: Tensor,
+    cost: Tensor,
+    cap: Tensor,
+    forced: Tensor,
+    base: Tensor,
+    gap: float,
+    budget: int,
 ) -> Covering:
     """Solve until upper − lower <= gap (upper − base), in at most `budget` steps.
 
@@ -130,7 +137,11 @@ def solve_covering(
         solved = [solve_covering(matroid, f, c, k, forced, b, gap, budget) for f, c, k, b in pieces]
         return Covering(*map(torch.cat, zip(*solved, strict=True)))
     fee, cost, cap, base = (part.to(wide(fee.device)) for part in (fee, cost, cap, base))
-    cap, finite, banned = cap.masked_fill(forced[:, None], 2), cost.nan_to_num(0, 0), cost.isinf().to(fee.dtype)
+    cap, finite, banned = (
+        cap.masked_fill(forced[:, None], 2),
+        cost.nan_to_num(0, 0),
+        cost.isinf().to(fee.dtype),
+    )
     pool = fee.new_zeros(count, pool_size(matroid, blocks, n), n)
     nothing = torch.arange(pool.shape[1], device=fee.device) == 0
     allowed = (nothing & ~forced[:, None]).expand(count, -1, -1)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.stretch import Quotas
+
 from .. import backends
 from ..problem.matroids import Matroid, PartitionMatroid, UniformMatroid
 from .matroid import relax_matroid
@@ -19,9 +21,32 @@ def is_one_box(matroid: Matroid) -> bool:
     return isinstance(matroid, UniformMatroid) and matroid.rank == 1
 
 
-def kernel_quota(matroid: Matroid, like: Tensor) -> Tensor | None:
-    """k for each entry of `like` as the kernels take it: None for one box."""
-    return None if is_one_box(matroid) else matroid._needed(like).contiguous()
+def has_quotas(matroid: Matroid) -> bool:
+    return isinstance(matroid, UniformMatroid | PartitionMatroid)
+
+
+def _quotas(matroid: Matroid, values: Tensor) -> tuple[Tensor, Tensor, int]:
+    """For values [..., n]: the members [parts, n] of each part, their k [..., parts], and the largest k."""
+    if isinstance(matroid, PartitionMatroid):
+        ks = [k for _, k in matroid.groups]
+        return (
+            matroid._members(values.device),
+            torch.tensor(ks, device=values.device).expand(*values.shape[:-1], -1),
+            max(ks),
+        )
+    return (
+        values.new_ones(1, values.shape[-1], dtype=torch.bool),
+        matroid._needed(values[..., :1]),
+        matroid.rank,
+    )
+
+
+def kernel_quotas(matroid: Matroid, values: Tensor) -> Quotas:
+    """The constraint on values [N, rounds, n], as the kernels take it."""
+    if is_one_box(matroid):
+        return Quotas()
+    members, k, _ = _quotas(matroid, values)
+    return Quotas(members.int().argmax(0).where(members.any(0), -1), k.contiguous())
 
 
 def relax(x: Tensor, values: Tensor, matroid: Matroid, gap: float = GAP) -> Relaxation:
@@ -31,13 +56,8 @@ def relax(x: Tensor, values: Tensor, matroid: Matroid, gap: float = GAP) -> Rela
     """
     if is_one_box(matroid):
         return relax_one_box(x, values)
-    if isinstance(matroid, UniformMatroid):
-        members = torch.ones_like(values[:1], dtype=torch.bool)
-        return relax_quota(x, values, members, matroid._needed(values[:, :1]), matroid.rank, gap, ITERATIONS)
-    if isinstance(matroid, PartitionMatroid):
-        ks = [k for _, k in matroid.groups]
-        quotas = torch.tensor(ks, device=x.device).expand(len(x), -1)
-        return relax_quota(x, values, matroid._members(x.device), quotas, max(ks), gap, ITERATIONS)
+    if has_quotas(matroid):
+        return relax_quota(x, values, *_quotas(matroid, values), gap, ITERATIONS)
     return relax_matroid(x, values, matroid, gap, _INTERIOR_STEPS)
 
 
@@ -50,9 +70,10 @@ def relax_rounds(
     """
     count, rounds, _ = values.shape
     shares = values.new_ones(count, rounds) if shares is None else shares
-    if backend == "numba" and isinstance(matroid, UniformMatroid):
-        quota = kernel_quota(matroid, values[..., 0])
-        return backends.kernels(backend, "relaxations").relax(x, values, shares, quota, gap, ITERATIONS)
+    if backend == "numba" and has_quotas(matroid):
+        return backends.kernels(backend, "relaxations").relax(
+            x, values, shares, kernel_quotas(matroid, values), gap, ITERATIONS
+        )
     total, bounds = torch.zeros_like(x), values.new_empty(2, count, rounds)
     piece = max(1, 2**21 // x.numel())
     for start in range(0, rounds, piece):

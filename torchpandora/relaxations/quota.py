@@ -16,7 +16,7 @@ from torch import Tensor
 from ..problem import host
 from .result import Relaxation, nearly_one
 
-BISECTIONS = 18
+_TIE = 1e-5
 
 
 def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tuple[Tensor, Tensor]:
@@ -32,29 +32,31 @@ def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tu
     y, best = ratio.where(room > 0, math.inf).flatten(1, 2).min(1)
     part, j = best // largest, best % largest
     boxes = boxes.gather(1, part[:, None, None].expand(-1, 1, largest, -1))[:, 0]
-    kept = members[part].mT.to(capacity.dtype).scatter_reduce(1, boxes, (removed >= j[:, None]).to(y.dtype), "prod")
+    kept = (
+        members[part]
+        .mT.to(capacity.dtype)
+        .scatter_reduce(1, boxes, (removed >= j[:, None]).to(y.dtype), "prod")
+    )
     y = y.clamp(min=0).where(y < nearly_one(y.dtype), 1)
     return y, kept * ((y < 1) / (quotas.gather(1, part) - j))[:, None]
 
 
-def _knapsack(x: Tensor, worth: Tensor, members: Tensor, quotas: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
-    """Fill cells of size x by falling `worth` until each part has its quota: (level per part, w)."""
+def _level(x: Tensor, worth: Tensor, members: Tensor, quotas: Tensor, floor: Tensor) -> Tensor:
+    """[N, parts]: the least level in [floor, 0] at which a part's cells with worth + level >= 0 hold its quota."""
+    ranked, cells = worth.flatten(1).sort(dim=-1, descending=True, stable=True)
+    held = (x.flatten(1).gather(1, cells)[:, None] * members[:, cells // x.shape[-1]].transpose(0, 1)).cumsum(
+        -1
+    )
+    last = (held < quotas[..., None].to(x.dtype) * nearly_one(x.dtype)).sum(-1).clamp(max=ranked.shape[1] - 1)
+    return (-ranked.gather(1, last)).clamp(max=0).maximum(floor)
 
-    def spread(by_part: Tensor) -> Tensor:
-        return (by_part[:, :, None] * members).sum(1)
 
-    def filled(level: Tensor) -> tuple[Tensor, Tensor]:
-        w = x.where(worth + spread(level)[..., None] >= 0, 0).sum(-1)
-        return w, (w[:, None] * members).sum(-1)
-
-    low, high = floor, torch.zeros_like(floor)
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        enough = filled(middle)[1] >= quotas.to(x.dtype) * nearly_one(x.dtype)
-        low, high = low.where(enough, middle), middle.where(enough, high)
-    (w_low, mass_low), (w_high, mass_high) = filled(low), filled(high)
-    share = ((quotas - mass_low) / (mass_high - mass_low).clamp(min=1e-12)).clamp(0, 1)
-    return high, w_low + spread(share) * (w_high - w_low)
+def _fill(x: Tensor, margin: Tensor, members: Tensor, quotas: Tensor) -> Tensor:
+    """w: every cell of positive `margin`, and an equal share of those at 0, up to the quota."""
+    sure, most = (x.where(margin >= edge, 0).sum(-1) for edge in (_TIE, -_TIE))
+    least, room = ((w[:, None] * members).sum(-1) for w in (sure, most - sure))
+    share = ((quotas - least) / room.clamp(min=1e-12)).clamp(0, 1)
+    return sure.lerp(most, (share[..., None] * members).sum(1))
 
 
 def relax_quota(
@@ -79,7 +81,7 @@ def relax_quota(
     mass, early = x.cumsum(-1), torch.arange(n, device=x.device) < n - 1
     upper, lower = torch.full_like(base, math.inf), torch.full_like(base, -math.inf)
     alpha, beta, gain = torch.zeros_like(x), torch.zeros_like(base), torch.zeros_like(x)
-    active, usage = solvable, w
+    active, usage, priced = solvable, w, host.pending(surcharge > 0)
     for step in range(budget):
         y, cut = _cuts(torch.minimum(mass, w[..., None]), members, quotas, largest)
         extra = ((w[:, None] * members).sum(-1) - quotas).clamp(min=0)
@@ -88,8 +90,9 @@ def relax_quota(
         alpha, beta = alpha.lerp(cut * early, rate), beta.lerp(((y >= 1) & early).sum(-1).to(x.dtype), rate)
 
         worth = alpha.flip(-1).cumsum(-1).flip(-1) - cost[..., None]
-        level, reply = _knapsack(x, worth, members, quotas, -surcharge)
-        trial = (worth + (level[..., None] * members).sum(1)[..., None]).clamp(min=0)
+        level = _level(x, worth, members, quotas, -surcharge) if priced else surcharge
+        margin = worth + (level[..., None] * members).sum(1)[..., None]
+        trial = margin.clamp(min=0)
         bound = n - beta + (level * quotas).sum(-1) - (x * trial).sum(-1).sum(-1) - base
 
         better = active & (bound > lower)
@@ -99,6 +102,6 @@ def relax_quota(
         active = active & (upper - lower > gap * upper)
         if step % 4 == 0 and not host.pending(active):
             break
-        w = w.lerp(reply, 4 / (step + 5))
+        w = w.lerp(_fill(x, margin, members, quotas), 4 / (step + 5))
     error = (upper - lower).clamp(min=0).where(solvable, 0)
     return Relaxation(cheapest + upper.where(solvable, 0), -gain, error, usage * solvable[:, None])

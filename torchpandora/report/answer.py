@@ -24,10 +24,18 @@ def _stop_rule(result: Result, cover: bool, best_possible: float | None) -> str:
     matroid, n = result._problem.matroid, result.order.shape[-1]
     rank, uniform = matroid.rank, matroid._describe()["kind"] == "uniform"
     if cover:
-        wanted = "a useful box" if rank == 1 else f"{rank} useful boxes" if uniform else "a basis of useful boxes"
+        wanted = (
+            "a useful box" if rank == 1 else f"{rank} useful boxes" if uniform else "a basis of useful boxes"
+        )
         return f"Stop as soon as you have {wanted}."
     single = rank == 1
-    subject = "the best value so far" if single else f"the best {rank} so far, together," if uniform else "the best basis so far"
+    subject = (
+        "the best value so far"
+        if single
+        else f"the best {rank} so far, together,"
+        if uniform
+        else "the best basis so far"
+    )
     limits = result.limits.reshape(-1, n)[0].tolist()
     steps = []
     for j in (j for j in (rank, rank + 1, rank + 2, 2 * rank + 3, 3 * rank + 7) if j < n):
@@ -37,11 +45,19 @@ def _stop_rule(result: Result, cover: bool, best_possible: float | None) -> str:
         return "Open every box."
     comparison = "at most" if best_possible is None else "at least"
     verb = "are" if uniform and not single else "is"
-    return f"Stop when {subject} {verb} {comparison} {', '.join(steps)} opened{', and so on' * (n > rank + 3)}."
+    return (
+        f"Stop when {subject} {verb} {comparison} {', '.join(steps)} opened{', and so on' * (n > rank + 3)}."
+    )
 
 
 def describe_run(
-    result: Result, names: list[str], how_read: str, policy: str, random: Result, cover: bool, best_possible: float | None
+    result: Result,
+    names: list[str],
+    how_read: str,
+    policy: str,
+    random: Result,
+    cover: bool,
+    best_possible: float | None,
 ) -> dict[str, Any]:
     """What `--json` prints. The order and the limits are the first replica's."""
     n, best, costs = len(names), result.hindsight, result.mean_cost.flatten().cpu().double()
@@ -71,7 +87,9 @@ def describe_run(
             "lower": lower,
             "upper": upper,
             "exact": bool(best.exact),
-            "order": [names[box] for box in best.order[: n if best.size is None else int(best.size)].tolist()],
+            "order": [
+                names[box] for box in best.order[: n if best.size is None else int(best.size)].tolist()
+            ],
         },
         "regret": {"vs_upper": cost - upper, "vs_lower": cost - lower},
         "random_order_cost": float(random.mean_cost.mean()),
@@ -82,15 +100,26 @@ def describe_run(
 
 
 def describe_standings(standings: list[Standing]) -> list[dict[str, Any]]:
-    return [{k: v if k == "policy" else _finite(v) for k, v in s._asdict().items() if k != "result"} for s in standings]
+    return [
+        {k: v if k == "policy" else _finite(v) for k, v in s._asdict().items() if k != "result"}
+        for s in standings
+    ]
 
 
 def cost_lines(answer: dict[str, Any]) -> list[tuple[str, str]]:
     """The run's cost beside its alternatives, as (label, figure)."""
     best, ci = answer["hindsight"], answer["mean_cost_ci"]
-    bounds = f"{number(best['upper'])} (optimal)" if best["exact"] else f"between {number(best['lower'])} and {number(best['upper'])}"
+    bounds = (
+        f"{number(best['upper'])} (optimal)"
+        if best["exact"]
+        else f"between {number(best['lower'])} and {number(best['upper'])}"
+    )
     fixed = "set" if answer["against"] == "non-adaptive" else "order, told when to stop"
-    paid = number(answer["mean_cost"]) + (f" ± {ci:.2g}" if ci else "") + f", opening {answer['mean_opened']:.1f} boxes"
+    paid = (
+        number(answer["mean_cost"])
+        + (f" ± {ci:.2g}" if ci else "")
+        + f", opening {answer['mean_opened']:.1f} boxes"
+    )
     return [
         (f"This run, learning as it went ({answer['policy']})", paid),
         (f"In hindsight, the best fixed {fixed}", bounds),
@@ -101,13 +130,21 @@ def cost_lines(answer: dict[str, Any]) -> list[tuple[str, str]]:
 def remarks(answer: dict[str, Any]) -> list[str]:
     lines = []
     if answer["unsolvable_rounds"]:
-        lines.append(f"{answer['unsolvable_rounds']:,} of {answer['rounds']:,} rounds had no feasible selection and are left out.")
+        lines.append(
+            f"{answer['unsolvable_rounds']:,} of {answer['rounds']:,} rounds had no feasible selection and are left out."
+        )
     if answer["explored_rounds"]:
-        mistakes = f", and its set failed in {answer['mistakes']:,.0f}" * (answer["against"] == "non-adaptive")
+        mistakes = f", and its set failed in {answer['mistakes']:,.0f}" * (
+            answer["against"] == "non-adaptive"
+        )
         lines.append(f"It opened every box to explore in {answer['explored_rounds']:,.0f} rounds{mistakes}.")
     if len(answer["followed"]) > 1:
         ranked = sorted(answer["followed"].items(), key=lambda item: -item[1])
-        lines.append("It followed " + ", ".join(f"{name} ({share:.0%})" for name, share in ranked if share >= 0.02) + ".")
+        lines.append(
+            "It followed "
+            + ", ".join(f"{name} ({share:.0%})" for name, share in ranked if share >= 0.02)
+            + "."
+        )
     return lines
 
 
@@ -119,7 +156,13 @@ def _with_ci(row: dict[str, Any], name: str, ci: str) -> str:
 def standings_table(rows: list[dict[str, Any]]) -> list[list[str]]:
     """A header, then a line for each policy."""
     return [["policy", "mean cost", "above the best", "openings", "values"]] + [
-        [r["policy"], _with_ci(r, "mean_cost", "ci"), _with_ci(r, "excess", "excess_ci"), number(r["opening"]), number(round(r["mean_cost"] - r["opening"], 9))]
+        [
+            r["policy"],
+            _with_ci(r, "mean_cost", "ci"),
+            _with_ci(r, "excess", "excess_ci"),
+            number(r["opening"]),
+            number(round(r["mean_cost"] - r["opening"], 9)),
+        ]
         for r in rows
     ]
 
@@ -128,5 +171,8 @@ def study_table(rows: list[dict[str, Any]], cell: tuple[str, ...]) -> list[list[
     """A header, then a line for each cell. Settings that never vary are left out."""
     keys = [key for key in cell if key in ("data", "policy") or len({row[key] for row in rows}) > 1]
     figures = ("cost", "ratio", "regret", "alpha_regret", "exponent", "relaxed_exponent")
-    lines = [[str(row[key]) for key in keys] + [_with_ci(row, name, f"{name}_ci") for name in figures] for row in rows]
+    lines = [
+        [str(row[key]) for key in keys] + [_with_ci(row, name, f"{name}_ci") for name in figures]
+        for row in rows
+    ]
     return [[name.replace("_", " ") for name in (*keys, *figures)], *lines]

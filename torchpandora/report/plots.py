@@ -46,7 +46,9 @@ def _curves(ax: Any, curves: dict[str, tuple[Any, Any]]) -> Figure:
         mean, width, colour = regrets.mean(0), half_width(regrets), _COLOURS[index % len(_COLOURS)]
         lines += ax.plot(rounds, mean, color=colour, linestyle=("-", "--", ":")[index // len(_COLOURS) % 3])
         ax.fill_between(rounds, mean - width, mean + width, color=colour, alpha=0.18, linewidth=0)
-    legend = ax.legend(lines, [_label(name, 60) for name in curves], frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legend = ax.legend(
+        lines, [_label(name, 60) for name in curves], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+    )
     for text in legend.get_texts():
         text.set(parse_math=False, usetex=False)
     ax.set(xscale="log", xlabel="round", ylabel="average regret against the upper bound")
@@ -62,7 +64,10 @@ def regret(results: Result | Mapping[str, Result], ax: Any = None) -> Figure:
         # The first few rounds of a long run are noise, and would set the scale.
         first = 10 if result.solvable.dtype.itemsize == 1 and length >= 100 else 1
         shown = np.unique(np.geomspace(first, length, 200).round().astype(int)) - 1
-        curves[name] = result.rounds.cpu().numpy()[shown], result.regret().reshape(-1, length).cpu().numpy()[:, shown]
+        curves[name] = (
+            result.rounds.cpu().numpy()[shown],
+            result.regret().reshape(-1, length).cpu().numpy()[:, shown],
+        )
     ax = _axes(ax, 3.8)
     ax.axhline(0, color="black", linewidth=0.6)
     return _curves(ax, curves)
@@ -78,7 +83,9 @@ def heatmap(result: Result, names: Sequence[str] | None = None, ax: Any = None, 
     x = np.eye(len(order)) if result.x is None else result.x.reshape(-1, n, n)[0, order, :top].cpu().numpy()
     ax = _axes(ax, 1.2 + 0.19 * max(8, len(order)))
     extent = (0.5, len(order) + 0.5, len(order) - 0.5, -0.5)
-    image = ax.imshow(x, cmap="Blues", norm=PowerNorm(0.5, 0, 1), aspect="auto", extent=extent, interpolation="nearest")
+    image = ax.imshow(
+        x, cmap="Blues", norm=PowerNorm(0.5, 0, 1), aspect="auto", extent=extent, interpolation="nearest"
+    )
     _name_rows(ax, [names[box] if names else f"box {box}" for box in order])
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set_xlabel("position" if n <= top else f"position (the first {top} of {n})")
@@ -91,7 +98,11 @@ def cost_split(standings: Sequence[Standing], ax: Any = None) -> Figure:
     ax, rows = _axes(ax, 1.3 + 0.3 * len(standings)), range(len(standings))
     opening, total = np.array([(s.opening, s.mean_cost) for s in standings]).T
     ax.barh(rows, opening, color=_COLOURS[0], label="openings")
-    ax.bar_label(ax.barh(rows, total - opening, left=opening, color=_COLOURS[4], label="values"), list(map(number, total)), padding=3)
+    ax.bar_label(
+        ax.barh(rows, total - opening, left=opening, color=_COLOURS[4], label="values"),
+        list(map(number, total)),
+        padding=3,
+    )
     _name_rows(ax, [s.policy for s in standings])
     ax.set(xlabel="mean cost of a round", xlim=(0, 1.12 * total.max()))
     ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
@@ -103,7 +114,9 @@ def comparison(standings: Sequence[Standing], ax: Any = None) -> Figure:
     ax = _axes(ax, 1.1 + 0.3 * len(standings))
     excess, width = np.array([(s.excess, s.excess_ci) for s in standings]).T
     ax.axvline(0, color="black", linewidth=0.6)
-    ax.errorbar(excess, range(len(standings)), xerr=np.nan_to_num(width), fmt="o", color=_COLOURS[0], capsize=3)
+    ax.errorbar(
+        excess, range(len(standings)), xerr=np.nan_to_num(width), fmt="o", color=_COLOURS[0], capsize=3
+    )
     _name_rows(ax, [s.policy for s in standings])
     ax.set_xlabel("mean cost above the best policy")
     ax.grid(axis="x", alpha=0.25)
@@ -115,10 +128,14 @@ def study_regret(study: Study, data: str | None = None, ax: Any = None) -> Figur
     longest = {cell[:-1]: columns for cell, columns in study._cells.items() if data in (None, cell[0])}
     if not longest:
         raise ValueError(f"the study has no data set called {data!r}")
-    varying = [j for j in range(len(CELL) - 1) if CELL[j] == "policy" or len({cell[j] for cell in longest}) > 1]
+    varying = [
+        j for j in range(len(CELL) - 1) if CELL[j] == "policy" or len({cell[j] for cell in longest}) > 1
+    ]
     curves = {}
     for cell, columns in longest.items():
-        name = ", ".join(f"{CELL[j]} {cell[j]}" if CELL[j] in ("n", "select", "step_size") else cell[j] for j in varying)
+        name = ", ".join(
+            f"{CELL[j]} {cell[j]}" if CELL[j] in ("n", "select", "step_size") else cell[j] for j in varying
+        )
         curves[name] = columns["round"][0], columns["regret"]
     ax = _axes(ax, max(3.8, 0.24 * len(curves)))
     if all((regrets.mean(0) > 0).all() for _, regrets in curves.values()):

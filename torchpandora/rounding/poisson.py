@@ -13,7 +13,7 @@ def arrival_times(x: Tensor, draws: Tensor) -> Tensor:
     """The first event of each box's Poisson process of rate X_i(τ/2) / (τ/2), from uniform draws [..., S, n].
 
     X_i is linear between positions and 1 past n. With s = τ/2 = a e^y in the segment (a, a+1], half the
-    integrated rate has grown by a x_{a+1} (e^y − 1 − y) + X_a y since a; Newton's method inverts that.
+    integrated rate has grown by a x_{a+1} (e^y − 1 − y) + X_a y since a; two Newton steps invert that to 1e-4.
     """
     n = x.shape[-1]
     starts = torch.arange(n, device=x.device, dtype=x.dtype)

@@ -38,7 +38,15 @@ def rank(results: dict[str, Result]) -> list[Standing]:
         per_round[name] = float(mean), spread, float(opened.sum() / counts.sum() * result.opening_cost)
     best, best_spread, _ = min(per_round.values(), key=lambda entry: entry[0])
     standings = [
-        Standing(name, mean, block_half_width(spread), mean - best, block_half_width(spread - best_spread), opening, results[name])
+        Standing(
+            name,
+            mean,
+            block_half_width(spread),
+            mean - best,
+            block_half_width(spread - best_spread),
+            opening,
+            results[name],
+        )
         for name, (mean, spread, opening) in per_round.items()
     ]
     return sorted(standings, key=lambda standing: standing.mean_cost)
@@ -58,13 +66,20 @@ def compare(
     """
     if isinstance(policies, str) or not policies or options.get("checkpoints") is not None:
         raise ValueError("compare takes a list of at least one policy, and no checkpoints")
-    names = [str(policy) if isinstance(policy, Policy) else one_of(policy, POLICIES, "policy") for policy in policies]
+    names = [
+        str(policy) if isinstance(policy, Policy) else one_of(policy, POLICIES, "policy")
+        for policy in policies
+    ]
     results: dict[str, Result] = {}
     for index, (name, policy) in enumerate(zip(names, policies, strict=True)):
 
         def report(done: int, total: int, before: int = index) -> Any:
             return progress and progress(before * total + done, len(names) * total)
 
-        result = simulate(values, policy=policy, replicas=replicas, progress=report if progress else None, **options)
-        results[f"{name} ({index + 1})" if name in results else name] = result._beside(next(iter(results.values()), result))
+        result = simulate(
+            values, policy=policy, replicas=replicas, progress=report if progress else None, **options
+        )
+        results[f"{name} ({index + 1})" if name in results else name] = result._beside(
+            next(iter(results.values()), result)
+        )
     return rank(results)

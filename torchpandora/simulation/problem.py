@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..offline.benchmarks import Hindsight, best_in_hindsight
 from ..arguments import whole
+from ..offline.benchmarks import Hindsight, best_in_hindsight
 from ..problem.matroids import Matroid, VaryingQuota, as_matroid
 from ..problem.randomness import Purpose, derive, instance_keys, permutation
 from ..problem.sources import Source, as_source
@@ -30,7 +30,13 @@ class Problem:
         source = as_source(values)
         matroid = as_matroid(select, source.shape[-1], source.shape[:-1], source.device)
         matroid = matroid._map(lambda k: k.reshape(-1, source.shape[-2]))
-        return cls(source, matroid, None if replicas is None else whole(replicas, "replicas"), shuffle, whole(seed, "seed", 0))
+        return cls(
+            source,
+            matroid,
+            None if replicas is None else whole(replicas, "replicas"),
+            shuffle,
+            whole(seed, "seed", 0),
+        )
 
     @property
     def rounds(self) -> int:
@@ -52,7 +58,9 @@ class Problem:
     def hindsight(self, opening_cost: float, against: str) -> Hindsight:
         """Solved once, with no timed search, however many policies are played on this problem."""
         if (opening_cost, against) not in self._solved:
-            self._solved[opening_cost, against] = best_in_hindsight(self.source, self.matroid, opening_cost, against, 0)
+            self._solved[opening_cost, against] = best_in_hindsight(
+                self.source, self.matroid, opening_cost, against, 0
+            )
         return self._solved[opening_cost, against]
 
     def group(self, first: int, last: int) -> "Group":

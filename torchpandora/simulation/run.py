@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
+from ..arguments import positive, whole
 from ..learners.learner import Learner
 from ..learners.orders.history import Refitted
 from ..learners.policies import Policy
-from ..arguments import positive, whole
 from .problem import Problem
 from .recorder import Recorder, checkpoint_rounds
 from .result import Result
@@ -57,7 +57,12 @@ def simulate(
         progress: called with (rounds done, rounds in all), counted over all instances.
     """
     problem = Problem.of(values, select, replicas, shuffle, seed)
-    options: dict[str, Any] = {"feedback": feedback, "policy": policy, "opening_cost": opening_cost, "tol": tol}
+    options: dict[str, Any] = {
+        "feedback": feedback,
+        "policy": policy,
+        "opening_cost": opening_cost,
+        "tol": tol,
+    }
     options |= {"step_size": step_size, "backend": backend, "against": against, "interval": interval}
     options |= {"update": update, "solver": solver}
     return play_problem(problem, options, samples, checkpoints, trace, memory, progress)
@@ -94,7 +99,13 @@ def _group_size(probe: Learner, problem: Problem, samples: int, cells: int) -> i
     state = sum(buffer.numel() for buffer in probe.buffers()) + 4 * problem.rounds * problem.shuffle
     windows = sum(min(p.window, 2 * problem.rounds) * (n + 1) for p in proposers if isinstance(p, Refitted))
     each = probe.strategy.cells_per_round(n, samples, probe._backend(), probe.select)
-    return max(1, min(cells // (2 * (4 * state + windows)), probe._stretch_length(samples, cells // 4) // 64 or cells // (4 * each)))
+    return max(
+        1,
+        min(
+            cells // (2 * (4 * state + windows)),
+            probe._stretch_length(samples, cells // 4) // 64 or cells // (4 * each),
+        ),
+    )
 
 
 def play_through(
@@ -133,12 +144,18 @@ def play_through(
                 progress(first * rounds + done * len(group.keys), instances * rounds)
         x = learner.x
         plan = (part.reshape(-1, n) for part in learner.plan())
-        finals.append((*plan, followed.to(problem.source.dtype) / rounds, None if x is None else x.reshape(-1, n, n)))
+        finals.append(
+            (*plan, followed.to(problem.source.dtype) / rounds, None if x is None else x.reshape(-1, n, n))
+        )
 
-    order, limits, shares, x = (None if parts[0] is None else torch.cat(parts) for parts in zip(*finals, strict=True))
+    order, limits, shares, x = (
+        None if parts[0] is None else torch.cat(parts) for parts in zip(*finals, strict=True)
+    )
     tensors = {"orders": None, "selected": None, **recorder.finish(problem.source.dtype)}
     tensors |= {"order": order, "limits": limits, "followed": shares, "x": x}
-    shaped: dict[str, Any] = {k: None if v is None else v.reshape(*problem.batch_shape, *v.shape[1:]) for k, v in tensors.items()}
+    shaped: dict[str, Any] = {
+        k: None if v is None else v.reshape(*problem.batch_shape, *v.shape[1:]) for k, v in tensors.items()
+    }
     return Result(
         **shaped,
         rounds=recorder.ends,

@@ -5,8 +5,8 @@ import math
 import torch
 
 from ..learners.learner import Learner
-from ..projection.dispatch import project
 from ..problem.randomness import instance_keys, uniform
+from ..projection.dispatch import project
 
 
 def compare_with_torch(backend: str, device: torch.device, dtype: torch.dtype) -> None:
@@ -23,7 +23,9 @@ def compare_with_torch(backend: str, device: torch.device, dtype: torch.dtype) -
     values = 12 * uniform(keys, 6 * 13, dtype).view(2, 6, 13)
     values = values.where(values < 9, math.inf)
     ours, theirs = (
-        Learner(13, policy="poisson", tol=1e-5, backend=name, batch_shape=(2,), dtype=dtype, device=device)(values)
+        Learner(13, policy="poisson", tol=1e-5, backend=name, batch_shape=(2,), dtype=dtype, device=device)(
+            values
+        )
         for name in (backend, "torch")
     )
     check("the relaxed cost", ours.relaxed_cost, theirs.relaxed_cost)

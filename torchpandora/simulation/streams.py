@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..learners.learner import Learner
 from ..arguments import whole
+from ..learners.learner import Learner
 from ..problem.randomness import Purpose, derive, instance_keys, permutation, uniform, unit
 from ..problem.sources import Dense, Source
 
@@ -42,7 +42,9 @@ class _Draws:
     def values(self, quality: Tensor, cover: bool) -> Tensor:
         """A box of quality q is useful with probability q, or else has an exponential value of mean 3 / q."""
         noise = uniform(self.fresh, self.n, self.dtype)
-        return torch.zeros_like(noise).where(noise < quality, math.inf) if cover else -3 * noise.log() / quality
+        return (
+            torch.zeros_like(noise).where(noise < quality, math.inf) if cover else -3 * noise.log() / quality
+        )
 
 
 class _Stream(Source):
@@ -58,12 +60,21 @@ class _Stream(Source):
         device: Any = "cpu",
     ) -> None:
         batch = () if instances is None else (whole(instances, "instances"),)
-        self.shape, self.dtype, self.device = (*batch, whole(rounds, "rounds"), whole(n, "n")), dtype, torch.device(device)
+        self.shape, self.dtype, self.device = (
+            (*batch, whole(rounds, "rounds"), whole(n, "n")),
+            dtype,
+            torch.device(device),
+        )
         self._rule, self._seed = rule, whole(seed, "seed", 0)
 
     def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
-        keys, numbers = derive(instance_keys(self._seed, instances), Purpose.STREAM)[:, None], self._numbers(rounds)
-        return self._rule(_Draws(derive(keys, 0), derive(derive(keys, 1), numbers), numbers, self.shape[-1], self.dtype))
+        keys, numbers = (
+            derive(instance_keys(self._seed, instances), Purpose.STREAM)[:, None],
+            self._numbers(rounds),
+        )
+        return self._rule(
+            _Draws(derive(keys, 0), derive(derive(keys, 1), numbers), numbers, self.shape[-1], self.dtype)
+        )
 
 
 def _quality(traits: Tensor) -> Tensor:
@@ -79,13 +90,17 @@ def independent(n: int, rounds: int, *, cover: bool = False, **common: Any) -> S
 def correlated(n: int, rounds: int, *, components: int = 5, cover: bool = False, **common: Any) -> Source:
     """Each round is of one of `components` kinds, and each kind has its own good boxes."""
     kinds = whole(components, "components")
-    return _Stream(lambda draws: draws.values(_quality(draws.traits(draws.choice(kinds))), cover), n, rounds, **common)
+    return _Stream(
+        lambda draws: draws.values(_quality(draws.traits(draws.choice(kinds))), cover), n, rounds, **common
+    )
 
 
 def planted(n: int, rounds: int, *, size: int = 4, noise: float = 0.05, **common: Any) -> Source:
     """Set cover in which `size` hidden boxes cover every round; any box is also useful with probability `noise`."""
     if whole(size, "size") > whole(n, "n") or not 0 <= noise <= 1:
-        raise ValueError(f"planted needs size <= n and 0 <= noise <= 1, not size={size}, n={n}, noise={noise}")
+        raise ValueError(
+            f"planted needs size <= n and 0 <= noise <= 1, not size={size}, n={n}, noise={noise}"
+        )
 
     def rule(draws: _Draws) -> Tensor:
         hidden = permutation(draws.fixed, n) == draws.choice(size)[..., None]
@@ -100,7 +115,9 @@ def drifting(n: int, rounds: int, *, period: int = 500, cover: bool = False, **c
 
     def rule(draws: _Draws) -> Tensor:
         epoch, progress = draws.rounds // length, (draws.rounds % length).to(draws.dtype)[..., None] / length
-        return draws.values(_quality(draws.traits(epoch)).lerp(_quality(draws.traits(epoch + 1)), progress), cover)
+        return draws.values(
+            _quality(draws.traits(epoch)).lerp(_quality(draws.traits(epoch + 1)), progress), cover
+        )
 
     return _Stream(rule, n, rounds, **common)
 
@@ -108,7 +125,9 @@ def drifting(n: int, rounds: int, *, period: int = 500, cover: bool = False, **c
 def switching(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Source:
     """Independent boxes whose qualities jump to new ones every `period` rounds."""
     length = whole(period, "period")
-    return _Stream(lambda draws: draws.values(_quality(draws.traits(draws.rounds // length)), cover), n, rounds, **common)
+    return _Stream(
+        lambda draws: draws.values(_quality(draws.traits(draws.rounds // length)), cover), n, rounds, **common
+    )
 
 
 def adversarial(

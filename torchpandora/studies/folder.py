@@ -20,20 +20,35 @@ _log = logging.getLogger("torchpandora")
 
 def _differences(old: Any, new: Any, path: str = "") -> list[str]:
     if isinstance(old, dict) and isinstance(new, dict):
-        return [line for key in old | new for line in _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))]
+        return [
+            line
+            for key in old | new
+            for line in _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+        ]
     if path == "data" and len(old) == len(new):
-        return [line for a, b in zip(old, new, strict=True) for line in _differences(a, b, f"data[{a['name']}]")]
+        return [
+            line for a, b in zip(old, new, strict=True) for line in _differences(a, b, f"data[{a['name']}]")
+        ]
     if old == new:
         return []
-    return [f"{path} changed" if path == "data" or "sha256" in path else f"{path} was {old!r} and is now {new!r}"]
+    return [
+        f"{path} changed" if path == "data" or "sha256" in path else f"{path} was {old!r} and is now {new!r}"
+    ]
 
 
 class Folder:
     def __init__(self, path: Path, config: dict[str, Any]) -> None:
         self.path, self.manifest = path, path / "study.json"
-        versions = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "numba", "scipy", "pyarrow")}
+        versions = {
+            name: importlib.metadata.version(name) for name in ("torch", "numpy", "numba", "scipy", "pyarrow")
+        }
         versions |= {"torchpandora": __version__, "python": platform.python_version()}
-        self.about = {"kind": "study", "format": FORMAT, "config": json.loads(json.dumps(config)), "versions": versions}
+        self.about = {
+            "kind": "study",
+            "format": FORMAT,
+            "config": json.loads(json.dumps(config)),
+            "versions": versions,
+        }
         # The system drops this lock when its holder dies, however it dies.
         self.lock = filelock.FileLock(path / ".lock", timeout=0)
 
@@ -46,13 +61,17 @@ class Folder:
         try:
             self.lock.acquire()
         except filelock.Timeout:
-            raise ValueError(f"another run is writing to {self.path}; wait for it to end, or choose another folder") from None
+            raise ValueError(
+                f"another run is writing to {self.path}; wait for it to end, or choose another folder"
+            ) from None
         for leftover in (*self.path.glob(f".*{TEMPORARY}"), *self.path.glob(f"shards/.*{TEMPORARY}")):
             leftover.unlink(missing_ok=True)
         if self.manifest.exists():
             self._check_manifest()
         elif any((self.path / name).exists() for name in ("shards", RESULTS, "summary.parquet")):
-            raise ValueError(f"{self.path} holds results but no study.json, so they may be another study's; choose another folder")
+            raise ValueError(
+                f"{self.path} holds results but no study.json, so they may be another study's; choose another folder"
+            )
         else:
             write_atomically(self.manifest, json.dumps(self.about, indent=1).encode())
         (self.path / "shards").mkdir(exist_ok=True)
@@ -64,9 +83,13 @@ class Folder:
             raise ValueError(f"{self.manifest} is damaged; restore it, or choose another folder") from None
         check_format(stored, self.manifest)
         if changes := _differences(stored["config"], self.about["config"]):
-            raise ValueError(f"{self.path} holds a different study ({'; '.join(changes[:3])}); choose another folder")
+            raise ValueError(
+                f"{self.path} holds a different study ({'; '.join(changes[:3])}); choose another folder"
+            )
         if changes := _differences(stored["versions"], self.about["versions"]):
-            _log.warning("this study began under other versions (%s); each shard records its own", "; ".join(changes))
+            _log.warning(
+                "this study began under other versions (%s); each shard records its own", "; ".join(changes)
+            )
 
     def unfinished(self, row_counts: list[int]) -> list[int]:
         """The shards still to compute. One that does not read back whole is set aside, and computed again."""
@@ -75,7 +98,11 @@ class Folder:
             if (path := self.shard(index)).exists():
                 try:
                     table, about = read_rows(path)
-                    if (about["config"], about.get("shard"), table.num_rows) == (self.about["config"], index, count):
+                    if (about["config"], about.get("shard"), table.num_rows) == (
+                        self.about["config"],
+                        index,
+                        count,
+                    ):
                         continue
                     raise ValueError(f"{path} is not shard {index} of this study")
                 except ValueError as error:

@@ -25,7 +25,9 @@ def check_format(about: Any, path: Path) -> None:
     if not isinstance(about, dict) or about.get("kind") != "study":
         raise ValueError(f"{path} is not from a torchpandora study")
     if about.get("format") != FORMAT:
-        raise ValueError(f"{path} is in format {about.get('format')}, and this release reads {FORMAT}: upgrade torchpandora")
+        raise ValueError(
+            f"{path} is in format {about.get('format')}, and this release reads {FORMAT}: upgrade torchpandora"
+        )
 
 
 def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
@@ -35,7 +37,9 @@ def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
             table = pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)
         about = json.loads((table.schema.metadata or {}).get(METADATA_KEY, "null"))
     except (pa.ArrowException, OSError, ValueError) as error:
-        raise ValueError(f"{path} is truncated or damaged ({getattr(error, 'strerror', None) or error})") from None
+        raise ValueError(
+            f"{path} is truncated or damaged ({getattr(error, 'strerror', None) or error})"
+        ) from None
     check_format(about, path)
     return table.replace_schema_metadata(), about
 
@@ -57,13 +61,22 @@ class Study:
             members.setdefault(cell, []).append(index)
         columns = {name: rows[name].to_numpy() for name in rows.column_names if name not in CELL}
         seeds = len(self.config["seeds"])
-        return {cell: {name: column[index].reshape(seeds, -1) for name, column in columns.items()} for cell, index in members.items()}
+        return {
+            cell: {name: column[index].reshape(seeds, -1) for name, column in columns.items()}
+            for cell, index in members.items()
+        }
 
     def _rate(self, cell: tuple[Any, ...], paid: str) -> tuple[float, float]:
         """Over the final regrets of the cell's horizons, or with one horizon, its checkpoints from T^(1/2) on."""
         family = [columns for other, columns in self._cells.items() if other[:-1] == cell[:-1]]
         rounds, regrets = (
-            np.concatenate([part(c)[:, -1:] if len(family) > 1 else part(c)[:, c["round"][0] >= math.sqrt(cell[-1])] for c in family], 1)
+            np.concatenate(
+                [
+                    part(c)[:, -1:] if len(family) > 1 else part(c)[:, c["round"][0] >= math.sqrt(cell[-1])]
+                    for c in family
+                ],
+                1,
+            )
             for part in (lambda c: c["round"], lambda c: c[paid] - c["benchmark"])
         )
         return exponent(rounds[0], regrets)
@@ -74,7 +87,10 @@ class Study:
         rows = []
         for cell, columns in self._cells.items():
             last = {name: column[:, -1] for name, column in columns.items()}
-            last |= {"regret_vs_lower": last["cost"] - last["hindsight_lower"], "ratio": last["cost"] / last["benchmark"]}
+            last |= {
+                "regret_vs_lower": last["cost"] - last["hindsight_lower"],
+                "ratio": last["cost"] / last["benchmark"],
+            }
             row = dict(zip(CELL, cell, strict=True)) | {"seeds": len(last["cost"])}
             for name in ("cost", "opened", "regret", "regret_vs_lower", "alpha_regret", "ratio"):
                 row[name], row[f"{name}_ci"] = float(last[name].mean()), float(half_width(last[name]))

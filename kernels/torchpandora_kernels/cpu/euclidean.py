@@ -25,7 +25,9 @@ def _shift_rows(y: Pointer, n: int, size: int, a: Pointer, b: Pointer, tol: floa
 
 
 @helper
-def _shift_columns(y: Pointer, n: int, size: int, a: Pointer, b: Pointer, new: Pointer, misses: Pointer, tol: float) -> None:
+def _shift_columns(
+    y: Pointer, n: int, size: int, a: Pointer, b: Pointer, new: Pointer, misses: Pointer, tol: float
+) -> None:
     """`misses` gets the column sums less 1 under b, and `new` the shifts that mend them."""
     for i in range(0, size, LANES):
         shift = load(b, i)
@@ -45,7 +47,15 @@ def _shift_columns(y: Pointer, n: int, size: int, a: Pointer, b: Pointer, new: P
 
 @kernel
 def _project(
-    first: int, last: int, scratch: Array, y: Array, tol: float, budget: int, x: Array, residual: Array, sweeps: Array
+    first: int,
+    last: int,
+    scratch: Array,
+    y: Array,
+    tol: float,
+    budget: int,
+    x: Array,
+    residual: Array,
+    sweeps: Array,
 ) -> None:
     n, work = y.shape[1], pointer(scratch)
     size = -(-n // LANES) * LANES

@@ -6,28 +6,61 @@ import torch
 
 from .rows import INF, copy, fill, first_at_most, smallest
 from .runtime import Array, helper, kernel, launch, padded
-from .simd import LANES, Pointer, at, bits, fma, hmax, hmin, hsum, load, pointer, real, splat, store, vexp, vlog, vmax, vmin, where
+from .simd import (
+    LANES,
+    Pointer,
+    at,
+    bits,
+    fma,
+    hmin,
+    hsum,
+    load,
+    pointer,
+    real,
+    splat,
+    store,
+    vexp,
+    vlog,
+    vmax,
+    vmin,
+    where,
+)
 
 
 @helper
-def _fit_greedy(table: Pointer, needs: Pointer, rows: int, n: int, size: int, keep: float, novelty: float, spare: Pointer, order: Pointer) -> None:
-    """`table` [rows, size] holds 1 for a useful box, then each row's first weight. Scores are negated."""
-    scores, fresh = spare, at(spare, 3 * size)
-    weight, missing, alive = at(spare, 3 * size + rows), at(spare, 3 * size + 2 * rows), at(spare, 3 * size + 3 * rows)
+def _fit_greedy(
+    table: Pointer,
+    needs: Pointer,
+    rows: int,
+    n: int,
+    size: int,
+    keep: float,
+    novelty: float,
+    spare: Pointer,
+    order: Pointer,
+) -> None:
+    """`table` [rows, size] holds 1 for a useful box. Scores are negated, so that the least is the best."""
+    scores, fresh = spare, at(spare, 2 * size)
+    weight = at(fresh, rows + LANES)
+    missing, alive, hits = at(weight, rows), at(weight, 2 * rows), at(weight, 3 * rows)
     counts = at(spare, size)
     fill(scores, 2 * size, 0.0)
     for s in range(rows):
         useful = splat(table, 0)
         for i in range(0, size, LANES):
             useful += load(table, s * size + i)
-        fresh[s] = hmax(vexp(vlog(splat(table, max(hsum(useful), 1) / needs[s])) * -keep))
+        fresh[s] = max(hsum(useful), real(table, 1)) / real(table, needs[s])
+    for s in range(0, rows, LANES):
+        store(weight, s, vexp(vlog(load(fresh, s)) * -keep))
+    for s in range(rows):
+        fresh[s] = weight[s]
         weight[s], missing[s], alive[s] = fresh[s] / real(table, needs[s]), needs[s], s
         for i in range(0, size, LANES):
             store(scores, i, fma(load(table, s * size + i), -weight[s], load(scores, i)))
             store(counts, i, load(counts, i) + load(table, s * size + i))
     for i in range(size):
         scores[i] += 1e-7 * i - (novelty / (1 + counts[i]) if novelty else 2e-5 * counts[i]) if i < n else INF
-    going, hits = rows, at(spare, 3 * size + 4 * rows)
+    going = rows
     for place in range(n):
         box = first_at_most(scores, size, smallest(scores, size))
         order[place], scores[box] = box, INF
@@ -40,7 +73,11 @@ def _fit_greedy(table: Pointer, needs: Pointer, rows: int, n: int, size: int, ke
             j = int(hits[h])
             s = int(alive[j])
             missing[s] -= 1
-            now = fresh[s] / missing[s] if missing[s] > 0 else (weight[s] if missing[s] < 0 else fresh[s]) * real(table, keep)
+            now = (
+                fresh[s] / missing[s]
+                if missing[s] > 0
+                else (weight[s] if missing[s] < 0 else fresh[s]) * real(table, keep)
+            )
             if missing[s] <= 0 and now <= 1e-3 * fresh[s]:
                 going -= 1
                 now, alive[j] = real(table, 0), alive[going]
@@ -50,7 +87,9 @@ def _fit_greedy(table: Pointer, needs: Pointer, rows: int, n: int, size: int, ke
 
 
 @helper
-def _reservations(table: Pointer, alive: Pointer, going: int, size: int, least_only: bool, sigma: Pointer) -> None:
+def _reservations(
+    table: Pointer, alive: Pointer, going: int, size: int, least_only: bool, sigma: Pointer
+) -> None:
     """Newton's method from above on Σ (σ − c)₊ = rows, for each box whose σ is not inf on entry.
 
     If only the least σ matters, each box starts from the least so far, and one that cannot beat it stops.
@@ -74,7 +113,16 @@ def _reservations(table: Pointer, alive: Pointer, going: int, size: int, least_o
 
 @helper
 def _fit_weitzman(
-    table: Pointer, needs: Pointer, rows: int, n: int, size: int, conditional: bool, rank: int, spare: Pointer, order: Pointer, limits: Pointer
+    table: Pointer,
+    needs: Pointer,
+    rows: int,
+    n: int,
+    size: int,
+    conditional: bool,
+    rank: int,
+    spare: Pointer,
+    order: Pointer,
+    limits: Pointer,
 ) -> None:
     overall, sigma = spare, at(spare, size)
     missing, alive = at(spare, 3 * size), at(spare, 3 * size + rows)
@@ -156,13 +204,17 @@ def _follow(
                 if greed is not None:
                     _fit_greedy(table, own, filled, n, size, greed[0], greed[1], spare, now_order)
                 if conditional is not None:
-                    _fit_weitzman(table, own, filled, n, size, conditional, rank, spare, now_order, now_limits)
+                    _fit_weitzman(
+                        table, own, filled, n, size, conditional, rank, spare, now_order, now_limits
+                    )
 
 
 def _run(limits: torch.Tensor, order: torch.Tensor, window: torch.Tensor, *rest: Any) -> None:
     instances, capacity, n = window.shape
     size, rounds = padded(n), rest[2].shape[1]
-    launch(_follow, instances, 20 * rounds * size, capacity * (size + 5) + 4 * size, limits, order, window, *rest)
+    launch(
+        _follow, instances, 20 * rounds * size, capacity * (size + 5) + 5 * size, limits, order, window, *rest
+    )
 
 
 def greedy(*args: Any) -> None:

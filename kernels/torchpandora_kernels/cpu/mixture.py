@@ -10,13 +10,30 @@ from .play import play_round
 from .rounding import derive, unit
 from .rows import INF, copy, fill, first_at_most, keep_smallest, smallest
 from .runtime import Array, helper, kernel, launch
-from .simd import LANES, Pointer, at, bits, hmin, hsum, load, pointer, pointer_like, real, splat, store, vexp, where
+from .simd import (
+    LANES,
+    Pointer,
+    at,
+    bits,
+    hmin,
+    hsum,
+    load,
+    pointer,
+    pointer_like,
+    real,
+    splat,
+    store,
+    vexp,
+    where,
+)
 
 _LINES = 2 * LANES
 
 
 @helper
-def _line_costs(values: Pointer, order: Pointer, n: int, k: int, grid: Pointer, scale: float, kept: Pointer, out: Pointer) -> None:
+def _line_costs(
+    values: Pointer, order: Pointer, n: int, k: int, grid: Pointer, scale: float, kept: Pointer, out: Pointer
+) -> None:
     """What each stop line would pay on this order."""
     price = dearest = real(values, INF)
     low = high = splat(values, INF)
@@ -102,7 +119,9 @@ def _mix(
                 theirs = here * plans[c, 2] * n
                 boxes = at(pointer_like(pointer(order), plans[c, 0]), theirs)
                 if plans[c, 1]:
-                    play_round(row, boxes, at(pointer_like(work, plans[c, 1]), theirs), n, quota[b, r], kept, costs)
+                    play_round(
+                        row, boxes, at(pointer_like(work, plans[c, 1]), theirs), n, quota[b, r], kept, costs
+                    )
                     loss[c] = amount * (costs[0] - floor)
                 else:
                     _line_costs(row, boxes, n, quota[b, r], pointer(grid), scale, kept, costs)
@@ -132,7 +151,9 @@ def mix(state: Any, shown: Any, draws: Any, plans: Any, rule: Any, out: Any) -> 
     if len(plans) > LANES:
         raise ValueError(f"the mixture kernel takes at most {LANES} candidates")
     held = [(o.to(torch.int32).contiguous(), None if s is None else s.contiguous()) for o, s in plans]
-    table = np.array([(o.data_ptr(), 0 if s is None else s.data_ptr(), o.shape[2]) for o, s in held], np.int64)
+    table = np.array(
+        [(o.data_ptr(), 0 if s is None else s.data_ptr(), o.shape[2]) for o, s in held], np.int64
+    )
     instances, rounds, _, n = out[0].shape
     work = rounds * (300 + 10 * n * len(plans))
     launch(_mix, instances, work, 4 * LANES + _LINES + n, *state, *shown, *draws, table, *rule, *out)

@@ -8,8 +8,13 @@ from .simd import Pointer, at, pointer, real
 
 
 @helper
-def play_round(values: Pointer, order: Pointer, limits: Pointer, n: int, k: int, kept: Pointer, out: Pointer) -> None:
-    """out = (cost, boxes opened, scenario-aware cost). Play stops once the price is within the limit."""
+def play_round(
+    values: Pointer, order: Pointer, limits: Pointer, n: int, k: int, kept: Pointer, out: Pointer
+) -> bool:
+    """out = (cost, boxes opened, scenario-aware cost). Play stops once the price is within the limit.
+
+    Returns whether these n boxes settle all three, whatever boxes might follow them.
+    """
     price = aware = cost = dearest = real(values, INF)
     opened = 0
     for j in range(k):
@@ -25,26 +30,41 @@ def play_round(values: Pointer, order: Pointer, limits: Pointer, n: int, k: int,
         if not opened and price <= limits[j] and price < INF:
             opened, cost = j + 1, steps + price
         if opened and steps + 1 >= aware:
-            break
-    if not opened:
-        opened, cost = n, real(values, n) + price
-    out[0], out[1], out[2] = cost, opened, aware
+            out[0], out[1], out[2] = cost, opened, aware
+            return True
+    out[0], out[1], out[2] = cost if opened else real(values, n) + price, opened if opened else n, aware
+    return False
 
 
 @kernel
 def _play(
-    first: int, last: int, scratch: Array, values: Array, quota: Array, order: Array, limits: Array, out: Array
+    first: int,
+    last: int,
+    scratch: Array,
+    values: Array,
+    quota: Array,
+    order: Array,
+    limits: Array,
+    out: Array,
 ) -> None:
     _, samples, n = order.shape
     for r in range(first, last):
         for plan in range(r * samples, (r + 1) * samples):
             row, result = at(pointer(values), r * n), at(pointer(out), 3 * plan)
             play_round(
-                row, at(pointer(order), plan * n), at(pointer(limits), plan * n), n, quota[r], pointer(scratch), result
+                row,
+                at(pointer(order), plan * n),
+                at(pointer(limits), plan * n),
+                n,
+                quota[r],
+                pointer(scratch),
+                result,
             )
 
 
-def play(values: torch.Tensor, quota: torch.Tensor, order: torch.Tensor, limits: torch.Tensor) -> torch.Tensor:
+def play(
+    values: torch.Tensor, quota: torch.Tensor, order: torch.Tensor, limits: torch.Tensor
+) -> torch.Tensor:
     """values [N, n], quota [N], int32 order and limits [N, samples, n] -> [N, samples, 3] as in `play_round`."""
     count, samples, n = order.shape
     out = values.new_empty(count, samples, 3)

@@ -1,17 +1,20 @@
-"""Whole stretches of FTRL rounds without returning to Python. Twin of `torchpandora.learners.ftrl`."""
+"""Whole stretches of FTRL rounds without returning to Python. Twin of `torchpandora.learners.orders.ftrl`."""
 
 import math
 
 import torch
 
-from ..stretch import Outputs, Settings, State
+from ..stretch import Outputs, Quotas, Settings, State
+from .one_box import relax_one_box
 from .play import play_round
-from .projection import VECTORS, anneal, balance, exponentiate, fold, level_columns, pad, parts
-from .relaxations import relax_one_box, relax_quota, spare_size
-from .rounding import cumulative_order, derive, poisson_order, poisson_tables
+from .projection import anneal, balance
+from .quota import relax_quota
+from .relaxations import spare_size
+from .rounding import cumulative_order, derive, phased_order, poisson_order, poisson_tables
 from .rows import INF, copy, fill, transpose
 from .runtime import Array, helper, kernel, launch, padded
-from .simd import LANES, Pointer, at, fma, hmax, hsum, load, pointer, real, splat, store, vmax
+from .simd import LANES, Pointer, at, bits, fma, hmax, hsum, load, pointer, real, splat, store, vmax
+from .workspace import VECTORS, exponentiate, flushed_exp, fold, level_columns, pad, parts
 
 
 @helper
@@ -36,20 +39,34 @@ def _update(
             cell = load(gain, t * size + i)
             row, top = fma(load(matrix, t * size + i) * load(v, i), cell * cell, row), vmax(top, cell)
         energy = fma(row, u[t], energy)
-    largest, stale = hmax(top), rows
+    largest = hmax(top)
     pace[1] += real(v, weight * weight * max(hsum(energy), largest * largest / n))
     target = boost * math.sqrt(n * math.log(n) / pace[1])
     if boost > 0 and target < 0.9 * pace[0]:
         fold(work, size, target / pace[0])
-        pace[0], stale = target, size
+        exponentiate(work, size)
+        pace[0] = target
     step = pace[0] * weight
-    for cell in range(0, rows * size, LANES):
-        store(logits, cell, fma(load(gain, cell), step, load(logits, cell)))
-    if step * largest > 10:
+    gentle = step * largest <= 10
+    for i in range(0, size, LANES):
+        added = splat(v, 0)
+        for t in range(rows):
+            cell = t * size + i
+            # Gains fall with position, so the rest of these boxes' cells are unchanged too.
+            if not bits(load(gain, cell) > 0):
+                break
+            logit = fma(load(gain, cell), step, load(logits, cell))
+            grown = flushed_exp(v, logit)
+            added = fma(grown - load(matrix, cell), u[t], added)
+            store(logits, cell, logit)
+            store(matrix, cell, grown)
+        # Normalising the boxes that gained is half a sweep for free.
+        if gentle:
+            store(v, i, load(v, i) / fma(added, load(v, i), 1))
+    if not gentle:
         fold(work, size, 1.0)
         level_columns(work, size, 0.0)
-        stale = size
-    exponentiate(work, size, stale)
+        exponentiate(work, size)
     residual, sweeps = balance(work, size, tol, min(budget, 200 + 4 * n))
     if not residual <= tol:
         residual, more = anneal(work, size, tol, budget)
@@ -64,6 +81,7 @@ def _rounds(
     scratch: Array,
     values: Array,
     weight: Array,
+    membership: Array,
     quota: Array,
     keys: Array,
     start: int,
@@ -80,6 +98,7 @@ def _rounds(
     order: Array,
     limits: Array,
     cumulative: Array,
+    phased: Array,
     x: Array,
     orders_spare: Array,
 ) -> None:
@@ -100,20 +119,36 @@ def _rounds(
         transpose(work, size, stored, n, n)
         copy(u, scales, n)
         copy(v, at(scales, n), n)
-        exponentiate(work, size, size)
+        exponentiate(work, size)
 
         for r in range(rounds):
             here, k = b * rounds + r, 1
             if quota is not None:
-                k = quota[b, r]
+                k = quota[b, r, 0]
             copy(row, at(pointer(values), here * n), n)
             key = derive(keys[b], start + r)
             for s in range(max(plans, plays)):
-                boxes = at(pointer(order), (here * plans + s) * n) if plans else at(pointer(orders_spare), b * n)
+                boxes = (
+                    at(pointer(order), (here * plans + s) * n) if plans else at(pointer(orders_spare), b * n)
+                )
                 stops = at(pointer(limits), (here * plans + s) * n) if plans else limits_spare
-                poisson_order(work, n, size, derive(key, s), tables, spare, boxes, stops)
-                if plays:
-                    play_round(row, boxes, stops, n, k, spare, at(pointer(played), 3 * (here * plays + s)))
+                # Most searches end early, so the first arrivals are worked out before the rest are needed.
+                reach, out = n if plans or n <= 24 else 8, at(pointer(played), 3 * (here * plays + s))
+                while True:
+                    placed = poisson_order(work, n, size, reach, derive(key, s), tables, spare, boxes, stops)
+                    if not plays or play_round(row, boxes, stops, placed, k, spare, out) or reach == n:
+                        break
+                    reach = min(n, 4 * reach)
+            if quota is not None:
+                for s in range(phased.shape[2]):
+                    phased_order(
+                        work,
+                        n,
+                        size,
+                        derive(key, s),
+                        spare,
+                        at(pointer(phased), (here * phased.shape[2] + s) * n),
+                    )
             if cumulative.size:
                 cumulative_order(work, n, size, spare, at(pointer(cumulative), here * n))
             if x.size:
@@ -125,7 +160,20 @@ def _rounds(
             if quota is None:
                 value, error, rows = relax_one_box(work, n, size, row, gain, spare)
             else:
-                value, error, rows = relax_quota(work, n, size, row, gain, spare, k, gap, iterations)
+                groups = quota.shape[2]
+                value, error, rows = relax_quota(
+                    work,
+                    n,
+                    size,
+                    row,
+                    gain,
+                    spare,
+                    pointer(membership),
+                    at(pointer(quota), here * groups),
+                    groups,
+                    gap,
+                    iterations,
+                )
             residual, used = 0.0, 0
             if rows and weight[b, r] > 0:
                 residual, used = _update(
@@ -142,7 +190,7 @@ def _rounds(
 def run_rounds(
     values: torch.Tensor,
     weight: torch.Tensor,
-    quota: torch.Tensor | None,
+    quotas: Quotas,
     keys: torch.Tensor,
     start: int,
     state: State,
@@ -151,12 +199,12 @@ def run_rounds(
 ) -> None:
     """Play and learn values [instances, rounds, n], each round with its `weight`, from round `start`.
 
-    `quota` [instances, rounds] is k, or None for one box. `keys` [instances] seed the rounding.
+    `keys` [instances] seed the rounding. Rounds can be played here only if the boxes form one part.
     """
     instances, rounds, n = values.shape
     size = padded(n)
-    scratch = size * (3 * size + VECTORS + 4) + spare_size(size, quota is not None)
-    inputs = values.contiguous(), weight.contiguous(), None if quota is None else quota.contiguous(), keys
+    scratch = size * (3 * size + VECTORS + 4) + spare_size(size, quotas.k is not None)
+    inputs = values.contiguous(), weight.contiguous(), *quotas, keys
     spare = torch.empty(instances, n, dtype=torch.int32)
-    work = rounds * (size * size + 500) * (2 if quota is None else 20)
+    work = rounds * (size * size + 500) * (2 if quotas.k is None else 20)
     launch(_rounds, instances, work, scratch, *inputs, start, *state, *settings, *out, spare)

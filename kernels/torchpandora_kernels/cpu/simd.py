@@ -100,7 +100,13 @@ for _ops, _name in (
 ):
     for _op in _ops:
         _register(_op, lambda builder, a, b, name=_name: getattr(builder, name)(a, b))
-for _op, _name in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")):
+for _op, _name in (
+    (operator.lt, "<"),
+    (operator.le, "<="),
+    (operator.gt, ">"),
+    (operator.ge, ">="),
+    (operator.eq, "=="),
+):
     _register(_op, lambda builder, a, b, name=_name: builder.fcmp_ordered(name, a, b), MASK)
 
 

@@ -66,7 +66,11 @@ def balance(logits: tl.tensor, tol: tl.tensor, budget: tl.tensor, BLOCK: tl.cons
         sweeps += 1
         going = (error > goal) & (sweeps < budget)
         rate = error / previous
-        newton = tl.where(newton, rate < 1, (rate > 0.4) & (error * rate * rate * rate > goal)) & going & (error < 0.9)
+        newton = (
+            tl.where(newton, rate < 1, (rate > 0.4) & (error * rate * rate * rate > goal))
+            & going
+            & (error < 0.9)
+        )
         step = -tl.log(sums)
         if newton:
             step, passes = _newton_step(x, sums, error, tol, BLOCK)
@@ -88,7 +92,9 @@ def anneal(logits: tl.tensor, tol: tl.tensor, budget: tl.tensor, BLOCK: tl.const
     residual = tl.zeros([], logits.dtype)
     sweeps = tl.zeros([], tl.int32)
     while stages >= 0:
-        logits, residual, used = balance(logits, tl.where(stages > 0, tl.maximum(tol, 0.03), tol), budget - sweeps, BLOCK)
+        logits, residual, used = balance(
+            logits, tl.where(stages > 0, tl.maximum(tol, 0.03), tol), budget - sweeps, BLOCK
+        )
         logits *= tl.where(stages > 0, 4.0, 1.0)
         sweeps += used
         stages -= 1
@@ -107,7 +113,15 @@ def cells(instance: tl.tensor, BLOCK: tl.constexpr) -> Any:
 
 
 @triton.jit(do_not_specialize=["budget"])
-def project_kernel(logits: tl.tensor, x: tl.tensor, residual: tl.tensor, sweeps: tl.tensor, tol: tl.tensor, budget: tl.tensor, BLOCK: tl.constexpr) -> None:
+def project_kernel(
+    logits: tl.tensor,
+    x: tl.tensor,
+    residual: tl.tensor,
+    sweeps: tl.tensor,
+    tol: tl.tensor,
+    budget: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> None:
     instance = tl.program_id(0).to(tl.int64)
     log_x, error, used = anneal(tl.load(logits + cells(instance, BLOCK)), tol, budget, BLOCK)
     tl.store(x + cells(instance, BLOCK), flushed_exp(log_x))

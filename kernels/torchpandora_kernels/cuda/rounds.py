@@ -10,7 +10,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ..stretch import Outputs, Settings, State
+from ..stretch import Outputs, Quotas, Settings, State
 from .launch import block_for, on_device, options_for, pad_logits
 from .projection import anneal, balance, cells, flushed_exp
 from .rounding import arrival_times, derive, integrated_rate, store_cumulative
@@ -37,7 +37,16 @@ def _level(x: tl.tensor, excess: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -
 
 @triton.jit
 def _play(
-    x: tl.tensor, row: tl.tensor, key: tl.tensor, n: tl.tensor, plays: tl.tensor, plans: tl.tensor, played: tl.tensor, order: tl.tensor, limits: tl.tensor, BLOCK: tl.constexpr
+    x: tl.tensor,
+    row: tl.tensor,
+    key: tl.tensor,
+    n: tl.tensor,
+    plays: tl.tensor,
+    plans: tl.tensor,
+    played: tl.tensor,
+    order: tl.tensor,
+    limits: tl.tensor,
+    BLOCK: tl.constexpr,
 ) -> None:
     """Poisson rounding and the balanced stop, for each sample of one round."""
     index = tl.arange(0, BLOCK)
@@ -113,7 +122,11 @@ def rounds_kernel(
             gain = tl.maximum((level - excess)[:, None] - (index + 1).to(x.dtype)[None, :], 0.0)
             value += level - tl.sum(tl.sum(x * gain, 1), 0)
             if (weight > 0) & (level > 1):
-                energy += weight * weight * tl.maximum(tl.sum(tl.sum(x * gain * gain, 1), 0), (level - 1) * (level - 1) / size)
+                energy += (
+                    weight
+                    * weight
+                    * tl.maximum(tl.sum(tl.sum(x * gain * gain, 1), 0), (level - 1) * (level - 1) / size)
+                )
                 target = boost * tl.sqrt(size * tl.log(size) / energy)
                 following = tl.where((target > 0) & (target < 0.9 * step), target, step)
                 logits = logits * (following / step) + (following * weight) * gain
@@ -136,7 +149,7 @@ def rounds_kernel(
 def run_rounds(
     values: torch.Tensor,
     weight: torch.Tensor,
-    quota: None,
+    quotas: Quotas,
     keys: torch.Tensor,
     start: int,
     state: State,
@@ -146,14 +159,28 @@ def run_rounds(
     """As the CPU's `run_rounds`, for one box and n <= 128."""
     instances, rounds, n = values.shape
     block = block_for(n)
-    switches = out.played.shape[2], out.order.shape[2], int(out.cumulative.numel() > 0), int(out.x.numel() > 0)
+    switches = (
+        out.played.shape[2],
+        out.order.shape[2],
+        int(out.cumulative.numel() > 0),
+        int(out.x.numel() > 0),
+    )
     shifts = state.scalings.log()
     logits = pad_logits(state.logits.mT + shifts[:, 0, :, None] + shifts[:, 1, None, :])
     path = values.new_empty(instances, rounds, block * switches[-1], block)
-    tensors = values.contiguous(), weight.contiguous(), keys, logits, state.pace, *out[:-1], path
+    tensors = values.contiguous(), weight.contiguous(), keys, logits, state.pace, *out[:-2], path
     with on_device(values):
         rounds_kernel[(instances,)](
-            *tensors, start, rounds, n, *switches, settings.boost, settings.tol, settings.sweeps, block, **options_for(block)
+            *tensors,
+            start,
+            rounds,
+            n,
+            *switches,
+            settings.boost,
+            settings.tol,
+            settings.sweeps,
+            block,
+            **options_for(block),
         )
     state.logits.copy_(logits[:, :n, :n].mT)
     state.scalings.fill_(1)

@@ -11,7 +11,13 @@ LINES, SPAN = 32, 64
 
 @triton.jit(do_not_specialize=["n"])
 def normalise_kernel(
-    logits: tl.tensor, shifts: tl.tensor, out: tl.tensor, n: tl.tensor, COLUMNS: tl.constexpr, LINES: tl.constexpr, SPAN: tl.constexpr
+    logits: tl.tensor,
+    shifts: tl.tensor,
+    out: tl.tensor,
+    n: tl.tensor,
+    COLUMNS: tl.constexpr,
+    LINES: tl.constexpr,
+    SPAN: tl.constexpr,
 ) -> None:
     """out = −logsumexp(logits + shifts) along each row, or each column, with a running maximum."""
     program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(n, LINES)
@@ -23,7 +29,9 @@ def normalise_kernel(
     while start < n:
         along = start + tl.arange(0, SPAN)
         cells = along[None, :] * n + lines[:, None] if COLUMNS else lines[:, None] * n + along[None, :]
-        tile = tl.load(logits + instance * n * n + cells, (lines[:, None] < n) & (along[None, :] < n), float("-inf"))
+        tile = tl.load(
+            logits + instance * n * n + cells, (lines[:, None] < n) & (along[None, :] < n), float("-inf")
+        )
         tile += tl.load(shifts + instance * n + along, along < n, 0.0)[None, :]
         higher = tl.maximum(top, tl.max(tile, 1))
         total = total * tl.exp(top - higher) + tl.sum(tl.exp(tile - higher[:, None]), 1)
@@ -40,7 +48,9 @@ def sweep(log_x: torch.Tensor, count: int) -> tuple[torch.Tensor, torch.Tensor]:
 
     def normalise(shifts: torch.Tensor, out: torch.Tensor, by_column: bool) -> None:
         with on_device(log_x):
-            normalise_kernel[(instances * triton.cdiv(n, LINES),)](log_x, shifts, out, n, by_column, LINES, SPAN, **options_for(SPAN))
+            normalise_kernel[(instances * triton.cdiv(n, LINES),)](
+                log_x, shifts, out, n, by_column, LINES, SPAN, **options_for(SPAN)
+            )
 
     for _ in range(count):
         rows, following = following, rows

@@ -30,24 +30,38 @@ class _Program:
         # [N, S, G, F, n] with each scenario's boxes by rising value, and the infinite ones struck out.
         self.outside = outside[:, :, order].permute(2, 3, 0, 1, 4) * ranked.isfinite()[:, :, None, None]
         self.order, self.least = order, (ranked[..., 0] * shares).sum(-1) * matroid.rank
-        self.rises = torch.nn.functional.pad(ranked.diff(dim=-1).nan_to_num(0, 0, 0), (0, 1)) * shares[..., None]
+        self.rises = (
+            torch.nn.functional.pad(ranked.diff(dim=-1).nan_to_num(0, 0, 0), (0, 1)) * shares[..., None]
+        )
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """(objective, its subgradient, the worst shortfall of rank, its subgradient)."""
-        mass = x[:, None].expand(self.order.shape).gather(-1, self.order)
-        carried, flat = (self.ranks[..., None] + (self.outside * mass[:, :, None, None]).cumsum(-1)).min(3, keepdim=True)
+        mass = x.clamp(max=1)[:, None].expand(self.order.shape).gather(-1, self.order)
+        carried, flat = (self.ranks[..., None] + (self.outside * mass[:, :, None, None]).cumsum(-1)).min(
+            3, keepdim=True
+        )
         # What the j cheapest boxes cannot carry pays each rise in value beyond them.
         short = self.rank - carried.sum((2, 3))
         value = x.sum(-1) + self.least + (self.rises * short).sum((1, 2))
-        pull = torch.zeros_like(self.outside).scatter(3, flat, self.rises[:, :, None, None].expand(flat.shape))
+        pull = torch.zeros_like(self.outside).scatter(
+            3, flat, self.rises[:, :, None, None].expand(flat.shape)
+        )
         slope = (pull.flip(-1).cumsum(-1).flip(-1) * self.outside).sum((2, 3))
         last = self.outside.gather(3, flat[..., -1:].expand(flat.shape)).sum((2, 3))
         shortfall, worst = short[..., -1].max(-1)
         slope, last = (torch.zeros_like(part).scatter(-1, self.order, part) for part in (slope, last))
-        return value, 1 - slope.sum(1), shortfall, -last[torch.arange(len(x), device=x.device), worst]
+        below = x < 1  # more than 1 of a box carries nothing more
+        return (
+            value,
+            1 - slope.sum(1) * below,
+            shortfall,
+            -last[torch.arange(len(x), device=x.device), worst] * below,
+        )
 
 
-def solve_ellipsoid(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float) -> tuple[Tensor, Tensor, Tensor]:
+def solve_ellipsoid(
+    scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """As `solve_interior`. The budget doubles until a point fits it, then slides down to the optimum.
 
     Each deep cut removes points that break a constraint or the budget. An ellipsoid that is cut away whole

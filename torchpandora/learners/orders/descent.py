@@ -33,7 +33,11 @@ class GradientDescent(Proposer):
 
     def propose(self, stretch: Stretch) -> tuple[list[Plan], Tensor]:
         instances, rounds, n = stretch.values.shape
-        project = backends.kernels("numba", "euclidean").project if stretch.backend == "numba" else project_euclidean
+        project = (
+            backends.kernels("numba", "euclidean").project
+            if stretch.backend == "numba"
+            else project_euclidean
+        )
         path, report = self.x.new_empty(instances, rounds, n, n), self.x.new_zeros(instances, rounds, 4)
         report[..., 0] = torch.inf
         for r in range(rounds):

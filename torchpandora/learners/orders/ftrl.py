@@ -15,7 +15,7 @@ from ...problem.matroids import Matroid, UniformMatroid
 from ...problem.randomness import Purpose, derive, uniform
 from ...projection.dispatch import sweeper
 from ...projection.solver import exp_flushed, project_warm
-from ...relaxations.dispatch import GAP, ITERATIONS, is_one_box, kernel_quota, relax
+from ...relaxations.dispatch import GAP, ITERATIONS, has_quotas, is_one_box, kernel_quotas, relax
 from ...rounding import paper
 from ...rounding.cumulative import cumulative
 from ...rounding.kernel import kernel
@@ -42,7 +42,16 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, matroid: Matroid) ->
         return named(x, keys)  # type: ignore[operator]
     if is_one_box(matroid):
         return paper.one_box(x, keys)
-    return paper.k_boxes(x, keys) if isinstance(matroid, UniformMatroid) else paper.matroid_basis(x, keys, matroid.rank)
+    return (
+        paper.k_boxes(x, keys)
+        if isinstance(matroid, UniformMatroid)
+        else paper.matroid_basis(x, keys, matroid.rank)
+    )
+
+
+def _in_kernel(matroid: Matroid) -> tuple[str, ...]:
+    """The roundings that a kernel applies itself."""
+    return ("poisson", "cumulative", *["paper"] * (isinstance(matroid, UniformMatroid) and matroid.rank > 1))
 
 
 class FTRL(Proposer):
@@ -77,24 +86,34 @@ class FTRL(Proposer):
 
     def fused(self, backend: str, matroid: Matroid) -> bool:
         """Whether a kernel runs whole stretches."""
-        handled = isinstance(matroid, UniformMatroid) if backend == "numba" else is_one_box(matroid)
+        handled = has_quotas(matroid) if backend == "numba" else is_one_box(matroid)
         return handled and backends.fits(backend, self.logits.shape[-1])
 
     def needs_x(self, backend: str, matroid: Matroid) -> bool:
         """Whether every round's x must be kept, for a rounding that runs in torch."""
-        return not self.fused(backend, matroid) or any(r not in ("poisson", "cumulative") for r in self.roundings)
+        return not self.fused(backend, matroid) or any(r not in _in_kernel(matroid) for r in self.roundings)
 
     def play_poisson(self, stretch: Stretch) -> Outputs:
         """Round, stop and learn inside the kernel, so that no order is ever written out."""
         return self._launch(stretch, allocate(stretch.values, played=stretch.samples))
 
+    def typical_order(self, blank: Stretch) -> Tensor:
+        """[instances, boxes]: the cumulative-mass order of the present x."""
+        if self.fused(blank.backend, blank.matroid):
+            return self._launch(blank, allocate(blank.values, cumulative=True)).cumulative[:, 0]
+        return cumulative(exp_flushed(self.log_x())).order[:, 0]
+
     def propose(self, stretch: Stretch) -> tuple[list[Plan], Tensor]:
         ready: dict[Rounding, Plan] = {}
         if self.fused(stretch.backend, stretch.matroid):
-            plans = stretch.samples * ("poisson" in self.roundings)
+            asked = [name for name in _in_kernel(stretch.matroid) if name in self.roundings]
+            plans, phased = (stretch.samples * (name in asked) for name in ("poisson", "paper"))
             keep = self.needs_x(stretch.backend, stretch.matroid)
-            out = self._launch(stretch, allocate(stretch.values, 0, plans, "cumulative" in self.roundings, keep))
+            out = self._launch(
+                stretch, allocate(stretch.values, 0, plans, "cumulative" in asked, phased, keep)
+            )
             ready = {"poisson": Plan(out.order, out.limits), "cumulative": Plan(out.cumulative[:, :, None])}
+            ready |= {"paper": Plan(out.phased)} if phased else {}
             x, report = out.x, out.report
         else:
             x, report = self._follow(stretch)
@@ -105,7 +124,7 @@ class FTRL(Proposer):
 
     def _launch(self, stretch: Stretch, out: Outputs) -> Outputs:
         state = State(self.logits, self.scalings, self.pace)
-        quota, keys = kernel_quota(stretch.matroid, stretch.weight), derive(stretch.keys, Purpose.ROUNDING)
+        quota, keys = kernel_quotas(stretch.matroid, stretch.values), derive(stretch.keys, Purpose.ROUNDING)
         run = backends.kernels(stretch.backend, "rounds").run_rounds
         run(stretch.values, stretch.weight, quota, keys, stretch.start, state, self.settings, out)
         return out
@@ -122,13 +141,19 @@ class FTRL(Proposer):
                 relaxed = relax(x[live], values, matroid, self.settings.gap)
                 gain = -relaxed.subgradient * stretch.weight[live, r, None, None]
                 logits = self._step(live, x[live], gain, values, stretch.weight[live, r], matroid)
-                log_x, residual, sweeps = project_warm(logits, self.settings.tol, self.settings.sweeps, sweeper(stretch.backend))
+                log_x, residual, sweeps = project_warm(
+                    logits, self.settings.tol, self.settings.sweeps, sweeper(stretch.backend)
+                )
                 self.logits[live], x[live] = log_x, exp_flushed(log_x)
                 self.scalings.index_fill_(0, live, 1)
-                out.report[live, r] = torch.stack([relaxed.value, relaxed.gap, sweeps.to(x.dtype), residual], -1)
+                out.report[live, r] = torch.stack(
+                    [relaxed.value, relaxed.gap, sweeps.to(x.dtype), residual], -1
+                )
         return out.x, out.report
 
-    def _step(self, live: Tensor, x: Tensor, gain: Tensor, values: Tensor, weight: Tensor, matroid: Matroid) -> Tensor:
+    def _step(
+        self, live: Tensor, x: Tensor, gain: Tensor, values: Tensor, weight: Tensor, matroid: Matroid
+    ) -> Tensor:
         """Update the step size of the instances `live`, and return the logits to project."""
         n, (before, energy) = x.shape[-1], self.pace[live].unbind(-1)
         energy = energy + torch.maximum((x * gain**2).sum(-1).sum(-1), gain.amax((-2, -1)) ** 2 / n)

@@ -20,11 +20,11 @@ class Greedy(Refitted):
     serve it. Without `novelty`, ties go to the box that is useful more often.
     """
 
-    window, per_doubling, kernel = 16384, 16, "greedy"
+    window, kernel = 16384, "greedy"
 
-    def __init__(self, like: Tensor, keep: float = 0.0, novelty: float = 0.0) -> None:
+    def __init__(self, like: Tensor, keep: float = 0.0, novelty: float = 0.0, per_doubling: int = 16) -> None:
         super().__init__(like, torch.bool)
-        self.keep, self.novelty = keep, novelty
+        self.keep, self.novelty, self.per_doubling = keep, novelty, per_doubling
 
     def propose(self, stretch: Stretch) -> tuple[list[Plan], None]:
         return [self._advance(stretch, stretch.useful, False, (self.keep, self.novelty))], None

@@ -54,7 +54,17 @@ class Refitted(Proposer):
         if stretch.backend == "numba":
             state = self.limits, self.order, self.rows, self.needs, self.count
             run = getattr(backends.kernels("numba", "history"), self.kernel)
-            run(*state, rows, stretch.quota, stretch.usable, due, order, limits, stretch.matroid.rank, *parameters)
+            run(
+                *state,
+                rows,
+                stretch.quota,
+                stretch.usable,
+                due,
+                order,
+                limits,
+                stretch.matroid.rank,
+                *parameters,
+            )
         else:
             everyone = torch.arange(len(rows), device=rows.device)
             for r in range(stretch.rounds):

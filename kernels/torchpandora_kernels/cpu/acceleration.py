@@ -1,0 +1,130 @@
+"""Steps in log v that do better than a plain sweep. Both expect the column sums in the vector after v."""
+
+import math
+
+from .rows import fill
+from .runtime import helper
+from .simd import (
+    LANES,
+    Pointer,
+    add_rows,
+    at,
+    fma,
+    hmax,
+    hmin,
+    hsum,
+    load,
+    real,
+    row_dots,
+    splat,
+    store,
+    vabs,
+    vexp,
+    vmax,
+    vmin,
+    width,
+)
+from .workspace import parts
+
+
+@helper
+def anderson_step(v: Pointer, size: int, known: int) -> None:
+    """Anderson mixing over the last three sweeps, of which `known` came just before this one.
+
+    Steps are in the coordinate 2 tanh(ln v / 2), which is ln v to second order and needs no logarithm.
+    """
+    sums, misses, steps = at(v, size), at(v, 2 * size), at(v, 3 * size)
+    new, old = at(v, (4 + 2 * (known % 2)) * size), at(v, (6 - 2 * (known % 2)) * size)
+    zero = splat(v, 0)
+    nn = no = oo = nf = of = zero
+    for i in range(0, size, LANES):
+        miss = 2 * (1 - load(sums, i)) / (1 + load(sums, i))
+        change = miss - load(misses, i) if known else zero
+        before = load(old, i) if known > 1 else zero
+        store(misses, i, miss)
+        store(new, i, change)
+        store(new, size + i, change + load(steps, i))
+        nn, no, oo = fma(change, change, nn), fma(change, before, no), fma(before, before, oo)
+        nf, of = fma(change, miss, nf), fma(before, miss, of)
+    first = second = 0.0
+    if known:
+        a, b, c = 1.0001 * hsum(nn) + 1e-40, 1.0 * hsum(no), 1.0001 * hsum(oo) + 1e-40
+        scale = 1 / (a * c - b * b)
+        first, second = (c * hsum(nf) - b * hsum(of)) * scale, (a * hsum(of) - b * hsum(nf)) * scale
+    for i in range(0, size, LANES):
+        step = load(misses, i)
+        if known:
+            step -= load(new, size + i) * first
+        if known > 1:
+            step -= load(old, size + i) * second
+        step = vmin(vmax(step, -1), 1)
+        store(steps, i, step)
+        store(v, i, load(v, i) * ((2 + step) / (2 - step)))
+
+
+@helper
+def newton_step(work: Pointer, size: int, error: float, tol: float) -> int:
+    """Move log v by a damped Newton step, found by conjugate gradients. Returns the passes over K.
+
+    With rows normalised, the column sums s have Jacobian H = diag(s) - x'x in log v. Near a permutation H is
+    a Laplacian whose degrees differ by many orders of magnitude, which the diagonal preconditioner removes.
+    """
+    _, matrix, u, v = parts(work, size)
+    sums, step, residual, search = at(v, size), at(v, 2 * size), at(v, 3 * size), at(v, 4 * size)
+    inverse, image, scaled, block = at(v, 5 * size), at(v, 6 * size), at(v, 7 * size), at(v, 8 * size)
+    zero = splat(v, 0)
+    damping = max(0.1 * error, 2e-6 if width(v) == 32 else 1e-14)
+    goal = max(0.1 * error, 0.5 * tol)
+
+    fill(image, size, 0.0)
+    for t in range(0, size, 2):
+        for i in range(0, size, LANES):
+            a, b = load(matrix, t * size + i) * u[t], load(matrix, t * size + size + i) * u[t + 1]
+            store(image, i, fma(a, a, fma(b, b, load(image, i))))
+    total = zero
+    for i in range(0, size, LANES):
+        miss = 1 - load(sums, i)
+        weight = 1 / (vmax(load(sums, i) - load(image, i) * load(v, i) * load(v, i), 0) + damping)
+        store(inverse, i, weight)
+        store(residual, i, miss)
+        store(search, i, miss * weight)
+        store(step, i, zero)
+        total = fma(miss, miss * weight, total)
+    norm, passes = hsum(total), 1
+
+    while passes <= 2 * size:
+        passes += 1
+        for i in range(0, size, LANES):
+            store(scaled, i, load(search, i) * load(v, i))
+            store(image, i, zero)
+        for t in range(0, size, LANES):
+            store(block, 0, row_dots(at(matrix, t * size), size, scaled) * (load(u, t) * load(u, t)))
+            add_rows(image, at(matrix, t * size), size, block)
+        total = zero
+        for i in range(0, size, LANES):
+            product = (load(sums, i) + damping) * load(search, i) - load(image, i) * load(v, i)
+            store(image, i, product)
+            total = fma(product, load(search, i), total)
+        curvature = hsum(total)
+        if not curvature > 0:
+            break
+        length, total, worst = norm / curvature, zero, zero
+        for i in range(0, size, LANES):
+            store(step, i, fma(load(search, i), length, load(step, i)))
+            miss = load(residual, i) - load(image, i) * length
+            store(residual, i, miss)
+            total, worst = fma(miss, miss * load(inverse, i), total), vmax(worst, vabs(miss))
+        if hmax(worst) <= goal:
+            break
+        previous, norm = norm, hsum(total)
+        for i in range(0, size, LANES):
+            store(search, i, fma(load(search, i), norm / previous, load(residual, i) * load(inverse, i)))
+
+    high, low = zero, zero
+    for i in range(0, size, LANES):
+        high, low = vmax(high, load(step, i)), vmin(low, load(step, i))
+    spread = hmax(high) - hmin(low)
+    length = real(v, 1.0 if spread <= 1 else (1 + math.log(spread)) / spread)
+    for i in range(0, size, LANES):
+        store(v, i, load(v, i) * vexp(load(step, i) * length))
+    return passes
