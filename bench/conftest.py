@@ -10,9 +10,7 @@ ROWS = []
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--data", type=Path, help="folder with the real data sets; benchmarks that need it skip without"
-    )
+    parser.addoption("--data", type=Path, help="folder with the real data sets; benchmarks that need it skip without")
     parser.addoption("--device", default="cuda" if torch.cuda.is_available() else "cpu")
 
 
@@ -45,9 +43,7 @@ def race(benchmark, device):
                 history.append(timed(peer))
 
         benchmark.pedantic(lambda: runs[0].append(timed(ours)), setup=before, rounds=rounds)
-        return [min(seconds for seconds, _ in history) for history in runs], [
-            history[-1][1] for history in runs
-        ]
+        return [min(seconds for seconds, _ in history) for history in runs], [history[-1][1] for history in runs]
 
     return run
 
@@ -55,9 +51,7 @@ def race(benchmark, device):
 @pytest.fixture
 def row(request, benchmark):
     def add(**figures):
-        shown = {
-            name: f"{value:.4g}" if isinstance(value, float) else value for name, value in figures.items()
-        }
+        shown = {name: f"{value:.4g}" if isinstance(value, float) else value for name, value in figures.items()}
         benchmark.extra_info.update(shown)
         ROWS.append((request.node.name.removeprefix("test_"), shown))
 

@@ -26,9 +26,7 @@ def ott_projection(logits, lse_mode):
     # The 8-norm stands in for the largest error, so that OTT is not held to a stricter test than we are.
     solver = Sinkhorn(threshold=TOL, lse_mode=lse_mode, norm_error=8, inner_iterations=4)
     ones, costs = jax.numpy.ones(logits.shape[-1]), jax.numpy.asarray(-logits.cpu().numpy())
-    solve = jax.jit(
-        jax.vmap(lambda cost: solver(LinearProblem(Geometry(cost, epsilon=1.0), ones, ones)).matrix)
-    )
+    solve = jax.jit(jax.vmap(lambda cost: solver(LinearProblem(Geometry(cost, epsilon=1.0), ones, ones)).matrix))
     return lambda: solve(costs).block_until_ready()
 
 
@@ -51,9 +49,7 @@ def test_sinkhorn_against_pot_and_ott(race, row, device, instances, n):
 
 def test_sinkhorn_against_cvxpylayers(race, row):
     logits = logits_of(32, 32, "cpu")
-    (ours, peer), (x, y) = race(
-        lambda: tp.sinkhorn(logits, TOL), lambda: tp.reference.sinkhorn_layer(logits), rounds=3
-    )
+    (ours, peer), (x, y) = race(lambda: tp.sinkhorn(logits, TOL), lambda: tp.reference.sinkhorn_layer(logits), rounds=3)
     row(speedup=peer / ours, residual=residual(x), peer_residual=residual(y))
 
 

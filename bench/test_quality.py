@@ -22,8 +22,7 @@ RANDOMISED = ("auto", "poisson", "paper", "kernel", "random")
 
 def mean_cost(values, opening_cost=1, seeds=8, **options):
     return (
-        float(tp.simulate(values, opening_cost=opening_cost, replicas=seeds, **options).mean_cost.mean())
-        / opening_cost
+        float(tp.simulate(values, opening_cost=opening_cost, replicas=seeds, **options).mean_cost.mean()) / opening_cost
     )
 
 
@@ -59,9 +58,7 @@ def test_auto_on_files(benchmark, row, data, name, select):
     ("name", "options"), STREAMS, ids=lambda v: v if isinstance(v, str) else "cover" * v.get("cover", 0)
 )
 def test_auto_on_streams(benchmark, row, name, options, select):
-    against_named(
-        benchmark, row, getattr(tp.streams, name)(32, 2000, instances=8, **options).tensor(), 1, select, 1
-    )
+    against_named(benchmark, row, getattr(tp.streams, name)(32, 2000, instances=8, **options).tensor(), 1, select, 1)
 
 
 def test_bandit_on_groceries(benchmark, row, data):

@@ -14,9 +14,7 @@ ROUNDS, TOL = 200, 1e-3
 
 
 def rounds_of(instances, n, kind, device, rounds=ROUNDS):
-    return tp.streams.correlated(
-        n, rounds, instances=instances, cover=kind == "cover", device=device
-    ).tensor()
+    return tp.streams.correlated(n, rounds, instances=instances, cover=kind == "cover", device=device).tensor()
 
 
 def faster_method(values, step):
@@ -33,12 +31,14 @@ def faster_method(values, step):
 def test_round_against_pot(race, row, device, instances, n, kind):
     values, step = rounds_of(instances, n, kind, device), math.sqrt(math.log(n) / ROUNDS)
     method = faster_method(values, step)
-    (ours, pot, plain), (result, x, _) = race(
+    (ours, pot), (result, x) = race(
         lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL),
         lambda: pot_learning_steps(values, step, TOL, method),
-        lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, backend="torch"),
         rounds=3,
     )
+    start = time.perf_counter()
+    float(tp.simulate(values, policy="poisson", step_size=step, tol=TOL, backend="torch").cost[0, -1])
+    plain = time.perf_counter() - start
     row(
         speedup=pot / ours,
         torch_speedup=pot / plain,

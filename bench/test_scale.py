@@ -54,9 +54,7 @@ def test_ten_times_the_work(race, row, device, policy):
 
 @pytest.mark.parametrize("policy", ["poisson", "auto"])
 def test_memory_as_rounds_grow(benchmark, row, policy):
-    short, long = benchmark.pedantic(
-        lambda: [simulation(16, rounds, 32, policy) for rounds in (30_000, 300_000)]
-    )
+    short, long = benchmark.pedantic(lambda: [simulation(16, rounds, 32, policy) for rounds in (30_000, 300_000)])
     row(peak_ratio=long[1] / short[1], peak_mib=long[1])
 
 

@@ -26,7 +26,7 @@ def ratios(rounding, x, values, select=1, samples=2000, seed=0):
 
 
 def hard_cases(n, useful=1, cover=False):
-    """Useful boxes pinned to one position or spread thinly, among decoys that tempt a search to stop too soon or late."""
+    """Useful boxes pinned to one position or spread thinly, among decoys that tempt a search to stop."""
     cases = []
     for place in sorted({0, 1, n // 16, n // 8, n // 4}):
         for spread in sorted({useful, max(useful, n // 8), max(useful, n // 3)}):
@@ -34,10 +34,7 @@ def hard_cases(n, useful=1, cover=False):
             good[place : place + spread] = True
             x[good[:, None] & good], x[~good[:, None] & ~good] = 1 / spread, 1 / (n - spread)
             for decoy in [math.inf] if cover else [math.inf, place + 1, 2 * place + 2, 4 * place + 4]:
-                cases += [
-                    (matrix, torch.zeros(n).double().where(good, decoy))
-                    for matrix in (x, torch.eye(n).double())
-                ]
+                cases += [(matrix, torch.zeros(n).double().where(good, decoy)) for matrix in (x, torch.eye(n).double())]
     return tuple(map(torch.stack, zip(*cases, strict=True)))
 
 
@@ -58,3 +55,19 @@ def search_worst(rounding, n, select=1, cover=False, generations=12, population=
         moved = moved.where(shake[..., 0].abs() < 2, 0.0 if cover else n * shake[..., 1].abs() / 4)
         x, values = torch.cat([x[best], mutants]), torch.cat([values[best], moved])
     return float(ratios(rounding, x, values, select, 3000, generations).nan_to_num(0).max())
+
+
+def exact_ski_rental_cost(prices):
+    """By backward recursion over restarts, with P(⌊τ⌋ = m) from the density."""
+    n = len(prices)
+    totals = [j + 1 + p for j, p in enumerate(prices)]
+    records = [j for j in range(n) if totals[j] < min(totals[:j], default=math.inf)]
+    expected = totals[-1]
+    for start, following in reversed(list(zip(records, [*records[1:], n - 1], strict=True))):
+        p = prices[start]
+        below = [math.expm1(min(m / p, 1)) / (math.e - 1) if p else float(m > 0) for m in range(following - start + 1)]
+        expected = (
+            sum((below[m + 1] - below[m]) * totals[start + m] for m in range(following - start))
+            + (1 - below[-1]) * expected
+        )
+    return expected

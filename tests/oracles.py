@@ -1,4 +1,4 @@
-"""Expected values from first principles: plain Python, brute force and HiGHS. Nothing here uses the package's algorithms."""
+"""Expected values from first principles: plain Python, brute force and HiGHS."""
 
 import itertools
 import math
@@ -70,9 +70,7 @@ def aware_cost(values, order, rank_of):
 
 def random_values(rng, shape, cover=False, infinite=0.25):
     """With ties and infinities."""
-    values = np.where(rng.random(shape) < 0.5, rng.integers(0, 5, shape), rng.uniform(0, 6, shape)) * (
-        not cover
-    )
+    values = np.where(rng.random(shape) < 0.5, rng.integers(0, 5, shape), rng.uniform(0, 6, shape)) * (not cover)
     return np.where(rng.random(shape) < infinite, math.inf, values)
 
 
@@ -126,9 +124,7 @@ def non_adaptive_lp(scenarios, rank_of, fixed=None):
             limits.append(0)
     low, high = (np.zeros(n), np.ones(n)) if fixed is None else (fixed, fixed)
     bounds = np.c_[np.r_[low, np.zeros(count * n)], np.r_[high, np.isfinite(scenarios).ravel()]]
-    solved = linprog(
-        np.r_[np.ones(n), np.nan_to_num(scenarios, posinf=0).ravel() / count], rows, limits, bounds=bounds
-    )
+    solved = linprog(np.r_[np.ones(n), np.nan_to_num(scenarios, posinf=0).ravel() / count], rows, limits, bounds=bounds)
     return solved.fun if solved.status == 0 else math.inf
 
 

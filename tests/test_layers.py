@@ -23,16 +23,13 @@ def test_gradcheck(name):
     x = tp.sinkhorn(logits).detach().requires_grad_()
     assert torch.autograd.gradcheck(lambda *pair: tp.relaxed_cost(*pair, backend=name), (x, values))
     cover = torch.tensor([0, 0, torch.inf, 0, 0]).double()
-    assert torch.autograd.gradcheck(
-        lambda z: tp.relaxed_cost(tp.sinkhorn(z, 1e-13), cover, 2, backend=name), logits
-    )
+    assert torch.autograd.gradcheck(lambda z: tp.relaxed_cost(tp.sinkhorn(z, 1e-13), cover, 2, backend=name), logits)
 
 
 def test_sinkhorn_gradient_agrees_with_cvxpylayers():
     logits, weights = inputs()[0], noise(5, 5, seed=2)
     ours, theirs = (
-        torch.autograd.grad((f(logits) * weights).sum(), logits)[0]
-        for f in (tp.sinkhorn, tp.reference.sinkhorn_layer)
+        torch.autograd.grad((f(logits) * weights).sum(), logits)[0] for f in (tp.sinkhorn, tp.reference.sinkhorn_layer)
     )
     assert torch.allclose(ours, theirs, atol=1e-3)
 
@@ -88,9 +85,7 @@ def test_vmap_and_per_sample_gradients():
     def loss(z, c):
         return tp.relaxed_cost(tp.sinkhorn(z), c)
 
-    assert torch.allclose(
-        torch.vmap(loss, (2, None))(logits.movedim(0, 2), values[0]), loss(logits, values[0])
-    )
+    assert torch.allclose(torch.vmap(loss, (2, None))(logits.movedim(0, 2), values[0]), loss(logits, values[0]))
     expected = torch.autograd.grad(loss(logits, values).sum(), (logits, values))
     assert all(map(torch.allclose, torch.vmap(torch.func.grad(loss, (0, 1)))(logits, values), expected))
 
@@ -105,7 +100,8 @@ import random, numpy, torch
 torch.set_num_threads(3)
 def state():
     return (torch.get_num_threads(), torch.get_default_dtype(), torch.random.get_rng_state().tolist(),
-            numpy.random.get_state()[1].tolist(), random.getstate(), torch.is_grad_enabled(), float(torch.tensor(1e-40) * 1))
+            numpy.random.get_state()[1].tolist(), random.getstate(), torch.is_grad_enabled(),
+            float(torch.tensor(1e-40) * 1))
 before = state()
 import torchpandora as tp
 def work():

@@ -29,9 +29,7 @@ def fits(backend: str, n: int) -> bool:
 def _triton_trusted(device: torch.device, dtype: torch.dtype) -> bool:
     """Compare the kernels with torch once for each GPU and type."""
     try:
-        importlib.import_module("torchpandora.simulation.self_check").compare_with_torch(
-            "triton", device, dtype
-        )
+        importlib.import_module("torchpandora.simulation.self_check").compare_with_torch("triton", device, dtype)
     except Exception as error:  # a compiler or driver can fail in any way, and torch still works
         warnings.warn(f"torchpandora is using plain torch on {device}: {error}", RuntimeWarning, stacklevel=2)
         return False
@@ -49,7 +47,5 @@ def choose(backend: str, device: torch.device, dtype: torch.dtype) -> str:
     if backend == "triton" and not importlib.util.find_spec("triton"):
         raise ValueError("backend='triton' needs the triton package, which comes with CUDA builds of torch")
     if backend == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
-        raise ValueError(
-            f"backend='triton' needs data on a CUDA device, not {device} (or TRITON_INTERPRET=1)"
-        )
+        raise ValueError(f"backend='triton' needs data on a CUDA device, not {device} (or TRITON_INTERPRET=1)")
     return backend

@@ -70,9 +70,7 @@ def relaxed_cost(
     try:
         batch = torch.broadcast_shapes(x.shape[:-2], values.shape[:-1])
     except RuntimeError:
-        raise ValueError(
-            f"the batches of x {list(x.shape)} and values {list(values.shape)} do not match"
-        ) from None
+        raise ValueError(f"the batches of x {list(x.shape)} and values {list(values.shape)} do not match") from None
     dtype = torch.promote_types(x.dtype, values.dtype)
     x, values = x.to(dtype).expand(*batch, n, n), values.to(x.device, dtype).expand(*batch, n)
     quota, k, handle = None, 0, 0

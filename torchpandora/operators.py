@@ -91,9 +91,7 @@ def _relaxation(
         used = torch.zeros_like(flat_values)
     if not is_one_box(constraint) and bool((error > 1.01 * gap * value).any()):
         worst = float((error / value).max())
-        warnings.warn(
-            f"relaxed_cost stopped at a relative gap of {worst:.2g}, above gap={gap:g}", stacklevel=2
-        )
+        warnings.warn(f"relaxed_cost stopped at a relative gap of {worst:.2g}, above gap={gap:g}", stacklevel=2)
     shaped = (
         value.reshape(batch),
         subgradient.reshape(x.shape),
@@ -174,9 +172,7 @@ def _register(name: str, run: Any, fake: Any, function: Any) -> None:
     full = f"torchpandora::{name}"
     _library.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(full, fake, lib=_library)
-    torch.library.register_autograd(
-        full, function.backward, setup_context=function.setup_context, lib=_library
-    )
+    torch.library.register_autograd(full, function.backward, setup_context=function.setup_context, lib=_library)
     torch.library.register_vmap(full, batched, lib=_library)
 
 

@@ -17,9 +17,7 @@ HOSTILE = ["<script>alert(1)</script>", "=1+1", "$\\frac{$", "red\x1b[31m", "pla
 
 @pytest.fixture
 def frame():
-    return pd.DataFrame(
-        tp.streams.correlated(5, 60).tensor().double().numpy().round(2), columns=list("abcde")
-    )
+    return pd.DataFrame(tp.streams.correlated(5, 60).tensor().double().numpy().round(2), columns=list("abcde"))
 
 
 @pytest.fixture
@@ -63,11 +61,7 @@ def test_json_reports_what_the_library_computes(command, frame, table):
     )
     assert found["mean_cost"] == pytest.approx(float(result.mean_cost.mean()))
     assert found["order"] == ["abcde"[box] for box in result.order[0]]
-    assert (
-        found["hindsight"]["lower"]
-        == found["hindsight"]["upper"]
-        == pytest.approx(float(result.hindsight.upper))
-    )
+    assert found["hindsight"]["lower"] == found["hindsight"]["upper"] == pytest.approx(float(result.hindsight.upper))
 
 
 def test_the_bundled_example_beats_a_random_order(command):
@@ -76,9 +70,7 @@ def test_the_bundled_example_beats_a_random_order(command):
     assert "read the bundled example as a table" in error
     assert " rounds/s" in error
     assert all(part in output for part in ("Try these first", "Stop when", "hindsight"))
-    paid, random = (
-        float(re.search(rf"{label}\s+([\d.]+)", output)[1]) for label in (r"\(auto\)", "random order")
-    )
+    paid, random = (float(re.search(rf"{label}\s+([\d.]+)", output)[1]) for label in (r"\(auto\)", "random order"))
     assert paid < random
 
 
@@ -172,9 +164,7 @@ def test_resuming_with_reordered_columns_equals_one_run(command, frame, table, o
     frame[35:][list("ecabd")].to_csv("second.csv", index=False)
     answer(command, "run", table, "--save", "whole.pt", "--export", "whole.parquet", *options)
     answer(command, "run", "first.csv", "--save", "half.pt", *options)
-    answer(
-        command, "run", "second.csv", "--resume", "half.pt", "--save", "half.pt", "--export", "second.parquet"
-    )
+    answer(command, "run", "second.csv", "--resume", "half.pt", "--save", "half.pt", "--export", "second.parquet")
     assert (
         pd.read_parquet("second.parquet").cost.tolist()
         == pd.read_parquet("whole.parquet").query("round > 35").cost.tolist()
@@ -207,7 +197,7 @@ def test_names_stay_text_in_the_terminal_the_page_and_the_spreadsheet(command, f
     assert "$\\frac{$" in images[1]
     assert not any(bad in text for text in (page, *images) for bad in ("<script", "\x1b"))
     assert "\x1b" not in output
-    assert "http" not in page
+    assert not re.search("https?://", page)
     if verb == "run":
         with open("rounds.csv", encoding="utf-8-sig") as file:
             cells = [cell for row in csv.reader(file) for cell in row]
@@ -223,9 +213,7 @@ def test_compare_lists_every_policy_best_first(command, table):
 
 
 def test_a_study_prints_its_summary_and_writes_its_page(command, tmp_path):
-    (tmp_path / "s.toml").write_text(
-        'seeds = 2\nn = 5\nhorizon = 40\n[[data]]\nname = "<b>"\nstream = "planted"\n'
-    )
+    (tmp_path / "s.toml").write_text('seeds = 2\nn = 5\nhorizon = 40\n[[data]]\nname = "<b>"\nstream = "planted"\n')
     summary = answer(
         command,
         "study",

@@ -42,13 +42,12 @@ def workbook(*sheets):
 
 
 def arff(extra=""):
-    head = "% runs\n@relation r\n@attribute instance_id string\n@attribute repetition numeric\n@attribute algorithm string\n"
+    head = "% runs\n@relation r\n@attribute instance_id string\n@attribute repetition numeric\n"
+    head += "@attribute algorithm string\n"
     head += "@attribute runtime numeric\n@attribute runstatus {ok, timeout}\n@data\n"
     return (
         head
-        + "".join(
-            f"i{r},1,'{box}',{'900,timeout' if v == math.inf else f'{v},ok'}\n" for r, box, v in LONG.values
-        )
+        + "".join(f"i{r},1,'{box}',{'900,timeout' if v == math.inf else f'{v},ok'}\n" for r, box, v in LONG.values)
         + extra
     )
 
@@ -85,6 +84,8 @@ SAME = {
     "pandas index saved twice": pd.read_csv(io.StringIO(FRAME.to_csv())).to_csv(),
     "pandas index and ids": pd.read_csv(io.StringIO(CLEAN)).to_csv(),
     "row names as R writes them": CLEAN.removeprefix("id,"),
+    "ids in the last column": FRAME.assign(instance=list("xyz")).to_csv(index=False),
+    "long, reordered, with a remark": LONG[["value", "round", "box"]].assign(remark="ok").to_csv(index=False),
     "gzip": gzip.compress(CLEAN.encode()),
     "long": LONG.to_csv(index=False),
     "long with an index": LONG.to_csv(),
@@ -135,6 +136,8 @@ def test_baskets_stay_sparse_and_sorted_by_name(content):
 
 INF = math.inf
 SETTLED = [
+    ("имя,два\n1,2\n".encode("cp1251"), "not valid UTF-8.*--encoding", {"encoding": "cp1251"}, [[1, 2]]),
+    ("p,q\n", "--format baskets", {"format": "baskets"}, [[0, 0]]),
     ("a,b\n1,2\n3,\n", r"row 3, column 'b' is empty.*--missing", {"missing": "inf"}, [[1, 2], [3, INF]]),
     ("a,b\n1,2\nNA,4\n", r"row 3, column 'a'.*--missing", {"missing": "skip"}, [[1, 2]]),
     ("a,b\n1,0\n0,1\n", "--cover.*--no-cover", {"cover": True}, [[0, INF], [INF, 0]]),
@@ -178,9 +181,7 @@ SETTLED = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("content", "message", "options", "values"), SETTLED, ids=[str(case[2]) for case in SETTLED]
-)
+@pytest.mark.parametrize(("content", "message", "options", "values"), SETTLED, ids=[str(case[2]) for case in SETTLED])
 def test_a_doubt_names_its_place_and_the_option_that_settles_it(content, message, options, values):
     with pytest.raises(ValueError, match=message):
         read(content)
@@ -192,6 +193,7 @@ def test_a_doubt_names_its_place_and_the_option_that_settles_it(content, message
     ("content", "message"),
     [
         ("", "empty"),
+        ("round,box,value\nr1,a,#DIV/0!\nr1,b,2\nr2,a,3\nr2,b,4\n", "row 2, column 'value' holds"),
         ("a;b\n1,5;2.5\n", "mixed"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "row 3 has 3 cells"),
         ("a,b\n1,2\n3,4x\n5,6\n", "row 3, column 'b' holds '4x'"),
@@ -213,9 +215,7 @@ def test_a_broken_file_is_named_as_such(content, message):
 def test_junit_runs_are_rounds_and_failures_are_useful(tmp_path):
     def report(path, *bodies):
         path.parent.mkdir(exist_ok=True)
-        cases = "".join(
-            f'<testcase classname="m" name="t{j}">{body}</testcase>' for j, body in enumerate(bodies)
-        )
+        cases = "".join(f'<testcase classname="m" name="t{j}">{body}</testcase>' for j, body in enumerate(bodies))
         path.write_text(f"<testsuites><testsuite>{cases}</testsuite></testsuites>")
 
     report(tmp_path / "run10.xml", "<failure/>", "<skipped/>")
@@ -224,9 +224,7 @@ def test_junit_runs_are_rounds_and_failures_are_useful(tmp_path):
     table = tp.read(tmp_path)
     assert table.names == ["m.t0", "m.t1"]
     assert (table.values.tensor() == 0).tolist() == [[False, True], [True, False], [False, False]]
-    (tmp_path / "run12.xml").write_text(
-        '<!DOCTYPE a [<!ENTITY e "x">]><testsuite><testcase name="&e;"/></testsuite>'
-    )
+    (tmp_path / "run12.xml").write_text('<!DOCTYPE a [<!ENTITY e "x">]><testsuite><testcase name="&e;"/></testsuite>')
     with pytest.raises(ValueError, match="run12.xml declares XML entities"):
         tp.read(tmp_path)
 
@@ -245,9 +243,7 @@ LABELS = st.text("abé東 ,;\"'=-", min_size=0, max_size=5).map(lambda text: f"x
 )
 def test_a_written_table_comes_back_or_is_refused_clearly(data, separator, encoding, ending, index):
     names = data.draw(st.lists(LABELS, min_size=2, max_size=5, unique=True))
-    values = data.draw(
-        st.lists(st.lists(NUMBERS, min_size=len(names), max_size=len(names)), min_size=1, max_size=6)
-    )
+    values = data.draw(st.lists(st.lists(NUMBERS, min_size=len(names), max_size=len(names)), min_size=1, max_size=6))
     decimal = "," if separator == ";" else "."
     text = pd.DataFrame(values, columns=names).to_csv(
         sep=separator, decimal=decimal, index=index, lineterminator=ending

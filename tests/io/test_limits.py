@@ -34,9 +34,7 @@ def wide_csv(path):
 
 def npy_header(path):
     with open(path, "wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**9, 30)}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**9, 30)})
 
 
 def constant_parquet(path):
@@ -69,9 +67,7 @@ LIMITS = {
 @pytest.mark.parametrize("make", LIMITS, ids=lambda make: make.__name__)
 def test_is_refused_under_a_memory_cap(make, tmp_path):
     make(tmp_path / "file")
-    done = subprocess.run(
-        [sys.executable, "-c", CAPPED, str(tmp_path / "file")], capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-c", CAPPED, str(tmp_path / "file")], capture_output=True, text=True)
     assert done.returncode == 2, done.stderr
     assert f"raise the limit with --max-{LIMITS[make]}" in done.stderr
 

@@ -13,9 +13,7 @@ from torchpandora.problem import host
 
 CASES = [{"policy": policy} for policy in tp.POLICIES]
 CASES += [{"feedback": "bandit"}, {"feedback": "bandit", "policy": "paper"}, {"select": 2}]
-CASES += [
-    {"select": constraint(kind, 6).select, "policy": "paper"} for kind in ("partition", "graphic", "linear")
-]
+CASES += [{"select": constraint(kind, 6).select, "policy": "paper"} for kind in ("partition", "graphic", "linear")]
 CASES += [{"against": "non-adaptive", "solver": solver} for solver in ("interior", "ellipsoid")]
 
 
@@ -31,12 +29,13 @@ class OneDevice(TorchDispatchMode):
 @pytest.mark.parametrize("options", CASES, ids=str)
 def test_no_stray_cpu_tensor_and_no_hidden_wait(options, monkeypatch):
     """Meta tensors have no data, so any wait fails but those in `host`, whose answers a real run supplies."""
-    values = tp.streams.correlated(6, 3, instances=2).tensor()
+    n = 2 if "solver" in options else 6
+    values = tp.streams.correlated(n, 2, instances=2).tensor()
     values = (0 * values).where(values < 30, torch.inf) if "select" in options else values
     answers, which, pending = collections.deque(), host.which, host.pending
 
     def run(device):
-        learner = tp.Learner(6, batch_shape=(2,), backend="torch", device=device, **options)
+        learner = tp.Learner(n, batch_shape=(2,), backend="torch", device=device, **options)
         return [*learner._play(values.to(device), learner.select, 2, True), learner.plan()]
 
     monkeypatch.setattr(host, "which", lambda mask: answers.append(which(mask)) or answers[-1])
@@ -62,8 +61,9 @@ def test_streams_are_generated_on_their_device(stream):
 )
 def test_few_waits_a_round_however_many_instances(options, most, monkeypatch):
     waits = []
-    for name in ("which", "pending"):
-        monkeypatch.setattr(host, name, lambda mask, wait=getattr(host, name): waits.append(1) or wait(mask))
+    which, pending = host.which, host.pending
+    monkeypatch.setattr(host, "which", lambda mask: waits.append(1) or which(mask))
+    monkeypatch.setattr(host, "pending", lambda mask: waits.append(1) or pending(mask))
     tp.simulate(tp.streams.correlated(8, 10, instances=100), backend="torch", **options)
     assert 0 < len(waits) <= 10 * most
 

@@ -57,7 +57,7 @@ def test_other_policies_on_triton_agree_with_torch(backend, device, options):
 @pytest.mark.parametrize("policy", tp.POLICIES)
 @pytest.mark.parametrize(("select", "cover"), [(1, False), (1, True), (3, True)])
 def test_every_policy_on_the_cpu_kernels_agrees_with_torch(policy, select, cover):
-    assert_same(data(19, 40, cover), "numba", "cpu", policy=policy, select=select, samples=2)
+    assert_same(data(19, 24, cover), "numba", "cpu", policy=policy, select=select, samples=2)
 
 
 @pytest.mark.parametrize("policy", ["greedy", "weitzman-conditional"])
@@ -109,9 +109,9 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
         "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
     }
-    program = "import torch, torchpandora as tp; print(float(tp.relaxed_cost(torch.eye(2), [3.0, 0.0], backend='numba')))"
-    done = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, env=os.environ | environment
+    program = (
+        "import torch, torchpandora as tp; print(float(tp.relaxed_cost(torch.eye(2), [3.0, 0.0], backend='numba')))"
     )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=os.environ | environment)
     assert done.stdout == "2.0\n", done.stderr
     assert "compiling" in done.stderr

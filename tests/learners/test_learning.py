@@ -10,9 +10,7 @@ import torchpandora as tp
 def test_relaxed_regret_falls_as_one_over_root_t_and_keeps_its_bound():
     n, horizons, regrets = 8, [250, 1000, 4000, 16000], []
     for rounds in horizons:
-        result = tp.simulate(
-            tp.streams.planted(n, rounds, instances=8, size=3), policy="poisson", step_size="paper"
-        )
+        result = tp.simulate(tp.streams.planted(n, rounds, instances=8, size=3), policy="poisson", step_size="paper")
         regrets.append(float(result.regret(of="relaxed_cost")[:, -1].mean()))
         step = math.sqrt(math.log(n) / rounds)
         assert 0 < regrets[-1] <= n * math.log(n) / (step * rounds) + step * n * (n - 1) ** 2 / 2
@@ -20,11 +18,7 @@ def test_relaxed_regret_falls_as_one_over_root_t_and_keeps_its_bound():
 
 
 def test_the_anytime_step_needs_no_horizon():
-    curve = (
-        tp.simulate(tp.streams.planted(8, 16000, instances=8), policy="poisson")
-        .regret(of="relaxed_cost")
-        .mean(0)
-    )
+    curve = tp.simulate(tp.streams.planted(8, 16000, instances=8), policy="poisson").regret(of="relaxed_cost").mean(0)
     assert 0 < curve[-1] < 0.4 * curve[999]
 
 
@@ -59,9 +53,7 @@ def test_play_ignores_unopened_values_and_later_rounds(policy, feedback, select)
     changed = values.clone()
     changed[:, 61:] = values[:, 61:].flip(-1)
     # Full feedback shows earlier rounds whole; under bandit feedback their unopened values must not matter.
-    changed[:, 60 if feedback == "full" else 0 : 61].masked_fill_(
-        unopened[:, 60 if feedback == "full" else 0 : 61], 0
-    )
+    changed[:, 60 if feedback == "full" else 0 : 61].masked_fill_(unopened[:, 60 if feedback == "full" else 0 : 61], 0)
     again = tp.simulate(changed, **options)
     for field in ("cost", "opened", "orders", "selected"):
         assert torch.equal(getattr(again, field)[:, :61], getattr(played, field)[:, :61])
@@ -77,9 +69,7 @@ def test_non_adaptive_play_ignores_unopened_values():
 
 def test_auto_survives_the_stream_that_breaks_a_deterministic_candidate():
     stream = tp.streams.adversarial(64, 5000, useful=16)
-    cost = {
-        p: float(tp.simulate(stream, policy=p).mean_cost) for p in ("cumulative", "random", "poisson", "auto")
-    }
+    cost = {p: float(tp.simulate(stream, policy=p).mean_cost) for p in ("cumulative", "random", "poisson", "auto")}
     assert cost["cumulative"] == 49 > 10 * cost["random"]
     assert cost["auto"] <= 1.5 * cost["poisson"]
 
@@ -120,10 +110,7 @@ def test_a_warm_start_saves_the_first_rounds(feedback):
 @pytest.mark.parametrize("name", ["torch", "numba"])
 def test_rivals_follow_their_definitions(name):
     def learned(policy, rows):
-        return [
-            part.tolist()
-            for part in tp.Learner(3, policy=policy, backend=name).fit(torch.tensor(rows)).plan()
-        ]
+        return [part.tolist() for part in tp.Learner(3, policy=policy, backend=name).fit(torch.tensor(rows)).plan()]
 
     inf = math.inf
     twins = [[0, 0, inf]] * 4 + [[0, inf, inf]] + [[inf, inf, 0]] * 3

@@ -28,9 +28,7 @@ def test_selections_are_feasible_and_costs_replay(cover, kind, mode):
     values[:, 3] = math.inf
     result = tp.simulate(values, select=select, opening_cost=2, policy="paper", trace=True, **MODES[mode])
     fields = values, result.orders, result.opened, result.selected, result.cost, result.explored
-    for row, order, opened, selected, cost, explored in zip(
-        *(f.flatten(0, 1).tolist() for f in fields), strict=True
-    ):
+    for row, order, opened, selected, cost, explored in zip(*(f.flatten(0, 1).tolist() for f in fields), strict=True):
         chosen, seen = [box for box in range(6) if selected[box]], order[: int(opened)]
         assert sorted(order) == list(range(6))
         assert cost == pytest.approx(2 * opened + price(row, seen, rank_of))

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
@@ -32,9 +33,7 @@ def some_values(rounds=70):
 
 
 def same_state(a, b):
-    return a.keys() == b.keys() and all(
-        torch.equal(v, b[k]) if torch.is_tensor(v) else v == b[k] for k, v in a.items()
-    )
+    return a.keys() == b.keys() and all(torch.equal(v, b[k]) if torch.is_tensor(v) else v == b[k] for k, v in a.items())
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
@@ -44,9 +43,7 @@ def test_the_live_loop_pays_exactly_what_simulate_does(setting):
     learner = tp.Learner(names, opening_cost=0.7, seed=3, horizon=len(values), **SETTINGS[setting])
     for r, row in enumerate(values.tolist()):
         asked = []
-        search = learner.search(
-            lambda name, row=row, asked=asked: asked.append(name) or row[names.index(name)]
-        )
+        search = learner.search(lambda name, row=row, asked=asked: asked.append(name) or row[names.index(name)])
         assert search.cost == expected.cost[r]
         assert search.opened == [names[box] for box in expected.orders[r, : int(expected.opened[r])]]
         assert search.selected == [names[box] for box in expected.selected[r].nonzero()]
@@ -153,11 +150,18 @@ def test_own_code_must_be_passed_again_on_load(tmp_path):
     assert tp.Learner.load(tmp_path / "own.pt", select=matroid).rounds == 70
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("v*/*.pt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
-)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("v*/*.pt")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_stored_learners_of_every_format_open_whole_and_go_on(path):
     learner, expected = tp.Learner.load(path), torch.load(path.parent / "expected.tensors", weights_only=True)
     assert (learner.rounds, learner.names) == (40, list("abcde"))
     assert learner.plan()[0].tolist() == expected[f"{path.stem} order"].tolist()
     assert torch.allclose(learner(expected["values"]).cost, expected[f"{path.stem} cost"])
+
+
+def test_a_named_learner_matches_columns_by_name():
+    frame = pd.DataFrame(some_values().numpy(), columns=list("abcdefg"))
+    expected = tp.Learner(list("abcdefg"))(frame).cost
+    for shuffled in (frame[list("gfacbed")], tp.read(frame[list("gfacbed")])):
+        assert torch.equal(tp.Learner(list("abcdefg"))(shuffled).cost, expected)
+    with pytest.raises(ValueError, match="no column for the learner's box 'g'"):
+        tp.Learner(list("abcdefg"))(frame[list("abcdef")])

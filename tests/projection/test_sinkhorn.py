@@ -53,9 +53,9 @@ def test_forbidden_cells_stay_zero_even_without_total_support(backend, device):
 )
 def test_any_feasible_logits_come_within_tol(n, scale, forbidden, seed):
     logits = scale * noise(n, n, seed=seed, dtype=torch.float32)
-    allowed = (noise(n, n, seed=seed + 1).mul(0.5**0.5).erf().abs() >= forbidden) | torch.eye(
-        n, dtype=torch.bool
-    ).roll(seed, 0)
+    allowed = (noise(n, n, seed=seed + 1).mul(0.5**0.5).erf().abs() >= forbidden) | torch.eye(n, dtype=torch.bool).roll(
+        seed, 0
+    )
     for name in ("torch", "numba"):
         solved = tp.sinkhorn(logits.where(allowed, -math.inf), 1e-3, backend=name, info=True)
         assert solved.converged
@@ -102,7 +102,5 @@ def test_bad_input_names_its_cause(logits, options, cause):
 @pytest.mark.parametrize("project", [project_euclidean, euclidean.project])
 def test_euclidean_projection_solves_its_quadratic_program(project):
     y, x = noise(1, 19, 19), cp.Variable((19, 19), nonneg=True)
-    cp.Problem(cp.Minimize(cp.sum_squares(x - y[0].numpy())), [x.sum(0) == 1, x.sum(1) == 1]).solve(
-        "CLARABEL"
-    )
+    cp.Problem(cp.Minimize(cp.sum_squares(x - y[0].numpy())), [x.sum(0) == 1, x.sum(1) == 1]).solve("CLARABEL")
     assert np.allclose(project(y, 1e-8, 10_000)[0][0], x.value, atol=1e-4)

@@ -14,9 +14,7 @@ def test_both_solvers_agree_with_highs(kind, cover, solver):
     rng, (select, rank_of) = np.random.default_rng(0), constraint(kind, 6)
     rows = [row for row in random_values(rng, (80, 6), cover, 0.4) if price(row, range(6), rank_of) < np.inf]
     scenarios = torch.tensor(np.array(rows[:10])).view(2, 5, 6)
-    solved = SOLVERS[solver](
-        scenarios, torch.full((2, 5), 0.2, dtype=torch.float64), as_matroid(select, 6), 1e-4
-    )
+    solved = SOLVERS[solver](scenarios, torch.full((2, 5), 0.2, dtype=torch.float64), as_matroid(select, 6), 1e-4)
     for some, x, upper, lower in zip(*(part.numpy() for part in (scenarios, *solved)), strict=True):
         exact = non_adaptive_lp(some, rank_of)
         assert lower - 1e-6 <= exact <= upper + 1e-6

@@ -43,8 +43,7 @@ def test_every_relaxation_brackets_its_lp_written_out_in_full(kind, cover):
         others = [full_lp(y, row, rank_of) for y, row in zip(x[::-1], values, strict=True)]
         for backend in BACKENDS:
             value, slope, gap = (
-                part.numpy()
-                for part in tp.relaxed_cost(x, values, select, gap=1e-4, backend=backend, info=True)
+                part.numpy() for part in tp.relaxed_cost(x, values, select, gap=1e-4, backend=backend, info=True)
             )
             assert value == pytest.approx(exact, rel=1.1e-4)
             assert (value - gap <= np.add(exact, 1e-6)).all()
@@ -56,12 +55,8 @@ def test_every_relaxation_brackets_its_lp_written_out_in_full(kind, cover):
 def test_relaxation_is_at_most_the_cost_of_a_permutation(kind):
     rng, (select, rank_of) = np.random.default_rng(3), constraint(kind, 6)
     orders, values = [rng.permutation(6) for _ in range(10)], random_values(rng, (10, 6))
-    value, _, gap = tp.relaxed_cost(
-        np.stack([np.eye(6)[:, order] for order in orders]), values, select, info=True
-    )
-    true = torch.tensor(
-        [aware_cost(row, list(order), rank_of) for row, order in zip(values, orders, strict=True)]
-    )
+    value, _, gap = tp.relaxed_cost(np.stack([np.eye(6)[:, order] for order in orders]), values, select, info=True)
+    true = torch.tensor([aware_cost(row, list(order), rank_of) for row, order in zip(values, orders, strict=True)])
     assert (value - gap <= true + 1e-6).all()
     assert kind != "one" or torch.allclose(value, true.double())
 
@@ -70,13 +65,8 @@ def test_relaxation_is_at_most_the_cost_of_a_permutation(kind):
 def test_k_may_vary(backend):
     rng = np.random.default_rng(4)
     x, values = random_x(rng, 6), random_values(rng, (3, 6), infinite=0)
-    exact = [
-        full_lp(x, row, lambda boxes, k=k: min(k, len(boxes)))
-        for k, row in zip((1, 2, 6), values, strict=True)
-    ]
-    assert tp.relaxed_cost(x, values, [1, 2, 6], gap=1e-4, backend=backend).tolist() == pytest.approx(
-        exact, rel=2e-4
-    )
+    exact = [full_lp(x, row, lambda boxes, k=k: min(k, len(boxes))) for k, row in zip((1, 2, 6), values, strict=True)]
+    assert tp.relaxed_cost(x, values, [1, 2, 6], gap=1e-4, backend=backend).tolist() == pytest.approx(exact, rel=2e-4)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -86,9 +76,7 @@ def test_large_values_keep_their_differences_in_float32(backend, k):
         torch.tensor(random_x(np.random.default_rng(5), 200)).float(),
         torch.tensor([0.0, 64, 128, 0] * 50),
     )
-    slopes = [
-        tp.relaxed_cost(x, small + shift, k, backend=backend, info=True).subgradient for shift in (1e3, 1e9)
-    ]
+    slopes = [tp.relaxed_cost(x, small + shift, k, backend=backend, info=True).subgradient for shift in (1e3, 1e9)]
     assert slopes[0].abs().max() > 0
     assert torch.equal(*slopes)
 
@@ -96,9 +84,7 @@ def test_large_values_keep_their_differences_in_float32(backend, k):
 def test_a_larger_graphic_matroid_reaches_its_gap():
     rng = np.random.default_rng(6)
     graph = tp.GraphicMatroid([(u, v) for u in range(6) for v in range(u)])
-    solved = tp.relaxed_cost(
-        tp.sinkhorn(rng.normal(size=(3, 15, 15))), rng.uniform(0, 10, (3, 15)), graph, info=True
-    )
+    solved = tp.relaxed_cost(tp.sinkhorn(rng.normal(size=(3, 15, 15))), rng.uniform(0, 10, (3, 15)), graph, info=True)
     assert (solved.gap <= 0.01 * solved.value).all()
 
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from factors import hard_cases, ratios, search_worst
+from factors import exact_ski_rental_cost, hard_cases, ratios, search_worst
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import constraint, non_adaptive_lp, random_x
@@ -55,25 +55,6 @@ def test_the_papers_first_box_is_drawn_from_the_first_column():
     assert (first.bincount(minlength=5) / 20_000).tolist() == pytest.approx(x[:, 0].tolist(), abs=0.012)
 
 
-def exact_ski_rental_cost(prices):
-    """By backward recursion over restarts, with P(⌊τ⌋ = m) from the density."""
-    n = len(prices)
-    totals = [j + 1 + p for j, p in enumerate(prices)]
-    records = [j for j in range(n) if totals[j] < min(totals[:j], default=math.inf)]
-    expected = totals[-1]
-    for start, following in reversed(list(zip(records, [*records[1:], n - 1], strict=True))):
-        p = prices[start]
-        below = [
-            math.expm1(min(m / p, 1)) / (math.e - 1) if p else float(m > 0)
-            for m in range(following - start + 1)
-        ]
-        expected = (
-            sum((below[m + 1] - below[m]) * totals[start + m] for m in range(following - start))
-            + (1 - below[-1]) * expected
-        )
-    return expected
-
-
 @given(st.lists(st.tuples(st.floats(0, 60), st.integers(1, 25)), min_size=1, max_size=6))
 def test_ski_rental_is_within_e_over_e_minus_1_by_exact_expectation(plateaus):
     prices = [p for p, length in sorted(plateaus, reverse=True) for _ in range(length)]
@@ -97,9 +78,7 @@ def test_the_papers_selection_rules_keep_their_lemmas(kind, factor):
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "factor"), [("one", 1.05), ("k", 3 + 2 * 2**0.5), ("graphic", 3 + 2 * 2**0.5)]
-)
+@pytest.mark.parametrize(("kind", "factor"), [("one", 1.05), ("k", 3 + 2 * 2**0.5), ("graphic", 3 + 2 * 2**0.5)])
 def test_the_non_adaptive_selection_rules_keep_their_lemmas(kind, factor):
     (select, rank_of), x = constraint(kind, 6), np.array([0.9, 0.8, 0.7, 0.7, 0.3, 0.3])
     values = np.array([50, 3, 20, 1, 0, 2.0])

@@ -28,15 +28,11 @@ def test_the_generator_is_splitmix64():
     ids=str,
 )
 def test_a_result_does_not_depend_on_batch_size_chunking_or_threads(options):
-    values = tp.streams.correlated(
-        10, 40 if options.keys() & {"backend", "against"} else 150, instances=6
-    ).tensor()
+    values = tp.streams.correlated(10, 40 if options.keys() & {"backend", "against"} else 150, instances=6).tensor()
     whole = tp.simulate(values, **options).cost
     assert torch.equal(tp.simulate(values[:2], **options).cost, whole[:2])
     assert torch.equal(tp.simulate(values, memory=60_000, **options).cost, whole)
-    assert torch.equal(
-        tp.simulate(values.view(2, 3, -1, 10), replicas=2, **options).cost[0].flatten(0, 1), whole
-    )
+    assert torch.equal(tp.simulate(values.view(2, 3, -1, 10), replicas=2, **options).cost[0].flatten(0, 1), whole)
     torch.set_num_threads(3)
     try:
         assert torch.equal(tp.simulate(values, **options).cost, whole)
@@ -74,18 +70,14 @@ def test_extreme_values_are_paid_unclipped(policy):
 
 def test_samples_estimate_the_mean_with_an_honest_standard_error():
     values = tp.streams.correlated(8, 40).tensor()
-    few, many = (
-        tp.simulate(values, policy="poisson", samples=samples, seed=samples) for samples in (200, 20_000)
-    )
+    few, many = (tp.simulate(values, policy="poisson", samples=samples, seed=samples) for samples in (200, 20_000))
     assert 0.6 < ((few.cost - many.cost) / few.cost_stderr).square().mean() < 1.8
     assert torch.equal(few.relaxed_cost, many.relaxed_cost)
 
 
 def test_checkpoints_summarise_the_full_record():
     stream = tp.streams.correlated(8, 300, instances=3, cover=True)
-    full, short = (
-        tp.simulate(stream, checkpoints=ends, memory=200_000, shuffle=True) for ends in (None, [10, 100])
-    )
+    full, short = (tp.simulate(stream, checkpoints=ends, memory=200_000, shuffle=True) for ends in (None, [10, 100]))
     assert short.rounds.tolist() == [10, 100, 300]
     assert full.unsolvable_rounds.min() > 0
     assert torch.equal(short.unsolvable_rounds, full.unsolvable_rounds)
@@ -122,8 +114,7 @@ def test_every_kind_of_input_gives_the_same_run():
 
 def test_a_stream_is_a_function_of_seed_instance_and_round():
     long, short = (
-        tp.streams.drifting(5, rounds, instances=count, period=7).tensor()
-        for rounds, count in ((50, 3), (20, 2))
+        tp.streams.drifting(5, rounds, instances=count, period=7).tensor() for rounds, count in ((50, 3), (20, 2))
     )
     assert torch.equal(long[:2, :20], short)
     assert not torch.equal(long[0], long[1])

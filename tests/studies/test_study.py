@@ -73,17 +73,13 @@ def launch(config, out, ranks):
         str(out),
     ]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    return subprocess.Popen(
-        line, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    )
+    return subprocess.Popen(line, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
 def kill(process):
     """torchrun's workers are in sessions of their own, so they are found by parent."""
     workers = [
-        int(pid)
-        for path in Path(f"/proc/{process.pid}/task").glob("*/children")
-        for pid in path.read_text().split()
+        int(pid) for path in Path(f"/proc/{process.pid}/task").glob("*/children") for pid in path.read_text().split()
     ]
     for pid in (*workers, process.pid):
         os.kill(pid, signal.SIGKILL)

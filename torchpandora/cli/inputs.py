@@ -52,9 +52,7 @@ def device_of(args: Any) -> Any:
     try:
         torch.ones(1, device=args.device).item()
     except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(
-            f"--device {args.device} cannot be used: {str(error).splitlines()[0][:200]}"
-        ) from None
+        raise ValueError(f"--device {args.device} cannot be used: {str(error).splitlines()[0][:200]}") from None
     return torch.device(args.device)
 
 
@@ -76,19 +74,17 @@ def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) ->
         raise ValueError("give --select or --matroid, but not both")
     path = input_path(args, "compressors.csv")
     table = read(path, **{field.name: getattr(args, field.name) for field in dataclasses.fields(Settings)})
-    how_read = (
-        table.description.replace(str(path), "the bundled example") if args.example else table.description
-    )
+    how_read = table.description.replace(str(path), "the bundled example") if args.example else table.description
     say(how_read, sys.stderr)
 
     import torch
 
     from ..io.matroid_file import read_matroid
-    from ..problem.sources import Rows, as_source
+    from ..problem.sources import Rows, as_source, by_name
 
     values = table.values.to(device_of(args), dtype or getattr(torch, args.dtype or "", None))
     cover = not isinstance(values, torch.Tensor) or bool(((values == 0) | values.isinf()).all())
-    source = as_source(values if names is None else _matched(values, table.names, names))
+    source = as_source(values if names is None else by_name(values, table.names, names))
     if args.rounds is not None:
         source = Rows(source, torch.arange(whole(args.rounds, "--rounds")) % source.shape[0])
     options = {name: value for name in _LEARNER if (value := getattr(args, name, None)) is not None}
@@ -98,22 +94,3 @@ def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) ->
         options["select"] = read_matroid(args.matroid, names or table.names) if args.matroid else args.select
     title = "standard input" if path == "-" else Path(str(path)).name
     return Inputs(source, names or table.names, title, how_read, cover, options)
-
-
-def _matched(values: Any, found: list[str], wanted: list[str]) -> Any:
-    """The same values with their boxes in the order `wanted`. Baskets need not mention every box."""
-    import torch
-
-    place = {name: box for box, name in enumerate(wanted)}
-    if new := [name for name in found if name not in place]:
-        raise ValueError(
-            f"the saved learner has no box {new[0]!r} ({len(new)} new); leave it out, or start afresh"
-        )
-    moved = torch.tensor([place[name] for name in found], device=values.device)
-    if not isinstance(values, torch.Tensor):
-        return values._packed(moved[values._boxes], values._starts, len(wanted), values.dtype)
-    if absent := [name for name in wanted if name not in set(found)]:
-        raise ValueError(
-            f"the file has no column for the saved box {absent[0]!r}; add one, with inf if it is gone"
-        )
-    return values[:, moved.argsort()]

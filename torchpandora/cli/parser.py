@@ -6,7 +6,9 @@ from typing import Any
 from .. import __version__
 from ..io.settings import FORMATS, MAX_BOXES, MAX_BYTES, MAX_CELLS, REPEATS
 
-_POLICIES = "auto, poisson, paper, kernel, cumulative, random, greedy, weitzman, weitzman-conditional, ogd, move-to-front"
+_POLICIES = (
+    "auto, poisson, paper, kernel, cumulative, random, greedy, weitzman, weitzman-conditional, ogd, move-to-front"
+)
 _SWITCH = argparse.BooleanOptionalAction
 
 
@@ -103,17 +105,13 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> Any:
-        return commands.add_parser(
-            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
-        )
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
 
     run = command("run", "learn a search order from a file")
     _reading(run)
     add = _playing(run, 1)
     add("--policy", metavar="NAME", help=f"{_POLICIES} (default auto)")
-    add(
-        "--against", choices=("partially-adaptive", "non-adaptive"), help="learn an order (default), or a set"
-    )
+    add("--against", choices=("partially-adaptive", "non-adaptive"), help="learn an order (default), or a set")
     add("--interval", type=int, metavar="N", help="with bandit feedback, explore once in N rounds")
     add(
         "--update",

@@ -14,9 +14,7 @@ def _resumed(args: Any) -> tuple[Any, Inputs]:
     from ..problem.matroids import as_matroid
 
     learner = Learner.load(args.resume, device=device_of(args), backend=args.backend)
-    inputs = load_inputs(
-        args, learner.names or [f"box {box}" for box in range(learner.n_boxes)], learner._like.dtype
-    )
+    inputs = load_inputs(args, learner.names or [f"box {box}" for box in range(learner.n_boxes)], learner._like.dtype)
     stored, given = (
         learner.get_extra_state(),
         inputs.options | {"dtype": args.dtype, "replicas": args.replicas},
@@ -36,9 +34,7 @@ def _resumed(args: Any) -> tuple[Any, Inputs]:
 def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     from ..simulation.problem import Problem
 
-    problem = Problem.of(
-        inputs.source, inputs.options.pop("select", 1), replicas, args.shuffle, args.seed or 0
-    )
+    problem = Problem.of(inputs.source, inputs.options.pop("select", 1), replicas, args.shuffle, args.seed or 0)
     step = max(1, 2**20 // len(inputs.names))
     chunks = (problem.group(0, 1).read(start, start + step) for start in range(0, problem.rounds, step))
     if not any(bool(matroid._price(values).isfinite().any()) for values, matroid in chunks):
@@ -103,9 +99,7 @@ def main(args: Any) -> None:
     plain = {"opening_cost": result.opening_cost, "backend": args.backend}
     results = {policy: result}
     for rival in ("random", "greedy", "weitzman") if args.report else ("random",):
-        results[rival] = results.get(rival) or play_problem(problem, plain | {"policy": rival})._beside(
-            result
-        )
+        results[rival] = results.get(rival) or play_problem(problem, plain | {"policy": rival})._beside(result)
     answer = describe_run(
         result, inputs.names, inputs.how_read, policy, results["random"], inputs.cover, args.best_possible
     )

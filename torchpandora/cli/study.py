@@ -28,9 +28,7 @@ def main(args: Any) -> None:
     else:
         say_table(study_table(rows, CELL))
         say()
-        say(
-            f"Regret is against the best found in hindsight; ± is half a 95% interval. Results are in {args.out}."
-        )
+        say(f"Regret is against the best found in hindsight; ± is half a 95% interval. Results are in {args.out}.")
     if args.report:
         from ..report.page import write_study_page
 

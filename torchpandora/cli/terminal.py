@@ -46,9 +46,7 @@ def progress_bar(wanted: bool | None) -> Iterator[Callable[[int, int], None] | N
 
     def show(done: int, total: int) -> None:
         if not bars:
-            bars.append(
-                tqdm(total=total, initial=done, unit=" rounds", unit_scale=True, leave=False, smoothing=0.05)
-            )
+            bars.append(tqdm(total=total, initial=done, unit=" rounds", unit_scale=True, leave=False, smoothing=0.05))
         bars[0].update(done - bars[0].n)
 
     try:

@@ -56,20 +56,16 @@ def settings() -> dict[str, Compressor]:
         (0, 3, 3),
     ):
         found[f"lzma lc{lc} lp{lp} pb{pb}"] = _lzma(lc, lp, pb)
-    found |= {
-        f"lzma delta {d}": _lzma(0, 0, 0, {"id": lzma.FILTER_DELTA, "dist": d}) for d in (1, 2, 3, 4, 8, 24)
-    }
+    found |= {f"lzma delta {d}": _lzma(0, 0, 0, {"id": lzma.FILTER_DELTA, "dist": d}) for d in (1, 2, 3, 4, 8, 24)}
     return found | {"lzma x86": _lzma(0, 0, 0, {"id": lzma.FILTER_X86})}
 
 
 def blocks(folder: Path) -> Iterator[tuple[str, bytes]]:
     """A kind of file is drawn by the square root of its number of blocks, so that no kind swamps the rest."""
-    kinds = collections.defaultdict(list)
+    kinds: dict[str, list[tuple[Path, int]]] = collections.defaultdict(list)
     for path in sorted(folder.rglob("*.*")):
         if path.is_file() and "site-packages" not in path.parts:
-            kinds[path.suffix.lstrip(".")] += [
-                (path, at) for at in range(0, path.stat().st_size - BLOCK + 1, BLOCK)
-            ]
+            kinds[path.suffix.lstrip(".")] += [(path, at) for at in range(0, path.stat().st_size - BLOCK + 1, BLOCK)]
     rng, names = random.Random(0), sorted(kinds)
     for kind in rng.choices(names, [min(len(kinds[name]), 2000) ** 0.5 for name in names], k=BLOCKS):
         path, at = rng.choice(kinds[kind])

@@ -17,9 +17,7 @@ from .text import split
 
 
 def is_arff(lines: Iterator[str]) -> bool:
-    content = (
-        line for line in itertools.islice(lines, 5000) if line.strip() and not line.lstrip().startswith("%")
-    )
+    content = (line for line in itertools.islice(lines, 5000) if line.strip() and not line.lstrip().startswith("%"))
     return next(content, "").lstrip().lower().startswith("@relation")
 
 
@@ -45,9 +43,7 @@ def read_arff(lines: Iterator[str], settings: Settings, notes: list[str]) -> Ent
     grid = Grid.of(split(data, ",", first=number + 1))
     settings.admit("cells", len(grid.cells))
     if len(ragged := np.flatnonzero((grid.lengths < len(names)) | (grid.used > len(names)))):
-        raise ValueError(
-            f"row {grid.lines[ragged[0]]} has {grid.used[ragged[0]]} cells for {len(names)} attributes"
-        )
+        raise ValueError(f"row {grid.lines[ragged[0]]} has {grid.used[ragged[0]]} cells for {len(names)} attributes")
     failed = None
     if "runstatus" in names:
         failed = np.asarray(pc.not_equal(pc.utf8_lower(grid.column(names.index("runstatus"))), "ok"))

@@ -55,8 +55,7 @@ def from_frame(frame: Any, settings: Settings) -> Columns:
     settings.admit("cells", frame.size)
     series = (frame.iloc[:, j] for j in range(frame.shape[1]))
     arrays = [
-        pa.array(s.astype(str).where(s.notna(), None) if s.dtype == object else s, from_pandas=True)
-        for s in series
+        pa.array(s.astype(str).where(s.notna(), None) if s.dtype == object else s, from_pandas=True) for s in series
     ]
     return _columns([str(name) for name in frame.columns], arrays, len(frame))
 
@@ -78,9 +77,7 @@ def _admit_array(shape: tuple[int, ...], dtype: np.dtype, settings: Settings) ->
 def read_npy(payload: Payload, settings: Settings) -> Columns:
     with payload.open() as file:
         version = np.lib.format.read_magic(file)
-        header = (
-            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        )
+        header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
         shape, _, dtype = header(file)
         _admit_array(shape, dtype, settings)
         file.seek(0)
@@ -100,11 +97,7 @@ def read_parquet(payload: Payload, settings: Settings) -> Columns:
         settings.admit("cells", meta.num_rows * meta.num_columns)
         settings.admit("bytes", sum(meta.row_group(g).total_byte_size for g in range(meta.num_row_groups)))
         table = parquet.read()
-    kept = [
-        j
-        for j, name in enumerate(table.column_names)
-        if name not in index or name in (settings.columns or ())
-    ]
+    kept = [j for j, name in enumerate(table.column_names) if name not in index or name in (settings.columns or ())]
     return from_frame(table.select(kept), settings)
 
 
@@ -118,9 +111,7 @@ def _admit_workbook(file: Any, settings: Settings) -> None:
             rows, columns, tail = 0, 0, b""
             with archive.open(name) as sheet:
                 while block := sheet.read(2**20):
-                    found = re.findall(
-                        rb"""c\s[^<>]*?\br=["']([A-Za-z]+)([0-9]+)["'][^<>/]*>""", tail + block
-                    )
+                    found = re.findall(rb"""c\s[^<>]*?\br=["']([A-Za-z]+)([0-9]+)["'][^<>/]*>""", tail + block)
                     for letters in {letters.upper() for letters, _ in found}:
                         columns = max(columns, sum((c - 64) * 26**p for p, c in enumerate(reversed(letters))))
                     rows, tail = max([rows, *(int(row) for _, row in found)]), block[-200:]
@@ -144,9 +135,7 @@ def read_xlsx(payload: Payload, settings: Settings, notes: list[str]) -> Grid:
         names = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
     if len(names) != 1:
         raise ValueError(
-            f"it has the sheets {', '.join(map(repr, names))}; choose one with --sheet"
-            if names
-            else "it is empty"
+            f"it has the sheets {', '.join(map(repr, names))}; choose one with --sheet" if names else "it is empty"
         )
     notes.append(f"sheet {names[0]!r}")
     sheet = book.get_sheet_by_name(names[0])

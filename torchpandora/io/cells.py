@@ -1,6 +1,7 @@
 """Cells to numbers, with one decimal convention for the whole file."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -25,6 +26,11 @@ def _pattern(decimal: str) -> str:
 
 _DOT, _COMMA = _pattern("."), _pattern(",")
 Place = Callable[[int, int], str]
+
+
+def tidy(name: str) -> str:
+    """One spelling for names that look the same."""
+    return unicodedata.normalize("NFC", name).replace("\u00a0", " ")
 
 
 def is_value(cell: str) -> bool:

@@ -60,9 +60,7 @@ def export_rounds(result: Any, path: str | os.PathLike[str], names: list[str] | 
         "instance": np.repeat(np.arange(instances), length),
         "round": np.tile(result.rounds.cpu().numpy(), instances),
     }
-    columns |= {
-        name: pa.array(getattr(result, name).flatten().cpu().numpy(), from_pandas=True) for name in _FIELDS
-    }
+    columns |= {name: pa.array(getattr(result, name).flatten().cpu().numpy(), from_pandas=True) for name in _FIELDS}
     columns["candidate"] = pa.array(result.candidates).take(result.candidate.flatten().cpu().numpy())
     if result.selected is not None:
         selected = result.selected.flatten(0, -2).cpu().numpy()

@@ -35,9 +35,7 @@ class Grid:
             offset += len(cells)
         if not any(shape.size for _, shape in pieces):
             raise ValueError("it is empty")
-        return cls(
-            pa.concat_arrays([cells for cells, _ in pieces]), *np.concatenate([s for _, s in pieces], 1)
-        )
+        return cls(pa.concat_arrays([cells for cells, _ in pieces]), *np.concatenate([s for _, s in pieces], 1))
 
     def __len__(self) -> int:
         return len(self.starts)

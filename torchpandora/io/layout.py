@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import is_value
+from .cells import is_value, tidy
 from .grid import Grid
 from .settings import Settings
 from .table import Sets
@@ -52,6 +52,15 @@ def holds_names(grid: Grid) -> bool:
     return bool(np.mean(numeric) < 0.5 and np.mean(repeats) <= 0.5)
 
 
+def in_columns(grid: Grid) -> bool:
+    """Whether the rows are of one length and no name ever changes column, as in a table."""
+    rows = _sample(grid)
+    if len(set(map(len, rows))) > 1 or len(rows[0]) < 2:
+        return False
+    columns = [set(column) for column in zip(*rows, strict=True)]
+    return sum(map(len, columns)) == len(set().union(*columns))
+
+
 def as_baskets(grid: Grid, settings: Settings, notes: list[str]) -> Sets:
     comments = np.asarray(pc.match_substring_regex(grid.column(0), r"^#(\s|$)"))
     grid = grid.rows(~comments).rows(slice(int(bool(settings.header)), None))
@@ -66,11 +75,7 @@ def as_baskets(grid: Grid, settings: Settings, notes: list[str]) -> Sets:
         )
     heads, rest = items.filter(position == 0), items.filter(position > 0)
     own_column = len(grid) >= 8 and grid.used.min() > 1 and not pc.any(pc.is_in(heads, rest)).as_py()
-    if (
-        settings.id_column is None
-        and own_column
-        and (len(pc.unique(heads)) == len(grid) or grid.used.max() == 2)
-    ):
+    if settings.id_column is None and own_column and (len(pc.unique(heads)) == len(grid) or grid.used.max() == 2):
         raise ValueError(
             f"column 1 (row {grid.lines[-1]}: {heads[-1].as_py()!r}) may hold ids rather than boxes; say which with "
             "--id-column or --no-id-column, or use --format long --cover for one row per round and useful box"
@@ -79,20 +84,20 @@ def as_baskets(grid: Grid, settings: Settings, notes: list[str]) -> Sets:
     items = items.filter(kept)
     distinct = pc.unique(items)
     settings.admit("boxes", len(distinct))
+    spellings = [tidy(name) for name in distinct.to_pylist()]
     # Sorted: numbering boxes by first appearance would tell the learner which come next.
-    names = distinct.take(pc.sort_indices(distinct))
+    number = {name: box for box, name in enumerate(sorted(set(spellings)))}
+    if len({name.casefold() for name in number}) < len(number):
+        notes.append("names that differ in letter case are different boxes")
     if skipped := int(grid.lines[-1] - grid.lines[0] + 1 - len(grid)):
         notes.append(f"{skipped:,} empty lines skipped")
     starts = np.r_[0, np.cumsum(np.bincount(rounds[kept], minlength=len(grid)))]
-    return Sets(pc.index_in(items, names).to_numpy().astype(np.int64), starts, names.to_pylist())
+    boxes = np.array([number[name] for name in spellings], np.int64)[pc.index_in(items, distinct).to_numpy()]
+    return Sets(boxes, starts, list(number))
 
 
 def _first_row(rows: list[list[str]], width: int) -> int:
     """How many rows of title or comment stand above the table."""
-
-    def mostly_values(row: list[str]) -> bool:
-        return 2 * sum(is_value(cell) for cell in row[width > 1 :] if cell) >= max(1, len(row) - 1)
-
     for r, row in enumerate(rows[:20]):
         filled = sum(map(bool, row))
         if width == 1:
@@ -101,12 +106,10 @@ def _first_row(rows: list[list[str]], width: int) -> int:
         elif row[0].startswith("#") and len(row) != width:
             continue
         elif all(map(is_value, row)) or (len(row) >= width - 1 and filled > (len(row) < width)):
-            # A title with a delimiter in it can be as wide as the table, but a header follows it.
+            # A title with a delimiter in it can be nearly as wide as the table, but a header follows it.
             following = rows[r + 1] if r + 1 < len(rows) else []
-            header_follows = len(following) >= len(row) and not any(
-                is_value(cell) for cell in following if cell
-            )
-            if mostly_values(row) or not header_follows or not any(map(mostly_values, rows[r + 2 : r + 4])):
+            header_follows = len(following) > len(row) and not any(is_value(cell) for cell in following if cell)
+            if not header_follows:
                 return r
     return 0
 
@@ -146,9 +149,7 @@ def as_columns(grid: Grid, delimiter: str, settings: Settings, notes: list[str])
         if len(grid) == 0:
             raise ValueError("it has a header but no rounds")
         # R leaves the column of row names out of the header.
-        if (grid.used == len(names) + 1).all() and (
-            delimiter != "," or len(pc.unique(grid.column(0))) == len(grid)
-        ):
+        if (grid.used == len(names) + 1).all() and (delimiter != "," or len(pc.unique(grid.column(0))) == len(grid)):
             names = ["", *names]
         width = len(names)
     if len(ragged := np.flatnonzero((grid.lengths < width) | (grid.used > width))):

@@ -29,12 +29,8 @@ def _build(rows: list[tuple[int, list[str]]], names: list[str]) -> Any:
         entries[one_of(cells[0], names, f"box in row {line},")] = cells[1:]
         if header[1] == "part":
             quota = cells[2] if len(cells) == 3 else "1"
-            if not (quota.isascii() and quota.isdigit()) or quotas.setdefault(cells[1], int(quota)) != int(
-                quota
-            ):
-                raise ValueError(
-                    f"row {line}: the quota of part {cells[1]!r} must be one whole number, not {quota!r}"
-                )
+            if not (quota.isascii() and quota.isdigit()) or quotas.setdefault(cells[1], int(quota)) != int(quota):
+                raise ValueError(f"row {line}: the quota of part {cells[1]!r} must be one whole number, not {quota!r}")
     if absent := [name for name in names if name not in entries]:
         raise ValueError(f"it has no row for box {absent[0]!r} ({len(absent)} missing)")
     if header[1] == "part":
@@ -52,6 +48,4 @@ def read_matroid(path: str | os.PathLike[str], names: list[str]) -> Any:
         top = next((r for r, (_, cells) in enumerate(rows[:20]) if cells[0].lower() == "box"), 0)
         return _build(rows[top:], names)
     except (OSError, ValueError) as error:
-        raise ValueError(
-            f"cannot read the matroid in {path}: {getattr(error, 'strerror', None) or error}"
-        ) from None
+        raise ValueError(f"cannot read the matroid in {path}: {getattr(error, 'strerror', None) or error}") from None

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import tokenize
-import unicodedata
 import zipfile
 import zlib
 from pathlib import Path
@@ -15,6 +14,7 @@ from python_calamine import CalamineError
 
 from ..arguments import one_of
 from . import arff, binary, layout, tables, text
+from .cells import tidy
 from .grid import Grid
 from .junit import read_junit
 from .meaning import to_values
@@ -47,12 +47,14 @@ def _from_columns(table: layout.Columns, settings: Settings, notes: list[str]) -
     return "a table", tables.wide(table, settings, notes)
 
 
-def _from_grid(
-    grid: Grid, delimiter: str, settings: Settings, notes: list[str]
-) -> tuple[str, Entries | Sets]:
-    if settings.format == "baskets" or (
-        settings.format is None and not settings.columns and layout.holds_names(grid)
-    ):
+def _from_grid(grid: Grid, delimiter: str, settings: Settings, notes: list[str]) -> tuple[str, Entries | Sets]:
+    guessed = settings.format is None and not settings.columns and layout.holds_names(grid)
+    if guessed and layout.in_columns(grid) and not tables.named_roles(grid.row(0)):
+        raise ValueError(
+            f"from row {grid.lines[0]} on it holds names, as baskets do, but in fixed columns, as a table does; "
+            "say which with --format baskets, table or long"
+        )
+    if settings.format == "baskets" or (guessed and not tables.named_roles(grid.row(0))):
         return "baskets", layout.as_baskets(grid, settings, notes)
     return _from_columns(layout.as_columns(grid, delimiter, settings, notes), settings, notes)
 
@@ -92,11 +94,7 @@ def read(source: Any, **options: Any) -> Table:
         one_of(name, (field.name for field in dataclasses.fields(Settings)), "option")
     settings, notes = Settings(**options), list[str]()
     label = (
-        "the data"
-        if not isinstance(source, str | os.PathLike)
-        else "standard input"
-        if source == "-"
-        else str(source)
+        "the data" if not isinstance(source, str | os.PathLike) else "standard input" if source == "-" else str(source)
     )
     try:
         kind, found = _parse(source, settings, notes)
@@ -115,12 +113,10 @@ def read(source: Any, **options: Any) -> Table:
     from ..problem.sources import Baskets
 
     if isinstance(found, Sets):
-        values: Any = Baskets._packed(
-            torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names)
-        )
+        values: Any = Baskets._packed(torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names))
     else:
         values = torch.from_numpy(np.ascontiguousarray(numbers))
     rounds, boxes = values.shape
     description = "; ".join([f"read {label} as {kind}: {rounds:,} rounds, {boxes:,} boxes", *notes])
-    names = [unicodedata.normalize("NFC", name) for name in found.names]
+    names = [tidy(name) for name in found.names]
     return Table(values, names if len(set(names)) == boxes else found.names, description)

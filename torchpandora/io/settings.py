@@ -41,9 +41,7 @@ class Settings:
         for name in ("max_boxes", "max_cells", "max_bytes"):
             positive(getattr(self, name), name)
         if self.maximize != (self.best_possible is not None):
-            raise ValueError(
-                "--maximize and --best-possible V go together: a value is then V minus the entry"
-            )
+            raise ValueError("--maximize and --best-possible V go together: a value is then V minus the entry")
         if self.maximize and (self.cover or not math.isfinite(_number(self.best_possible))):
             raise ValueError("--maximize needs a finite --best-possible, and does not go with --cover")
         if self.missing not in (None, "skip") and math.isnan(_number(self.missing)):
@@ -54,9 +52,7 @@ class Settings:
             if self.encoding is not None and not codecs.lookup(self.encoding)._is_text_encoding:
                 raise LookupError
         except LookupError:
-            raise ValueError(
-                f"unknown --encoding {self.encoding!r}; try utf-8, cp1252, cp1251 or shift_jis"
-            ) from None
+            raise ValueError(f"unknown --encoding {self.encoding!r}; try utf-8, cp1252, cp1251 or shift_jis") from None
 
     @property
     def separator(self) -> str | None:

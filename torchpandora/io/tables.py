@@ -2,19 +2,29 @@
 
 import collections
 import re
-import unicodedata
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..arguments import one_of
-from .cells import is_text, is_value, to_numbers
+from .cells import is_text, is_value, tidy, to_numbers
 from .layout import ID_NAME, Columns
 from .settings import Settings
 from .table import Entries
 
 _BOX_NAME = re.compile(r"(box|algorithm|solver|test|model|item|variable|method)([ _]?(id|name))?", re.I)
+_VALUE_NAME = re.compile(r"value|cost|score|(run)?[ _]?time|seconds|loss|accuracy", re.I)
+
+
+def named_roles(names: list[str] | None) -> list[int] | None:
+    """The round, box and value columns of a long table, if the header plainly names one of each."""
+    boxes, values, ids = (
+        [j for j, name in enumerate(names or ()) if name and pattern.fullmatch(name)]
+        for pattern in (_BOX_NAME, _VALUE_NAME, ID_NAME)
+    )
+    roles = [j for j in ids if j not in boxes], boxes, values
+    return [found[0] for found in roles] if all(len(found) == 1 for found in roles) else None
 
 
 def _wordy(column: pa.Array) -> bool:
@@ -28,21 +38,17 @@ def _chosen(table: Columns, settings: Settings) -> list[int]:
         names = table.names or [str(j + 1) for j in range(table.width)]
         return [names.index(one_of(name, names, "column")) for name in settings.columns]
     # Saving a data frame adds its index as a first column with no name.
-    index = (
-        table.names
-        and table.width > 1
-        and re.fullmatch(r"|unnamed: 0|__index_level_0__", table.names[0], re.I)
-    )
+    index = table.names and table.width > 1 and re.fullmatch(r"|unnamed: 0|__index_level_0__", table.names[0], re.I)
     return list(range(int(bool(index and settings.id_column is not False)), table.width))
 
 
 def is_long(table: Columns, settings: Settings) -> bool:
     chosen = _chosen(table, settings)
+    if not settings.columns and (roles := named_roles(table.names)) and _wordy(table.column(roles[1])):
+        return True
     if len(chosen) != 3 or _wordy(table.column(chosen[2])):
         return False
-    return _wordy(table.column(chosen[1])) or bool(
-        table.names and _BOX_NAME.fullmatch(table.names[chosen[1]])
-    )
+    return _wordy(table.column(chosen[1])) or bool(table.names and _BOX_NAME.fullmatch(table.names[chosen[1]]))
 
 
 def _holds_ids(table: Columns, j: int, other: int) -> bool:
@@ -52,9 +58,7 @@ def _holds_ids(table: Columns, j: int, other: int) -> bool:
     sample, beside = ([str(cell) for cell in table.column(k)[:1000].to_pylist()] for k in (j, other))
     if len(sample) >= 3 and all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in sample):
         steps = np.diff([int(cell) for cell in sample])
-        unlike = len(set(sample)) == len(sample) >= 8 and not all(
-            cell.isdigit() or cell.isalpha() for cell in beside
-        )
+        unlike = len(set(sample)) == len(sample) >= 8 and not all(cell.isdigit() or cell.isalpha() for cell in beside)
         if (steps == 1).all() or (len(sample) >= 6 and (steps >= 0).all() and len(set(sample)) > 2) or unlike:
             raise ValueError(
                 f"column {table.title(j)} holds whole numbers that may be ids (row {table.lines[0]}: {sample[0]}); "
@@ -83,14 +87,16 @@ def wide(table: Columns, settings: Settings, notes: list[str]) -> Entries:
     indexed = chosen[0] > 0
     if not settings.columns and len(chosen) > 1:
         ids = _holds_ids(table, chosen[0], chosen[1]) if settings.id_column is None else settings.id_column
-        if ids:
-            notes.append(f"column {table.title(chosen[0])} holds ids")
-            chosen = chosen[1:]
+        named = [j for j in chosen[1:] if table.names and table.names[j] and ID_NAME.fullmatch(table.names[j])]
+        labels = chosen[: int(ids)] + [j for j in named if _wordy(table.column(j))]
+        notes += [f"column {table.title(j)} holds ids" for j in labels]
+        if not (chosen := [j for j in chosen if j not in labels]):
+            raise ValueError("it has ids but no column of values")
     if indexed and not settings.columns:
         notes.append("an unnamed index column left out")
     settings.admit("boxes", len(chosen))
     names = [table.names[j] if table.names and table.names[j] else f"box {i}" for i, j in enumerate(chosen)]
-    names = _distinct_names([unicodedata.normalize("NFC", name) for name in names], chosen, settings)
+    names = _distinct_names([tidy(name) for name in names], chosen, settings)
     numbers = to_numbers(table.column, chosen, table.delimiter, table.place, settings, notes)
     return Entries(numbers, names, lambda row, box: table.place(row, chosen[box]))
 
@@ -106,11 +112,9 @@ def _labels(table: Columns, j: int) -> tuple[np.ndarray, list[str]]:
 
 def long(table: Columns, settings: Settings, notes: list[str], failed: np.ndarray | None = None) -> Entries:
     """(round, box, value), or (round, useful box). Rows marked `failed` are infinite."""
-    chosen = _chosen(table, settings)
+    chosen = (not settings.columns and named_roles(table.names)) or _chosen(table, settings)
     if len(chosen) not in (2, 3):
-        raise ValueError(
-            f"a long table needs 3 columns, not {len(chosen)}; name them with --columns ROUND,BOX,VALUE"
-        )
+        raise ValueError(f"a long table needs 3 columns, not {len(chosen)}; name them with --columns ROUND,BOX,VALUE")
     (rounds, round_names), (boxes, names) = _labels(table, chosen[0]), _labels(table, chosen[1])
     settings.admit("boxes", len(names))
     settings.admit("cells", len(names) * len(round_names))
@@ -131,7 +135,8 @@ def long(table: Columns, settings: Settings, notes: list[str], failed: np.ndarra
         one, two = order[firsts[np.argmax(sizes > 1)] :][:2]
         raise ValueError(
             f"rows {table.lines[one]} and {table.lines[two]}, column {table.title(chosen[2])}, both measure box "
-            f"{names[boxes[one]]!r} in round {round_names[rounds[one]]!r}; combine them with --repeats mean, min, max, first or last"
+            f"{names[boxes[one]]!r} in round {round_names[rounds[one]]!r}; "
+            "combine them with --repeats mean, min, max, first or last"
         )
     if settings.repeats in ("mean", "min", "max"):
         combine = {"mean": np.add, "min": np.minimum, "max": np.maximum}[settings.repeats]
@@ -144,10 +149,6 @@ def long(table: Columns, settings: Settings, notes: list[str], failed: np.ndarra
 
     def where(row: int, box: int) -> str:
         lines = np.flatnonzero(cell == row * len(names) + box)
-        return (
-            table.place(lines[0], chosen[2])
-            if len(lines)
-            else f"box {names[box]!r} in round {round_names[row]!r}"
-        )
+        return table.place(lines[0], chosen[2]) if len(lines) else f"box {names[box]!r} in round {round_names[row]!r}"
 
     return Entries(numbers.reshape(-1, len(names)), names, where)

@@ -34,6 +34,17 @@ def _decodes(payload: Payload, encoding: str) -> bool:
     return True
 
 
+def _check_western(payload: Payload) -> None:
+    """Almost any bytes decode as Windows-1252. Western text has no long runs of accents, and no UTF-8 in it."""
+    block = next(block for block in payload.blocks() if not block.isascii())
+    if odd := re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81-\x83\x86-\x89\x8b][\x40-\xfc]", block):
+        around = block[max(0, odd.start() - 8) : odd.end() + 8].decode("cp1252", "replace")
+        raise ValueError(
+            f"it is not valid UTF-8, and as Windows-1252 it has {around!r}; "
+            "name its code page with --encoding (such as cp1250, cp1251, cp1252, gbk, cp932 or cp949)"
+        )
+
+
 def find_encoding(payload: Payload, settings: Settings, notes: list[str]) -> str:
     head = payload.head(4096)
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
@@ -46,13 +57,12 @@ def find_encoding(payload: Payload, settings: Settings, notes: list[str]) -> str
     for encoding in options:
         if _decodes(payload, encoding):
             if encoding == "cp1252" and not settings.encoding:
+                _check_western(payload)
                 notes.append("not UTF-8, so taken as Windows-1252 (if names look wrong, set --encoding)")
             elif not encoding.startswith("utf-8"):
                 notes.append(encoding.upper())
             return encoding
-    raise ValueError(
-        f"it is not {' or '.join(options)} text, nor another known format; if it is text, set --encoding"
-    )
+    raise ValueError(f"it is not {' or '.join(options)} text, nor another known format; if it is text, set --encoding")
 
 
 def lines_of(payload: Payload, encoding: str) -> Iterator[str]:
@@ -63,9 +73,7 @@ def lines_of(payload: Payload, encoding: str) -> Iterator[str]:
             yield line.rstrip("\x1a")
 
 
-def split(
-    lines: Iterable[str], delimiter: str, quote: str = '"', first: int = 1
-) -> Iterator[tuple[int, list[str]]]:
+def split(lines: Iterable[str], delimiter: str, quote: str = '"', first: int = 1) -> Iterator[tuple[int, list[str]]]:
     """(line number, cells). Space as the delimiter means any run of spaces."""
     lines = (line.strip(" \n") for line in lines) if delimiter == " " else lines
     reader, line = csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True), first

@@ -13,9 +13,10 @@ from torch import Tensor, nn
 from .. import backends
 from ..arguments import whole
 from ..problem import host
+from ..problem.checks import as_real
 from ..problem.matroids import Matroid, VaryingQuota, as_matroid
 from ..problem.randomness import instance_keys
-from ..problem.sources import as_source
+from ..problem.sources import Source, as_source, by_name
 from . import storage
 from .live import Search
 from .options import Options
@@ -91,26 +92,27 @@ class Learner(nn.Module):
         if backend != "auto":
             backends.choose(backend, like.device, dtype)
         self.register_buffer("_like", like.new_zeros(0), persistent=False)
-        self.register_buffer(
-            "keys", instance_keys(whole(seed, "seed", 0), torch.arange(len(like), device=like.device))
-        )
+        self.register_buffer("keys", instance_keys(whole(seed, "seed", 0), torch.arange(len(like), device=like.device)))
         self.strategy = self._options.strategy(like, self.select)
 
     def forward(self, values: Any, *, select: Any = None, samples: int = 1, trace: bool = False) -> Rounds:
         """Play and learn values [..., rounds, boxes], or one round [..., boxes].
 
+        A data frame or a `Table` is matched to the learner's boxes by name, if it has names.
         `select` [..., rounds] lets k vary, up to the learner's own. `samples` plays that many roundings a
         round and reports their mean; the first is the one learned from. `trace` records orders and selections.
         """
-        pieces = list(self._play(*self._prepare(values, select), whole(samples, "samples"), trace))
+        samples = whole(samples, "samples")
+        pieces = [piece for chunk in self._read(values, select) for piece in self._play(*chunk, samples, trace)]
         fields = {name: torch.cat([piece[name] for piece in pieces], 1) for name in pieces[0]}
         shaped = {name: part.reshape(*self.batch_shape, *part.shape[1:]) for name, part in fields.items()}
         return Rounds(**{"orders": None, "selected": None, **shaped})  # type: ignore[arg-type]
 
     def fit(self, values: Any, *, select: Any = None) -> "Learner":
         """A warm start: learn from past rounds whose values are all known, whatever the feedback."""
-        for _ in self._play(*self._prepare(values, select), 1, False, reveal=True):
-            pass
+        for chunk in self._read(values, select):
+            for _ in self._play(*chunk, 1, False, reveal=True):
+                pass
         return self
 
     def start(self) -> Search:
@@ -176,14 +178,18 @@ class Learner(nn.Module):
 
     def _backend(self) -> str:
         if self._like.dtype not in (torch.float32, torch.float64):
-            raise ValueError(
-                f"a Learner works in float32 or float64, but was converted to {self._like.dtype}"
-            )
+            raise ValueError(f"a Learner works in float32 or float64, but was converted to {self._like.dtype}")
         return backends.choose(self.backend, self._like.device, self._like.dtype)
 
-    def _prepare(self, values: Any, select: Any) -> tuple[Tensor, Matroid]:
-        if getattr(values, "ndim", 0) == len(self.batch_shape) + 1 and not hasattr(values, "iloc"):
-            values = values[..., None, :]
+    def _read(self, values: Any, select: Any) -> Iterator[tuple[Tensor, Matroid]]:
+        """Check all the input, then hand it out in dense chunks [instances, rounds, boxes]."""
+        if self.names and hasattr(values, "columns"):
+            values = by_name(as_real(values, "values"), [str(name) for name in values.columns], self.names)
+        elif self.names and not isinstance(values, Tensor) and hasattr(values, "names"):
+            values = by_name(values.values, values.names, self.names)
+        elif not isinstance(values, Source) and not hasattr(values, "description"):
+            values = as_real(values, "values")
+            values = values[..., None, :] if values.ndim == len(self.batch_shape) + 1 else values
         source = as_source(values)
         if source.shape[:-2] != self.batch_shape or source.shape[-1] != self.n_boxes:
             wanted = ", ".join(map(str, (*self.batch_shape, "rounds", self.n_boxes)))
@@ -192,11 +198,12 @@ class Learner(nn.Module):
         if select is not None:
             matroid = as_matroid(select, self.n_boxes, source.shape[:-1], self.keys.device)
             if not isinstance(matroid, VaryingQuota) or self.select._describe().get("k", 0) < matroid.rank:
-                raise ValueError(
-                    "select here is k for each round, none above the k that the learner was made with"
-                )
+                raise ValueError("select here is k for each round, none above the k that the learner was made with")
             matroid = VaryingQuota(matroid.k.reshape(len(self.keys), -1), self.select.rank)
-        return source.tensor().to(self._like).reshape(len(self.keys), -1, self.n_boxes), matroid
+        everyone, step = torch.arange(len(self.keys), device=source.device), self._stretch_length(1)
+        for start in range(0, source.shape[-2], step):
+            some = slice(start, start + step)
+            yield source._chunk(everyone, some).to(self._like), matroid._at(slice(None), some)
 
     def _stretch(self, values: Tensor, matroid: Matroid, samples: int) -> Stretch:
         scaled = values if self._options.opening_cost == 1 else values / self._options.opening_cost
@@ -205,9 +212,7 @@ class Learner(nn.Module):
 
     def _blank(self, samples: int = 1) -> Stretch:
         """The next round with nothing shown: what it plans is all that the learner has committed to."""
-        stretch = self._stretch(
-            self._like.new_full((len(self.keys), 1, self.n_boxes), math.inf), self.select, samples
-        )
+        stretch = self._stretch(self._like.new_full((len(self.keys), 1, self.n_boxes), math.inf), self.select, samples)
         return dataclasses.replace(stretch, weight=0 * stretch.weight, peek=True)
 
     def _stretch_length(self, samples: int, cells: int | None = None) -> int:
@@ -223,9 +228,7 @@ class Learner(nn.Module):
         while (done := self.rounds - first) < values.shape[1]:
             some = slice(done, int(min(done + length, self.strategy.next_pause(self.rounds) - first)))
             with torch.no_grad():
-                stretch = self._stretch(
-                    values[:, some], matroid._map(lambda k, some=some: k[:, some]), samples
-                )  # type: ignore[misc]
+                stretch = self._stretch(values[:, some], matroid._at(slice(None), some), samples)
                 fields = summarise(
                     self.strategy.run(stretch, trace, reveal), stretch, self._options.opening_cost, trace
                 )

@@ -24,9 +24,7 @@ class Search:
 
     def __init__(self, learner: Any) -> None:
         if len(learner.keys) != 1:
-            raise ValueError(
-                f"a live search needs a single learner, not a batch of shape {learner.batch_shape}"
-            )
+            raise ValueError(f"a live search needs a single learner, not a batch of shape {learner.batch_shape}")
         self._learner, self._blank = learner, learner._blank()
         self._plan = learner.strategy.decide(self._blank).plan
         weight = learner.strategy.exploration(self._blank)
@@ -64,9 +62,7 @@ class Search:
         except (TypeError, ValueError):
             amount = math.nan
         if not amount >= 0:
-            raise ValueError(
-                f"the value of box {box!r} must be a number of at least 0, or inf; not {value!r}"
-            )
+            raise ValueError(f"the value of box {box!r} must be a number of at least 0, or inf; not {value!r}")
         self._values[number] = amount
         if not self._stopped:
             self._opened += 1

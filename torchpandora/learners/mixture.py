@@ -77,7 +77,7 @@ class Mixture(nn.Module):
             index = picks[:, r, None, :, None].expand(-1, 1, -1, n)
             order[:, r], limits[:, r] = orders.gather(1, index)[:, 0], stops.gather(1, index)[:, 0]
 
-            prices = stretch.constraint(slice(None), r)._prices(stretch.values[:, r, None], orders[:, :, 0])
+            prices = stretch.matroid._at(slice(None), r)._prices(stretch.values[:, r, None], orders[:, :, 0])
             weight, cheapest = stretch.weight[:, r, None], stretch.cheapest[:, r, None]
             loss = weight * (play(prices, stops[:, :, 0])[..., 0] - cheapest)
             scaled = self.tally[:, 1, None, None, None].exp() * grid.T

@@ -55,19 +55,13 @@ class Options:
             raise ValueError("step_size='paper' is sqrt(ln n / T), so it needs the horizon T")
         if self.against == "non-adaptive":
             settle("feedback", "bandit")
-            if (
-                self.policy not in ("auto", "paper")
-                or self.interval
-                or self.step_size
-                or self.update == "exact"
-            ):
+            if self.policy not in ("auto", "paper") or self.interval or self.step_size or self.update == "exact":
                 raise ValueError(
-                    "against='non-adaptive' has one algorithm, the paper's: leave policy, step_size, interval and update out"
+                    "against='non-adaptive' has one algorithm, the paper's: "
+                    "leave policy, step_size, interval and update out"
                 )
         elif self.solver != "interior":
-            raise ValueError(
-                "solver chooses how the program of against='non-adaptive' is solved; set that too"
-            )
+            raise ValueError("solver chooses how the program of against='non-adaptive' is solved; set that too")
         if self.interval and self.feedback != "bandit":
             raise ValueError("interval is the spacing of exploration rounds, so it needs feedback='bandit'")
 
@@ -86,9 +80,7 @@ class Options:
         if self.feedback == "bandit":
             # Exploring costs n, so the default's rate falls with n: it adds at most 4 t^(−1/3) a round.
             schedule = (
-                Coins(min(0.5, 4 / n), 1 / 3)
-                if self.policy == "auto" and not self.interval
-                else Intervals(n, length)
+                Coins(min(0.5, 4 / n), 1 / 3) if self.policy == "auto" and not self.interval else Intervals(n, length)
             )
         step_size = self.step_size
         if isinstance(step_size, str):

@@ -48,8 +48,7 @@ class Policy:
 
     def __str__(self) -> str:
         return "+".join(
-            p if isinstance(p, str) else getattr(p, "__name__", "custom")
-            for p in (self.rounding, self.stopping)
+            p if isinstance(p, str) else getattr(p, "__name__", "custom") for p in (self.rounding, self.stopping)
         )
 
 

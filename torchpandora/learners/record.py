@@ -59,9 +59,7 @@ def summarise(played: Played, stretch: Stretch, opening_cost: float, trace: bool
         "solvable": solvable,
         "explored": never if played.explored is None else played.explored,
         "mistakes": never if played.mistakes is None else played.mistakes,
-        "candidate": never.to(torch.int8)
-        if decision.picks is None
-        else decision.picks[..., 0].to(torch.int8),
+        "candidate": never.to(torch.int8) if decision.picks is None else decision.picks[..., 0].to(torch.int8),
     }
     if trace:
         seen = stretch.values.where(opened_boxes(decision.plan, outcome), math.inf)

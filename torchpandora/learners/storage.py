@@ -34,21 +34,17 @@ def _header(state_dict: Any, prefix: str = "") -> dict[str, Any]:
         raise ValueError("this is not the state of a torchpandora Learner")
     if header["format"] != FORMAT:
         raise ValueError(
-            f"the learner was stored in format {header['format']}, and this release reads {FORMAT}: upgrade torchpandora"
+            f"the learner is in format {header['format']}, and this release reads {FORMAT}: upgrade torchpandora"
         )
     return header
 
 
 def check_fits(learner: Any, state_dict: Any, prefix: str) -> None:
     """Refuse a state that belongs to another kind of learner, before anything is overwritten."""
-    stored, own = (
-        dict(header, **header["options"]) for header in (_header(state_dict, prefix), describe(learner))
-    )
+    stored, own = (dict(header, **header["options"]) for header in (_header(state_dict, prefix), describe(learner)))
     for name in own.keys() - {"rounds", "dtype", "options"}:
         if stored.get(name) != own[name] and not (name == "names" and None in (stored[name], own[name])):
-            raise ValueError(
-                f"the stored learner has {name}={stored.get(name)!r}, but this one has {own[name]!r}"
-            )
+            raise ValueError(f"the stored learner has {name}={stored.get(name)!r}, but this one has {own[name]!r}")
     if missing := [key for key in learner.state_dict() if prefix + key not in state_dict]:
         raise ValueError(f"the stored learner is incomplete: it lacks {missing[0]}")
 
@@ -75,9 +71,7 @@ def load(cls: Any, path: str | os.PathLike[str], given: dict[str, Any]) -> Any:
     if isinstance(options["policy"], list) and "policy" not in given:
         rounding, stopping = options["policy"]
         if rounding not in ROUNDINGS or stopping not in STOPPINGS:
-            raise ValueError(
-                "a rounding or stopping rule of your own is not stored; pass it again as policy="
-            )
+            raise ValueError("a rounding or stopping rule of your own is not stored; pass it again as policy=")
         options["policy"] = Policy(rounding, stopping)
     learner = cls(header["names"] or header["n_boxes"], **(options | given))
     learner.load_state_dict(state)

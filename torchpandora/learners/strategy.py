@@ -77,11 +77,7 @@ class Strategy(nn.Module):
                 orders.append(order[:, 0, 0].long())
             stops.append(stop if limits is None else limits[:, 0].median(1).values)
         everyone = torch.arange(len(stop), device=stop.device)
-        best = (
-            self.mixture.leader(*self.margin(range(blank.start, blank.start + 1)))
-            if self.mixture
-            else 0 * everyone
-        )
+        best = self.mixture.leader(*self.margin(range(blank.start, blank.start + 1))) if self.mixture else 0 * everyone
         return torch.stack(orders)[best, everyone], torch.stack(stops)[best, everyone]
 
     def runs_on(self, backend: str, matroid: Matroid) -> str:
@@ -152,9 +148,7 @@ class Strategy(nn.Module):
             limits = limits.where(~explored[:, :, None, None], -math.inf)
         if prices is not None:
             return play(prices, limits)
-        flat = (
-            part.flatten(0, 1) for part in (stretch.values, stretch.quota, order.int(), limits.expand(shape))
-        )
+        flat = (part.flatten(0, 1) for part in (stretch.values, stretch.quota, order.int(), limits.expand(shape)))
         return backends.kernels("numba", "play").play(*flat).unflatten(0, (instances, rounds))
 
     def run(self, stretch: Stretch, trace: bool, reveal: bool) -> Played:

@@ -35,13 +35,7 @@ class Stretch:
 
     def sample_keys(self, purpose: Purpose) -> Tensor:
         """[instances, rounds, samples]."""
-        return derive(
-            self.round_keys(purpose)[..., None], torch.arange(self.samples, device=self.keys.device)
-        )
-
-    def constraint(self, *index: Any) -> Matroid:
-        """The constraint of the instances and rounds that `index` picks."""
-        return self.matroid._map(lambda k: k[index])
+        return derive(self.round_keys(purpose)[..., None], torch.arange(self.samples, device=self.keys.device))
 
     @functools.cached_property
     def quota(self) -> Tensor:

@@ -33,9 +33,7 @@ class Hindsight:
 def benchmark_cost(values: Tensor, matroid: Matroid, order: Tensor, size: Tensor | None) -> Tensor:
     """[N, rounds]: what orders [N, n] pay with the scenario-aware stop, or their first `size` boxes as a set."""
     if size is not None:
-        return size[:, None] + matroid._price(
-            values.where((order.argsort(-1) < size[:, None])[:, None], math.inf)
-        )
+        return size[:, None] + matroid._price(values.where((order.argsort(-1) < size[:, None])[:, None], math.inf))
     return (openings(values) + matroid._prices(values, order[:, None].expand(values.shape))).amin(-1)
 
 
@@ -53,18 +51,13 @@ def best_in_hindsight(
             continue
         order, lower, upper, size = solve(scenarios, time_limit)
         exact = upper - lower <= 1e-7 * (upper - scenarios.floor) + 1e-14 * upper
-        rows.append(
-            (order.tolist(), (upper if exact else lower) * opening_cost, upper * opening_cost, exact, size)
-        )
+        rows.append((order.tolist(), (upper if exact else lower) * opening_cost, upper * opening_cost, exact, size))
     kinds = torch.int64, source.dtype, source.dtype, torch.bool, torch.int64
     order, *rest = (
-        torch.tensor(c, dtype=k, device=source.device)
-        for c, k in zip(zip(*rows, strict=True), kinds, strict=True)
+        torch.tensor(c, dtype=k, device=source.device) for c, k in zip(zip(*rows, strict=True), kinds, strict=True)
     )
     low, high, proved, sizes = (part.reshape(batch) for part in rest)
-    return Hindsight(
-        order.reshape(*batch, n), low, high, proved, sizes if against == "non-adaptive" else None
-    )
+    return Hindsight(order.reshape(*batch, n), low, high, proved, sizes if against == "non-adaptive" else None)
 
 
 def hindsight(
@@ -85,8 +78,6 @@ def hindsight(
     """
     source = as_source(values)
     one_of(against, ("partially-adaptive", "non-adaptive"), "against")
-    matroid = as_matroid(select, source.shape[-1], source.shape[:-1])._map(
-        lambda k: k.reshape(-1, source.shape[-2])
-    )
+    matroid = as_matroid(select, source.shape[-1], source.shape[:-1])._map(lambda k: k.reshape(-1, source.shape[-2]))
     seconds = 0 if time_limit == 0 else positive(time_limit, "time_limit")
     return best_in_hindsight(source, matroid, positive(opening_cost, "opening_cost"), against, seconds)

@@ -38,10 +38,8 @@ def _minorant(x: Tensor, scenarios: Scenarios) -> tuple[float, Tensor]:
     count = len(scenarios.values)
     index = torch.arange(-(-count // _PIECES) * _PIECES).view(_PIECES, -1)
     shares, index = scenarios.shares[index % count] * (index < count), index % count
-    matroid = scenarios.matroid._map(lambda k: k[index])
-    value, slope, gap = relax_rounds(
-        x.expand(_PIECES, -1, -1), scenarios.values[index], matroid, 0.01, "numba", shares
-    )
+    matroid = scenarios.matroid._at(index)
+    value, slope, gap = relax_rounds(x.expand(_PIECES, -1, -1), scenarios.values[index], matroid, 0.01, "numba", shares)
     return _total(shares * (value - gap)) - _total(slope * x), slope.sum(0)
 
 

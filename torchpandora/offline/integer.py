@@ -59,18 +59,14 @@ def _selections(model: _Model, scenarios: Scenarios, whole: bool) -> tuple[Any, 
     needed, finite = matroid._needed(scenarios.shares), values.isfinite().numpy()
     shift = scenarios.cheapest / needed
     chosen = np.full(values.shape, -1)
-    chosen[finite] = model.variables(
-        ((values - shift[:, None]) * scenarios.shares[:, None]).numpy()[finite], whole
-    )
+    chosen[finite] = model.variables(((values - shift[:, None]) * scenarios.shares[:, None]).numpy()[finite], whole)
     model.rows(chosen, 1, needed.numpy(), needed.numpy())
     for boxes, quota in matroid.groups if isinstance(matroid, PartitionMatroid) else ():
         model.rows(chosen[:, boxes], 1, quota, quota)
     return chosen, scenarios.floor
 
 
-def _solve(
-    model: _Model, scenarios: Scenarios, chosen: Any, seconds: float, relaxed: bool
-) -> tuple[Any, float]:
+def _solve(model: _Model, scenarios: Scenarios, chosen: Any, seconds: float, relaxed: bool) -> tuple[Any, float]:
     """Solve, cut off selections that break the matroid's rank, and solve again."""
     deadline, best, bound = time.monotonic() + seconds, None, -math.inf
     for _ in range(10 if relaxed else 1000):
@@ -82,9 +78,7 @@ def _solve(
             or time.monotonic() > deadline
         ):
             break
-        amounts, order = torch.from_numpy(np.where(chosen >= 0, point[chosen], 0)).sort(
-            dim=-1, descending=True
-        )
+        amounts, order = torch.from_numpy(np.where(chosen >= 0, point[chosen], 0)).sort(dim=-1, descending=True)
         ranks = scenarios.matroid.greedy(order, torch.ones_like(order, dtype=torch.bool)).cumsum(-1)
         excess, last = (amounts.cumsum(-1) - ranks).max(-1)
         if len(broken := (excess > 1e-6).nonzero()[:, 0]) == 0:
@@ -122,9 +116,7 @@ def order_program(scenarios: Scenarios, seconds: float) -> tuple[Tensor | None, 
         before = model.variables(np.zeros((n, n)), False)
         earlier = np.where(np.arange(n) < np.arange(n)[:, None], placed[:, None], -1)
         model.rows(np.concatenate([before[..., None], earlier], -1).reshape(n * n, -1), [-1] + [1] * n, 0, 0)
-        terms = np.stack(np.broadcast_arrays(chosen[..., None], searching[:, None], before), -1).reshape(
-            -1, 3
-        )
+        terms = np.stack(np.broadcast_arrays(chosen[..., None], searching[:, None], before), -1).reshape(-1, 3)
         model.rows(terms[terms[:, 0] >= 0], [1, -1, -1], -np.inf, 0)
     point, bound = _solve(model, scenarios, chosen, seconds, False)
     return None if point is None else torch.from_numpy(point[placed].argmax(0)), bound + constant

@@ -35,14 +35,10 @@ class Scenarios:
         for start in range(0, rounds, step := max(1, 2**22 // n)):
             some = slice(start, start + step)
             values = source._chunk(index, some)[0].cpu().double() / opening_cost
-            local = matroid._map(lambda k, some=some: k[instance, some].cpu())  # type: ignore[misc]
-            rows = torch.cat([values, local._needed(values[:, :1]).double()], 1)[
-                local._price(values).isfinite()
-            ]
+            local = matroid._at(instance, some)._map(Tensor.cpu)
+            rows = torch.cat([values, local._needed(values[:, :1]).double()], 1)[local._price(values).isfinite()]
             pieces.append(_distinct(rows, rows.new_ones(len(rows))))
-        rows, counts = (
-            pieces[0] if len(pieces) == 1 else _distinct(*map(torch.cat, zip(*pieces, strict=True)))
-        )
+        rows, counts = pieces[0] if len(pieces) == 1 else _distinct(*map(torch.cat, zip(*pieces, strict=True)))
         if isinstance(matroid, VaryingQuota):
             matroid = VaryingQuota(rows[:, -1].long(), matroid.rank)
         return cls(rows[:, :-1].contiguous(), counts / counts.sum(), matroid)
@@ -70,7 +66,7 @@ class Scenarios:
 
     def subset(self, index: Tensor | slice) -> "Scenarios":
         """Some scenarios, with their shares unchanged."""
-        return Scenarios(self.values[index], self.shares[index], self.matroid._map(lambda k: k[index]))
+        return Scenarios(self.values[index], self.shares[index], self.matroid._at(index))
 
     def prices(self, order: Tensor) -> Tensor:
         """[S, n]: the price after each opening."""
@@ -82,9 +78,7 @@ class Scenarios:
     def set_prices(self, sets: Tensor) -> Tensor:
         """[S, sets]: the price of each of `sets` [sets, n]."""
         pieces = sets.split(max(1, 2**22 // self.values.numel()))
-        return torch.cat(
-            [self.matroid._price(self.values[:, None].where(some, math.inf)) for some in pieces], 1
-        )
+        return torch.cat([self.matroid._price(self.values[:, None].where(some, math.inf)) for some in pieces], 1)
 
 
 def all_subsets(n: int) -> Tensor:

@@ -60,6 +60,10 @@ class Matroid:
         """This constraint after `change` is applied to the batch. Only a k that varies is affected."""
         return self
 
+    def _at(self, *index: Any) -> "Matroid":
+        """The constraint of the entries of the batch that `index` picks."""
+        return self._map(lambda k: k[index])
+
     def _basis(self, weights: Tensor) -> Tensor:
         """[..., n] -> the mask of a cheapest largest independent set of finite weights."""
         ranked, order = weights.reshape(-1, weights.shape[-1]).sort(dim=-1, stable=True)
@@ -84,8 +88,7 @@ class Matroid:
         """Every flat, as a [flats, n] mask, and its rank."""
         if n > MAX_BOXES_FOR_FLATS:
             raise ValueError(
-                f"this method lists every flat of the matroid, so it takes at most {MAX_BOXES_FOR_FLATS} "
-                f"boxes, not {n}"
+                f"this method lists every flat of the matroid, so it takes at most {MAX_BOXES_FOR_FLATS} boxes, not {n}"
             )
         codes, members = torch.arange(2**n), 2 ** torch.arange(n)
         sets = (codes[:, None] & members) > 0
@@ -302,9 +305,7 @@ def as_matroid(select: Any, n: int, leading: Sequence[int] = (), device: Any = N
         try:
             matroid = VaryingQuota(k.long().to(device).expand(tuple(leading)), int(k.max()))
         except RuntimeError:
-            raise ValueError(
-                f"select has shape {list(k.shape)}, which does not fit {list(leading)}"
-            ) from None
+            raise ValueError(f"select has shape {list(k.shape)}, which does not fit {list(leading)}") from None
     else:
         matroid = UniformMatroid(select.item() if hasattr(select, "item") else select)
     if matroid.n_boxes not in (None, n):

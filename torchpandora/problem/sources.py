@@ -46,7 +46,7 @@ class Dense(Source):
         values = self.values if self.values.ndim > 2 else self.values[None]
         if values.ndim == 3 and isinstance(rounds, slice):
             return values[:, rounds].index_select(0, instances)
-        place = []
+        place: list[Tensor] = []
         for size in reversed(values.shape[:-2]):
             place.insert(0, instances[:, None] % size)
             instances = instances // size
@@ -77,9 +77,7 @@ class Baskets(Source):
         self._starts = torch.tensor([0, *map(len, rows)], device=device).cumsum(0)
 
     @classmethod
-    def _packed(
-        cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32
-    ) -> "Baskets":
+    def _packed(cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32) -> "Baskets":
         """Round r holds boxes[starts[r] : starts[r + 1]]."""
         baskets = cls([], n_boxes, dtype=dtype, device=boxes.device)
         baskets.shape, baskets._boxes, baskets._starts = (len(starts) - 1, n_boxes), boxes, starts
@@ -87,9 +85,7 @@ class Baskets(Source):
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "Baskets":
         """The same baskets on another device, or with values of another type."""
-        return self._packed(
-            self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype
-        )
+        return self._packed(self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype)
 
     def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
         numbers = self._numbers(rounds)
@@ -121,9 +117,7 @@ class Stacked(Source):
         self.sources = list(dict.fromkeys(source for source, _ in picks))
         first = self.sources[0]
         self.shape, self.dtype, self.device = (len(picks), *first.shape[-2:]), first.dtype, first.device
-        self.picks = torch.tensor(
-            [(self.sources.index(source), own) for source, own in picks], device=self.device
-        )
+        self.picks = torch.tensor([(self.sources.index(source), own) for source, own in picks], device=self.device)
 
     def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
         numbers = self._numbers(rounds).expand(len(instances), -1)
@@ -133,6 +127,19 @@ class Stacked(Source):
             if len(some := (origin == index).nonzero()[:, 0]):
                 values[some] = source._chunk(own[some], numbers[some])
         return values
+
+
+def by_name(values: Any, found: list[str], wanted: list[str]) -> Any:
+    """Values whose boxes are called `found`, rearranged to `wanted`. Baskets need not mention every box."""
+    place = {name: box for box, name in enumerate(wanted)}
+    if new := [name for name in found if name not in place]:
+        raise ValueError(f"the learner has no box {new[0]!r} ({len(new)} new); leave it out, or start afresh")
+    moved = torch.tensor([place[name] for name in found], device=values.device)
+    if isinstance(values, Baskets):
+        return values._packed(moved[values._boxes], values._starts, len(wanted), values.dtype)
+    if absent := sorted(set(wanted) - set(found)):
+        raise ValueError(f"there is no column for the learner's box {absent[0]!r}; add one, with inf if it is gone")
+    return values[..., moved.argsort()]
 
 
 def as_source(values: Any) -> Source:

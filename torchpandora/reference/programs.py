@@ -36,9 +36,7 @@ def _doubly_stochastic(n: int) -> tuple[Any, list[Any]]:
     return x, [cp.sum(x, axis=1) == 1, *[cp.sum(x[:, :-1], axis=0) == 1] * (n > 1)]
 
 
-def _relaxation(
-    x: Any, weight: Any, cost: Any, allowed: Any, matroid: Matroid
-) -> tuple[Any, list[Any], Any, Any]:
+def _relaxation(x: Any, weight: Any, cost: Any, allowed: Any, matroid: Matroid) -> tuple[Any, list[Any], Any, Any]:
     """weight × the round's objective, given cost = weight × values; its constraints; z and y."""
     import cvxpy as cp
 
@@ -89,8 +87,7 @@ def relaxation_layer(x: Any, values: Any, select: Any = 1) -> Solution:
     cost = values.where(values.isfinite(), 0)
     # A trace of slack keeps the program feasible when x's sums are 1 only to rounding.
     z, y = (
-        part.to(x)
-        for part in _layer(objective, constraints, parameters, variables)(x + 1e-9, cost, _allowed(values))
+        part.to(x) for part in _layer(objective, constraints, parameters, variables)(x + 1e-9, cost, _allowed(values))
     )
     return Solution(1 + n - y.sum() + cost @ z.sum(-1), z, y)
 

@@ -98,9 +98,7 @@ def set_selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1
 
     The bounds, as multiples of Σ x + <c, z>, are 1 for one box, 3 + 2√2 for k, and O(log k) for a matroid.
     """
-    amounts, c = (
-        as_real(part, name).detach().cpu().double().numpy() for part, name in ((x, "x"), (values, "values"))
-    )
+    amounts, c = (as_real(part, name).detach().cpu().double().numpy() for part, name in ((x, "x"), (values, "values")))
     matroid, rng = as_matroid(select, len(c)), np.random.default_rng(seed)
     z, finite = _fractional_basis(amounts, c, matroid), np.nan_to_num(c, posinf=0)
 

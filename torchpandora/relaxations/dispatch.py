@@ -79,7 +79,7 @@ def relax_rounds(
     for start in range(0, rounds, piece):
         some = slice(start, start + piece)
         chunk = values[:, some]
-        local = matroid._map(lambda k, some=some: k.reshape(count, rounds)[:, some].flatten())  # type: ignore[misc]
+        local = matroid._map(lambda k: k.reshape(count, rounds))._at(slice(None), some)._map(Tensor.flatten)
         solved = relax(x.repeat_interleave(chunk.shape[1], 0), chunk.flatten(0, 1), local, gap)
         total += (solved.subgradient.unflatten(0, (count, -1)) * shares[:, some, None, None]).sum(1)
         bounds[:, :, some] = torch.stack([solved.value, solved.gap]).unflatten(1, (count, -1))

@@ -24,11 +24,7 @@ def relax_matroid(x: Tensor, values: Tensor, matroid: Matroid, gap: float, budge
     last = torch.arange(n, device=x.device) == n - 1
     forbidden = torch.zeros_like(x).masked_fill(values.isinf()[:, None], math.inf)
     base = cheapest.where(solvable, 0) - 1
-    solved = solve_covering(
-        matroid, values.nan_to_num(0, 0), forbidden, x.cumsum(-1).mT, last, base, gap, budget
-    )
+    solved = solve_covering(matroid, values.nan_to_num(0, 0), forbidden, x.cumsum(-1).mT, last, base, gap, budget)
     gain = solved.multipliers.mT.flip(-1).cumsum(-1).flip(-1).where(solvable[:, None, None], 0)
     error = (solved.upper - solved.lower).clamp(min=0).where(solvable, 0)
-    return Relaxation(
-        (1 + solved.upper).where(solvable, math.inf), -gain, error, solved.w * solvable[:, None]
-    )
+    return Relaxation((1 + solved.upper).where(solvable, math.inf), -gain, error, solved.w * solvable[:, None])

@@ -37,6 +37,4 @@ def relax_one_box(x: Tensor, values: Tensor) -> Relaxation:
     solvable = best.isfinite()
     gain = ((level - excess)[..., None] - positions).clamp(min=0).where(solvable[:, None, None], 0)
     value = best + (level[:, 0] - (x * gain).sum(-1).sum(-1))
-    return Relaxation(
-        value.where(solvable, math.inf), -gain, torch.zeros_like(value), usage * solvable[:, None]
-    )
+    return Relaxation(value.where(solvable, math.inf), -gain, torch.zeros_like(value), usage * solvable[:, None])

@@ -29,14 +29,13 @@ def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tu
     removed = torch.arange(largest, device=capacity.device)[:, None]
     room = quotas[:, :, None, None] - removed
     ratio = (inside.sum(2, keepdim=True) - (top.cumsum(2) - top)) / room
-    y, best = ratio.where(room > 0, math.inf).flatten(1, 2).min(1)
+    ratio = ratio.where(room > 0, math.inf).flatten(1, 2)
+    y = ratio.amin(1)
+    # Of cuts that tie but for rounding, take the first.
+    best = (ratio * nearly_one(y.dtype) <= y[:, None].clamp(min=0)).int().argmax(1)
     part, j = best // largest, best % largest
     boxes = boxes.gather(1, part[:, None, None].expand(-1, 1, largest, -1))[:, 0]
-    kept = (
-        members[part]
-        .mT.to(capacity.dtype)
-        .scatter_reduce(1, boxes, (removed >= j[:, None]).to(y.dtype), "prod")
-    )
+    kept = members[part].mT.to(capacity.dtype).scatter_reduce(1, boxes, (removed >= j[:, None]).to(y.dtype), "prod")
     y = y.clamp(min=0).where(y < nearly_one(y.dtype), 1)
     return y, kept * ((y < 1) / (quotas.gather(1, part) - j))[:, None]
 
@@ -44,9 +43,7 @@ def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tu
 def _level(x: Tensor, worth: Tensor, members: Tensor, quotas: Tensor, floor: Tensor) -> Tensor:
     """[N, parts]: the least level in [floor, 0] at which a part's cells with worth + level >= 0 hold its quota."""
     ranked, cells = worth.flatten(1).sort(dim=-1, descending=True, stable=True)
-    held = (x.flatten(1).gather(1, cells)[:, None] * members[:, cells // x.shape[-1]].transpose(0, 1)).cumsum(
-        -1
-    )
+    held = (x.flatten(1).gather(1, cells)[:, None] * members[:, cells // x.shape[-1]].transpose(0, 1)).cumsum(-1)
     last = (held < quotas[..., None].to(x.dtype) * nearly_one(x.dtype)).sum(-1).clamp(max=ranked.shape[1] - 1)
     return (-ranked.gather(1, last)).clamp(max=0).maximum(floor)
 

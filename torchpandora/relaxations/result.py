@@ -8,7 +8,7 @@ from torch import Tensor
 
 def nearly_one(dtype: torch.dtype) -> float:
     """Mass above this counts as 1. At a uniform x it is exactly 1, and rounding must not pick the subgradient."""
-    return 1 - (1e-5 if dtype == torch.float32 else 1e-11)
+    return 1 - (1e-5 if dtype == torch.float32 else 1e-9)
 
 
 class Relaxation(NamedTuple):

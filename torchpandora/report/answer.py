@@ -24,9 +24,7 @@ def _stop_rule(result: Result, cover: bool, best_possible: float | None) -> str:
     matroid, n = result._problem.matroid, result.order.shape[-1]
     rank, uniform = matroid.rank, matroid._describe()["kind"] == "uniform"
     if cover:
-        wanted = (
-            "a useful box" if rank == 1 else f"{rank} useful boxes" if uniform else "a basis of useful boxes"
-        )
+        wanted = "a useful box" if rank == 1 else f"{rank} useful boxes" if uniform else "a basis of useful boxes"
         return f"Stop as soon as you have {wanted}."
     single = rank == 1
     subject = (
@@ -45,9 +43,7 @@ def _stop_rule(result: Result, cover: bool, best_possible: float | None) -> str:
         return "Open every box."
     comparison = "at most" if best_possible is None else "at least"
     verb = "are" if uniform and not single else "is"
-    return (
-        f"Stop when {subject} {verb} {comparison} {', '.join(steps)} opened{', and so on' * (n > rank + 3)}."
-    )
+    return f"Stop when {subject} {verb} {comparison} {', '.join(steps)} opened{', and so on' * (n > rank + 3)}."
 
 
 def describe_run(
@@ -87,9 +83,7 @@ def describe_run(
             "lower": lower,
             "upper": upper,
             "exact": bool(best.exact),
-            "order": [
-                names[box] for box in best.order[: n if best.size is None else int(best.size)].tolist()
-            ],
+            "order": [names[box] for box in best.order[: n if best.size is None else int(best.size)].tolist()],
         },
         "regret": {"vs_upper": cost - upper, "vs_lower": cost - lower},
         "random_order_cost": float(random.mean_cost.mean()),
@@ -100,10 +94,7 @@ def describe_run(
 
 
 def describe_standings(standings: list[Standing]) -> list[dict[str, Any]]:
-    return [
-        {k: v if k == "policy" else _finite(v) for k, v in s._asdict().items() if k != "result"}
-        for s in standings
-    ]
+    return [{k: v if k == "policy" else _finite(v) for k, v in s._asdict().items() if k != "result"} for s in standings]
 
 
 def cost_lines(answer: dict[str, Any]) -> list[tuple[str, str]]:
@@ -115,11 +106,7 @@ def cost_lines(answer: dict[str, Any]) -> list[tuple[str, str]]:
         else f"between {number(best['lower'])} and {number(best['upper'])}"
     )
     fixed = "set" if answer["against"] == "non-adaptive" else "order, told when to stop"
-    paid = (
-        number(answer["mean_cost"])
-        + (f" ± {ci:.2g}" if ci else "")
-        + f", opening {answer['mean_opened']:.1f} boxes"
-    )
+    paid = number(answer["mean_cost"]) + (f" ± {ci:.2g}" if ci else "") + f", opening {answer['mean_opened']:.1f} boxes"
     return [
         (f"This run, learning as it went ({answer['policy']})", paid),
         (f"In hindsight, the best fixed {fixed}", bounds),
@@ -131,19 +118,15 @@ def remarks(answer: dict[str, Any]) -> list[str]:
     lines = []
     if answer["unsolvable_rounds"]:
         lines.append(
-            f"{answer['unsolvable_rounds']:,} of {answer['rounds']:,} rounds had no feasible selection and are left out."
+            f"{answer['unsolvable_rounds']:,} of {answer['rounds']:,} rounds had no feasible selection: left out."
         )
     if answer["explored_rounds"]:
-        mistakes = f", and its set failed in {answer['mistakes']:,.0f}" * (
-            answer["against"] == "non-adaptive"
-        )
+        mistakes = f", and its set failed in {answer['mistakes']:,.0f}" * (answer["against"] == "non-adaptive")
         lines.append(f"It opened every box to explore in {answer['explored_rounds']:,.0f} rounds{mistakes}.")
     if len(answer["followed"]) > 1:
         ranked = sorted(answer["followed"].items(), key=lambda item: -item[1])
         lines.append(
-            "It followed "
-            + ", ".join(f"{name} ({share:.0%})" for name, share in ranked if share >= 0.02)
-            + "."
+            "It followed " + ", ".join(f"{name} ({share:.0%})" for name, share in ranked if share >= 0.02) + "."
         )
     return lines
 
@@ -171,8 +154,5 @@ def study_table(rows: list[dict[str, Any]], cell: tuple[str, ...]) -> list[list[
     """A header, then a line for each cell. Settings that never vary are left out."""
     keys = [key for key in cell if key in ("data", "policy") or len({row[key] for row in rows}) > 1]
     figures = ("cost", "ratio", "regret", "alpha_regret", "exponent", "relaxed_exponent")
-    lines = [
-        [str(row[key]) for key in keys] + [_with_ci(row, name, f"{name}_ci") for name in figures]
-        for row in rows
-    ]
+    lines = [[str(row[key]) for key in keys] + [_with_ci(row, name, f"{name}_ci") for name in figures] for row in rows]
     return [[name.replace("_", " ") for name in (*keys, *figures)], *lines]

@@ -51,9 +51,7 @@ def write_run_page(
 ) -> None:
     """The page of `run` and `compare`: the answer of `result`, then the plots."""
     shown = {
-        s.policy: s.result
-        for place, s in enumerate(standings)
-        if place < 4 or s.policy in (answer["policy"], "random")
+        s.policy: s.result for place, s in enumerate(standings) if place < 4 or s.policy in (answer["policy"], "random")
     }
     bands = (
         "Bands are 95% intervals over replicas."
@@ -96,7 +94,9 @@ def write_study_page(path: str | os.PathLike[str], title: str, study: Study) -> 
     rows = study.summary.to_pylist()
     contests: dict[str, list[dict[str, Any]]] = {}
     for row in rows:
-        setting = f"{row['data']} (n = {row['n']}, select {row['select']}, {row['feedback']} feedback, {row['against']})"
+        setting = (
+            f"{row['data']} (n = {row['n']}, select {row['select']}, {row['feedback']} feedback, {row['against']})"
+        )
         if row["horizon"] == max(other["horizon"] for other in rows if other["data"] == row["data"]):
             contests.setdefault(setting, []).append(row)
     findings = []
@@ -104,7 +104,8 @@ def write_study_page(path: str | os.PathLike[str], title: str, study: Study) -> 
         best, *rest = sorted(entrants, key=lambda row: row["cost"])
         rival = f"; next is {rest[0]['policy']} at {number(rest[0]['cost'])}" if rest else ""
         findings.append(
-            f"On {setting}, {best['policy']} pays {number(best['cost'])} a round, {best['ratio']:.2f} times the best found in hindsight{rival}."
+            f"On {setting}, {best['policy']} pays {number(best['cost'])} a round, "
+            f"{best['ratio']:.2f} times the best found in hindsight{rival}."
         )
     caption = "Cost so far above the best that was found in hindsight, with 95% bands over seeds."
     figures = [

@@ -83,9 +83,7 @@ def heatmap(result: Result, names: Sequence[str] | None = None, ax: Any = None, 
     x = np.eye(len(order)) if result.x is None else result.x.reshape(-1, n, n)[0, order, :top].cpu().numpy()
     ax = _axes(ax, 1.2 + 0.19 * max(8, len(order)))
     extent = (0.5, len(order) + 0.5, len(order) - 0.5, -0.5)
-    image = ax.imshow(
-        x, cmap="Blues", norm=PowerNorm(0.5, 0, 1), aspect="auto", extent=extent, interpolation="nearest"
-    )
+    image = ax.imshow(x, cmap="Blues", norm=PowerNorm(0.5, 0, 1), aspect="auto", extent=extent, interpolation="nearest")
     _name_rows(ax, [names[box] if names else f"box {box}" for box in order])
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set_xlabel("position" if n <= top else f"position (the first {top} of {n})")
@@ -114,9 +112,7 @@ def comparison(standings: Sequence[Standing], ax: Any = None) -> Figure:
     ax = _axes(ax, 1.1 + 0.3 * len(standings))
     excess, width = np.array([(s.excess, s.excess_ci) for s in standings]).T
     ax.axvline(0, color="black", linewidth=0.6)
-    ax.errorbar(
-        excess, range(len(standings)), xerr=np.nan_to_num(width), fmt="o", color=_COLOURS[0], capsize=3
-    )
+    ax.errorbar(excess, range(len(standings)), xerr=np.nan_to_num(width), fmt="o", color=_COLOURS[0], capsize=3)
     _name_rows(ax, [s.policy for s in standings])
     ax.set_xlabel("mean cost above the best policy")
     ax.grid(axis="x", alpha=0.25)
@@ -128,9 +124,7 @@ def study_regret(study: Study, data: str | None = None, ax: Any = None) -> Figur
     longest = {cell[:-1]: columns for cell, columns in study._cells.items() if data in (None, cell[0])}
     if not longest:
         raise ValueError(f"the study has no data set called {data!r}")
-    varying = [
-        j for j in range(len(CELL) - 1) if CELL[j] == "policy" or len({cell[j] for cell in longest}) > 1
-    ]
+    varying = [j for j in range(len(CELL) - 1) if CELL[j] == "policy" or len({cell[j] for cell in longest}) > 1]
     curves = {}
     for cell, columns in longest.items():
         name = ", ".join(

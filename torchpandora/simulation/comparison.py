@@ -66,19 +66,14 @@ def compare(
     """
     if isinstance(policies, str) or not policies or options.get("checkpoints") is not None:
         raise ValueError("compare takes a list of at least one policy, and no checkpoints")
-    names = [
-        str(policy) if isinstance(policy, Policy) else one_of(policy, POLICIES, "policy")
-        for policy in policies
-    ]
+    names = [str(policy) if isinstance(policy, Policy) else one_of(policy, POLICIES, "policy") for policy in policies]
     results: dict[str, Result] = {}
     for index, (name, policy) in enumerate(zip(names, policies, strict=True)):
 
         def report(done: int, total: int, before: int = index) -> Any:
             return progress and progress(before * total + done, len(names) * total)
 
-        result = simulate(
-            values, policy=policy, replicas=replicas, progress=report if progress else None, **options
-        )
+        result = simulate(values, policy=policy, replicas=replicas, progress=report if progress else None, **options)
         results[f"{name} ({index + 1})" if name in results else name] = result._beside(
             next(iter(results.values()), result)
         )

@@ -58,9 +58,7 @@ class Problem:
     def hindsight(self, opening_cost: float, against: str) -> Hindsight:
         """Solved once, with no timed search, however many policies are played on this problem."""
         if (opening_cost, against) not in self._solved:
-            self._solved[opening_cost, against] = best_in_hindsight(
-                self.source, self.matroid, opening_cost, against, 0
-            )
+            self._solved[opening_cost, against] = best_in_hindsight(self.source, self.matroid, opening_cost, against, 0)
         return self._solved[opening_cost, against]
 
     def group(self, first: int, last: int) -> "Group":

@@ -35,9 +35,7 @@ class Recorder:
 
     def __init__(self, instances: int, rounds: int, ends: list[int] | None, device: torch.device) -> None:
         self.instances, self.device = instances, device
-        self.ends = (
-            torch.arange(1, rounds + 1, device=device) if ends is None else torch.tensor(ends, device=device)
-        )
+        self.ends = torch.arange(1, rounds + 1, device=device) if ends is None else torch.tensor(ends, device=device)
         self.summarised = ends is not None
         self.fields: dict[str, Tensor] = {}
         self.known: dict[str, Tensor] = {}
@@ -58,9 +56,7 @@ class Recorder:
         exact = wide(self.device)
         for name, part in fields.items():
             if name in _COUNTS:
-                self._field(self.fields, name, part, torch.int64)[instances].index_add_(
-                    1, bucket, part.long()
-                )
+                self._field(self.fields, name, part, torch.int64)[instances].index_add_(1, bucket, part.long())
             elif name == "residual":
                 largest = self._field(self.fields, name, part, part.dtype)[instances]
                 largest.scatter_reduce_(1, bucket.expand_as(part), part, "amax")
@@ -76,9 +72,7 @@ class Recorder:
 
     def finish(self, dtype: torch.dtype) -> dict[str, Tensor]:
         means = {
-            name: ((self.fields[name].sqrt() if name == "cost_stderr" else self.fields[name]) / count).to(
-                dtype
-            )
+            name: ((self.fields[name].sqrt() if name == "cost_stderr" else self.fields[name]) / count).to(dtype)
             for name, count in self.known.items()
         }
         return self.fields | means

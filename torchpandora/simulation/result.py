@@ -69,10 +69,7 @@ class Result(Rounds):
             for rounds in _pieces(problem.rounds, max(1, 2**22 // n)):
                 values, matroid = group.read(rounds.start, rounds.stop)
                 size = None if sizes is None else sizes.reshape(-1)[group.data]
-                cost = (
-                    benchmark_cost(values / self.opening_cost, matroid, orders[group.data], size)
-                    * self.opening_cost
-                )
+                cost = benchmark_cost(values / self.opening_cost, matroid, orders[group.data], size) * self.opening_cost
                 recorder.add(some, rounds.start, {"cost": cost, "solvable": cost.isfinite()})
         return recorder.finish(self.cost.dtype)["cost"].reshape(self.cost.shape)
 

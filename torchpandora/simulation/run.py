@@ -71,7 +71,11 @@ def simulate(
 def learner_for(problem: Problem, keys: torch.Tensor, **options: Any) -> Learner:
     """A fresh learner for the instances with these keys. A single instance has no batch dimension."""
     source, batch = problem.source, (len(keys),) * (len(keys) > 1)
-    given = {"n_boxes": source.shape[-1], "select": problem.largest, "horizon": problem.rounds} | options
+    given: dict[str, Any] = {
+        "n_boxes": source.shape[-1],
+        "select": problem.largest,
+        "horizon": problem.rounds,
+    } | options
     learner = Learner(batch_shape=batch, dtype=source.dtype, device=source.device, **given)
     learner.keys = keys
     return learner
@@ -87,7 +91,7 @@ def play_problem(
     progress: Callable[[int, int], Any] | None = None,
 ) -> Result:
     """`simulate` on a checked problem, with `options` for its learners."""
-    fresh = functools.partial(learner_for, problem, **options)
+    fresh: Callable[[torch.Tensor], Learner] = functools.partial(learner_for, problem, **options)
     cells = int(positive(memory, "memory")) // problem.source.dtype.itemsize
     group = _group_size(fresh(problem.group(0, 1).keys), problem, whole(samples, "samples"), cells)
     return play_through(problem, fresh, group, samples, checkpoints, trace, cells // 4, progress)
@@ -144,13 +148,9 @@ def play_through(
                 progress(first * rounds + done * len(group.keys), instances * rounds)
         x = learner.x
         plan = (part.reshape(-1, n) for part in learner.plan())
-        finals.append(
-            (*plan, followed.to(problem.source.dtype) / rounds, None if x is None else x.reshape(-1, n, n))
-        )
+        finals.append((*plan, followed.to(problem.source.dtype) / rounds, None if x is None else x.reshape(-1, n, n)))
 
-    order, limits, shares, x = (
-        None if parts[0] is None else torch.cat(parts) for parts in zip(*finals, strict=True)
-    )
+    order, limits, shares, x = (None if parts[0] is None else torch.cat(parts) for parts in zip(*finals, strict=True))
     tensors = {"orders": None, "selected": None, **recorder.finish(problem.source.dtype)}
     tensors |= {"order": order, "limits": limits, "followed": shares, "x": x}
     shaped: dict[str, Any] = {

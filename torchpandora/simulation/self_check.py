@@ -19,13 +19,12 @@ def compare_with_torch(backend: str, device: torch.device, dtype: torch.dtype) -
 
     for n in (13, 130):
         logits = 6 * uniform(keys, n * n, dtype).view(-1, n, n)
-        check("a projection", *(n * project(logits, 1e-4, 10_000, name)[0] for name in (backend, "torch")))
+        ours_x, their_x = (n * project(logits, 1e-4, 10_000, name)[0] for name in (backend, "torch"))
+        check("a projection", ours_x, their_x)
     values = 12 * uniform(keys, 6 * 13, dtype).view(2, 6, 13)
     values = values.where(values < 9, math.inf)
     ours, theirs = (
-        Learner(13, policy="poisson", tol=1e-5, backend=name, batch_shape=(2,), dtype=dtype, device=device)(
-            values
-        )
+        Learner(13, policy="poisson", tol=1e-5, backend=name, batch_shape=(2,), dtype=dtype, device=device)(values)
         for name in (backend, "torch")
     )
     check("the relaxed cost", ours.relaxed_cost, theirs.relaxed_cost)

@@ -18,9 +18,7 @@ def half_width(samples: Any) -> Any:
 
 def block_half_width(per_round: Any, blocks: int = 20) -> float:
     """`half_width` of the means of consecutive blocks, which are nearly independent where rounds are not."""
-    return float(
-        half_width([part.mean() for part in np.array_split(per_round, max(1, min(blocks, len(per_round))))])
-    )
+    return float(half_width([part.mean() for part in np.array_split(per_round, max(1, min(blocks, len(per_round))))]))
 
 
 def exponent(rounds: Any, regrets: Any) -> tuple[float, float]:

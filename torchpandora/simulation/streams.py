@@ -42,9 +42,7 @@ class _Draws:
     def values(self, quality: Tensor, cover: bool) -> Tensor:
         """A box of quality q is useful with probability q, or else has an exponential value of mean 3 / q."""
         noise = uniform(self.fresh, self.n, self.dtype)
-        return (
-            torch.zeros_like(noise).where(noise < quality, math.inf) if cover else -3 * noise.log() / quality
-        )
+        return torch.zeros_like(noise).where(noise < quality, math.inf) if cover else -3 * noise.log() / quality
 
 
 class _Stream(Source):
@@ -90,17 +88,13 @@ def independent(n: int, rounds: int, *, cover: bool = False, **common: Any) -> S
 def correlated(n: int, rounds: int, *, components: int = 5, cover: bool = False, **common: Any) -> Source:
     """Each round is of one of `components` kinds, and each kind has its own good boxes."""
     kinds = whole(components, "components")
-    return _Stream(
-        lambda draws: draws.values(_quality(draws.traits(draws.choice(kinds))), cover), n, rounds, **common
-    )
+    return _Stream(lambda draws: draws.values(_quality(draws.traits(draws.choice(kinds))), cover), n, rounds, **common)
 
 
 def planted(n: int, rounds: int, *, size: int = 4, noise: float = 0.05, **common: Any) -> Source:
     """Set cover in which `size` hidden boxes cover every round; any box is also useful with probability `noise`."""
     if whole(size, "size") > whole(n, "n") or not 0 <= noise <= 1:
-        raise ValueError(
-            f"planted needs size <= n and 0 <= noise <= 1, not size={size}, n={n}, noise={noise}"
-        )
+        raise ValueError(f"planted needs size <= n and 0 <= noise <= 1, not size={size}, n={n}, noise={noise}")
 
     def rule(draws: _Draws) -> Tensor:
         hidden = permutation(draws.fixed, n) == draws.choice(size)[..., None]
@@ -115,9 +109,7 @@ def drifting(n: int, rounds: int, *, period: int = 500, cover: bool = False, **c
 
     def rule(draws: _Draws) -> Tensor:
         epoch, progress = draws.rounds // length, (draws.rounds % length).to(draws.dtype)[..., None] / length
-        return draws.values(
-            _quality(draws.traits(epoch)).lerp(_quality(draws.traits(epoch + 1)), progress), cover
-        )
+        return draws.values(_quality(draws.traits(epoch)).lerp(_quality(draws.traits(epoch + 1)), progress), cover)
 
     return _Stream(rule, n, rounds, **common)
 

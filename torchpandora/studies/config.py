@@ -61,9 +61,7 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path) -> dict[str, Any]:
         raise ValueError("each [[data]] entry needs either stream = NAME or file = PATH")
     kind = "stream" if "stream" in entry else "file"
     if kind == "stream":
-        parameters = inspect.signature(
-            getattr(streams, one_of(entry["stream"], streams.__all__, "stream"))
-        ).parameters
+        parameters = inspect.signature(getattr(streams, one_of(entry["stream"], streams.__all__, "stream"))).parameters
         own = [name for name, p in parameters.items() if p.kind == p.KEYWORD_ONLY and name not in AXES]
     else:
         own = ["shuffle", *_READ_OPTIONS]
@@ -101,18 +99,14 @@ def load_config(config: Any) -> tuple[dict[str, Any], Path]:
         try:
             config = tomllib.loads(path.read_text("utf-8-sig"))
         except (OSError, ValueError) as error:
-            raise ValueError(
-                f"cannot read the study in {path}: {getattr(error, 'strerror', None) or error}"
-            ) from None
+            raise ValueError(f"cannot read the study in {path}: {getattr(error, 'strerror', None) or error}") from None
     for key in config:
         one_of(key, [*AXES, *_SCALARS, "data"], "key")
     if not config.get("data"):
         raise ValueError('a study needs at least one [[data]] entry, such as stream = "planted"')
     given = {key: config.get(key, default) for key, default in _SCALARS.items()}
     seeds = (
-        _listed(given["seeds"], "seeds")
-        if isinstance(given["seeds"], list)
-        else range(whole(given["seeds"], "seeds"))
+        _listed(given["seeds"], "seeds") if isinstance(given["seeds"], list) else range(whole(given["seeds"], "seeds"))
     )
     data = [_data_entry(entry, config, base) for entry in _listed(config["data"], "data")]
     names = [entry["name"] for entry in data]

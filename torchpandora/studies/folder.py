@@ -21,27 +21,19 @@ _log = logging.getLogger("torchpandora")
 def _differences(old: Any, new: Any, path: str = "") -> list[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         return [
-            line
-            for key in old | new
-            for line in _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+            line for key in old | new for line in _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
         ]
     if path == "data" and len(old) == len(new):
-        return [
-            line for a, b in zip(old, new, strict=True) for line in _differences(a, b, f"data[{a['name']}]")
-        ]
+        return [line for a, b in zip(old, new, strict=True) for line in _differences(a, b, f"data[{a['name']}]")]
     if old == new:
         return []
-    return [
-        f"{path} changed" if path == "data" or "sha256" in path else f"{path} was {old!r} and is now {new!r}"
-    ]
+    return [f"{path} changed" if path == "data" or "sha256" in path else f"{path} was {old!r} and is now {new!r}"]
 
 
 class Folder:
     def __init__(self, path: Path, config: dict[str, Any]) -> None:
         self.path, self.manifest = path, path / "study.json"
-        versions = {
-            name: importlib.metadata.version(name) for name in ("torch", "numpy", "numba", "scipy", "pyarrow")
-        }
+        versions = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "numba", "scipy", "pyarrow")}
         versions |= {"torchpandora": __version__, "python": platform.python_version()}
         self.about = {
             "kind": "study",
@@ -83,13 +75,9 @@ class Folder:
             raise ValueError(f"{self.manifest} is damaged; restore it, or choose another folder") from None
         check_format(stored, self.manifest)
         if changes := _differences(stored["config"], self.about["config"]):
-            raise ValueError(
-                f"{self.path} holds a different study ({'; '.join(changes[:3])}); choose another folder"
-            )
+            raise ValueError(f"{self.path} holds a different study ({'; '.join(changes[:3])}); choose another folder")
         if changes := _differences(stored["versions"], self.about["versions"]):
-            _log.warning(
-                "this study began under other versions (%s); each shard records its own", "; ".join(changes)
-            )
+            _log.warning("this study began under other versions (%s); each shard records its own", "; ".join(changes))
 
     def unfinished(self, row_counts: list[int]) -> list[int]:
         """The shards still to compute. One that does not read back whole is set aside, and computed again."""

@@ -13,9 +13,7 @@ import torch.distributed as dist
 class Ranks:
     def __init__(self, group: Any) -> None:
         self.group = group
-        self.rank, self.count = (
-            (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
-        )
+        self.rank, self.count = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
 
     def device(self, name: Any) -> torch.device:
         """A bare "cuda" means this rank's own GPU."""
@@ -28,7 +26,7 @@ class Ranks:
         if self.group is None:
             return step()
         try:
-            own = step(), None
+            own: tuple[Any, Exception | None] = step(), None
         except (OSError, ValueError) as error:
             own = None, error
         outcomes: list[Any] = [None] * self.count
@@ -46,11 +44,7 @@ def join() -> Iterator[Ranks]:
     ours = dist.is_available() and not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", "1")) > 1
     if ours:
         dist.init_process_group("gloo")
-    group = (
-        dist.new_group(backend="gloo", timeout=patience)
-        if dist.is_available() and dist.is_initialized()
-        else None
-    )
+    group = dist.new_group(backend="gloo", timeout=patience) if dist.is_available() and dist.is_initialized() else None
     try:
         yield Ranks(group)
     finally:

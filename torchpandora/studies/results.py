@@ -37,9 +37,7 @@ def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
             table = pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)
         about = json.loads((table.schema.metadata or {}).get(METADATA_KEY, "null"))
     except (pa.ArrowException, OSError, ValueError) as error:
-        raise ValueError(
-            f"{path} is truncated or damaged ({getattr(error, 'strerror', None) or error})"
-        ) from None
+        raise ValueError(f"{path} is truncated or damaged ({getattr(error, 'strerror', None) or error})") from None
     check_format(about, path)
     return table.replace_schema_metadata(), about
 

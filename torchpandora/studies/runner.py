@@ -33,11 +33,7 @@ def study(
 
         def prepare() -> list[int] | None:
             folder.claim()
-            return (
-                None
-                if folder.finished()
-                else folder.unfinished([plan.rows_in(shard) for shard in plan.shards])
-            )
+            return None if folder.finished() else folder.unfinished([plan.rows_in(shard) for shard in plan.shards])
 
         def work(share: list[int]) -> None:
             before, total = 0, sum(plan.shards[index].work for index in share)
@@ -59,9 +55,7 @@ def study(
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
             advice = "finished shards are kept, so make room and run the same command again"
-            raise OSError(
-                error.errno, f"the disk that holds {out} is full ({error.strerror}); {advice}"
-            ) from None
+            raise OSError(error.errno, f"the disk that holds {out} is full ({error.strerror}); {advice}") from None
         finally:
             folder.lock.release(force=True)
     return load_study(out)

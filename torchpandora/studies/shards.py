@@ -57,9 +57,7 @@ class Plan:
         self.config, self.base, self.device, self.backend = config, base, device, backend
         self.dtype = getattr(torch, config["dtype"])
         self.tables = {
-            index: read(
-                base / entry["file"], **{k: v for k, v in entry["parameters"].items() if k != "shuffle"}
-            )
+            index: read(base / entry["file"], **{k: v for k, v in entry["parameters"].items() if k != "shuffle"})
             for index, entry in enumerate(config["data"])
             if "file" in entry
         }
@@ -70,9 +68,7 @@ class Plan:
             for cell in itertools.product(*(entry[axis] for axis in AXES)):
                 setting = self._checked(index, dict(zip(AXES, cell, strict=True)))
                 # A matroid file is matched to each data set's own box names.
-                members = batches.setdefault(
-                    (setting, index if isinstance(setting.select, str) else None), []
-                )
+                members = batches.setdefault((setting, index if isinstance(setting.select, str) else None), [])
                 members += [(index, seed) for seed in config["seeds"] if (index, seed) not in members]
         size = config["batch"]
         self.shards = [
@@ -93,7 +89,7 @@ class Plan:
             setting = Setting(
                 **cell, shuffle=entry["parameters"].get("shuffle", False), opening_cost=entry["opening_cost"]
             )
-            options = self._options(setting) | {
+            options: dict[str, Any] = self._options(setting) | {
                 "select": self._matroid(setting, index),
                 "horizon": setting.horizon,
             }
@@ -124,26 +120,19 @@ class Plan:
 
     def _problem(self, setting: Setting, instances: tuple[tuple[int, int], ...]) -> Problem:
         picks = [
-            (self._source(i, setting.n, setting.horizon), 0 if i in self.tables else seed)
-            for i, seed in instances
+            (self._source(i, setting.n, setting.horizon), 0 if i in self.tables else seed) for i, seed in instances
         ]
         seeds = torch.tensor([seed for _, seed in instances], device=self.device)
-        return Problem(
-            Stacked(picks), self._matroid(setting, instances[0][0]), None, setting.shuffle, 0, seeds
-        )
+        return Problem(Stacked(picks), self._matroid(setting, instances[0][0]), None, setting.shuffle, 0, seeds)
 
     def rows_in(self, shard: Shard) -> int:
-        return len(shard.instances) * len(
-            checkpoint_rounds(self.config["checkpoints"], shard.setting.horizon) or ()
-        )
+        return len(shard.instances) * len(checkpoint_rounds(self.config["checkpoints"], shard.setting.horizon) or ())
 
     def compute(self, shard: Shard, progress: Callable[[int, int], Any]) -> pa.Table:
         """A row for each instance and checkpoint."""
         setting = shard.setting
         # Shards that differ only in the learner share a problem, and so its hindsight.
-        problem = self._problem(
-            dataclasses.replace(setting, feedback="", policy="", step_size=""), shard.instances
-        )
+        problem = self._problem(dataclasses.replace(setting, feedback="", policy="", step_size=""), shard.instances)
         result = play_problem(
             problem, self._options(setting), checkpoints=self.config["checkpoints"], progress=progress
         )
@@ -151,10 +140,7 @@ class Plan:
 
         def flat(tensor: torch.Tensor) -> np.ndarray:
             return (
-                (tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu())
-                .expand(shape)
-                .flatten()
-                .numpy()
+                (tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()).expand(shape).flatten().numpy()
             )
 
         columns: dict[str, Any] = {
@@ -164,16 +150,12 @@ class Plan:
             value = getattr(setting, axis)
             columns[axis] = [value if axis in ("n", "horizon") else str(value)] * result.cost.numel()
         columns |= {"seed": flat(torch.tensor(shard.instances)[:, 1:]), "round": flat(result.rounds)}
-        columns |= {
-            name: flat(getattr(result, name).cumsum(-1)) for name in ("solvable", "explored", "mistakes")
-        }
+        columns |= {name: flat(getattr(result, name).cumsum(-1)) for name in ("solvable", "explored", "mistakes")}
         for name in ("cost", "opened", "scenario_aware_cost", "relaxed_cost"):
             known = result.solvable * (name != "relaxed_cost" or setting.feedback == "full")
             columns[name] = flat(running_mean(getattr(result, name), known))
         columns["benchmark"] = flat(running_mean(result._benchmark, result.solvable))
-        columns |= {
-            f"hindsight_{name}": flat(getattr(best, name)[:, None]) for name in ("lower", "upper", "exact")
-        }
+        columns |= {f"hindsight_{name}": flat(getattr(best, name)[:, None]) for name in ("lower", "upper", "exact")}
         columns["regret"] = columns["cost"] - columns["benchmark"]
         columns["alpha_regret"] = columns["cost"] - self.config["alpha"] * columns["benchmark"]
         return pa.table(columns | {"backend": [result.backend] * result.cost.numel()})

@@ -87,9 +87,7 @@ def _fit_greedy(
 
 
 @helper
-def _reservations(
-    table: Pointer, alive: Pointer, going: int, size: int, least_only: bool, sigma: Pointer
-) -> None:
+def _reservations(table: Pointer, alive: Pointer, going: int, size: int, least_only: bool, sigma: Pointer) -> None:
     """Newton's method from above on Σ (σ − c)₊ = rows, for each box whose σ is not inf on entry.
 
     If only the least σ matters, each box starts from the least so far, and one that cannot beat it stops.
@@ -204,17 +202,13 @@ def _follow(
                 if greed is not None:
                     _fit_greedy(table, own, filled, n, size, greed[0], greed[1], spare, now_order)
                 if conditional is not None:
-                    _fit_weitzman(
-                        table, own, filled, n, size, conditional, rank, spare, now_order, now_limits
-                    )
+                    _fit_weitzman(table, own, filled, n, size, conditional, rank, spare, now_order, now_limits)
 
 
 def _run(limits: torch.Tensor, order: torch.Tensor, window: torch.Tensor, *rest: Any) -> None:
     instances, capacity, n = window.shape
     size, rounds = padded(n), rest[2].shape[1]
-    launch(
-        _follow, instances, 20 * rounds * size, capacity * (size + 5) + 5 * size, limits, order, window, *rest
-    )
+    launch(_follow, instances, 20 * rounds * size, capacity * (size + 5) + 5 * size, limits, order, window, *rest)
 
 
 def greedy(*args: Any) -> None:

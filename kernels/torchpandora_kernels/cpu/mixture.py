@@ -119,9 +119,7 @@ def _mix(
                 theirs = here * plans[c, 2] * n
                 boxes = at(pointer_like(pointer(order), plans[c, 0]), theirs)
                 if plans[c, 1]:
-                    play_round(
-                        row, boxes, at(pointer_like(work, plans[c, 1]), theirs), n, quota[b, r], kept, costs
-                    )
+                    play_round(row, boxes, at(pointer_like(work, plans[c, 1]), theirs), n, quota[b, r], kept, costs)
                     loss[c] = amount * (costs[0] - floor)
                 else:
                     _line_costs(row, boxes, n, quota[b, r], pointer(grid), scale, kept, costs)
@@ -151,9 +149,7 @@ def mix(state: Any, shown: Any, draws: Any, plans: Any, rule: Any, out: Any) -> 
     if len(plans) > LANES:
         raise ValueError(f"the mixture kernel takes at most {LANES} candidates")
     held = [(o.to(torch.int32).contiguous(), None if s is None else s.contiguous()) for o, s in plans]
-    table = np.array(
-        [(o.data_ptr(), 0 if s is None else s.data_ptr(), o.shape[2]) for o, s in held], np.int64
-    )
+    table = np.array([(o.data_ptr(), 0 if s is None else s.data_ptr(), o.shape[2]) for o, s in held], np.int64)
     instances, rounds, _, n = out[0].shape
     work = rounds * (300 + 10 * n * len(plans))
     launch(_mix, instances, work, 4 * LANES + _LINES + n, *state, *shown, *draws, table, *rule, *out)

@@ -23,14 +23,14 @@ from .workspace import parts
 
 @helper
 def nearly_one(like: Pointer) -> float:
-    return real(like, 1 - (1e-5 if width(like) == 32 else 1e-11))
+    return real(like, 1 - (1e-5 if width(like) == 32 else 1e-9))
 
 
 @helper
 def relax_one_box(
     work: Pointer, n: int, size: int, values: Pointer, gain: Pointer, spare: Pointer
 ) -> tuple[float, float, int]:
-    """For a [positions, boxes] workspace: (value, gap, rows), with minus the subgradient in the first rows of `gain`."""
+    """(value, gap, rows) at the workspace's x, with minus the subgradient in the first rows of `gain`."""
     _, matrix, u, v = parts(work, size)
     best = smallest(values, size)
     if best == INF:

@@ -8,9 +8,7 @@ from .simd import Pointer, at, pointer, real
 
 
 @helper
-def play_round(
-    values: Pointer, order: Pointer, limits: Pointer, n: int, k: int, kept: Pointer, out: Pointer
-) -> bool:
+def play_round(values: Pointer, order: Pointer, limits: Pointer, n: int, k: int, kept: Pointer, out: Pointer) -> bool:
     """out = (cost, boxes opened, scenario-aware cost). Play stops once the price is within the limit.
 
     Returns whether these n boxes settle all three, whatever boxes might follow them.
@@ -62,9 +60,7 @@ def _play(
             )
 
 
-def play(
-    values: torch.Tensor, quota: torch.Tensor, order: torch.Tensor, limits: torch.Tensor
-) -> torch.Tensor:
+def play(values: torch.Tensor, quota: torch.Tensor, order: torch.Tensor, limits: torch.Tensor) -> torch.Tensor:
     """values [N, n], quota [N], int32 order and limits [N, samples, n] -> [N, samples, 3] as in `play_round`."""
     count, samples, n = order.shape
     out = values.new_empty(count, samples, 3)

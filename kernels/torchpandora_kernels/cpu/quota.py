@@ -83,7 +83,7 @@ def _cuts(
                 if room <= 0:
                     break
                 following = hsum(rest) / real(w, room)
-                if following >= min(y, nearly_one(w)):
+                if following >= y * nearly_one(w):
                     break
                 y, threshold, share, tight = following, y, one / real(w, room), part
         total, full = total + y, full + (y >= 1)
@@ -140,9 +140,7 @@ def _reply(
     )
     for i in range(0, size, LANES):
         inside = _inside(labels, i, part)
-        store(
-            reply, i, where(inside, fma(load(most, i) - load(sure, i), share, load(sure, i)), load(reply, i))
-        )
+        store(reply, i, where(inside, fma(load(most, i) - load(sure, i), share, load(sure, i)), load(reply, i)))
         store(levels, i, where(inside, high, load(levels, i)))
     return high
 

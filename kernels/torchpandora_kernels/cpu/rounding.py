@@ -113,9 +113,7 @@ def poisson_order(
     argsort(arrival, placed, at(spare, size), order)
     for j in range(placed):
         limits[j] = (
-            arrival[order[j + 1]] - real(v, 1)
-            if j + 1 < placed
-            else real(v, 2 * reach - 1 if reach < n else INF)
+            arrival[order[j + 1]] - real(v, 1) if j + 1 < placed else real(v, 2 * reach - 1 if reach < n else INF)
         )
         if reach < n:
             order[j] = int(boxes[order[j]])

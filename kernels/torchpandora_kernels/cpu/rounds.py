@@ -128,9 +128,7 @@ def _rounds(
             copy(row, at(pointer(values), here * n), n)
             key = derive(keys[b], start + r)
             for s in range(max(plans, plays)):
-                boxes = (
-                    at(pointer(order), (here * plans + s) * n) if plans else at(pointer(orders_spare), b * n)
-                )
+                boxes = at(pointer(order), (here * plans + s) * n) if plans else at(pointer(orders_spare), b * n)
                 stops = at(pointer(limits), (here * plans + s) * n) if plans else limits_spare
                 # Most searches end early, so the first arrivals are worked out before the rest are needed.
                 reach, out = n if plans or n <= 24 else 8, at(pointer(played), 3 * (here * plays + s))

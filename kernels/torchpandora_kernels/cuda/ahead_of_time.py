@@ -41,16 +41,10 @@ def specialisations(largest: int) -> Iterator[tuple[Any, str, dict[str, Any], in
             )
 
 
-def resources(
-    kernel: Any, real: str, constants: dict[str, Any], block: int, architecture: int
-) -> tuple[int, int, int]:
+def resources(kernel: Any, real: str, constants: dict[str, Any], block: int, architecture: int) -> tuple[int, int, int]:
     """Registers a thread, bytes of spill stores, and bytes of shared memory."""
-    signature = {
-        name: "constexpr" if name in constants else _TYPES.get(name, f"*{real}") for name in kernel.arg_names
-    }
-    aligned = {
-        (i,): [["tt.divisibility", 16]] for i, kind in enumerate(signature.values()) if kind.startswith("*")
-    }
+    signature = {name: "constexpr" if name in constants else _TYPES.get(name, f"*{real}") for name in kernel.arg_names}
+    aligned = {(i,): [["tt.divisibility", 16]] for i, kind in enumerate(signature.values()) if kind.startswith("*")}
     target = GPUTarget("cuda", architecture, 32)
     compiled = triton.compile(
         ASTSource(kernel, signature, constants, aligned), target=target, options=options_for(block)
@@ -76,15 +70,15 @@ def resources(
 
 def main(largest: int) -> None:
     print(
-        "| kernel | type | variant | warps |"
-        + "".join(f" sm_{a}: registers, spills, shared |" for a in ARCHITECTURES)
+        "| kernel | type | variant | warps |" + "".join(f" sm_{a}: registers, spills, shared |" for a in ARCHITECTURES)
     )
     print("|---" * (4 + len(ARCHITECTURES)) + "|")
     for kernel, real, constants, block in specialisations(largest):
         variant = constants.get("BLOCK") or ("columns" if constants["COLUMNS"] else "rows")
         used = (", ".join(map(str, resources(kernel, real, constants, block, a))) for a in ARCHITECTURES)
         print(
-            f"| {kernel.__name__.removesuffix('_kernel')} | {real} | {variant} | {options_for(block)['num_warps']} | {' | '.join(used)} |",
+            f"| {kernel.__name__.removesuffix('_kernel')} | {real} | {variant} | {options_for(block)['num_warps']} |",
+            f"{' | '.join(used)} |",
             flush=True,
         )
 

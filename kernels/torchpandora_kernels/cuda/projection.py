@@ -66,11 +66,7 @@ def balance(logits: tl.tensor, tol: tl.tensor, budget: tl.tensor, BLOCK: tl.cons
         sweeps += 1
         going = (error > goal) & (sweeps < budget)
         rate = error / previous
-        newton = (
-            tl.where(newton, rate < 1, (rate > 0.4) & (error * rate * rate * rate > goal))
-            & going
-            & (error < 0.9)
-        )
+        newton = tl.where(newton, rate < 1, (rate > 0.4) & (error * rate * rate * rate > goal)) & going & (error < 0.9)
         step = -tl.log(sums)
         if newton:
             step, passes = _newton_step(x, sums, error, tol, BLOCK)

@@ -36,17 +36,13 @@ def arrival_times(x: tl.tensor, rate: tl.tensor, key: tl.tensor, n: tl.tensor, B
     before = tl.sum(tl.where(passed, x, 0.0), 1)
     cell = tl.sum(tl.where(index[None, :] == segment[:, None], x, 0.0), 1)
     curve = cell * segment.to(x.dtype)
-    y = tl.minimum(
-        2.0 * rest / tl.maximum(before + tl.sqrt(before * before + 2.0 * curve * rest), 1e-30), 0.7
-    )
+    y = tl.minimum(2.0 * rest / tl.maximum(before + tl.sqrt(before * before + 2.0 * curve * rest), 1e-30), 0.7)
     for _ in tl.static_range(2):
         grown = tl.exp(y) - 1.0
         miss = curve * (grown - y) + before * y - rest
         y = tl.minimum(tl.maximum(y - miss / tl.maximum(curve * grown + before, 1e-30), 0.0), 0.7)
     time = segment.to(x.dtype) * tl.exp(tl.where(segment < n, y, rest))
-    return tl.where(
-        index < n, 2.0 * tl.where(segment > 0, time, rest / tl.maximum(cell, 1e-30)), float("inf")
-    )
+    return tl.where(index < n, 2.0 * tl.where(segment > 0, time, rest / tl.maximum(cell, 1e-30)), float("inf"))
 
 
 @triton.jit

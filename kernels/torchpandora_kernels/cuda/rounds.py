@@ -21,7 +21,7 @@ def _level(x: tl.tensor, excess: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -
     """The least λ at which the cells with t + excess_i <= λ hold mass 1: first its unit band, then the cell."""
     delay = tl.ceil(excess).to(tl.int32)
     bands = tl.arange(0, BLOCK)[None, :] + delay[:, None]
-    whole = 1.0 - tl.full([], 1e-5 if x.dtype == tl.float32 else 1e-11, x.dtype)
+    whole = 1.0 - tl.full([], 1e-5 if x.dtype == tl.float32 else 1e-9, x.dtype)
     low = tl.zeros([], tl.int32)
     high = low + n - 1
     while low < high:

@@ -29,9 +29,7 @@ def normalise_kernel(
     while start < n:
         along = start + tl.arange(0, SPAN)
         cells = along[None, :] * n + lines[:, None] if COLUMNS else lines[:, None] * n + along[None, :]
-        tile = tl.load(
-            logits + instance * n * n + cells, (lines[:, None] < n) & (along[None, :] < n), float("-inf")
-        )
+        tile = tl.load(logits + instance * n * n + cells, (lines[:, None] < n) & (along[None, :] < n), float("-inf"))
         tile += tl.load(shifts + instance * n + along, along < n, 0.0)[None, :]
         higher = tl.maximum(top, tl.max(tile, 1))
         total = total * tl.exp(top - higher) + tl.sum(tl.exp(tile - higher[:, None]), 1)

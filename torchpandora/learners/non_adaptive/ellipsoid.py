@@ -30,9 +30,7 @@ class _Program:
         # [N, S, G, F, n] with each scenario's boxes by rising value, and the infinite ones struck out.
         self.outside = outside[:, :, order].permute(2, 3, 0, 1, 4) * ranked.isfinite()[:, :, None, None]
         self.order, self.least = order, (ranked[..., 0] * shares).sum(-1) * matroid.rank
-        self.rises = (
-            torch.nn.functional.pad(ranked.diff(dim=-1).nan_to_num(0, 0, 0), (0, 1)) * shares[..., None]
-        )
+        self.rises = torch.nn.functional.pad(ranked.diff(dim=-1).nan_to_num(0, 0, 0), (0, 1)) * shares[..., None]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """(objective, its subgradient, the worst shortfall of rank, its subgradient)."""
@@ -43,9 +41,7 @@ class _Program:
         # What the j cheapest boxes cannot carry pays each rise in value beyond them.
         short = self.rank - carried.sum((2, 3))
         value = x.sum(-1) + self.least + (self.rises * short).sum((1, 2))
-        pull = torch.zeros_like(self.outside).scatter(
-            3, flat, self.rises[:, :, None, None].expand(flat.shape)
-        )
+        pull = torch.zeros_like(self.outside).scatter(3, flat, self.rises[:, :, None, None].expand(flat.shape))
         slope = (pull.flip(-1).cumsum(-1).flip(-1) * self.outside).sum((2, 3))
         last = self.outside.gather(3, flat[..., -1:].expand(flat.shape)).sum((2, 3))
         shortfall, worst = short[..., -1].max(-1)
@@ -59,9 +55,7 @@ class _Program:
         )
 
 
-def solve_ellipsoid(
-    scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float
-) -> tuple[Tensor, Tensor, Tensor]:
+def solve_ellipsoid(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float) -> tuple[Tensor, Tensor, Tensor]:
     """As `solve_interior`. The budget doubles until a point fits it, then slides down to the optimum.
 
     Each deep cut removes points that break a constraint or the budget. An ellipsoid that is cut away whole

@@ -16,15 +16,11 @@ _STEPS = 150
 def _solve(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float) -> tuple[Tensor, Tensor, Tensor]:
     forced = torch.ones(scenarios.shape[1], dtype=torch.bool, device=scenarios.device)
     cost, ones = scenarios * shares[..., None], torch.ones_like(scenarios)
-    solved = solve_covering(
-        matroid, ones[:, 0], cost, ones, forced, matroid._price(cost).sum(-1), gap, _STEPS
-    )
+    solved = solve_covering(matroid, ones[:, 0], cost, ones, forced, matroid._price(cost).sum(-1), gap, _STEPS)
     return solved.w, solved.upper, solved.lower
 
 
-def solve_interior(
-    scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float
-) -> tuple[Tensor, Tensor, Tensor]:
+def solve_interior(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float) -> tuple[Tensor, Tensor, Tensor]:
     """Solvable scenarios [N, S, n] with positive `shares` [N, S] -> x, its value, and a lower bound."""
     n = scenarios.shape[-1]
     if not isinstance(matroid, UniformMatroid) or n <= 32:
@@ -37,7 +33,5 @@ def solve_interior(
         if len(some := host.which(widths == width)):
             kept = boxes[some, : 16 * width]
             narrow = scenarios[some].gather(-1, kept[:, None].expand(-1, scenarios.shape[1], -1))
-            x[some[:, None], kept], bounds[0, some], bounds[1, some] = _solve(
-                narrow, shares[some], matroid, gap
-            )
+            x[some[:, None], kept], bounds[0, some], bounds[1, some] = _solve(narrow, shares[some], matroid, gap)
     return x, bounds[0], bounds[1]

@@ -33,18 +33,14 @@ class GradientDescent(Proposer):
 
     def propose(self, stretch: Stretch) -> tuple[list[Plan], Tensor]:
         instances, rounds, n = stretch.values.shape
-        project = (
-            backends.kernels("numba", "euclidean").project
-            if stretch.backend == "numba"
-            else project_euclidean
-        )
+        project = backends.kernels("numba", "euclidean").project if stretch.backend == "numba" else project_euclidean
         path, report = self.x.new_empty(instances, rounds, n, n), self.x.new_zeros(instances, rounds, 4)
         report[..., 0] = torch.inf
         for r in range(rounds):
             path[:, r] = self.x
             if len(live := host.which(stretch.usable[:, r])):
                 x, values = self.x[live], stretch.values[live, r, None]
-                value, slope, gap = relax_rounds(x, values, stretch.constraint(live, r), GAP, stretch.backend)
+                value, slope, gap = relax_rounds(x, values, stretch.matroid._at(live, r), GAP, stretch.backend)
                 # Row and column means do not move the projection, and would only shrink the step.
                 slope = slope - slope.mean(-1, keepdim=True)
                 slope = (slope - slope.mean(-2, keepdim=True)) * stretch.weight[live, r, None, None]

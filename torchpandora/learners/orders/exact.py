@@ -28,9 +28,7 @@ class ExactFTRL(FTRL):
     def fused(self, backend: str, matroid: Matroid) -> bool:
         return False
 
-    def _step(
-        self, live: Tensor, x: Tensor, gain: Tensor, values: Tensor, weight: Tensor, matroid: Matroid
-    ) -> Tensor:
+    def _step(self, live: Tensor, x: Tensor, gain: Tensor, values: Tensor, weight: Tensor, matroid: Matroid) -> Tensor:
         from ...reference.programs import exact_leader
 
         if isinstance(matroid, VaryingQuota):

@@ -42,11 +42,7 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, matroid: Matroid) ->
         return named(x, keys)  # type: ignore[operator]
     if is_one_box(matroid):
         return paper.one_box(x, keys)
-    return (
-        paper.k_boxes(x, keys)
-        if isinstance(matroid, UniformMatroid)
-        else paper.matroid_basis(x, keys, matroid.rank)
-    )
+    return paper.k_boxes(x, keys) if isinstance(matroid, UniformMatroid) else paper.matroid_basis(x, keys, matroid.rank)
 
 
 def _in_kernel(matroid: Matroid) -> tuple[str, ...]:
@@ -109,9 +105,7 @@ class FTRL(Proposer):
             asked = [name for name in _in_kernel(stretch.matroid) if name in self.roundings]
             plans, phased = (stretch.samples * (name in asked) for name in ("poisson", "paper"))
             keep = self.needs_x(stretch.backend, stretch.matroid)
-            out = self._launch(
-                stretch, allocate(stretch.values, 0, plans, "cumulative" in asked, phased, keep)
-            )
+            out = self._launch(stretch, allocate(stretch.values, 0, plans, "cumulative" in asked, phased, keep))
             ready = {"poisson": Plan(out.order, out.limits), "cumulative": Plan(out.cumulative[:, :, None])}
             ready |= {"paper": Plan(out.phased)} if phased else {}
             x, report = out.x, out.report
@@ -137,7 +131,7 @@ class FTRL(Proposer):
         for r in range(stretch.rounds):
             out.x[:, r] = x
             if len(live := host.which(stretch.usable[:, r])):
-                values, matroid = stretch.values[live, r], stretch.constraint(live, r)
+                values, matroid = stretch.values[live, r], stretch.matroid._at(live, r)
                 relaxed = relax(x[live], values, matroid, self.settings.gap)
                 gain = -relaxed.subgradient * stretch.weight[live, r, None, None]
                 logits = self._step(live, x[live], gain, values, stretch.weight[live, r], matroid)
@@ -146,14 +140,10 @@ class FTRL(Proposer):
                 )
                 self.logits[live], x[live] = log_x, exp_flushed(log_x)
                 self.scalings.index_fill_(0, live, 1)
-                out.report[live, r] = torch.stack(
-                    [relaxed.value, relaxed.gap, sweeps.to(x.dtype), residual], -1
-                )
+                out.report[live, r] = torch.stack([relaxed.value, relaxed.gap, sweeps.to(x.dtype), residual], -1)
         return out.x, out.report
 
-    def _step(
-        self, live: Tensor, x: Tensor, gain: Tensor, values: Tensor, weight: Tensor, matroid: Matroid
-    ) -> Tensor:
+    def _step(self, live: Tensor, x: Tensor, gain: Tensor, values: Tensor, weight: Tensor, matroid: Matroid) -> Tensor:
         """Update the step size of the instances `live`, and return the logits to project."""
         n, (before, energy) = x.shape[-1], self.pace[live].unbind(-1)
         energy = energy + torch.maximum((x * gain**2).sum(-1).sum(-1), gain.amax((-2, -1)) ** 2 / n)

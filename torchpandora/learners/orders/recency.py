@@ -28,9 +28,7 @@ class Recency(Proposer):
         orders = self.order.new_empty(stretch.values.shape)
         if stretch.backend == "numba":
             rounds = stretch.useful, stretch.quota, stretch.usable
-            backends.kernels("numba", "recency").follow(
-                self.scores, self.order, *rounds, self.fade, self.keep, orders
-            )
+            backends.kernels("numba", "recency").follow(self.scores, self.order, *rounds, self.fade, self.keep, orders)
             return [Plan(orders[:, :, None])], None
         for r in range(stretch.rounds):
             orders[:, r] = self.order

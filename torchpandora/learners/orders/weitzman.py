@@ -39,7 +39,7 @@ class Weitzman(Refitted):
         def among(going: Tensor) -> Tensor:
             return reservation_values(ranked, going[..., None].expand_as(rows).gather(1, source))
 
-        overall = among(filled).clamp(max=torch.finfo(rows.dtype).max)
+        overall = among(filled).clamp(max=1e38)  # inf is kept for boxes already placed
         missing, level = needs * filled, torch.zeros_like(overall[:, :1])
         order, levels = [], []
         for _ in range(n):
