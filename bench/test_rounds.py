@@ -72,12 +72,12 @@ def test_two_threads_against_one(race, row, instances, n):
 def test_sweeps_near_a_permutation(race, row, data):
     weka = tp.read(data / "weka-accuracy.csv", maximize=True, best_possible=1).values / 0.01
     values = weka[torch.randint(len(weka), (5000,), generator=torch.Generator().manual_seed(0))]
-    step = 0.3
+    step = 3.0
     _, (result,) = race(lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL), rounds=1)
     ours, plain = float(result.sweeps.mean()), plain_sinkhorn_sweeps(values, step, TOL)
     row(
         share=ours / plain,
         sweeps=ours,
         plain_sweeps=plain,
-        mean_largest_entry=float(result.x.amax(-1).mean()),
+        largest_entry_of_first_5_positions=float(result.x[:, :5].amax(0).mean()),
     )

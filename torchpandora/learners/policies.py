@@ -107,7 +107,7 @@ def _auto(c: Context) -> Team:
         # Its x is only ever ranked, so a rough projection serves.
         "slow": FTRL(c.like, ["cumulative"], slow, BOOST / 3, max(c.tol, 0.03)),
         # A refit costs in proportion to n and a round of FTRL to n², so few boxes get fewer refits.
-        "greedy": Greedy(c.like, keep=0.5, novelty=0.03, per_doubling=4 if n <= 24 else 8 if n <= 48 else 16),
+        "greedy": Greedy(c.like, keep=0.5, novelty=0.03, per_doubling=4 if n <= 24 else 8 if n <= 96 else 16),
         "recent": Recency(c.like, fade=0.98, keep=0.5),
     }
     candidates += [Candidate(name, "learned", likely) for name in ("cumulative", "cumulative-slow")]

@@ -45,6 +45,8 @@ class Dense(Source):
         # Indexing the batch in place keeps an expanded view from being copied whole.
         values = self.values if self.values.ndim > 2 else self.values[None]
         if values.ndim == 3 and isinstance(rounds, slice):
+            if values.is_cpu and torch.equal(instances, torch.arange(len(values))):
+                return values[:, rounds]
             return values[:, rounds].index_select(0, instances)
         place: list[Tensor] = []
         for size in reversed(values.shape[:-2]):

@@ -5,11 +5,13 @@ import functools
 import math
 import os
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..arguments import one_of, positive
+from ..learners.learner import Learner
 from ..learners.record import Rounds
 from ..offline.benchmarks import Hindsight, benchmark_cost
 from ..problem.checks import wide
@@ -23,6 +25,23 @@ def running_mean(per_round: Tensor, solvable: Tensor) -> Tensor:
     return ((per_round.where(solvable > 0, 0) * counts).cumsum(-1) / counts.cumsum(-1)).to(per_round.dtype)
 
 
+class Ending:
+    """What a learner ended with. It is worked out when first asked for, and the learner is then let go."""
+
+    def __init__(self, learner: Learner) -> None:
+        self._held: Any = learner
+
+    def settle(self) -> tuple[Any, ...]:
+        """Order, limits and x, each with one leading dimension."""
+        if isinstance(learner := self._held, Learner):
+            plan = (part.reshape(-1, learner.n_boxes) for part in learner.plan())
+            self._held = (*plan, learner.strategy.fractional_order())
+        return self._held
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_held": self.settle()}
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result(Rounds):
     """The fields of `Rounds`, and what the run as a whole gave.
@@ -32,15 +51,34 @@ class Result(Rounds):
     """
 
     rounds: Tensor  # the round, counted from 1, at which each entry ends
-    order: Tensor  # [..., boxes]: the order learned
-    limits: Tensor  # [..., boxes]: stop after opening j if the price is at most limits[j]
-    x: Tensor | None  # [..., boxes, positions]: the last fractional order, if the policy keeps one
     candidates: tuple[str, ...]
     followed: Tensor  # [..., candidates]: the share of the rounds in which each was followed
     backend: str
     against: str
     opening_cost: float
     _problem: Problem
+    _endings: list[Ending]
+
+    def _learned(self, part: int) -> Any:
+        pieces = [ending.settle()[part] for ending in self._endings]
+        return (
+            None if pieces[0] is None else torch.cat(pieces).reshape(*self._problem.batch_shape, *pieces[0].shape[1:])
+        )
+
+    @functools.cached_property
+    def order(self) -> Tensor:
+        """[..., boxes]: the order learned. See `Learner.plan`."""
+        return self._learned(0)
+
+    @functools.cached_property
+    def limits(self) -> Tensor:
+        """[..., boxes]: stop after opening j if the price is at most limits[j]."""
+        return self._learned(1)
+
+    @functools.cached_property
+    def x(self) -> Tensor | None:
+        """[..., boxes, positions]: the last fractional order, if the policy keeps one."""
+        return self._learned(2)
 
     @property
     def mean_cost(self) -> Tensor:
@@ -59,7 +97,7 @@ class Result(Rounds):
     @functools.cached_property
     def _benchmark(self) -> Tensor:
         """What the best order or set found pays, entry by entry."""
-        problem, n = self._problem, self.order.shape[-1]
+        problem, n = self._problem, self._problem.source.shape[-1]
         instances = math.prod(problem.batch_shape)
         ends = None if self.solvable.dtype == torch.bool else self.rounds.tolist()
         recorder = Recorder(instances, problem.rounds, ends, self.cost.device)

@@ -13,7 +13,7 @@ from ..learners.orders.history import Refitted
 from ..learners.policies import Policy
 from .problem import Problem
 from .recorder import Recorder, checkpoint_rounds
-from .result import Result
+from .result import Ending, Result
 
 MEMORY = 2**29
 
@@ -123,12 +123,12 @@ def play_through(
     progress: Callable[[int, int], Any] | None = None,
 ) -> Result:
     """Play every instance of `problem`, `group_size` at a time, each group with `make_learner(its keys)`."""
-    instances, rounds, n = math.prod(problem.batch_shape), problem.rounds, problem.source.shape[-1]
+    instances, rounds = math.prod(problem.batch_shape), problem.rounds
     ends = checkpoint_rounds(checkpoints, rounds)
     if trace and ends is not None:
         raise ValueError("trace records every round, so it cannot be combined with checkpoints")
     recorder = Recorder(instances, rounds, ends, problem.source.device)
-    finals: list[tuple[Any, ...]] = []
+    shares, endings = [], []
     group_size = -(-instances // -(-instances // group_size))
     for first in range(0, instances, group_size):
         some = slice(first, min(first + group_size, instances))
@@ -146,13 +146,12 @@ def play_through(
                 done += picks.shape[1]
             if progress:
                 progress(first * rounds + done * len(group.keys), instances * rounds)
-        x = learner.x
-        plan = (part.reshape(-1, n) for part in learner.plan())
-        finals.append((*plan, followed.to(problem.source.dtype) / rounds, None if x is None else x.reshape(-1, n, n)))
+        shares.append(followed.to(problem.source.dtype) / rounds)
+        endings.append(Ending(learner))
+        if group_size < instances:  # the next group needs this one's memory
+            endings[-1].settle()
 
-    order, limits, shares, x = (None if parts[0] is None else torch.cat(parts) for parts in zip(*finals, strict=True))
-    tensors = {"orders": None, "selected": None, **recorder.finish(problem.source.dtype)}
-    tensors |= {"order": order, "limits": limits, "followed": shares, "x": x}
+    tensors = {"orders": None, "selected": None, "followed": torch.cat(shares), **recorder.finish(problem.source.dtype)}
     shaped: dict[str, Any] = {
         k: None if v is None else v.reshape(*problem.batch_shape, *v.shape[1:]) for k, v in tensors.items()
     }
@@ -164,4 +163,5 @@ def play_through(
         against=learner._options.against,
         opening_cost=learner._options.opening_cost,
         _problem=problem,
+        _endings=endings,
     )

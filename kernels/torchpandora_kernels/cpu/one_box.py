@@ -7,6 +7,7 @@ from .simd import (
     Pointer,
     at,
     bits,
+    count,
     fma,
     hsum,
     load,
@@ -39,8 +40,11 @@ def relax_one_box(
 
     # Band m holds the cells with m < t + c_i - best <= m + 1: one for each box that has joined by then.
     joined, below, band, offset = 0, real(v, 0), 0, real(v, 0)
+    near = 0
+    for block in range(0, size, LANES):
+        near += count(load(values, block) - best < n)
     for band in range(n):
-        for block in range(0, size, LANES):
+        for block in range(0, size if joined < near else 0, LANES):
             excess = load(values, block) - best
             word = bits((excess <= band) & (excess > band - 1))
             while word:

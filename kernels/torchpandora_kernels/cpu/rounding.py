@@ -7,7 +7,9 @@ import numpy as np
 from .rows import INF, argsort, fill
 from .runtime import helper
 from .simd import (
+    GOLDEN,
     LANES,
+    MIXERS,
     Pointer,
     at,
     bits,
@@ -19,6 +21,7 @@ from .simd import (
     real,
     splat,
     store,
+    uniform_lanes,
     vceil,
     vexp,
     vlog,
@@ -29,11 +32,7 @@ from .simd import (
 )
 from .workspace import parts
 
-_GOLDEN, _MIX_1, _MIX_2 = (
-    np.uint64(0x9E3779B97F4A7C15),
-    np.uint64(0xBF58476D1CE4E5B9),
-    np.uint64(0x94D049BB133111EB),
-)
+_GOLDEN, _MIX_1, _MIX_2 = (np.uint64(word) for word in (GOLDEN, *MIXERS))
 
 
 @helper
@@ -76,11 +75,9 @@ def poisson_order(
     """
     _, matrix, u, v = parts(work, size)
     arrival, zero = spare, splat(v, 0)
-    for i in range(size):
-        arrival[i] = unit(derive(key, i))
     for i in range(0, size, LANES):
         # Everything is in units of this box's scaling v, which saves a product for each cell.
-        target = vlog(load(arrival, i)) * -0.5 / load(v, i)
+        target = vlog(uniform_lanes(v, key, i)) * -0.5 / load(v, i)
         mass, rate, a, x, mass_before, rate_before = zero, zero, zero - 1, zero, zero, zero
         for t in range(reach):
             cell, waiting = load(matrix, t * size + i) * u[t], rate < target
@@ -146,8 +143,6 @@ def cumulative_order(work: Pointer, n: int, size: int, spare: Pointer, order: Po
 def phased_order(work: Pointer, n: int, size: int, key: int, spare: Pointer, order: Pointer) -> None:
     """The paper's rounding for k boxes."""
     _, matrix, u, v = parts(work, size)
-    for i in range(size):
-        spare[i] = unit(derive(key, i))
     for i in range(0, size, LANES):
         mass = mean = phase = splat(v, 0)
         closed, end = mass + 1, 2
@@ -156,6 +151,6 @@ def phased_order(work: Pointer, n: int, size: int, key: int, spare: Pointer, ord
             mass, mean = mass + cell, fma(cell, t, mean)
             if t + 1 == min(end, n):
                 closed, end = closed * (1 - vmin(mass * 8, 1)), 2 * end
-                phase = where(1 - closed < load(spare, i), phase + 1, phase)
+                phase = where(1 - closed < uniform_lanes(v, key, i), phase + 1, phase)
         store(spare, i, phase * (n + 1) + vceil(mean * 1024 - 0.5) / 1024)
     argsort(spare, n, at(spare, size), order)

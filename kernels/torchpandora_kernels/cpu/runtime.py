@@ -4,10 +4,10 @@ Numba's own thread pool resets torch's thread count and aborts after a fork, so 
 and run on plain threads that live for one call.
 """
 
+import _thread
 import gc
 import itertools
 import logging
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -81,7 +81,7 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
     `work` estimates the vector operations of one instance. Each thread gets `scratch` zeroed elements of the
     first argument's type. Tensors must be contiguous; they are passed as arrays, without a copy.
     """
-    arrays = [a.detach().numpy() if isinstance(a, torch.Tensor) else a for a in args]
+    arrays = [a.numpy(force=a.requires_grad) if isinstance(a, torch.Tensor) else a for a in args]
     dtype = arrays[0].dtype
     if not all(a.flags.c_contiguous for a in arrays if isinstance(a, np.ndarray)):
         raise ValueError("kernel arguments must be contiguous")
@@ -99,11 +99,19 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
         while (first := next(tickets)) < instances:
             entry(first, min(first + piece, instances), memory, *arrays)
 
-    others = [threading.Thread(target=drain, args=(_aligned(scratch, dtype),)) for _ in range(threads - 1)]
-    for thread in others:
-        thread.start()
+    def assist(memory: Array, busy: Any) -> None:
+        try:
+            drain(memory)
+        finally:
+            busy.release()
+
+    # `threading.Thread.start` would wait for the new thread to be scheduled, a millisecond on some machines.
+    others = [_thread.allocate_lock() for _ in range(threads - 1)]
+    for busy in others:
+        busy.acquire()
+        _thread.start_new_thread(assist, (_aligned(scratch, dtype), busy))
     try:
         drain(_aligned(scratch, dtype))
     finally:
-        for thread in others:
-            thread.join()
+        for busy in others:
+            busy.acquire()

@@ -17,6 +17,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 LANES = 16
+GOLDEN, MIXERS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 Pointer = Any
 Lanes = Any
 _I32 = ir.IntType(32)
@@ -322,3 +323,25 @@ def add_rows(_: Any, total: Any, block: Any, size: Any, weights: Any) -> Any:
 def pointer_like(_: Any, base: Any, address: Any) -> Any:
     """The integer `address` as a pointer of the same type as `base`."""
     return base(base, types.int64), lambda c, builder, sig, args: builder.inttoptr(args[1], args[0].type)
+
+
+@intrinsic
+def uniform_lanes(_: Any, like: Any, key: Any, first: Any) -> Any:
+    """Outputs `first` to `first` + 15 of SplitMix64 seeded with `key`, as uniform numbers in (0, 1)."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), LANES)
+
+        def each(word: int) -> Any:
+            return ir.Constant(words, [word] * LANES)
+
+        counters = builder.add(_broadcast(builder, args[2]), ir.Constant(words, list(range(1, LANES + 1))))
+        z = builder.add(_broadcast(builder, args[1]), builder.mul(counters, each(GOLDEN)))
+        for shift, factor in zip((30, 27), MIXERS, strict=True):
+            z = builder.mul(builder.xor(z, builder.lshr(z, each(shift))), each(factor))
+        # The last step of the hash leaves the top 31 bits alone, and only 23 are used.
+        top = builder.trunc(builder.lshr(z, each(41)), ir.VectorType(_I32, LANES))
+        draws = builder.sitofp(top, ir.VectorType(context.get_value_type(like.dtype), LANES))
+        return builder.fmul(builder.fadd(draws, _like(draws, 0.5)), _like(draws, 2.0**-23))
+
+    return Vector(like.dtype)(like, types.int64, types.int64), emit
