@@ -31,9 +31,12 @@ def derive(keys: Tensor, counter: Tensor | int) -> Tensor:
     """The `counter`-th output of the generators seeded with `keys`; the two broadcast."""
     step = (counter + 1) * _signed(0x9E3779B97F4A7C15)
     z = keys + (_signed(step) if isinstance(step, int) else step)
-    z = (z ^ ((z >> 30) & (2**34 - 1))) * _signed(0xBF58476D1CE4E5B9)
-    z = (z ^ ((z >> 27) & (2**37 - 1))) * _signed(0x94D049BB133111EB)
-    return z ^ ((z >> 31) & (2**33 - 1))
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        # The mask makes torch's signed shift a logical one.
+        z ^= (z >> shift).bitwise_and_(2 ** (64 - shift) - 1)
+        if factor > 1:
+            z *= _signed(factor)
+    return z
 
 
 def instance_keys(seed: int, instances: Tensor) -> Tensor:
@@ -42,7 +45,7 @@ def instance_keys(seed: int, instances: Tensor) -> Tensor:
 
 def unit(keys: Tensor, dtype: torch.dtype) -> Tensor:
     """A uniform number in (0, 1) from each key's top 23 bits: exact in float32, so types agree."""
-    return (((keys >> 41) & (2**23 - 1)).to(dtype) + 0.5) * 2.0**-23
+    return (keys >> 41).bitwise_and_(2**23 - 1).to(dtype).add_(0.5).mul_(2.0**-23)
 
 
 def uniform(keys: Tensor, count: int, dtype: torch.dtype) -> Tensor:

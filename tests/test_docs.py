@@ -1,0 +1,49 @@
+"""The manual's code runs, it covers the public surface, and imports follow its table."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import torchpandora as tp
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```" in page.read_text()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    names, ran = {}, 0
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S):
+        if language == "toml":
+            Path("study.toml").write_text(code)
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+            ran += 1
+        for line in re.findall(r"^torchpandora (.*)", code, re.M):
+            status, _, error = command(*shlex.split(line))
+            assert status == 0, error
+            ran += 1
+    assert ran
+
+
+def test_every_public_name_is_documented():
+    manual = (ROOT / "docs" / "python.md").read_text()
+    for name in (*tp.__all__, *tp.streams.__all__, *tp.plots.__all__, *tp.reference.__all__):
+        assert re.search(rf"[`.]{name}\b", manual), name
+    assert all(getattr(tp, name).__doc__ for name in tp.__all__)
+
+
+def test_imports_point_only_to_rows_above():
+    rows = re.findall(r"^\| (`[^|]*`) \|", (ROOT / "docs" / "architecture.md").read_text(), re.M)
+    level = {name: index for index, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
+    for path in (ROOT / "torchpandora").rglob("*.py"):
+        parts = path.relative_to(ROOT / "torchpandora").with_suffix("").parts
+        if parts[0] not in ("examples", "__init__", "__main__"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                    target = (node.module or node.names[0].name).split(".")[0]
+                    assert target == "__version__" or level[target] <= level[parts[0]], f"{path} imports {target}"
