@@ -16,6 +16,18 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
+def _plus_minus(width: float | None) -> str:
+    return f" ± {number(float(f'{width:.2g}'))}" if width is not None and width > 0 else ""
+
+
+def _between(lower: float, upper: float) -> str:
+    """With as many digits as it takes to tell the two apart."""
+    if number(lower) != number(upper):
+        return f"between {number(lower)} and {number(upper)}"
+    digits = next((d for d in range(5, 17) if f"{lower:.{d}g}" != f"{upper:.{d}g}" and upper < 10**d), 17)
+    return f"between {lower:,.{digits}g} and {upper:,.{digits}g}"
+
+
 def _finite(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
 
@@ -100,13 +112,9 @@ def describe_standings(standings: list[Standing]) -> list[dict[str, Any]]:
 def cost_lines(answer: dict[str, Any]) -> list[tuple[str, str]]:
     """The run's cost beside its alternatives, as (label, figure)."""
     best, ci = answer["hindsight"], answer["mean_cost_ci"]
-    bounds = (
-        f"{number(best['upper'])} (optimal)"
-        if best["exact"]
-        else f"between {number(best['lower'])} and {number(best['upper'])}"
-    )
+    bounds = f"{number(best['upper'])} (optimal)" if best["exact"] else _between(best["lower"], best["upper"])
     fixed = "set" if answer["against"] == "non-adaptive" else "order, told when to stop"
-    paid = number(answer["mean_cost"]) + (f" ± {ci:.2g}" if ci else "") + f", opening {answer['mean_opened']:.1f} boxes"
+    paid = number(answer["mean_cost"]) + (_plus_minus(ci)) + f", opening {answer['mean_opened']:.1f} boxes"
     return [
         (f"This run, learning as it went ({answer['policy']})", paid),
         (f"In hindsight, the best fixed {fixed}", bounds),
@@ -132,8 +140,7 @@ def remarks(answer: dict[str, Any]) -> list[str]:
 
 
 def _with_ci(row: dict[str, Any], name: str, ci: str) -> str:
-    width = row[ci]
-    return number(row[name]) + (f" ± {width:.2g}" if width is not None and width > 0 else "")
+    return number(row[name]) + _plus_minus(row[ci])
 
 
 def standings_table(rows: list[dict[str, Any]]) -> list[list[str]]:

@@ -58,7 +58,7 @@ def write_run_page(
         if answer["replicas"] > 1
         else "Run with --replicas for confidence bands."
     )
-    matrix = "FTRL's fractional order at the end" if result.x is not None else "The order at the end"
+    matrix = "The fractional order at the end" if result.x is not None else "The order at the end"
     figures = [
         ("Regret", f"Cost so far above the best that was found in hindsight. {bands}", plots.regret(shown)),
         (

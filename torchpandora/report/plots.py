@@ -51,7 +51,7 @@ def _curves(ax: Any, curves: dict[str, tuple[Any, Any]]) -> Figure:
     )
     for text in legend.get_texts():
         text.set(parse_math=False, usetex=False)
-    ax.set(xscale="log", xlabel="round", ylabel="average regret against the upper bound")
+    ax.set(xscale="log", xlabel="round", ylabel="regret (against upper bound)")
     ax.grid(alpha=0.25)
     return ax.figure
 
