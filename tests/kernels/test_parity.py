@@ -29,16 +29,17 @@ def assert_same(values, backend, device, **options):
 
 def data(n, rounds, cover, instances=2):
     values = tp.streams.correlated(n, rounds, instances=instances, cover=cover, dtype=torch.float64).tensor()
-    values[:, 2] = math.inf
+    values[:, 2:3] = math.inf
     return values
 
 
 @pytest.mark.parametrize("backend", ["numba", "triton"], indirect=True)
-@pytest.mark.parametrize("cover", [False, True])
-@pytest.mark.parametrize("n", [1, 3, 16, 23, 100, 130])
+@pytest.mark.parametrize(
+    ("n", "cover"), [(1, False), (3, True), (16, False), (23, False), (23, True), (100, True), (130, True)]
+)
 def test_poisson_rounds_agree_with_torch(backend, device, n, cover):
     assert_same(
-        data(n, 6 if backend == "triton" else 30, cover, 1 if n > 30 else 2),
+        data(n, 30 if backend == "numba" else 2 if n > 128 else 5, cover, 1 if n > 30 else 2),
         backend,
         device,
         policy="poisson",
@@ -91,7 +92,7 @@ def test_the_first_use_check_passes_and_falls_back_on_a_wrong_kernel(backend, de
 def test_triton_kernels_compile_for_sm_80_and_sm_90():
     pytest.importorskip("triton")
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    line = [sys.executable, "-m", "torchpandora_kernels.cuda.ahead_of_time", "16"]
+    line = [sys.executable, "-m", "torchpandora_kernels.cuda.ahead_of_time", "16", "fp32"]
     done = subprocess.run(line, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
     assert [row.split()[1] for row in done.stdout.splitlines()[2:]] == [

@@ -28,7 +28,7 @@ def _effort(scenarios: Scenarios) -> tuple[int, int]:
     elif has_quotas(scenarios.matroid):
         each = n * n * (1 if scenarios.cover else 30) * len(getattr(scenarios.matroid, "groups", [0]))
     else:
-        each = 100 * n**4
+        each = 100 * n**4 + 2e8 / count  # the interior-point solver has a large fixed cost
     steps = int(min(_STEPS, 3e9 / (each * count + 2 * n**3)))
     return (count, steps) if steps >= 3 else (max(1, int(1e9 / each)), 3)
 

@@ -1,6 +1,6 @@
 """Compile every kernel for a GPU that need not be present, and report what each uses.
 
-python -m torchpandora_kernels.cuda.ahead_of_time [largest block]
+python -m torchpandora_kernels.cuda.ahead_of_time [largest block] [fp32 or fp64]
 """
 
 import re
@@ -27,9 +27,9 @@ _TYPES |= {"start": "i64", "tol": "fp32", "boost": "fp64"}
 _TYPES |= dict.fromkeys(("n", "rounds", "plays", "plans", "by_mass", "keep_x", "budget"), "i32")
 
 
-def specialisations(largest: int) -> Iterator[tuple[Any, str, dict[str, Any], int]]:
+def specialisations(largest: int, types: list[str]) -> Iterator[tuple[Any, str, dict[str, Any], int]]:
     """(kernel, float type, compile-time arguments, block)."""
-    for real in ("fp32", "fp64"):
+    for real in types:
         for kernel in (project_kernel, rounds_kernel):
             yield from ((kernel, real, {"BLOCK": b}, b) for b in BLOCKS if b <= largest)
         for columns in (False, True):
@@ -68,12 +68,12 @@ def resources(kernel: Any, real: str, constants: dict[str, Any], block: int, arc
     return registers, spills, compiled.metadata.shared
 
 
-def main(largest: int) -> None:
+def main(largest: int, types: list[str]) -> None:
     print(
         "| kernel | type | variant | warps |" + "".join(f" sm_{a}: registers, spills, shared |" for a in ARCHITECTURES)
     )
     print("|---" * (4 + len(ARCHITECTURES)) + "|")
-    for kernel, real, constants, block in specialisations(largest):
+    for kernel, real, constants, block in specialisations(largest, types):
         variant = constants.get("BLOCK") or ("columns" if constants["COLUMNS"] else "rows")
         used = (", ".join(map(str, resources(kernel, real, constants, block, a))) for a in ARCHITECTURES)
         print(
@@ -84,4 +84,4 @@ def main(largest: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else BLOCKS[-1])
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else BLOCKS[-1], sys.argv[2:] or ["fp32", "fp64"])
