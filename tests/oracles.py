@@ -1,5 +1,6 @@
 """Expected values from first principles: plain Python, brute force and HiGHS."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -36,7 +37,7 @@ def constraint(kind, n):
     def by_parts(boxes):
         return min(2, sum(b % 2 == 0 for b in boxes)) + min(1, sum(b % 2 for b in boxes))
 
-    return {
+    select, rank_of = {
         "one": Constraint(1, lambda boxes: min(1, len(boxes))),
         "k": Constraint(2, lambda boxes: min(2, len(boxes))),
         "partition": Constraint(tp.PartitionMatroid([b % 2 for b in range(n)], [2, 1]), by_parts),
@@ -47,6 +48,8 @@ def constraint(kind, n):
         ),
         "oracle": Constraint(tp.OracleMatroid(n, lambda boxes: laminar(boxes) == len(boxes)), laminar),
     }[kind]
+    remembered = functools.cache(rank_of)
+    return Constraint(select, lambda boxes: remembered(tuple(boxes)))
 
 
 KINDS = ("one", "k", "partition", "graphic", "linear", "oracle")

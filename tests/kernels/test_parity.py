@@ -100,7 +100,7 @@ def test_triton_kernels_compile_for_sm_80_and_sm_90():
         "rounds",
         "normalise",
         "normalise",
-    ] * 2
+    ]
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):

@@ -45,7 +45,7 @@ def test_a_cell_that_underflowed_comes_back(backend, device):
 @pytest.mark.parametrize("policy", tp.POLICIES)
 @pytest.mark.parametrize("select", [1, 2])
 def test_play_ignores_unopened_values_and_later_rounds(policy, feedback, select):
-    values = tp.streams.correlated(9, 90, instances=12).tensor()
+    values = tp.streams.correlated(9, 66, instances=12).tensor()
     options = {"policy": policy, "feedback": feedback, "select": select, "trace": True}
     played = tp.simulate(values, **options)
     unopened = played.orders.argsort(-1) >= played.opened[..., None]

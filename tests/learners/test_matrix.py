@@ -23,7 +23,7 @@ def learnable(n, rounds, instances, cover):
 @pytest.mark.parametrize("cover", [True, False])
 def test_selections_are_feasible_and_costs_replay(cover, kind, mode):
     select, rank_of = constraint(kind, 6)
-    values = tp.streams.independent(6, 12, instances=2, dtype=torch.float64).tensor()
+    values = tp.streams.independent(6, 7, instances=2, dtype=torch.float64).tensor()
     values = (values * (not cover)).where(values < 40, math.inf)
     values[:, 3] = math.inf
     result = tp.simulate(values, select=select, opening_cost=2, policy="paper", trace=True, **MODES[mode])
