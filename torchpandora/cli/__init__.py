@@ -1,5 +1,6 @@
 """The `torchpandora` command."""
 
+import gc
 import importlib
 import os
 import sys
@@ -13,6 +14,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     from .terminal import say
 
+    # Importing torch and Numba makes millions of objects, and collecting as often as usual costs a second.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
     try:
         importlib.import_module(f".{args.command}", __name__).main(args)
         sys.stdout.flush()
@@ -35,4 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
+    finally:
+        gc.set_threshold(*thresholds)
     return 0

@@ -119,6 +119,8 @@ def _auto(c: Context) -> Team:
         make, stopping = _RIVALS[name]
         proposers[name] = make(c)
         candidates.append(Candidate(name, stopping, unlikely))
+        if n <= 24 and isinstance(refitted := proposers[name], Weitzman):
+            refitted.per_doubling = 2
     if c.bandit:
         proposers["thompson"] = Thompson(c.like)
         candidates.append(Candidate("thompson", "learned"))

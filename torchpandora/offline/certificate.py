@@ -12,7 +12,7 @@ from .scenarios import Scenarios
 
 _PIECES = 4  # the kernel's threads share the scenarios; a fixed split keeps the sums the same
 _STEPS = 81
-_CLOSE = 0.003  # of the cost above the cheapest selections: bounds this close are left alone
+_CLOSE = 0.01  # of the cost above the cheapest selections: bounds this close are left alone
 
 
 def _total(terms: Tensor) -> float:
