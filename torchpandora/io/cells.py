@@ -50,11 +50,12 @@ def _first(column: pa.Array, mask: pa.Array, j: int, place: Place) -> str | None
 def _decimal_mark(column_at: Callable[[int], pa.Array], count: int, delimiter: str, place: Place) -> str:
     only: dict[str, str | None] = {".": None, ",": None, "either": None}
     # Without a comma anywhere, only a file of semicolons gives reason to doubt the point.
-    texts = [j for j in range(count) if is_text(column_at(j))]
-    if delimiter != ";" and not any(pc.any(pc.match_substring(column_at(j), ",")).as_py() for j in texts):
+    texts = filter(is_text, map(column_at, range(count)))
+    if delimiter != ";" and not any(pc.any(pc.match_substring(text, ",")).as_py() for text in texts):
         return "."
-    for j in texts:
-        column = column_at(j)
+    for j in range(count):
+        if not is_text(column := column_at(j)):
+            continue
         dot, comma = (pc.match_substring_regex(column, pattern) for pattern in (_DOT, _COMMA))
         either = pc.and_(pc.and_(dot, comma), pc.match_substring_regex(column, "[.,]"))
         for kind, mask in ((".", pc.and_not(dot, comma)), (",", pc.and_not(comma, dot)), ("either", either)):

@@ -67,15 +67,14 @@ class Strategy(nn.Module):
         if fixed := self.part(ExploreExploit):
             return fixed.x.argsort(dim=-1, descending=True, stable=True), stop
         leader, plans = self.part(FTRL), self.proposals(blank)[0]
-        orders, stops = [], []
-        for index, (order, limits) in enumerate(plans):
-            if leader and index < len(leader.roundings):
-                orders.append(leader.typical_order(blank).long())
-            elif order.shape[2] > 1:
+        # The leader's plans come first, and one order stands for all its roundings.
+        orders = [leader.typical_order(blank).long()] * len(leader.roundings) if leader else []
+        for order, _ in plans[len(orders) :]:
+            if order.shape[2] > 1:
                 orders.append(order[:, 0].argsort(-1).sum(1).argsort(dim=-1, stable=True))
             else:
                 orders.append(order[:, 0, 0].long())
-            stops.append(stop if limits is None else limits[:, 0].median(1).values)
+        stops = [stop if limits is None else limits[:, 0].median(1).values for _, limits in plans]
         everyone = torch.arange(len(stop), device=stop.device)
         best = self.mixture.leader(*self.margin(range(blank.start, blank.start + 1))) if self.mixture else 0 * everyone
         return torch.stack(orders)[best, everyone], torch.stack(stops)[best, everyone]
