@@ -19,7 +19,7 @@ def ratios(rounding, x, values, select=1, samples=2000, seed=0):
         instance_keys(seed, torch.arange(samples)).expand(len(x), -1),
     )
     order, limits = round_with(rounding, x, keys, matroid)
-    prices = matroid._prices(values[:, None], order)
+    prices = matroid.prices(values[:, None], order)
     limits = ski_rental(prices, uniform(derive(keys, -5), x.shape[-1], x.dtype)) if limits is None else limits
     relaxed = tp.relaxed_cost(x, values, select, backend="torch", info=True)
     return play(prices, limits)[..., 0].mean(-1) / (relaxed.value - relaxed.gap)

@@ -6,7 +6,7 @@ Names load on first use, so that the command can answer `--help` without importi
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _EXPORTS = {
     "layers": ("sinkhorn", "relaxed_cost", "Sinkhorn", "RelaxedCost"),
@@ -31,19 +31,43 @@ _EXPORTS = {
     "studies.runner": ("study",),
     "studies.results": ("load_study", "Study"),
     "io.reader": ("read",),
-    "io.table": ("Table",),
+    "problem.table": ("Table",),
 }
 _MODULES = {"streams": "simulation.streams", "plots": "report.plots", "reference": "reference"}
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
+    from . import reference as reference
     from .io.reader import read as read
+    from .layers import RelaxedCost as RelaxedCost
+    from .layers import Sinkhorn as Sinkhorn
     from .layers import relaxed_cost as relaxed_cost
     from .layers import sinkhorn as sinkhorn
     from .learners.learner import Learner as Learner
+    from .learners.live import Search as Search
+    from .learners.policies import POLICIES as POLICIES
+    from .learners.policies import Policy as Policy
+    from .learners.record import Rounds as Rounds
+    from .offline.benchmarks import Hindsight as Hindsight
     from .offline.benchmarks import hindsight as hindsight
+    from .operators import ConvergenceError as ConvergenceError
+    from .problem.matroids import GraphicMatroid as GraphicMatroid
+    from .problem.matroids import LinearMatroid as LinearMatroid
+    from .problem.matroids import Matroid as Matroid
+    from .problem.matroids import OracleMatroid as OracleMatroid
+    from .problem.matroids import PartitionMatroid as PartitionMatroid
+    from .problem.matroids import UniformMatroid as UniformMatroid
+    from .problem.sources import Baskets as Baskets
+    from .problem.table import Table as Table
+    from .report import plots as plots
+    from .simulation import streams as streams
+    from .simulation.comparison import compare as compare
+    from .simulation.result import Result as Result
     from .simulation.run import simulate as simulate
+    from .studies.results import Study as Study
+    from .studies.results import load_study as load_study
+    from .studies.runner import study as study
 
 
 def __getattr__(name: str) -> Any:

@@ -1,51 +1,174 @@
-"""The one place that chooses between plain torch and the kernels."""
+"""The one place that chooses between an operation's torch definition and its kernels, and records what ran."""
 
+import copy
+import dataclasses
 import functools
 import importlib
 import importlib.util
 import os
+import re
 import warnings
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
+
+from torchpandora_kernels import cpu, cuda
 
 from .arguments import one_of
 
 NAMES = ("auto", "torch", "numba", "triton")
-_PACKAGES = {"numba": "cpu", "triton": "cuda"}
+OLDEST_TRITON = (3, 5, 1)  # 3.2 aborts the process while compiling the kernels; 3.3 and 3.4 fail
+HOST_MEMORY = 2**29
+_PACKAGES = {"numba": cpu, "triton": cuda}
+_P = ParamSpec("_P")
+_Out = TypeVar("_Out")
+
+# Whether each specialisation of a kernel agreed with its definition, by (operation, variant).
+_verdicts: dict[tuple[str, Hashable], bool] = {}
 
 
-def kernels(backend: str, module: str) -> Any:
-    """A kernel module of a back end, imported on first use."""
-    return importlib.import_module(f"torchpandora_kernels.{_PACKAGES[backend]}.{module}")
+class Trial(NamedTuple):
+    """How a kernel is compared with its definition before it is trusted."""
+
+    arguments: Callable[..., tuple[Any, ...]]  # from real arguments to small ones that need the same specialisation
+    compared: Callable[[Any], Any] = lambda out: out  # the part of the result that must agree
+    calls: int = 1  # a second call shows that state is carried over
 
 
-def fits(backend: str, n: int) -> bool:
-    """Whether a back end's fused kernels take n boxes."""
-    return backend == "numba" or (backend == "triton" and n <= kernels(backend, "launch").ON_CHIP)
+@dataclasses.dataclass(frozen=True)
+class Operation(Generic[_P, _Out]):
+    """A torch definition that kernels of the same name and signature may stand in for. Call it to get the former."""
+
+    definition: Callable[_P, _Out]
+    stepwise: bool  # the definition loops in Python, so it sets the pace of any run that needs it
+    trial: Trial | None
+
+    @property
+    def name(self) -> str:
+        return self.definition.__name__
+
+    def __call__(self, *args: _P.args, **kwargs: _P.kwargs) -> _Out:
+        return self.definition(*args, **kwargs)
+
+
+def operation(
+    *, stepwise: bool = False, trial: Trial | None = None
+) -> Callable[[Callable[_P, _Out]], Operation[_P, _Out]]:
+    return lambda definition: Operation(definition, stepwise, trial)
 
 
 @functools.cache
-def _triton_trusted(device: torch.device, dtype: torch.dtype) -> bool:
-    """Compare the kernels with torch once for each GPU and type."""
-    try:
-        importlib.import_module("torchpandora.simulation.self_check").compare_with_torch("triton", device, dtype)
-    except Exception as error:  # a compiler or driver can fail in any way, and torch still works
-        warnings.warn(f"torchpandora is using plain torch on {device}: {error}", RuntimeWarning, stacklevel=2)
-        return False
-    return True
+def _module(backend: str, name: str) -> Any:
+    package = _PACKAGES.get(backend)
+    if package is None or name not in package.MODULES:
+        return None
+    return importlib.import_module(f"{package.__name__}.{package.MODULES[name]}")
 
 
-def choose(backend: str, device: torch.device, dtype: torch.dtype) -> str:
-    """The fastest back end for `device` if `backend` is "auto"; else `backend`, if it can run there."""
-    if one_of(backend, NAMES, "backend") == "auto":
-        if device.type == "cuda" and importlib.util.find_spec("triton") and _triton_trusted(device, dtype):
-            return "triton"
-        return "numba" if device.type == "cpu" else "torch"
-    if backend == "numba" and device.type != "cpu":
+def _tensors(result: Any) -> Iterator[Tensor]:
+    if isinstance(result, Tensor):
+        yield result
+    elif isinstance(result, tuple | list):
+        for part in result:
+            yield from _tensors(part)
+
+
+def _compare(op: Operation[..., Any], kernel: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    """Raise unless each output of the kernel matches. A few entries may differ, since near ties can swap."""
+    assert op.trial is not None
+    ours = op.trial.arguments(*args)
+    theirs = copy.deepcopy(ours)
+    for _ in range(op.trial.calls):
+        found, expected = (_tensors(op.trial.compared(out)) for out in (kernel(*ours), op.definition(*theirs)))
+        shares = [
+            (torch.isclose(a, b, 5e-3, 1e-4, equal_nan=True) if a.is_floating_point() else a == b).float().mean()
+            for a, b in zip(found, expected, strict=True)
+            if b.numel()
+        ]
+        if not float(torch.stack(shares).min()) >= 0.9:
+            raise RuntimeError("it disagrees with torch")
+
+
+def _trusted(op: Operation[..., Any], kernel: Any, args: tuple[Any, ...]) -> bool:
+    key = op.name, kernel.variant(*args)
+    if key not in _verdicts:
+        try:
+            with torch.no_grad():
+                _compare(op, kernel, args)
+            _verdicts[key] = True
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # a compiler, a driver or a device's limits can fail in any way
+            _verdicts[key] = False
+            message = f"torchpandora is using plain torch in place of the kernel {op.name} {key[1]}: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return _verdicts[key]
+
+
+class Backend:
+    """A set of kernels, or none, and a record of what has run on it."""
+
+    def __init__(self, name: str = "torch") -> None:
+        self.name = name
+        self.ran: dict[str, str] = {}  # operation -> back end; "torch" if any call needed the definition
+        self._paced_by_torch = False
+
+    def kernel(self, op: Operation[_P, _Out], /, *args: _P.args, **kwargs: _P.kwargs) -> Callable[_P, _Out] | None:
+        """The kernel that would run `op` on these arguments, if there is one that accepts them and is trusted."""
+        kernel = getattr(_module(self.name, op.name), op.name, None)
+        usable = kernel is not None and kernel.accepts(*args) and (not kernel.variant or _trusted(op, kernel, args))
+        return kernel if usable else None
+
+    def run(self, op: Operation[_P, _Out], /, *args: _P.args, **kwargs: _P.kwargs) -> _Out:
+        kernel = self.kernel(op, *args, **kwargs)
+        self.ran[op.name] = self.ran.get(op.name, self.name) if kernel else "torch"
+        self._paced_by_torch |= op.stepwise and not kernel
+        return (kernel or op.definition)(*args, **kwargs)
+
+    def verdict(self) -> str:
+        """This back end's name if its kernels did all the work that goes round by round; else "torch"."""
+        return self.name if self.name in self.ran.values() and not self._paced_by_torch else "torch"
+
+    def stretch_limit(self, device: torch.device) -> float:
+        """The bytes beyond which a longer stretch gains nothing. On a CPU it would only fault in more pages."""
+        return 2**26 if device.type == "cpu" and self.name != "triton" else float("inf")
+
+    def least_stretch(self, device: torch.device) -> int:
+        """The rounds that make a stretch worth its launches."""
+        return 64 if device.type == "cpu" and self.name != "triton" else 512
+
+
+def free_memory(device: torch.device) -> int:
+    """The bytes that a run may plan to use: on a GPU, most of what is free or idle in torch's cache."""
+    if device.type != "cuda":
+        return HOST_MEMORY
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return int(0.8 * (torch.cuda.mem_get_info(device)[0] + idle))
+
+
+@functools.cache
+def _triton_version() -> str | None:
+    return importlib.import_module("triton").__version__ if importlib.util.find_spec("triton") else None
+
+
+def choose(name: str, device: torch.device) -> Backend:
+    """The fastest back end for `device` if `name` is "auto"; else that one, if it can run there."""
+    if one_of(name, NAMES, "backend") == "auto":
+        name = "numba" if device.type == "cpu" else "triton" if device.type == "cuda" and _triton_version() else "torch"
+    if name == "numba" and device.type != "cpu":
         raise ValueError(f"backend='numba' runs on the CPU, but the data is on {device}")
-    if backend == "triton" and not importlib.util.find_spec("triton"):
-        raise ValueError("backend='triton' needs the triton package, which comes with CUDA builds of torch")
-    if backend == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
-        raise ValueError(f"backend='triton' needs data on a CUDA device, not {device} (or TRITON_INTERPRET=1)")
-    return backend
+    if name == "triton":
+        if (version := _triton_version()) is None:
+            raise ValueError("backend='triton' needs the triton package, which comes with CUDA builds of torch")
+        if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+            raise ValueError(f"backend='triton' needs data on a CUDA device, not {device} (or TRITON_INTERPRET=1)")
+        if tuple(map(int, re.findall(r"\d+", version)[:3])) < OLDEST_TRITON:
+            oldest = ".".join(map(str, OLDEST_TRITON))
+            message = (
+                f"torchpandora is using plain torch: its kernels need Triton {oldest} (torch 2.9.1), not {version}"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            name = "torch"
+    return Backend(name)

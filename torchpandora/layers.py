@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from .arguments import positive, whole
-from .operators import RelaxationFunction, SinkhornFunction
+from .operators import RelaxationFunction, SinkhornFunction, TransportFunction
 from .problem.checks import as_real, check_square, check_tol
-from .problem.matroids import Matroid
+from .problem.matroids import Matroid, handle_of
 from .relaxations.dispatch import GAP
 
 
@@ -29,10 +29,27 @@ def _apply(function: Any, operator: Any, *args: Any) -> Any:
     return operator(*args) if torch.compiler.is_compiling() else function.apply(*args)
 
 
+def _marginals(logits: Tensor, row_sums: Any, column_sums: Any) -> list[Tensor]:
+    if logits.ndim < 2 or 0 in logits.shape[-2:]:
+        raise ValueError(f"logits must have shape [..., n, m] with n, m >= 1, not {list(logits.shape)}")
+    given, batch = [], logits.shape[:-2]
+    for sums, name, size in ((row_sums, "row_sums", logits.shape[-2]), (column_sums, "column_sums", logits.shape[-1])):
+        if sums is not None:
+            sums = as_real(sums, name).to(logits)
+            fits = all(a in (1, b) for a, b in zip(sums.shape[-2::-1], batch[::-1], strict=False))
+            if not (fits and 0 < sums.ndim < logits.ndim and sums.shape[-1] == size):
+                raise ValueError(f"{name} must have shape {[*batch, size]} or [{size}], not {list(sums.shape)}")
+        given.append((sums, size))
+    total = next(sums for sums, _ in given if sums is not None).sum(-1, keepdim=True)
+    return [(total / size if sums is None else sums).expand(*batch, size) for sums, size in given]
+
+
 def sinkhorn(
     logits: Any,
     tol: float | None = None,
     *,
+    row_sums: Any = None,
+    column_sums: Any = None,
     max_sweeps: int = 100_000,
     backend: str = "auto",
     info: bool = False,
@@ -42,12 +59,19 @@ def sinkhorn(
     `logits` is [..., n, n], and -inf forbids a cell. `tol` is the largest error of a row or column sum: by
     default 1e-4 in float32 and 1e-10 in float64. Missing it raises `ConvergenceError`, unless `info` asks for
     (x, residual, sweeps, converged). The gradient is implicit. Source: Sinkhorn and Knopp 1967.
+
+    With positive `row_sums` [..., n] or `column_sums` [..., m], x has those sums, `logits` may be [..., n, m], and
+    `tol` is a share of each sum. If one is left out, it is even and has the same total. Both get gradients.
     """
     logits = as_real(logits, "logits")
-    check_square(logits, "logits")
     tol = (1e-4 if logits.dtype == torch.float32 else 1e-10) if tol is None else check_tol(tol, logits.dtype)
-    args = logits, tol, whole(max_sweeps, "max_sweeps"), backend, not info
-    x, residual, sweeps = _apply(SinkhornFunction, torch.ops.torchpandora.sinkhorn, *args)
+    solver = tol, whole(max_sweeps, "max_sweeps"), backend, not info
+    if row_sums is None and column_sums is None:
+        check_square(logits, "logits without row_sums or column_sums")
+        x, residual, sweeps = _apply(SinkhornFunction, torch.ops.torchpandora.sinkhorn, logits, *solver)
+    else:
+        sums = _marginals(logits, row_sums, column_sums)
+        x, residual, sweeps = _apply(TransportFunction, torch.ops.torchpandora.transport, logits, *sums, *solver)
     return SinkhornInfo(x, residual, sweeps, residual <= tol) if info else x
 
 
@@ -75,9 +99,9 @@ def relaxed_cost(
     x, values = x.to(dtype).expand(*batch, n, n), values.to(x.device, dtype).expand(*batch, n)
     quota, k, handle = None, 0, 0
     if isinstance(select, Matroid):
-        handle = select._handle
+        handle = handle_of(select)
     elif isinstance(select, list | tuple) or hasattr(select, "ndim"):
-        quota = as_real(select, "select").to(x.device).expand(batch)
+        quota = as_real(select, "select").to(x).expand(batch)
     else:
         k = whole(select, "select")
     args = x, values, quota, k, handle, positive(gap, "gap"), backend, values.requires_grad

@@ -10,12 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Marginals
+
 from . import backends
 from .problem.checks import check_values
-from .problem.matroids import BY_HANDLE, as_matroid
-from .projection.dispatch import project
+from .problem.constraints import as_constraint
+from .problem.matroids import BY_HANDLE
+from .problem.stretch import Stretch
+from .problem.timeline import positions_of
 from .projection.gradient import pull_back
-from .relaxations.dispatch import is_one_box, relax, relax_rounds
+from .projection.solver import project, unit_marginals
+from .relaxations.dispatch import ITERATIONS, relax, relax_rounds
 
 
 class ConvergenceError(RuntimeError):
@@ -23,34 +28,56 @@ class ConvergenceError(RuntimeError):
 
 
 _library = torch.library.Library("torchpandora", "DEF")
-_library.define(
-    "sinkhorn(Tensor logits, float tol, int max_sweeps, str backend, bool strict) -> (Tensor, Tensor, Tensor)"
-)
-_library.define(
+# They read their input on the host, which a CUDA graph cannot replay. Older torch has no tag to say so.
+_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+_SOLVER = "float tol, int max_sweeps, str backend, bool strict) -> (Tensor, Tensor, Tensor)"
+for _schema in (
+    f"sinkhorn(Tensor logits, {_SOLVER}",
+    f"transport(Tensor logits, Tensor rows, Tensor columns, {_SOLVER}",
     "relaxation(Tensor x, Tensor values, Tensor? quota, int k, int matroid, float gap, str backend, bool usage)"
-    " -> (Tensor, Tensor, Tensor, Tensor)"
-)
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+):
+    _library.define(_schema, tags=_TAGS)
 
 
-def _check_logits(logits: Tensor) -> None:
+def _check_logits(logits: Tensor, unit: bool) -> None:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import maximum_bipartite_matching
 
     if bool((logits.isnan() | logits.isposinf()).any()):
         raise ValueError("logits must be finite or -inf, but hold NaN or +inf")
     for index, allowed in enumerate(logits.isfinite().cpu().numpy()):
-        if (maximum_bipartite_matching(csr_array(allowed)) < 0).any():
+        if unit and (maximum_bipartite_matching(csr_array(allowed)) < 0).any():
             raise ValueError(
                 f"no doubly stochastic matrix fits matrix {index} of the logits: its -inf entries leave no permutation"
             )
+        if not (allowed.any(0).all() and allowed.any(1).all()):
+            raise ValueError(f"matrix {index} of the logits has a row or a column of -inf, which cannot reach its sum")
 
 
-def _sinkhorn(logits: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool) -> tuple[Tensor, ...]:
-    flat = logits.detach().reshape(-1, *logits.shape[-2:])
+def _transport(logits: Tensor, rows: Tensor, columns: Tensor, *solver: Any) -> tuple[Tensor, ...]:
+    rows, columns = (sums.detach().reshape(-1, sums.shape[-1]) for sums in (rows, columns))
+    both, totals = torch.cat([rows, columns], -1), torch.stack([rows.sum(-1), columns.sum(-1)])
+    if not bool(((both > 0) & both.isfinite()).all()):
+        raise ValueError("row_sums and column_sums must be positive and finite; leave out a row or column of sum 0")
+    if not bool(((totals[0] - totals[1]).abs() <= 1e-5 * totals[0]).all()):
+        raise ValueError("row_sums and column_sums must have the same total")
+    least = both.amin(-1, keepdim=True)
+    marginals = Marginals(rows / least, columns * (totals[0] / totals[1])[:, None] / least)
+    x, *rest = _sinkhorn(logits, *solver, marginals=marginals)
+    return x * least.view(*logits.shape[:-2], 1, 1), *rest
+
+
+def _sinkhorn(
+    logits: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool, marginals: Marginals | None = None
+) -> tuple[Tensor, ...]:
+    flat, chosen = logits.detach().reshape(-1, *logits.shape[-2:]), backends.choose(backend, logits.device)
+    if len(flat) == 0:
+        return _fake_sinkhorn(logits)
     # One fast pass: the sum is finite unless something needs a closer look.
     if not math.isfinite(flat.sum()):
-        _check_logits(flat)
-    x, residual, sweeps = project(flat, tol, max_sweeps, backends.choose(backend, flat.device, flat.dtype))
+        _check_logits(flat, marginals is None)
+    x, residual, sweeps = chosen.run(project, flat, marginals or unit_marginals(flat), tol, max_sweeps, chosen)
     if strict and (failed := int((~(residual <= tol)).sum())):
         raise ConvergenceError(
             f"{failed} of {len(flat)} projections missed tol={tol:g} (worst residual {float(residual.max()):.3g}); "
@@ -82,14 +109,15 @@ def _relaxation(
     if not (slack <= 0.1 and flat_x.min() >= -1e-3):
         raise ValueError("x must be doubly stochastic: entries at least 0, rows and columns that sum to 1")
     select = BY_HANDLE[matroid] if matroid else k if quota is None else quota.reshape(-1)
-    constraint = as_matroid(select, n, [len(flat_x)], x.device)
-    backend = backends.choose(backend, x.device, x.dtype)
+    constraint, timeline = as_constraint(select, n, [len(flat_x)], x.device), positions_of(flat_x)
+    chosen = backends.choose(backend, x.device)
     if usage:
-        value, subgradient, error, used = relax(flat_x, flat_values, constraint, gap)
+        value, subgradient, error, used = relax(flat_x, flat_values, constraint, timeline, gap)
     else:
-        value, subgradient, error = relax_rounds(flat_x, flat_values[:, None], constraint, gap, backend)
+        alone = Stretch.unplayed(flat_values[:, None], constraint.map(lambda k: k[:, None]), timeline, chosen)
+        value, subgradient, error = chosen.run(relax_rounds, flat_x, alone, gap, ITERATIONS)
         used = torch.zeros_like(flat_values)
-    if not is_one_box(constraint) and bool((error > 1.01 * gap * value).any()):
+    if not constraint.one_box and bool((error > 1.01 * gap * value).any()):
         worst = float((error / value).max())
         warnings.warn(f"relaxed_cost stopped at a relative gap of {worst:.2g}, above gap={gap:g}", stacklevel=2)
     shaped = (
@@ -131,7 +159,24 @@ class SinkhornFunction(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, *_: Any) -> Any:  # type: ignore[override]
-        return pull_back(ctx.saved_tensors[0], grad), None, None, None, None
+        return pull_back(ctx.saved_tensors[0], grad)[0], None, None, None, None
+
+
+class TransportFunction(SinkhornFunction):
+    """The same with row and column sums."""
+
+    @staticmethod
+    def forward(  # type: ignore[override]
+        logits: Tensor, rows: Tensor, columns: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool
+    ) -> Any:
+        return torch.ops.torchpandora.transport(logits, rows, columns, tol, max_sweeps, backend, strict)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, *_: Any) -> Any:  # type: ignore[override]
+        logits, a, b = pull_back(x := ctx.saved_tensors[0], grad)
+        # The column sums are scaled to the rows' total, so that alone carries the mean of b.
+        mean = (b * x.sum(-2)).sum(-1, keepdim=True) / x.sum((-2, -1))[..., None]
+        return logits, a + mean, b - mean, None, None, None, None
 
 
 class RelaxationFunction(torch.autograd.Function):
@@ -177,4 +222,5 @@ def _register(name: str, run: Any, fake: Any, function: Any) -> None:
 
 
 _register("sinkhorn", _sinkhorn, _fake_sinkhorn, SinkhornFunction)
+_register("transport", _transport, _fake_sinkhorn, TransportFunction)
 _register("relaxation", _relaxation, _fake_relaxation, RelaxationFunction)

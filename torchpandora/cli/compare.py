@@ -11,13 +11,14 @@ def main(args: Any) -> None:
     check_outputs(args)
     inputs = load_inputs(args)
 
+    from ..learners.options import Options
     from ..learners.policies import POLICIES
     from ..report.answer import describe_run, describe_standings, standings_table
     from ..simulation.comparison import compare
-    from ..simulation.run import play_problem
+    from ..simulation.run import Run, play_problem
 
     problem = solvable_problem(args, inputs, 4 if args.replicas is None else args.replicas)
-    options = inputs.options | {"select": problem.matroid, "replicas": problem.replicas, "seed": problem.seed}
+    options = inputs.options | {"select": problem.constraint, "replicas": problem.replicas, "seed": problem.seed}
     with progress_bar(args.progress) as progress:
         standings = compare(
             problem.source,
@@ -30,7 +31,9 @@ def main(args: Any) -> None:
     best, rows = standings[0], describe_standings(standings)
     if args.json or args.report:
         random = next((s.result for s in standings if s.policy == "random"), None)
-        random = random or play_problem(problem, inputs.options | {"policy": "random"})
+        random = random or play_problem(
+            problem, Options(policy="random", horizon=problem.rounds, **inputs.options), Run(args.backend)
+        )
         answer = describe_run(
             best.result, inputs.names, inputs.how_read, best.policy, random, inputs.cover, args.best_possible
         )

@@ -23,6 +23,7 @@ _LEARNER = (
     "interval",
     "update",
     "solver",
+    "slots",
 )
 
 
@@ -49,11 +50,13 @@ def check_outputs(args: Any) -> None:
 def device_of(args: Any) -> Any:
     import torch
 
+    from ..studies.ranks import own_device
+
     try:
-        torch.ones(1, device=args.device).item()
+        torch.ones(1, device=(device := own_device(args.device))).item()
     except (AssertionError, ImportError, RuntimeError) as error:
         raise ValueError(f"--device {args.device} cannot be used: {str(error).splitlines()[0][:200]}") from None
-    return torch.device(args.device)
+    return device
 
 
 @dataclasses.dataclass
@@ -80,13 +83,17 @@ def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) ->
     import torch
 
     from ..io.matroid_file import read_matroid
-    from ..problem.sources import Rows, as_source, by_name
+    from ..problem.checks import check_dtype, wide
+    from ..problem.intake import take
+    from ..problem.sources import Rows
 
-    values = table.values.to(device_of(args), dtype or getattr(torch, args.dtype or "", None))
+    device = device_of(args)
+    usual = wide(device) if table.values.dtype == torch.float64 else table.values.dtype
+    values = table.values.to(device, check_dtype(dtype or getattr(torch, args.dtype or "", usual), device))
     cover = not isinstance(values, torch.Tensor) or bool(((values == 0) | values.isinf()).all())
-    source = as_source(values if names is None else by_name(values, table.names, names))
+    source = take(dataclasses.replace(table, values=values), names=names).source
     if args.rounds is not None:
-        source = Rows(source, torch.arange(whole(args.rounds, "--rounds")) % source.shape[0])
+        source = Rows(source, torch.arange(whole(args.rounds, "--rounds"), device=device) % source.shape[0])
     options = {name: value for name in _LEARNER if (value := getattr(args, name, None)) is not None}
     if args.example:
         options.setdefault("opening_cost", EXAMPLE_OPENING_COST)

@@ -77,11 +77,12 @@ def _playing(parser: Any, replicas: int) -> Any:
     )
     add("--step-size", type=step_size, metavar="ETA", help="a number, or paper (default: adapts to the data)")
     add("--tol", type=float, help="of the projection (default 0.001)")
+    add("--slots", choices=("auto", "all"), help="pool late positions above 32 boxes (default), or keep them all")
     add("--seed", type=int, metavar="N", help="default 0")
     add("--replicas", type=int, metavar="N", help=f"independent runs to average (default {replicas})")
     add("--shuffle", action="store_true", help="each replica takes the rounds in its own random order")
     add("--rounds", type=int, metavar="N", help="play the first N rounds; the file repeats if it is shorter")
-    add("--dtype", choices=("float32", "float64"), help="default: float64 for a table, float32 for baskets")
+    add("--dtype", choices=("float32", "float64"), help="default: float64 for a table, float32 for baskets and on mps")
     return add
 
 

@@ -11,17 +11,19 @@ _SHOWN = 10
 def _resumed(args: Any) -> tuple[Any, Inputs]:
     """The saved learner, and the file in its terms. Options that are given must be those it was saved with."""
     from ..learners.learner import Learner
-    from ..problem.matroids import as_matroid
+    from ..problem.constraints import as_constraint, describe
 
     learner = Learner.load(args.resume, device=device_of(args), backend=args.backend)
-    inputs = load_inputs(args, learner.names or [f"box {box}" for box in range(learner.n_boxes)], learner._like.dtype)
+    inputs = load_inputs(
+        args, learner.names or [f"box {box}" for box in range(learner.n_boxes)], learner.strategy.like.dtype
+    )
     stored, given = (
         learner.get_extra_state(),
         inputs.options | {"dtype": args.dtype, "replicas": args.replicas},
     )
     stored |= stored["options"] | {"replicas": len(learner.keys)}
     if "select" in given:
-        given["select"] = as_matroid(given["select"], learner.n_boxes)._describe()
+        given["select"] = describe(as_constraint(given["select"], learner.n_boxes).matroid)
     for name, value in given.items():
         if value is not None and value != stored[name]:
             raise ValueError(
@@ -37,9 +39,9 @@ def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     problem = Problem.of(inputs.source, inputs.options.pop("select", 1), replicas, args.shuffle, args.seed or 0)
     step = max(1, 2**20 // len(inputs.names))
     chunks = (problem.group(0, 1).read(start, start + step) for start in range(0, problem.rounds, step))
-    if not any(bool(matroid._price(values).isfinite().any()) for values, matroid in chunks):
+    if not any(bool(constraint.price(values).isfinite().any()) for values, constraint in chunks):
         raise ValueError(
-            f"no round has a feasible selection of {problem.matroid.rank} finite values, so there is nothing to learn"
+            f"no round has a feasible selection of {problem.constraint.rank} finite values, so there is nothing to learn"
         )
     return problem
 
@@ -71,35 +73,36 @@ def main(args: Any) -> None:
         check_suffix(args.export)
     learner, inputs = _resumed(args) if args.resume else (None, load_inputs(args))
 
+    from ..learners.learner import Learner
+    from ..learners.options import Options
     from ..report.answer import describe_run
     from ..simulation.comparison import rank
-    from ..simulation.run import learner_for, play_problem, play_through
+    from ..simulation.result import beside
+    from ..simulation.run import Run, play_problem
 
     replicas = len(learner.keys) if learner else 1 if args.replicas is None else args.replicas
-    problem, options = solvable_problem(args, inputs, replicas), inputs.options | {"backend": args.backend}
+    problem = solvable_problem(args, inputs, replicas)
     if args.save and learner is None:
         # A learner that may go on has no horizon, unless its step size needs one.
-        horizon = problem.rounds if args.step_size == "paper" else None
-        learner = learner_for(
-            problem, problem.group(0, replicas).keys, n_boxes=inputs.names, horizon=horizon, **options
+        given = inputs.options | {"horizon": problem.rounds if args.step_size == "paper" else None}
+        given |= {"dtype": problem.source.dtype, "device": problem.source.device, "backend": args.backend}
+        learner = Learner(
+            inputs.names, select=problem.largest.matroid, batch_shape=(replicas,) * (replicas > 1), **given
         )
+        learner.strategy.keys = problem.group(0, replicas).keys
+    options = learner.strategy.options if learner else Options(horizon=problem.rounds, **inputs.options)
     with progress_bar(args.progress) as progress:
-        watch: dict[str, Any] = {"trace": bool(args.export), "progress": progress}
-        result = (
-            play_through(problem, lambda _: learner, replicas, **watch)
-            if learner
-            else play_problem(problem, options, **watch)
-        )
+        run = Run(args.backend, trace=bool(args.export), progress=progress)
+        result = play_problem(problem, options, run, learner.strategy if learner else None)
     if learner and args.save:
         learner.save(args.save)
     if args.export:
         result.export(args.export, inputs.names)
 
-    policy = str(learner._options.policy) if learner else options.get("policy", "auto")
-    plain = {"opening_cost": result.opening_cost, "backend": args.backend}
-    results = {policy: result}
+    results = {(policy := str(options.policy)): result}
     for rival in ("random", "greedy", "weitzman") if args.report else ("random",):
-        results[rival] = results.get(rival) or play_problem(problem, plain | {"policy": rival})._beside(result)
+        plain = Options(policy=rival, opening_cost=options.opening_cost, slots=options.slots)
+        results[rival] = results.get(rival) or beside(play_problem(problem, plain, Run(args.backend)), result)
     answer = describe_run(
         result, inputs.names, inputs.how_read, policy, results["random"], inputs.cover, args.best_possible
     )

@@ -13,6 +13,7 @@ import pyarrow as pa
 from python_calamine import CalamineError
 
 from ..arguments import one_of
+from ..problem.table import Table
 from . import arff, binary, layout, tables, text
 from .cells import tidy
 from .grid import Grid
@@ -20,7 +21,7 @@ from .junit import read_junit
 from .meaning import to_values
 from .payload import Payload
 from .settings import Settings
-from .table import Entries, Sets, Table
+from .table import Entries, Sets
 
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "it is an old .xls or a locked workbook; save it as .xlsx or CSV",
@@ -113,7 +114,7 @@ def read(source: Any, **options: Any) -> Table:
     from ..problem.sources import Baskets
 
     if isinstance(found, Sets):
-        values: Any = Baskets._packed(torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names))
+        values: Any = Baskets.packed(torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names))
     else:
         values = torch.from_numpy(np.ascontiguousarray(numbers))
     rounds, boxes = values.shape

@@ -1,18 +1,9 @@
-"""What reading gives."""
+"""What a reader finds in a file, before it becomes a `Table`."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
-
-
-@dataclasses.dataclass(frozen=True)
-class Table:
-    """Rounds read from a file. Pass it to `simulate`, `hindsight`, `compare` or a `Learner`."""
-
-    values: Any  # a float64 tensor [rounds, boxes], or `Baskets`
-    names: list[str]  # of the boxes
-    description: str  # one line on how the file was read
 
 
 @dataclasses.dataclass

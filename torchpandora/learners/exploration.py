@@ -3,9 +3,11 @@
 import dataclasses
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..problem import host
 from ..problem.randomness import derive, unit
 
 
@@ -30,8 +32,11 @@ class Intervals:
             first = t - (t - epoch) % length
             size = self.length or min(length, max(1, 2 * epoch) - first)
             rows.append((first, t - first, size, 1 if self.length else size))
-        starts, offset, sizes, weight = torch.tensor(rows, device=keys.device).T
+        starts, offset, sizes, weight = host.send(np.array(rows), keys.device).T
         return (((derive(keys[:, None], starts) >> 1) % sizes == offset) * weight).to(dtype)
+
+    def margin(self, rounds: range) -> list[float]:
+        return [1.0] * len(rounds)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Coins:
     power: float
 
     def weights(self, keys: Tensor, rounds: range, dtype: torch.dtype) -> Tensor:
-        weight = torch.tensor([(t + 1) ** self.power for t in rounds], dtype=dtype, device=keys.device)
+        weight = host.send(np.array([(t + 1) ** self.power for t in rounds]), keys.device, dtype)
         numbers = torch.arange(rounds.start, rounds.stop, device=keys.device)
         return weight * (unit(derive(keys[:, None], numbers), dtype) * weight < self.first)
 

@@ -1,32 +1,27 @@
 """The module that plays rounds and learns from them."""
 
-import dataclasses
 import math
 import os
-import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .. import backends
 from ..arguments import whole
-from ..problem import host
-from ..problem.checks import as_real
-from ..problem.matroids import Matroid, VaryingQuota, as_matroid
+from ..backends import free_memory
+from ..problem.constraints import as_constraint
+from ..problem.intake import take
+from ..problem.matroids import Matroid
 from ..problem.randomness import instance_keys
-from ..problem.sources import Source, as_source, by_name
+from ..problem.timeline import expand
 from . import storage
+from .build import strategy_for
 from .live import Search
 from .options import Options
 from .policies import Policy
-from .record import Rounds, summarise
-from .stretch import Stretch
-
-# Numbers held by one stretch. On a CPU, larger stretches only fault in more pages.
-_STRETCH_CELLS = {"cpu": 2**24}
-_DEVICE_STRETCH_CELLS = 2**26
+from .record import Rounds
 
 
 class Learner(nn.Module):
@@ -45,13 +40,11 @@ class Learner(nn.Module):
         interval: with bandit feedback, explore once in this many rounds.
         update: "subgradient", or "exact" for the paper's literal argmin (up to 10 boxes).
         solver: for against="non-adaptive", "interior" or "ellipsoid".
+        slots: "auto" pools late positions when there are more than 32 boxes; "all" keeps every position.
         batch_shape: the leading dimensions of the values.
 
     Calling it on values [..., rounds, boxes] plays those rounds and returns their `Rounds`.
     """
-
-    keys: Tensor
-    _like: Tensor
 
     def __init__(
         self,
@@ -70,30 +63,44 @@ class Learner(nn.Module):
         interval: int | None = None,
         update: str = "subgradient",
         solver: str = "interior",
+        slots: str = "auto",
         batch_shape: Sequence[int] = (),
         dtype: torch.dtype = torch.float32,
         device: Any = None,
     ) -> None:
+        options = Options.among(locals())
         super().__init__()
         named = hasattr(n_boxes, "__len__") and not isinstance(n_boxes, str)
         self.names = [str(name) for name in n_boxes] if named else None  # type: ignore[union-attr]
         self.n_boxes = whole(len(self.names) if self.names is not None else n_boxes, "n_boxes")
         if self.names is not None and len(set(self.names)) < self.n_boxes:
-            raise ValueError(f"box {next(b for b in self.names if self.names.count(b) > 1)!r} is named twice")
+            raise ValueError(f"box {Counter(self.names).most_common(1)[0][0]!r} is named twice")
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
         self.batch_shape = tuple(whole(size, "each size in batch_shape") for size in batch_shape)
-        self.select, self.backend, self.rounds = as_matroid(select, self.n_boxes), backend, 0
-        self._options = Options(
-            feedback, against, policy, opening_cost, step_size, tol, horizon, interval, update, solver
-        )
+        keys = instance_keys(whole(seed, "seed", 0), torch.arange(math.prod(self.batch_shape), device=device))
+        self.strategy = strategy_for(options, as_constraint(select, self.n_boxes), keys, dtype, backend)
 
-        like = torch.zeros(math.prod(self.batch_shape), self.n_boxes, dtype=dtype, device=device)
-        if backend != "auto":
-            backends.choose(backend, like.device, dtype)
-        self.register_buffer("_like", like.new_zeros(0), persistent=False)
-        self.register_buffer("keys", instance_keys(whole(seed, "seed", 0), torch.arange(len(like), device=like.device)))
-        self.strategy = self._options.strategy(like, self.select)
+    @property
+    def select(self) -> Matroid:
+        return self.strategy.constraint.matroid
+
+    @property
+    def keys(self) -> Tensor:
+        return self.strategy.keys
+
+    @property
+    def rounds(self) -> int:
+        """How many rounds it has played."""
+        return self.strategy.rounds
+
+    @property
+    def backend(self) -> str:
+        return self.strategy.asked
+
+    @backend.setter
+    def backend(self, name: str) -> None:
+        self.strategy.asked = name
 
     def forward(self, values: Any, *, select: Any = None, samples: int = 1, trace: bool = False) -> Rounds:
         """Play and learn values [..., rounds, boxes], or one round [..., boxes].
@@ -102,29 +109,27 @@ class Learner(nn.Module):
         `select` [..., rounds] lets k vary, up to the learner's own. `samples` plays that many roundings a
         round and reports their mean; the first is the one learned from. `trace` records orders and selections.
         """
-        samples = whole(samples, "samples")
-        pieces = [piece for chunk in self._read(values, select) for piece in self._play(*chunk, samples, trace)]
+        pieces = list(self._play(values, select, whole(samples, "samples"), trace))
         fields = {name: torch.cat([piece[name] for piece in pieces], 1) for name in pieces[0]}
         shaped = {name: part.reshape(*self.batch_shape, *part.shape[1:]) for name, part in fields.items()}
         return Rounds(**{"orders": None, "selected": None, **shaped})  # type: ignore[arg-type]
 
     def fit(self, values: Any, *, select: Any = None) -> "Learner":
         """A warm start: learn from past rounds whose values are all known, whatever the feedback."""
-        for chunk in self._read(values, select):
-            for _ in self._play(*chunk, 1, False, reveal=True):
-                pass
+        for _ in self._play(values, select, reveal=True):
+            pass
         return self
 
     def start(self) -> Search:
         """Begin a live round: ask the `Search` which box to open, and report its value."""
-        return Search(self)
+        return Search(self.strategy, self.names)
 
     def search(self, open_box: Callable[[Any], float]) -> Search:
         """Play one live round. `open_box(box)` returns a value; if it raises, the learner is left as it was.
 
         With full feedback the remaining boxes are opened too, after the stop and outside the cost.
         """
-        return Search(self).drive(open_box)
+        return Search(self.strategy, self.names).drive(open_box)
 
     @property
     def candidates(self) -> tuple[str, ...]:
@@ -135,7 +140,7 @@ class Learner(nn.Module):
     def x(self) -> Tensor | None:
         """The fractional order [..., boxes, positions], if the policy keeps one."""
         x = self.strategy.fractional_order()
-        return None if x is None else x.reshape(*self.batch_shape, self.n_boxes, self.n_boxes)
+        return None if x is None else expand(x, self.strategy.timeline).reshape(*self.batch_shape, self.n_boxes, -1)
 
     def plan(self) -> tuple[Tensor, Tensor]:
         """What has been learned, as (order, limits), both [..., boxes].
@@ -144,31 +149,39 @@ class Learner(nn.Module):
         units. This is the leading candidate's plan. A random rounding is summarised by the cumulative-mass
         order and its median limits; ski rental and a user's rule, by the break-even rule.
         """
-        order, limits = self.strategy.summary(self._blank(samples=5))
-        shape = *self.batch_shape, self.n_boxes
-        return order.reshape(shape), (limits.expand(order.shape) * self._options.opening_cost).reshape(shape)
+        order, limits = self.strategy.plan()
+        return order.reshape(*self.batch_shape, -1), limits.reshape(*self.batch_shape, -1)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the options and the state, atomically, for `Learner.load`."""
-        storage.save(self, path)
+        storage.save(self.state_dict(), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "Learner":
         """Open a saved learner. `options` gives `device` or `backend`, and any `select` or `policy` of your own."""
-        return storage.load(cls, path, options)
+        state, arguments = storage.load(path, options)
+        learner = cls(arguments.pop("n_boxes"), **arguments)
+        learner.load_state_dict(state)
+        return learner
 
     def get_extra_state(self) -> dict[str, Any]:
-        return storage.describe(self)
+        return storage.describe(self.strategy, self.names, self.batch_shape)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.rounds = state["rounds"]
+        self.strategy.rounds = state["rounds"]
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        storage.check_fits(self, state_dict, prefix)
+        own = [key for key in state_dict if key.startswith(prefix)]
+        state = storage.current({key.removeprefix(prefix): state_dict[key] for key in own})
+        self.strategy = storage.receiver(self.strategy, self.get_extra_state(), state)
+        # torch hands this dict, which is its own copy, on to the submodules.
+        for key in own:
+            del state_dict[key]
+        state_dict.update({prefix + key: value for key, value in state.items()})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
-        options = self._options
+        options = self.strategy.options
         shown = {"n_boxes": self.n_boxes, "select": self.select, "policy": str(options.policy)}
         shown |= {"feedback": options.feedback, "against": options.against, "batch_shape": self.batch_shape}
         return ", ".join(f"{name}={value!r}" for name, value in (shown | {"rounds": self.rounds}).items())
@@ -176,68 +189,24 @@ class Learner(nn.Module):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
 
-    def _backend(self) -> str:
-        if self._like.dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"a Learner works in float32 or float64, but was converted to {self._like.dtype}")
-        return backends.choose(self.backend, self._like.device, self._like.dtype)
-
-    def _read(self, values: Any, select: Any) -> Iterator[tuple[Tensor, Matroid]]:
-        """Check all the input, then hand it out in dense chunks [instances, rounds, boxes]."""
-        if self.names and hasattr(values, "columns"):
-            values = by_name(as_real(values, "values"), [str(name) for name in values.columns], self.names)
-        elif self.names and not isinstance(values, Tensor) and hasattr(values, "names"):
-            values = by_name(values.values, values.names, self.names)
-        elif not isinstance(values, Source) and not hasattr(values, "description"):
-            values = as_real(values, "values")
-            values = values[..., None, :] if values.ndim == len(self.batch_shape) + 1 else values
-        source = as_source(values)
+    def _play(
+        self, values: Any, select: Any, samples: int = 1, trace: bool = False, reveal: bool = False
+    ) -> Iterator[dict[str, Tensor]]:
+        """Check all the input, then play it in dense chunks."""
+        strategy, own = self.strategy, self.strategy.constraint
+        source, constraint = take(values, 1 if select is None else select, self.names, self.batch_shape)
         if source.shape[:-2] != self.batch_shape or source.shape[-1] != self.n_boxes:
             wanted = ", ".join(map(str, (*self.batch_shape, "rounds", self.n_boxes)))
             raise ValueError(f"values must have shape [{wanted}] for this learner, not {list(source.shape)}")
-        matroid = self.select
-        if select is not None:
-            matroid = as_matroid(select, self.n_boxes, source.shape[:-1], self.keys.device)
-            if not isinstance(matroid, VaryingQuota) or self.select._describe().get("k", 0) < matroid.rank:
-                raise ValueError("select here is k for each round, none above the k that the learner was made with")
-            matroid = VaryingQuota(matroid.k.reshape(len(self.keys), -1), self.select.rank)
-        everyone, step = torch.arange(len(self.keys), device=source.device), self._stretch_length(1)
-        for start in range(0, source.shape[-2], step):
+        if select is None:
+            constraint = own
+        elif constraint.varies and own.uniform and constraint.rank <= own.rank:
+            constraint = constraint.map(lambda k: k.to(self.keys.device)).within(own)
+        else:
+            raise ValueError("select here is k for each round, none above the k that the learner was made with")
+        everyone, rounds = torch.arange(len(self.keys), device=source.device), source.shape[-2]
+        step = strategy.stretch_length(samples, trace, free_memory(self.keys.device) / 2) if rounds > 1 else 1
+        for start in range(0, rounds, step):
             some = slice(start, start + step)
-            yield source._chunk(everyone, some).to(self._like), matroid._at(slice(None), some)
-
-    def _stretch(self, values: Tensor, matroid: Matroid, samples: int) -> Stretch:
-        scaled = values if self._options.opening_cost == 1 else values / self._options.opening_cost
-        weight = values.new_ones(values.shape[:2])
-        return Stretch(scaled.contiguous(), weight, matroid, self.keys, self.rounds, samples, self._backend())
-
-    def _blank(self, samples: int = 1) -> Stretch:
-        """The next round with nothing shown: what it plans is all that the learner has committed to."""
-        stretch = self._stretch(self._like.new_full((len(self.keys), 1, self.n_boxes), math.inf), self.select, samples)
-        return dataclasses.replace(stretch, weight=0 * stretch.weight, peek=True)
-
-    def _stretch_length(self, samples: int, cells: int | None = None) -> int:
-        room = _STRETCH_CELLS.get(self._like.device.type, _DEVICE_STRETCH_CELLS)
-        each = self.strategy.cells_per_round(self.n_boxes, samples, self._backend(), self.select)
-        return max(1, min(room, cells or room) // (each * len(self.keys)))
-
-    def _play(
-        self, values: Tensor, matroid: Matroid, samples: int, trace: bool, reveal: bool = False
-    ) -> Iterator[dict[str, Tensor]]:
-        """Play checked values [instances, rounds, boxes], a stretch at a time."""
-        first, length = self.rounds, self._stretch_length(samples)
-        while (done := self.rounds - first) < values.shape[1]:
-            some = slice(done, int(min(done + length, self.strategy.next_pause(self.rounds) - first)))
-            with torch.no_grad():
-                stretch = self._stretch(values[:, some], matroid._at(slice(None), some), samples)
-                fields = summarise(
-                    self.strategy.run(stretch, trace, reveal), stretch, self._options.opening_cost, trace
-                )
-            self.rounds += stretch.rounds
-            if host.pending(~(fields["residual"] <= self._options.tol)):
-                warnings.warn(
-                    f"a projection missed tol={self._options.tol:g} (see .residual); use a smaller step_size, "
-                    "a larger tol or float64",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-            yield fields
+            chunk = source.chunk(everyone, some).to(strategy.like)
+            yield from strategy.play(chunk, constraint.at(slice(None), some), samples, trace, reveal)

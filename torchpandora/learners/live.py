@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ..arguments import one_of, whole
+from .strategy import Strategy
 
 
 class Search:
@@ -22,28 +23,26 @@ class Search:
     can be dropped at any point.
     """
 
-    def __init__(self, learner: Any) -> None:
-        if len(learner.keys) != 1:
-            raise ValueError(f"a live search needs a single learner, not a batch of shape {learner.batch_shape}")
-        self._learner, self._blank = learner, learner._blank()
-        self._plan = learner.strategy.decide(self._blank).plan
-        weight = learner.strategy.exploration(self._blank)
-        self._explored = None if weight is None else weight > 0
+    def __init__(self, strategy: Strategy, names: list[str] | None) -> None:
+        if len(strategy.keys) != 1:
+            raise ValueError(f"a live search needs a single learner, not a batch of {len(strategy.keys)}")
+        self._strategy, self._names, self._blank = strategy, names, strategy.blank()
+        self._plan, self._explored = strategy.commit(self._blank)
         self._order: list[int] = self._plan.order.flatten().tolist()
         self._values: dict[int, float] = {}
         self._opened, self._stopped, self._finished = 0, False, False
 
     def _label(self, box: int) -> Any:
-        return self._learner.names[box] if self._learner.names else box
+        return self._names[box] if self._names else box
 
     def _row(self, boxes: Any) -> torch.Tensor:
         row = [self._values[box] if box in boxes else math.inf for box in range(len(self._order))]
         return self._blank.values.new_tensor(row).view(1, 1, -1)
 
     def _outcome(self) -> torch.Tensor:
-        stretch = self._learner._stretch(self._row(set(self._order[: self._opened])), self._learner.select, 1)
+        stretch = self._strategy.stretch(self._row(set(self._order[: self._opened])), self._strategy.constraint)
         stretch = dataclasses.replace(stretch, start=self._blank.start)
-        return self._learner.strategy.outcome(stretch, self._plan, self._explored).flatten()
+        return self._strategy.outcome(stretch, [self._plan], None, self._explored).totals.flatten()
 
     def next_box(self) -> Any:
         """The box to open next, or None when it is time to stop."""
@@ -51,7 +50,7 @@ class Search:
 
     def report(self, box: Any, value: float) -> None:
         """Give the value of the box that `next_box` named or, after the stop, of one in `unopened`."""
-        names = self._learner.names
+        names = self._names
         number = names.index(one_of(box, names, "box")) if names else whole(box, "box", 0)
         if not self._stopped and number != self._order[self._opened]:
             raise ValueError(f"the box to open is {self.next_box()!r}, not {box!r}")
@@ -81,8 +80,8 @@ class Search:
     @property
     def selected(self) -> list[Any]:
         """The cheapest feasible selection among the boxes opened; empty if there is none."""
-        row, matroid = self._row(set(self._order[: self._opened])), self._learner.select
-        basis = matroid._basis(row) & matroid._price(row).isfinite()[..., None]
+        row, constraint = self._row(set(self._order[: self._opened])), self._strategy.constraint
+        basis = constraint.basis(row) & constraint.price(row).isfinite()[..., None]
         return [self._label(box) for box in basis.flatten().nonzero()[:, 0].tolist()]
 
     @property
@@ -90,11 +89,11 @@ class Search:
         """The openings plus the selection, once the search has stopped."""
         if not self._stopped:
             raise ValueError("the search has not stopped yet, so it has no cost")
-        return float(self._outcome()[0] * self._learner._options.opening_cost)
+        return float(self._outcome()[0] * self._strategy.options.opening_cost)
 
     def finish(self) -> "Search":
         """Let the learner learn from this round."""
-        if self._finished or self._learner.rounds != self._blank.start:
+        if self._finished or self._strategy.rounds != self._blank.start:
             raise ValueError("the learner has moved on since this search began; start a new one")
         if not self._stopped:
             raise ValueError(f"the search has not stopped: {self.next_box()!r} is still to be opened")
@@ -103,7 +102,7 @@ class Search:
                 f"feedback='full' learns from every box: report the {len(self.unopened)} in .unopened, "
                 "or make the learner with feedback='bandit'"
             )
-        self._learner(self._row(self._values).view(*self._learner.batch_shape, 1, -1))
+        list(self._strategy.play(self._row(self._values), self._strategy.constraint))
         self._finished = True
         return self
 

@@ -3,98 +3,112 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .. import backends
-from ..problem.matroids import UniformMatroid
-from ..problem.randomness import Purpose, derive, unit
-from ..rounding.plan import Plan
-from ..stopping.lines import line_grid, line_prior
-from ..stopping.play import play
-from .stretch import Stretch
+from torchpandora_kernels.arguments import Choice, Hedge, Plan, Standings
+from torchpandora_kernels.constants import LEARNED, PLAYED
+
+from ..backends import Trial, operation
+from ..problem import host
+from ..problem.randomness import Purpose, unit
+from ..problem.stretch import Stretch
+from ..stopping.lines import line_family, line_limits, line_prior
+from ..stopping.play import by_round, limits_of, made_up_plans, paid_for, settle
 
 # AdaHedge's rate times this. Its regret bound grows by a constant; it settles on a clear leader sooner.
 EAGERNESS = 16.0
 
 
-class Mixture(nn.Module):
-    """AdaHedge (de Rooij, van Erven, Grünwald and Koolen 2014) over candidates, each scored on every shown round.
+def _learned_line(state: Standings, family: Tensor) -> Tensor:
+    return state.tally[:, 1:2].exp() * family.T[state.lines.argmin(-1)]
 
-    Candidates without limits of their own share one stop line: the line of `stopping.lines` that has cost
-    them least so far, at the scale of the geometric mean of 1 + the cheapest price. Candidate c is
-    handicapped by `doubts[c]` times the round's margin, which says where to start and what must be proved.
+
+def _score(stretch: Stretch, r: int, plans: Sequence[Plan], lines: Tensor, line: Tensor) -> tuple[Tensor, Tensor]:
+    """Round r's cost above its cheapest price: of each plan's first sample, and of each of `lines` on the plans."""
+    unplayed = [plan for plan in plans if plan.stop != PLAYED]
+    orders = torch.stack([plan.order[:, r, 0] for plan in unplayed], 1).long()
+    prices = stretch.constraint.at(slice(None), r).prices(stretch.values[:, r, None], orders)
+    paid, cheapest = paid_for(orders, stretch.timeline), stretch.survey.cheapest[:, r, None]
+    now = (Plan(p.order[:, r, :1], None if p.limits is None else p.limits[:, r, :1], p.stop) for p in unplayed)
+    limits = torch.cat([limits_of(plan, line, stretch.timeline) for plan in now], 1)
+    own = iter(settle(prices, limits, paid)[..., 0].unbind(1))
+    costs = [p.limits[:, r, 0, 0] if p.stop == PLAYED and p.limits is not None else next(own) for p in plans]
+    paid = paid[:, :, None]
+    by_line = settle(prices[:, :, None], line_limits(lines[:, None], paid), paid)[..., 0] - cheapest[..., None]
+    learned = [by_line[:, index] for index, plan in enumerate(unplayed) if plan.stop == LEARNED]
+    return torch.stack(costs, 1) - cheapest, sum(learned, torch.zeros_like(by_line[:, 0]))
+
+
+def _trial(state: Standings, stretch: Stretch, *_: object) -> tuple[object, ...]:
+    small = stretch.miniature(2)
+    plans = made_up_plans(small)
+    fresh = Mixture(small.values[:, 0], [0.0] * len(plans))
+    fresh.tally[:, 0] = 30
+    return fresh.state, small, plans, fresh.hedge([1.0] * small.rounds)
+
+
+@operation(stepwise=True, trial=Trial(_trial, calls=2))
+def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge) -> Choice:
+    """AdaHedge (de Rooij, van Erven, Grünwald and Koolen 2014) over the plans, each scored on every usable round.
+
+    Plans with the learned stop share one line: the one that has cost them least so far, at the scale of the
+    geometric mean of 1 + the cheapest price. At least one plan must have an order.
     """
+    plans, draws = [by_round(plan) for plan in plans], unit(stretch.sample_keys(Purpose.MIXTURE), state.lines.dtype)
+    choice = Choice.empty(stretch)
+    for r in range(stretch.rounds):
+        choice.line[:, r] = line = _learned_line(state, hedge.lines)
+        behind = state.candidates + hedge.handicaps[r]
+        behind, eta = behind - behind.amin(-1, keepdim=True), hedge.rate / state.tally[:, :1]
+        ladder = (-eta * behind).exp().cumsum(-1)
+        choice.picks[:, r] = (ladder[:, None, :-1] < (draws[:, r] * ladder[:, -1:])[..., None]).sum(-1)
+        if stretch.peek:
+            break
 
-    grid: Tensor
-    standings: Tensor  # each candidate's cost above the best one's
-    lines: Tensor  # the same for the lines
-    tally: Tensor  # the summed mixability gap, the mean of ln(1 + cheapest price), the rounds scored
+        total, level, count = state.tally.split(1, -1)
+        scores = _score(stretch, r, plans, level.exp()[..., None] * hedge.lines.T, line)
+        loss, by_line = (stretch.weight[:, r, None] * score for score in scores)
+        log_weights = (-eta * behind).log_softmax(-1)
+        mix_loss = -(log_weights - eta * loss).logsumexp(-1, keepdim=True) / eta
+        gap = ((log_weights.exp() * loss).sum(-1, keepdim=True) - mix_loss).clamp(min=0)
+        level = level + (stretch.survey.cheapest[:, r, None].log1p() - level) / (count + 1)
+        raised = state.candidates + loss, state.lines + by_line
+        after = *(part - part.amin(-1, keepdim=True) for part in raised), torch.cat([total + gap, level, count + 1], -1)
+        for old, new in zip(state, after, strict=True):
+            old.copy_(new.where(stretch.usable[:, r, None], old))
+    return choice
+
+
+class Mixture(nn.Module):
+    """The state of `mix`. Candidate c is handicapped by `doubts[c]` times the round's margin."""
+
+    family: Tensor
+    standings: Tensor
+    lines: Tensor
+    tally: Tensor
 
     def __init__(self, like: Tensor, doubts: Sequence[float]) -> None:
         super().__init__()
         self.doubts = tuple(doubts)
-        self.register_buffer("grid", line_grid(like.shape[-1], like), persistent=False)
+        self.register_buffer("family", line_family(like), persistent=False)
         self.register_buffer("standings", like.new_zeros(len(like), len(doubts)))
         self.register_buffer("lines", line_prior(like).repeat(len(like), 1))
-        self.register_buffer("tally", like.new_tensor([1e-3, 0, 0]).repeat(len(like), 1))
+        self.register_buffer("tally", like.new_zeros(len(like), 3))
+        self.tally[:, 0] = 1e-3
 
-    def leader(self, margin: float) -> Tensor:
-        return (self.standings + margin * self.standings.new_tensor(self.doubts)).argmin(-1)
+    @property
+    def state(self) -> Standings:
+        return Standings(self.standings, self.lines, self.tally)
 
-    def line(self) -> Tensor:
-        """[instances, n]: the limits of the learned stop."""
-        return self.tally[:, 1:2].exp() * self.grid.T[self.lines.argmin(-1)]
+    def hedge(self, margins: Sequence[float] | np.ndarray) -> Hedge:
+        handicaps = host.send(np.outer(margins, self.doubts), self.tally.device, self.tally.dtype)
+        return Hedge(handicaps, self.family, EAGERNESS * math.log(max(2, len(self.doubts))))
 
-    def mix(self, stretch: Stretch, plans: list[Plan], margin: Tensor) -> tuple[Plan, Tensor]:
-        """The plan that each sample follows, and whose it is [instances, rounds, samples]. `margin` is [rounds]."""
-        instances, rounds, n = stretch.values.shape
-        shape = instances, rounds, stretch.samples, n
-        order, limits = stretch.values.new_empty(shape, dtype=torch.int32), stretch.values.new_empty(shape)
-        picks = stretch.quota.new_empty(shape[:-1])
-        grid, doubts = self.grid, self.tally.new_tensor(self.doubts)
-        rate = EAGERNESS * math.log(max(2, len(plans)))
-        if stretch.backend == "numba" and isinstance(stretch.matroid, UniformMatroid):
-            state = self.standings, self.lines, self.tally
-            shown = stretch.values, stretch.weight * stretch.usable, stretch.quota, stretch.cheapest
-            draws = derive(stretch.keys, Purpose.MIXTURE), stretch.start
-            mix = backends.kernels("numba", "mixture").mix
-            mix(state, shown, draws, plans, (grid, doubts, margin, rate), (order, limits, picks))
-            return Plan(order, limits), picks
+    def choose(self, stretch: Stretch, plans: Sequence[Plan], margins: Sequence[float] | np.ndarray) -> Choice:
+        return stretch.backend.run(mix, self.state, stretch, plans, self.hedge(margins))
 
-        draws_ = unit(stretch.sample_keys(Purpose.MIXTURE), grid.dtype)
-        learned = torch.tensor([plan.limits is None for plan in plans], device=grid.device)
-        for r in range(rounds):
-            line = self.line()[:, None]
-            orders = torch.stack([plan.order[:, r].long().expand(-1, *shape[2:]) for plan in plans], 1)
-            stops = torch.stack(
-                [(line if p.limits is None else p.limits[:, r]).expand(-1, *shape[2:]) for p in plans], 1
-            )
-            behind = self.standings + margin[r] * doubts
-            behind, eta = behind - behind.amin(-1, keepdim=True), rate / self.tally[:, :1]
-            ladder = (-eta * behind).exp().cumsum(-1)
-            picks[:, r] = (ladder[:, None, :-1] < (draws_[:, r] * ladder[:, -1:])[..., None]).sum(-1)
-            index = picks[:, r, None, :, None].expand(-1, 1, -1, n)
-            order[:, r], limits[:, r] = orders.gather(1, index)[:, 0], stops.gather(1, index)[:, 0]
-
-            prices = stretch.matroid._at(slice(None), r)._prices(stretch.values[:, r, None], orders[:, :, 0])
-            weight, cheapest = stretch.weight[:, r, None], stretch.cheapest[:, r, None]
-            loss = weight * (play(prices, stops[:, :, 0])[..., 0] - cheapest)
-            scaled = self.tally[:, 1, None, None, None].exp() * grid.T
-            by_line = play(prices[:, :, None], scaled)[..., 0] - cheapest[..., None]
-            by_line = weight * by_line.where(learned[:, None], 0).sum(1)
-            self._learn(stretch.usable[:, r, None], behind, eta, loss, by_line, cheapest)
-        return Plan(order, limits), picks
-
-    def _learn(
-        self, usable: Tensor, behind: Tensor, eta: Tensor, loss: Tensor, by_line: Tensor, cheapest: Tensor
-    ) -> None:
-        log_weights = (-eta * behind).log_softmax(-1)
-        mix_loss = -(log_weights - eta * loss).logsumexp(-1, keepdim=True) / eta
-        gap = ((log_weights.exp() * loss).sum(-1, keepdim=True) - mix_loss).clamp(min=0)
-        total, level, count = self.tally.split(1, -1)
-        tally = torch.cat([total + gap, level + (cheapest.log1p() - level) / (count + 1), count + 1], -1)
-        standings, lines = self.standings + loss, self.lines + by_line
-        self.standings = (standings - standings.amin(-1, keepdim=True)).where(usable, self.standings)
-        self.lines = (lines - lines.amin(-1, keepdim=True)).where(usable, self.lines)
-        self.tally = tally.where(usable, self.tally)
+    def leader(self, margin: float) -> tuple[Tensor, Tensor]:
+        """The leading candidate [instances], and the learned line [instances, 2]."""
+        return (self.standings + self.hedge([margin]).handicaps).argmin(-1), _learned_line(self.state, self.family)

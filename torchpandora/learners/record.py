@@ -2,12 +2,15 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .strategy import Played, opened_boxes
-from .stretch import Stretch
+from torchpandora_kernels.arguments import Outcome
+
+from ..problem.stretch import Stretch
+from ..stopping.play import opened_boxes
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -36,15 +39,25 @@ class Rounds:
         return f"{type(self).__name__}(shape={list(self.cost.shape)})"
 
 
-def summarise(played: Played, stretch: Stretch, opening_cost: float, trace: bool) -> dict[str, Tensor]:
+class Played(NamedTuple):
+    """What a strategy returns for a stretch."""
+
+    outcome: Outcome
+    picks: Tensor | None = None  # [instances, rounds, samples]: the candidate followed, if there is a choice
+    report: Tensor | None = None  # see `Proposal`
+    explored: Tensor | None = None
+    mistakes: Tensor | None = None
+
+
+def summarise(played: Played, stretch: Stretch, opening_cost: float) -> dict[str, Tensor]:
     """The fields of `Rounds`, as [instances, rounds]."""
-    outcome, decision = played.outcome, played.decision
+    outcome = played.outcome.totals
     cost, opened, aware = (outcome.mean(2) if stretch.samples > 1 else outcome[:, :, 0]).unbind(-1)
     solvable, unknown = cost < math.inf, torch.full_like(cost, math.nan)
     never = torch.zeros_like(solvable)
     error = outcome[..., 0].std(2) / math.sqrt(stretch.samples) if stretch.samples > 1 else unknown
     relaxed, gap, sweeps, residual = (
-        (unknown, *[torch.zeros_like(cost)] * 3) if decision.report is None else decision.report.unbind(-1)
+        (unknown, *[torch.zeros_like(cost)] * 3) if played.report is None else played.report.unbind(-1)
     )
     fields = {
         "cost": cost * opening_cost,
@@ -59,10 +72,10 @@ def summarise(played: Played, stretch: Stretch, opening_cost: float, trace: bool
         "solvable": solvable,
         "explored": never if played.explored is None else played.explored,
         "mistakes": never if played.mistakes is None else played.mistakes,
-        "candidate": never.to(torch.int8) if decision.picks is None else decision.picks[..., 0].to(torch.int8),
+        "candidate": never.to(torch.int8) if played.picks is None else played.picks[..., 0].to(torch.int8),
     }
-    if trace:
-        seen = stretch.values.where(opened_boxes(decision.plan, outcome), math.inf)
-        fields["orders"] = decision.plan.order[:, :, 0].long()
-        fields["selected"] = stretch.matroid._basis(seen) & solvable[..., None]
+    if stretch.trace:
+        seen = stretch.values.where(opened_boxes(played.outcome), math.inf)
+        fields["orders"] = played.outcome.order.long()
+        fields["selected"] = stretch.constraint.basis(seen) & solvable[..., None]
     return fields

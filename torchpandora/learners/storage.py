@@ -1,78 +1,97 @@
 """The stored form of a learner: its `state_dict`, whose extra state carries the format and the options."""
 
+import dataclasses
 import io
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..files import write_atomically
-from ..problem.matroids import from_description
+from ..problem import matroids
+from .build import strategy_for
+from .migration import HEADER, State, upgraded
 from .policies import ROUNDINGS, STOPPINGS, Policy
+from .strategy import Strategy
 
-FORMAT = 1
-_KEY = "_extra_state"
+FORMAT = 2
+# A learner takes these over from a state that it loads. All else in the header must match its own.
+_ADOPTED = {"rounds", "dtype", "members", "slots"}
 
 
-def describe(learner: Any) -> dict[str, Any]:
+def describe(strategy: Strategy, names: list[str] | None, batch_shape: Sequence[int]) -> dict[str, Any]:
     return {
         "format": FORMAT,
-        "rounds": learner.rounds,
-        "n_boxes": learner.n_boxes,
-        "names": learner.names,
-        "batch_shape": list(learner.batch_shape),
-        "select": learner.select._describe(),
-        "dtype": str(learner._like.dtype).removeprefix("torch."),
-        "options": learner._options.describe(),
+        "rounds": strategy.rounds,
+        "n_boxes": strategy.constraint.n,
+        "names": names,
+        "batch_shape": list(batch_shape),
+        "select": matroids.describe(strategy.constraint.matroid),
+        "dtype": str(strategy.like.dtype).removeprefix("torch."),
+        "options": strategy.options.describe(),
+        "members": strategy.members(),
     }
 
 
-def _header(state_dict: Any, prefix: str = "") -> dict[str, Any]:
-    header = state_dict.get(prefix + _KEY) if isinstance(state_dict, dict) else None
-    if not isinstance(header, dict) or "format" not in header:
+def current(state: Any) -> State:
+    """A learner's state of any known format, in the present one."""
+    header = state.get(HEADER) if isinstance(state, dict) else None
+    if not isinstance(header, dict) or not isinstance(header.get("format"), int) or header["format"] < 1:
         raise ValueError("this is not the state of a torchpandora Learner")
-    if header["format"] != FORMAT:
+    if header["format"] > FORMAT:
         raise ValueError(
             f"the learner is in format {header['format']}, and this release reads {FORMAT}: upgrade torchpandora"
         )
-    return header
+    return upgraded(state)
 
 
-def check_fits(learner: Any, state_dict: Any, prefix: str) -> None:
-    """Refuse a state that belongs to another kind of learner, before anything is overwritten."""
-    stored, own = (dict(header, **header["options"]) for header in (_header(state_dict, prefix), describe(learner)))
-    for name in own.keys() - {"rounds", "dtype", "options"}:
+def receiver(strategy: Strategy, own_header: dict[str, Any], state: State) -> Strategy:
+    """The strategy to load `state` into: this one, or a fresh one with the stored members and slots.
+
+    A state that belongs to another kind of learner is refused, before anything is overwritten.
+    """
+    stored, own = (dict(header, **header["options"]) for header in (state[HEADER], own_header))
+    for name in own.keys() - _ADOPTED - {"options"}:
         if stored.get(name) != own[name] and not (name == "names" and None in (stored[name], own[name])):
             raise ValueError(f"the stored learner has {name}={stored.get(name)!r}, but this one has {own[name]!r}")
-    if missing := [key for key in learner.state_dict() if prefix + key not in state_dict]:
+    if (stored["members"], stored["slots"]) != (own["members"], own["slots"]):
+        options = dataclasses.replace(strategy.options, slots=stored["slots"])
+        kept = strategy.constraint, strategy.keys, strategy.like.dtype, strategy.asked
+        strategy = strategy_for(options, *kept, stored["members"])
+    if missing := [key for key in strategy.state_dict(prefix="strategy.") if key not in state]:
         raise ValueError(f"the stored learner is incomplete: it lacks {missing[0]}")
+    return strategy
 
 
-def save(learner: Any, path: str | os.PathLike[str]) -> None:
+def save(state: State, path: str | os.PathLike[str]) -> None:
     buffer = io.BytesIO()
-    torch.save(learner.state_dict(), buffer)
+    torch.save(state, buffer)
     write_atomically(path, buffer.getbuffer())
 
 
-def load(cls: Any, path: str | os.PathLike[str], given: dict[str, Any]) -> Any:
+def load(path: str | os.PathLike[str], given: dict[str, Any]) -> tuple[State, dict[str, Any]]:
+    """The state in a file, and the arguments of a `Learner` for it, with those that are `given`."""
     data = Path(path).read_bytes()
     try:
         state = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except Exception:  # torch raises a different type for each kind of damage
         raise ValueError(f"{path} is not a saved learner, or it is damaged") from None
-    header = _header(state)
+    state = current(state)
+    header = state[HEADER]
     options = header["options"] | {
+        "n_boxes": header["names"] or header["n_boxes"],
         "batch_shape": header["batch_shape"],
         "dtype": getattr(torch, header["dtype"]),
     }
+    if given.get("slots", options["slots"]) != options["slots"]:
+        raise ValueError(f"the stored learner has slots={options['slots']!r}, which cannot be changed")
     if "select" not in given:
-        options["select"] = from_description(header["select"])
+        options["select"] = matroids.from_description(header["select"])
     if isinstance(options["policy"], list) and "policy" not in given:
         rounding, stopping = options["policy"]
         if rounding not in ROUNDINGS or stopping not in STOPPINGS:
             raise ValueError("a rounding or stopping rule of your own is not stored; pass it again as policy=")
         options["policy"] = Policy(rounding, stopping)
-    learner = cls(header["names"] or header["n_boxes"], **(options | given))
-    learner.load_state_dict(state)
-    return learner
+    return state, options | given

@@ -1,186 +1,162 @@
-"""A policy at work on a stretch of rounds: plan, play, and learn from what may be seen."""
+"""What every way of learning shares: its options, its clock, and the one loop that plays rounds in stretches."""
 
 import dataclasses
 import math
-from typing import NamedTuple, TypeVar
+import warnings
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchpandora_kernels.arguments import Choice, Outcome, Plan, Timeline
+from torchpandora_kernels.constants import OWN, PLAYED
+
 from .. import backends
-from ..problem.matroids import Matroid, UniformMatroid
-from ..problem.randomness import Purpose, derive, uniform
-from ..projection.solver import exp_flushed
-from ..rounding.plan import Plan
+from ..problem import host
+from ..problem.checks import check_tol
+from ..problem.constraints import Constraint
+from ..problem.randomness import Purpose, uniform
+from ..problem.stretch import Stretch
+from ..problem.timeline import timeline_for
 from ..stopping.custom import stepwise
-from ..stopping.play import openings, play
+from ..stopping.play import paid_for, play
 from ..stopping.ski_rental import ski_rental
-from .exploration import Coins, Intervals
-from .mixture import Mixture
-from .non_adaptive.explore_exploit import ExploreExploit
-from .orders.descent import GradientDescent
-from .orders.ftrl import FTRL
-from .orders.thompson import Thompson, block_end
-from .policies import Team
-from .stretch import Proposer, Stretch
-
-_Part = TypeVar("_Part", bound=Proposer)
-
-
-class Decision(NamedTuple):
-    """What is settled before each round of a stretch is played."""
-
-    plan: Plan
-    picks: Tensor | None  # [instances, rounds, samples]: the candidate followed, if there is a choice
-    report: Tensor | None
-    chosen_set: Tensor | None = None  # [instances, rounds, boxes], against the non-adaptive benchmark
-
-
-class Played(NamedTuple):
-    outcome: Tensor  # [instances, rounds, samples, 3]: cost, boxes opened, scenario-aware cost
-    decision: Decision
-    explored: Tensor | None = None
-    mistakes: Tensor | None = None
+from .options import Options
+from .proposer import Candidate
+from .record import Played, summarise
 
 
 class Strategy(nn.Module):
-    """Proposers, the mixture over their plans if one is needed, and the exploration `schedule` if any."""
+    """A batch of independent learners, one for each of `keys`. Subclasses say how a stretch is played."""
 
-    def __init__(self, like: Tensor, team: Team, schedule: Intervals | Coins | None) -> None:
+    keys: Tensor
+    like: Tensor  # no elements: it carries the type and the device
+    candidates: list[Candidate]
+
+    def __init__(
+        self, options: Options, constraint: Constraint, keys: Tensor, dtype: torch.dtype, backend: str
+    ) -> None:
         super().__init__()
-        self.proposers, self.candidates, self.schedule = nn.ModuleDict(team[0]), team[1], schedule
-        mixed = len(self.candidates) > 1 or self.candidates[0].stopping == "learned"
-        self.mixture = Mixture(like, [c.doubt for c in self.candidates]) if mixed else None
+        check_tol(options.tol, dtype)
+        self.options, self.constraint, self.rounds, self.asked = options, constraint, 0, backend
+        self.register_buffer("keys", keys)
+        self.register_buffer("like", keys.new_zeros(0, dtype=dtype), persistent=False)
+        self._chosen = (backend, keys.device), backends.choose(backend, keys.device)
 
-    def part(self, kind: type[_Part]) -> _Part | None:
-        """The first proposer of a kind."""
-        return next((p for p in self.proposers.values() if isinstance(p, kind)), None)
+    def run(self, stretch: Stretch, reveal: bool) -> Played:
+        """Play a stretch and learn from it. `reveal` shows every value for free."""
+        raise NotImplementedError
 
-    def fractional_order(self) -> Tensor | None:
-        if leader := self.part(FTRL):
-            return exp_flushed(leader.log_x())
-        return descent.x.clone() if (descent := self.part(GradientDescent)) else None
+    def commit(self, blank: Stretch) -> tuple[Plan, Tensor | None]:
+        """The next round's plan, and whether that round explores; None with full information."""
+        raise NotImplementedError
 
     def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
-        """The leading candidate's typical order and limits, both [instances, boxes]. See `Learner.plan`."""
-        stop = self.mixture.line() if self.mixture else openings(blank.values).expand_as(blank.values[:, 0])
-        if fixed := self.part(ExploreExploit):
-            return fixed.x.argsort(dim=-1, descending=True, stable=True), stop
-        leader, plans = self.part(FTRL), self.proposals(blank)[0]
-        # The leader's plans come first, and one order stands for all its roundings.
-        orders = [leader.typical_order(blank).long()] * len(leader.roundings) if leader else []
-        for order, _ in plans[len(orders) :]:
-            if order.shape[2] > 1:
-                orders.append(order[:, 0].argsort(-1).sum(1).argsort(dim=-1, stable=True))
-            else:
-                orders.append(order[:, 0, 0].long())
-        stops = [stop if limits is None else limits[:, 0].median(1).values for _, limits in plans]
-        everyone = torch.arange(len(stop), device=stop.device)
-        best = self.mixture.leader(*self.margin(range(blank.start, blank.start + 1))) if self.mixture else 0 * everyone
-        return torch.stack(orders)[best, everyone], torch.stack(stops)[best, everyone]
+        """The typical order and its limits, both [instances, boxes]. See `Learner.plan`."""
+        raise NotImplementedError
 
-    def runs_on(self, backend: str, matroid: Matroid) -> str:
-        """`backend` if its kernels do the learning here, else "torch"."""
-        if leader := self.part(FTRL):
-            return backend if backend == "triton" or leader.fused(backend, matroid) else "torch"
-        return backend if backend == "numba" and not self.part(ExploreExploit) else "torch"
+    def members(self) -> list[str]:
+        """The names of its proposers."""
+        return []
 
-    def next_pause(self, start: int) -> float:
-        """The round at which a stretch must end, because play so far feeds the next plans."""
-        return block_end(start) if self.part(Thompson) else math.inf
+    def fractional_order(self) -> Tensor | None:
+        """[instances, boxes, slots], if it keeps one."""
+        return None
 
-    def margin(self, rounds: range) -> list[float]:
-        return self.schedule.margin(rounds) if isinstance(self.schedule, Coins) else [1.0] * len(rounds)
+    def pause(self) -> float:
+        """The round at which the next stretch must end."""
+        return math.inf
 
-    def cells_per_round(self, n: int, samples: int, backend: str, matroid: Matroid) -> int:
+    def cells_held(self, rounds: int) -> int:
+        """About how many numbers one instance keeps by the end of that many rounds."""
+        return sum(buffer.numel() for buffer in self.buffers()) // len(self.keys)
+
+    def cells_per_round(self, blank: Stretch) -> int:
         """About how many numbers one round of one instance holds in a stretch."""
-        matrices = sum(
-            4 * p.needs_x(backend, matroid) if isinstance(p, FTRL) else p.matrices  # type: ignore[misc]
-            for p in self.proposers.values()
+        by_kernel = blank.backend.kernel(play, blank, [], None, None) and not self._stops_by_prices()
+        return (
+            64
+            + self.constraint.n * (2 + 8 * blank.trace)
+            + blank.samples * (6 if by_kernel else 24 * self.constraint.n)
         )
-        in_torch = backend != "numba" or not isinstance(matroid, UniformMatroid) or matrices > 0
-        return matrices * n * n + (n + 4) * (2 * len(self.candidates) + samples * (24 if in_torch else 4))
 
-    def exploration(self, stretch: Stretch) -> Tensor | None:
-        """The weight of each round that explores and 0 elsewhere; None with full information."""
-        if self.schedule is None:
-            return None
-        rounds = range(stretch.start, stretch.start + stretch.rounds)
-        return self.schedule.weights(derive(stretch.keys, Purpose.EXPLORATION), rounds, stretch.values.dtype)
+    @property
+    def backend(self) -> backends.Backend:
+        if self._chosen[0] != (key := (self.asked, self.keys.device)):
+            self._chosen = key, backends.choose(*key)
+        return self._chosen[1]
 
-    def proposals(self, shown: Stretch) -> tuple[list[Plan], Tensor | None]:
-        """Each candidate's plan, without limits where the stop is learned or depends on the prices."""
-        proposed = [proposer.propose(shown) for proposer in self.proposers.values()]  # type: ignore[operator]
-        plans = []
-        for plan, candidate in zip((p for some, _ in proposed for p in some), self.candidates, strict=True):
-            if candidate.stopping == "break-even":
-                plan = plan._replace(limits=openings(shown.values).expand(plan.order.shape))
-            elif candidate.stopping != "own":
-                plan = plan._replace(limits=None)
-            plans.append(plan)
-        return plans, proposed[0][1]
+    @property
+    def timeline(self) -> Timeline:
+        if self.like.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"a Learner works in float32 or float64, but was converted to {self.like.dtype}")
+        return timeline_for(self.constraint.n, self.options.slots, self.like.dtype, self.like.device)
 
-    def decide(self, shown: Stretch) -> Decision:
-        if fixed := self.part(ExploreExploit):
-            x = fixed.sets(shown)
-            return Decision(fixed.round(x, shown), None, None, x > 0)
-        plans, report = self.proposals(shown)
-        if self.mixture is None:
-            return Decision(plans[0], None, report)
-        margin = shown.values.new_tensor(self.margin(range(shown.start, shown.start + shown.rounds)))
-        return Decision(*self.mixture.mix(shown, plans, margin), report)
+    def stretch(self, values: Tensor, constraint: Constraint, samples: int = 1, trace: bool = False) -> Stretch:
+        """The next rounds, from values [instances, rounds, boxes] in the user's units."""
+        scaled = (values if self.options.opening_cost == 1 else values / self.options.opening_cost).contiguous()
+        weight = values.new_ones(values.shape[:2])
+        return Stretch(scaled, weight, constraint, self.timeline, self.keys, self.rounds, samples, self.backend, trace)
 
-    def outcome(self, stretch: Stretch, plan: Plan, explored: Tensor | None) -> Tensor:
-        """Play `plan` on the values. An exploring round opens every box."""
-        instances, rounds, n = stretch.values.shape
-        shape = instances, rounds, stretch.samples, n
-        order, limits, prices = plan.order.expand(shape), plan.limits, None
-        if limits is None or stretch.backend != "numba" or not isinstance(stretch.matroid, UniformMatroid):
-            prices = stretch.matroid._prices(stretch.values[:, :, None], order.long())
-            rule = self.candidates[0].stopping
-            if callable(rule):
+    def blank(self, samples: int = 1, trace: bool = True) -> Stretch:
+        """The next round with nothing shown: what it plans is all that the learner has committed to."""
+        values = self.like.new_full((len(self.keys), 1, self.constraint.n), math.inf)
+        stretch = self.stretch(values, self.constraint, samples, trace)
+        return dataclasses.replace(stretch, weight=stretch.weight.zero_(), peek=True)
+
+    def stretch_length(self, samples: int, trace: bool, memory: float) -> int:
+        """The rounds that a stretch of all the instances can hold in that many bytes."""
+        each = self.cells_per_round(self.blank(samples, trace)) * self.like.itemsize * len(self.keys)
+        return max(1, int(min(memory, self.backend.stretch_limit(self.like.device)) // each))
+
+    def play(
+        self, values: Tensor, constraint: Constraint, samples: int = 1, trace: bool = False, reveal: bool = False
+    ) -> Iterator[dict[str, Tensor]]:
+        """Play checked values [instances, rounds, boxes], and yield the fields of `Rounds` a stretch at a time."""
+        first = self.rounds
+        while (done := self.rounds - first) < values.shape[1]:
+            some = slice(done, int(min(values.shape[1], self.pause() - first)))
+            with torch.no_grad():
+                stretch = self.stretch(values[:, some], constraint.at(slice(None), some), samples, trace)
+                fields = summarise(self.run(stretch, reveal), stretch, self.options.opening_cost)
+            self.rounds += stretch.rounds
+            if host.pending(~(fields["residual"] <= self.options.tol)):
+                warnings.warn(
+                    f"a projection missed tol={self.options.tol:g} (see .residual); use a smaller step_size, "
+                    "a larger tol or float64",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            yield fields
+
+    def plan(self) -> tuple[Tensor, Tensor]:
+        """`summary`, in the user's units."""
+        order, limits = self.summary(self.blank(samples=5))
+        return order, limits.expand(order.shape) * self.options.opening_cost
+
+    def _stops_by_prices(self) -> bool:
+        return self.candidates[0].stopping == "ski-rental" or callable(self.candidates[0].stopping)
+
+    def outcome(
+        self, stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explored: Tensor | None
+    ) -> Outcome:
+        """Play the plans on the values. Ski rental and a user's rule, which are never mixed, get their limits here."""
+        order, totals, stop, _ = plans[0]
+        if choice is None and stop == PLAYED and totals is not None:
+            return Outcome(totals, order.flatten(2))
+        if self._stops_by_prices():
+            order = order.expand(-1, -1, stretch.samples, -1)
+            prices = stretch.constraint.prices(stretch.values[:, :, None], order.long())
+            if callable(rule := self.candidates[0].stopping):
                 limits = stepwise(rule, prices)
-            elif limits is None:
-                limits = ski_rental(prices, uniform(stretch.sample_keys(Purpose.STOPPING), n, prices.dtype))
-        assert limits is not None
-        if explored is not None:
-            limits = limits.where(~explored[:, :, None, None], -math.inf)
-        if prices is not None:
-            return play(prices, limits)
-        flat = (part.flatten(0, 1) for part in (stretch.values, stretch.quota, order.int(), limits.expand(shape)))
-        return backends.kernels("numba", "play").play(*flat).unflatten(0, (instances, rounds))
-
-    def run(self, stretch: Stretch, trace: bool, reveal: bool) -> Played:
-        """Play a stretch and learn from it. `trace` needs the orders; `reveal` shows every value for free."""
-        leader, (only, *others) = self.part(FTRL), self.candidates
-        fusable = self.schedule is None and not (trace or others) and only.stopping == "own"
-        fusable = fusable and isinstance(stretch.matroid, UniformMatroid)
-        if fusable and leader and leader.fused(stretch.backend, stretch.matroid):
-            out = leader.play_poisson(stretch)
-            return Played(out.played, Decision(Plan(out.order), None, out.report))
-
-        weight = None if reveal and not self.part(ExploreExploit) else self.exploration(stretch)
-        explored, shown = None, stretch
-        if weight is not None:
-            explored = weight > 0
-            shown = dataclasses.replace(
-                stretch, values=stretch.values.where(explored[..., None], math.inf), weight=weight
-            )
-        decision = self.decide(shown)
-        outcome = self.outcome(stretch, decision.plan, explored)
-
-        if listener := self.part(Thompson):
-            opened = opened_boxes(decision.plan, outcome) | reveal
-            listener.observe(shown, stretch.values.where(opened, math.inf), opened)
-        mistakes = None
-        if decision.chosen_set is not None and explored is not None:
-            failed = stretch.matroid._price(stretch.values.where(decision.chosen_set, math.inf)).isinf()
-            mistakes = failed & ~explored & outcome[:, :, 0, 0].isfinite()
-        return Played(outcome, decision, explored, mistakes)
+            else:
+                draws = uniform(stretch.sample_keys(Purpose.STOPPING), prices.shape[-1], prices.dtype)
+                limits = ski_rental(prices, draws, paid_for(order, stretch.timeline))
+            plans = [Plan(order, limits, OWN)]
+        return stretch.backend.run(play, stretch, plans, choice, explored)
 
 
-def opened_boxes(plan: Plan, outcome: Tensor) -> Tensor:
-    """[instances, rounds, boxes]: which boxes the first sample opened."""
-    order = plan.order[:, :, 0].long()
-    within = torch.arange(order.shape[-1], device=order.device) < outcome[:, :, 0, 1:2]
-    return torch.zeros_like(within).scatter(-1, order, within)
+def hidden_unless(explored: Tensor, weight: Tensor, stretch: Stretch) -> Stretch:
+    """What bandit feedback shows of a stretch. Plans made from it are played on other values, so they need orders."""
+    values = stretch.values.where(explored[..., None], math.inf)
+    return dataclasses.replace(stretch, values=values, weight=weight, trace=True)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ..arguments import one_of, positive
-from ..problem.matroids import Matroid, as_matroid
-from ..problem.sources import Source, as_source
+from ..problem.constraints import Constraint
+from ..problem.host import on_the_cpu
+from ..problem.intake import take
+from ..problem.sources import Source
 from ..stopping.play import openings
 from .best_order import best_order
 from .best_set import best_set
@@ -30,28 +32,29 @@ class Hindsight:
     size: Tensor | None  # against the non-adaptive benchmark, the set is order[:size]
 
 
-def benchmark_cost(values: Tensor, matroid: Matroid, order: Tensor, size: Tensor | None) -> Tensor:
+def benchmark_cost(values: Tensor, constraint: Constraint, order: Tensor, size: Tensor | None) -> Tensor:
     """[N, rounds]: what orders [N, n] pay with the scenario-aware stop, or their first `size` boxes as a set."""
     if size is not None:
-        return size[:, None] + matroid._price(values.where((order.argsort(-1) < size[:, None])[:, None], math.inf))
-    return (openings(values) + matroid._prices(values, order[:, None].expand(values.shape))).amin(-1)
+        return size[:, None] + constraint.price(values.where((order.argsort(-1) < size[:, None])[:, None], math.inf))
+    return (openings(values) + constraint.prices(values, order[:, None].expand(values.shape))).amin(-1)
 
 
 def best_in_hindsight(
-    source: Source, matroid: Matroid, opening_cost: float, against: str, time_limit: float
+    source: Source, constraint: Constraint, opening_cost: float, against: str, time_limit: float
 ) -> Hindsight:
     """`hindsight` on checked input. A k that varies is [instances, rounds]."""
     batch, n = source.shape[:-2], source.shape[-1]
     solve = best_set if against == "non-adaptive" else best_order
     rows = []
-    for instance in range(math.prod(batch)):
-        scenarios = Scenarios.of(source, instance, matroid, opening_cost)
-        if len(scenarios.values) == 0:
-            rows.append((list(range(n)), math.nan, math.nan, False, 0))
-            continue
-        order, lower, upper, size = solve(scenarios, time_limit)
-        exact = upper - lower <= 1e-7 * (upper - scenarios.floor) + 1e-14 * upper
-        rows.append((order.tolist(), (upper if exact else lower) * opening_cost, upper * opening_cost, exact, size))
+    with on_the_cpu():
+        for instance in range(math.prod(batch)):
+            scenarios = Scenarios.of(source, instance, constraint, opening_cost)
+            if len(scenarios.values) == 0:
+                rows.append((list(range(n)), math.nan, math.nan, False, 0))
+                continue
+            order, lower, upper, size = solve(scenarios, time_limit)
+            exact = upper - lower <= 1e-7 * (upper - scenarios.floor) + 1e-14 * upper
+            rows.append((order.tolist(), (upper if exact else lower) * opening_cost, upper * opening_cost, exact, size))
     kinds = torch.int64, source.dtype, source.dtype, torch.bool, torch.int64
     order, *rest = (
         torch.tensor(c, dtype=k, device=source.device) for c, k in zip(zip(*rows, strict=True), kinds, strict=True)
@@ -76,8 +79,7 @@ def hindsight(
     the upper bound comes from local search and the lower from a dual certificate of the relaxation.
     The work is done on the CPU, in float64.
     """
-    source = as_source(values)
+    source, constraint = take(values, select)
     one_of(against, ("partially-adaptive", "non-adaptive"), "against")
-    matroid = as_matroid(select, source.shape[-1], source.shape[:-1])._map(lambda k: k.reshape(-1, source.shape[-2]))
     seconds = 0 if time_limit == 0 else positive(time_limit, "time_limit")
-    return best_in_hindsight(source, matroid, positive(opening_cost, "opening_cost"), against, seconds)
+    return best_in_hindsight(source, constraint, positive(opening_cost, "opening_cost"), against, seconds)

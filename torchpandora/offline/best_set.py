@@ -43,7 +43,7 @@ def best_set(scenarios: Scenarios, time_limit: float) -> tuple[Tensor, float, fl
         heaviest = scenarios.shares.argsort(descending=True, stable=True)
         count = max(1, int((scenarios.values[heaviest].isfinite().sum(-1).cumsum(0) <= _LP_TERMS).sum()))
         solved, rest = scenarios.subset(heaviest[:count]), scenarios.subset(heaviest[count:])
-        lower = scenarios.floor + scenarios.matroid.rank
+        lower = scenarios.floor + scenarios.constraint.rank
         for seconds, relaxed in [(math.inf, True)] + [(time_limit, False)] * (time_limit > 0):
             amounts, bound = set_program(solved, seconds, relaxed)
             lower = max(lower, bound + (rest.floor if len(rest.values) else 0))

@@ -5,8 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..projection.solver import exp_flushed, project_warm
-from ..relaxations.dispatch import has_quotas, is_one_box, relax_rounds
+from ..backends import Backend
+from ..problem.stretch import Stretch
+from ..problem.timeline import positions_of
+from ..projection.solver import exp_flushed, project_warm, unit_marginals
+from ..relaxations.dispatch import ITERATIONS, relax_rounds
 from ..rounding.cumulative import cumulative
 from .scenarios import Scenarios
 
@@ -23,10 +26,10 @@ def _total(terms: Tensor) -> float:
 def _effort(scenarios: Scenarios) -> tuple[int, int]:
     """(scenarios to solve, steps of descent) that take a few seconds at most."""
     n, count = scenarios.n, len(scenarios.values)
-    if is_one_box(scenarios.matroid):
+    if scenarios.constraint.one_box:
         each = n * n / 16 + 20 * n
-    elif has_quotas(scenarios.matroid):
-        each = n * n * (1 if scenarios.cover else 30) * len(getattr(scenarios.matroid, "groups", [0]))
+    elif scenarios.constraint.groups:
+        each = n * n * (1 if scenarios.cover else 30) * len(scenarios.constraint.groups)
     else:
         each = 100 * n**4 + 2e8 / count  # the interior-point solver has a large fixed cost
     steps = int(min(_STEPS, 3e9 / (each * count + 2 * n**3)))
@@ -38,8 +41,10 @@ def _minorant(x: Tensor, scenarios: Scenarios) -> tuple[float, Tensor]:
     count = len(scenarios.values)
     index = torch.arange(-(-count // _PIECES) * _PIECES).view(_PIECES, -1)
     shares, index = scenarios.shares[index % count] * (index < count), index % count
-    matroid = scenarios.matroid._at(index)
-    value, slope, gap = relax_rounds(x.expand(_PIECES, -1, -1), scenarios.values[index], matroid, 0.01, "numba", shares)
+    rounds = Stretch.unplayed(
+        scenarios.values[index], scenarios.constraint.at(index), positions_of(x), Backend("numba"), shares
+    )
+    value, slope, gap = rounds.backend.run(relax_rounds, x.expand(_PIECES, -1, -1), rounds, 0.01, ITERATIONS)
     return _total(shares * (value - gap)) - _total(slope * x), slope.sum(0)
 
 
@@ -53,7 +58,7 @@ def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, T
     from scipy.optimize import linear_sum_assignment
 
     n, (count, steps) = scenarios.n, _effort(scenarios)
-    least = scenarios.shares * (scenarios.cheapest + scenarios.matroid._needed(scenarios.shares))
+    least = scenarios.shares * (scenarios.cheapest + scenarios.constraint.needed(scenarios.shares))
     heaviest = scenarios.shares.argsort(descending=True, stable=True)
     solved, rest = scenarios.subset(heaviest[:count]), _total(least[heaviest[count:]])
 
@@ -62,7 +67,7 @@ def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, T
     lower, constant, slopes, energy = _total(least), 0.0, torch.zeros_like(logits), 0.0
     for step in range(steps):
         # A minorant is valid whatever x is, so a rough projection serves.
-        logits = project_warm(logits[None], 1e-3, 10_000).log_x[0]
+        logits = project_warm(logits[None], unit_marginals(logits), 1e-3, 10_000, Backend()).log_x[0]
         x = exp_flushed(logits)
         a, slope = _minorant(x, solved)
         constant, slopes = constant + 4 / (step + 4) * (a - constant), slopes.lerp(slope, 4 / (step + 4))
@@ -72,4 +77,4 @@ def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, T
                 break
         energy += _total(x * slope**2)
         logits = logits - slope * 7 * math.sqrt(n / max(energy, 1e-30))
-    return lower, cumulative(x).order[0]
+    return lower, cumulative(x, None, positions_of(x)).order[0].long()

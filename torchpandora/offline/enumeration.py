@@ -6,7 +6,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..relaxations.dispatch import is_one_box
 from .scenarios import Scenarios, all_subsets
 
 _WORK = 3e7
@@ -15,7 +14,7 @@ _WORK = 3e7
 def _uncovered(scenarios: Scenarios) -> Tensor | None:
     """For each subset, the share of the rounds that it does not serve; None if that is too much work."""
     n = scenarios.n
-    if is_one_box(scenarios.matroid) and n <= 20:
+    if scenarios.constraint.one_box and n <= 20:
         # A round is uncovered by exactly the subsets of its useless boxes: a superset sum.
         codes = (scenarios.values.isinf() * 2 ** torch.arange(n)).sum(-1)
         table = scenarios.shares.new_zeros(2**n).index_add_(0, codes, scenarios.shares)

@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.matroids import PartitionMatroid, UniformMatroid
-from ..relaxations.dispatch import is_one_box
 from .scenarios import Scenarios
 
 
@@ -55,13 +53,13 @@ def _selections(model: _Model, scenarios: Scenarios, whole: bool) -> tuple[Any, 
 
     Rank constraints beyond the quotas are added lazily, by `_solve`.
     """
-    values, matroid = scenarios.values, scenarios.matroid
-    needed, finite = matroid._needed(scenarios.shares), values.isfinite().numpy()
+    values, constraint = scenarios.values, scenarios.constraint
+    needed, finite = constraint.needed(scenarios.shares), values.isfinite().numpy()
     shift = scenarios.cheapest / needed
     chosen = np.full(values.shape, -1)
     chosen[finite] = model.variables(((values - shift[:, None]) * scenarios.shares[:, None]).numpy()[finite], whole)
     model.rows(chosen, 1, needed.numpy(), needed.numpy())
-    for boxes, quota in matroid.groups if isinstance(matroid, PartitionMatroid) else ():
+    for boxes, quota in () if constraint.uniform else constraint.groups:
         model.rows(chosen[:, boxes], 1, quota, quota)
     return chosen, scenarios.floor
 
@@ -72,22 +70,18 @@ def _solve(model: _Model, scenarios: Scenarios, chosen: Any, seconds: float, rel
     for _ in range(10 if relaxed else 1000):
         point, new_bound = model.solve(max(0.01, deadline - time.monotonic()), relaxed)
         best, bound = best if point is None else point, max(bound, new_bound)
-        if (
-            point is None
-            or isinstance(scenarios.matroid, UniformMatroid | PartitionMatroid)
-            or time.monotonic() > deadline
-        ):
+        if point is None or scenarios.constraint.groups or time.monotonic() > deadline:
             break
         amounts, order = torch.from_numpy(np.where(chosen >= 0, point[chosen], 0)).sort(dim=-1, descending=True)
-        ranks = scenarios.matroid.greedy(order, torch.ones_like(order, dtype=torch.bool)).cumsum(-1)
+        ranks = scenarios.constraint.greedy(order, torch.ones_like(order, dtype=torch.bool)).cumsum(-1)
         excess, last = (amounts.cumsum(-1) - ranks).max(-1)
         if len(broken := (excess > 1e-6).nonzero()[:, 0]) == 0:
             break
         # The cut holds for the whole span of the prefix, and in every scenario.
         prefixes = (order.argsort(-1) <= last[:, None])[broken].unique(dim=0)
-        rank = scenarios.matroid._ranks(prefixes)
+        rank = scenarios.constraint.ranks(prefixes)
         wider = (prefixes[:, None] | torch.eye(scenarios.n, dtype=torch.bool)).flatten(0, 1)
-        spans = scenarios.matroid._ranks(wider).view(len(prefixes), -1) == rank[:, None]
+        spans = scenarios.constraint.ranks(wider).view(len(prefixes), -1) == rank[:, None]
         for span, most in zip(spans.numpy(), rank.tolist(), strict=True):
             model.rows(chosen[:, span], 1, -np.inf, most)
     return best, bound
@@ -103,7 +97,7 @@ def order_program(scenarios: Scenarios, seconds: float) -> tuple[Tensor | None, 
     n, model, shares = scenarios.n, _Model(), scenarios.shares.numpy()
     placed = model.variables(np.zeros((n, n)), True)
     model.rows(np.concatenate([placed, placed.T]), 1, 1, 1)
-    if is_one_box(scenarios.matroid):
+    if scenarios.constraint.one_box:
         levels = (scenarios.values - scenarios.cheapest[:, None]).numpy()[..., None] + np.arange(1, n + 1)
         chosen, useful, constant = np.full(levels.shape, -1), levels <= n, scenarios.floor
         chosen[useful] = model.variables((levels * shares[:, None, None])[useful], False)
@@ -126,9 +120,9 @@ def set_program(scenarios: Scenarios, seconds: float, relaxed: bool) -> tuple[Te
     """How much of each box the best set found holds, and a lower bound. `relaxed` solves LP-NA instead."""
     model = _Model()
     opened = model.variables(np.ones(scenarios.n), True)
-    if scenarios.cover and isinstance(scenarios.matroid, UniformMatroid):
+    if scenarios.cover and scenarios.constraint.uniform:
         chosen, constant = np.where(scenarios.values.isfinite(), opened, -1), 0.0
-        model.rows(chosen, 1, scenarios.matroid._needed(scenarios.shares).numpy(), np.inf)
+        model.rows(chosen, 1, scenarios.constraint.needed(scenarios.shares).numpy(), np.inf)
     else:
         chosen, constant = _selections(model, scenarios, False)
         model.rows(_pairs(chosen, opened), [1, -1], -np.inf, 0)

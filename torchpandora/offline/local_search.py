@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..problem.matroids import UniformMatroid
 from ..stopping.play import openings
 from .scenarios import Scenarios
 
@@ -15,9 +14,9 @@ _WORK = 1e7
 
 def greedy_order(scenarios: Scenarios) -> Tensor:
     """Next comes the box that is in a near-cheapest selection in the most weight of unserved rounds."""
-    values, matroid = scenarios.values, scenarios.matroid
-    useful = (values <= values.where(matroid._basis(values), 0).amax(-1, keepdim=True) + 1).double()
-    missing = matroid._needed(scenarios.shares).double()
+    values, constraint = scenarios.values, scenarios.constraint
+    useful = (values <= values.where(constraint.basis(values), 0).amax(-1, keepdim=True) + 1).double()
+    missing = constraint.needed(scenarios.shares).double()
     scores, order = scenarios.mean(useful * (1 / missing[:, None] + 1e-9)), []
     for _ in range(scenarios.n):
         box = int(scores.argmax())
@@ -40,7 +39,7 @@ def _insertion_costs(scenarios: Scenarios, rest: Tensor, box: Tensor) -> Tensor:
 
 def improve(scenarios: Scenarios, order: Tensor) -> Tensor:
     """Move each box in turn to its best place, until none moves or the work is spent."""
-    each = scenarios.values.numel() * (1 if isinstance(scenarios.matroid, UniformMatroid) else scenarios.n)
+    each = scenarios.values.numel() * (1 if scenarios.constraint.uniform else scenarios.n)
     place, settled = 0, 0
     for _ in range(int(min(_WORK // each, 20 * scenarios.n))):
         box, rest = order[place : place + 1], torch.cat([order[:place], order[place + 1 :]])

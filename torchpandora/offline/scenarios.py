@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.matroids import Matroid, VaryingQuota
+from ..problem.constraints import Constraint
 from ..problem.sources import Source
 from ..stopping.play import openings
 
@@ -26,22 +26,21 @@ class Scenarios:
 
     values: Tensor
     shares: Tensor
-    matroid: Matroid
+    constraint: Constraint
 
     @classmethod
-    def of(cls, source: Source, instance: int, matroid: Matroid, opening_cost: float) -> "Scenarios":
+    def of(cls, source: Source, instance: int, constraint: Constraint, opening_cost: float) -> "Scenarios":
         (rounds, n), index = source.shape[-2:], torch.tensor([instance], device=source.device)
         pieces = []
         for start in range(0, rounds, step := max(1, 2**22 // n)):
             some = slice(start, start + step)
-            values = source._chunk(index, some)[0].cpu().double() / opening_cost
-            local = matroid._at(instance, some)._map(Tensor.cpu)
-            rows = torch.cat([values, local._needed(values[:, :1]).double()], 1)[local._price(values).isfinite()]
+            values = source.chunk(index, some)[0].cpu().double() / opening_cost
+            local = constraint.at(instance, some).map(Tensor.cpu)
+            rows = torch.cat([values, local.needed(values[:, :1]).double()], 1)[local.price(values).isfinite()]
             pieces.append(_distinct(rows, rows.new_ones(len(rows))))
         rows, counts = pieces[0] if len(pieces) == 1 else _distinct(*map(torch.cat, zip(*pieces, strict=True)))
-        if isinstance(matroid, VaryingQuota):
-            matroid = VaryingQuota(rows[:, -1].long(), matroid.rank)
-        return cls(rows[:, :-1].contiguous(), counts / counts.sum(), matroid)
+        constraint = constraint.map(lambda _: rows[:, -1].long())
+        return cls(rows[:, :-1].contiguous(), counts / counts.sum(), constraint)
 
     @property
     def n(self) -> int:
@@ -49,7 +48,7 @@ class Scenarios:
 
     @functools.cached_property
     def cheapest(self) -> Tensor:
-        return self.matroid._price(self.values)
+        return self.constraint.price(self.values)
 
     @functools.cached_property
     def floor(self) -> float:
@@ -66,11 +65,11 @@ class Scenarios:
 
     def subset(self, index: Tensor | slice) -> "Scenarios":
         """Some scenarios, with their shares unchanged."""
-        return Scenarios(self.values[index], self.shares[index], self.matroid._at(index))
+        return Scenarios(self.values[index], self.shares[index], self.constraint.at(index))
 
     def prices(self, order: Tensor) -> Tensor:
         """[S, n]: the price after each opening."""
-        return self.matroid._prices(self.values, order.expand(self.values.shape))
+        return self.constraint.prices(self.values, order.expand(self.values.shape))
 
     def order_cost(self, order: Tensor) -> float:
         return float(self.mean((openings(self.values) + self.prices(order)).amin(-1)))
@@ -78,7 +77,7 @@ class Scenarios:
     def set_prices(self, sets: Tensor) -> Tensor:
         """[S, sets]: the price of each of `sets` [sets, n]."""
         pieces = sets.split(max(1, 2**22 // self.values.numel()))
-        return torch.cat([self.matroid._price(self.values[:, None].where(some, math.inf)) for some in pieces], 1)
+        return torch.cat([self.constraint.price(self.values[:, None].where(some, math.inf)) for some in pieces], 1)
 
 
 def all_subsets(n: int) -> Tensor:

@@ -52,6 +52,12 @@ def check_tol(tol: Any, dtype: torch.dtype) -> float:
     return float(tol)
 
 
+def check_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    if dtype == torch.float64 != wide(device):
+        raise ValueError(f"the device {device} has no float64; use float32")
+    return dtype
+
+
 def wide(device: torch.device) -> torch.dtype:
     """The widest float of a device. Products in float64 are untouched by TF32 and autocast."""
     return torch.float32 if device.type == "mps" else torch.float64

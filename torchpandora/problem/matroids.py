@@ -1,8 +1,7 @@
-"""What may be selected. Everything else uses a matroid through the greedy algorithm alone."""
+"""The matroids that a user can name, each known by its greedy algorithm. `constraints` puts them to work."""
 
 import functools
 import itertools
-import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
@@ -13,8 +12,6 @@ from torch import Tensor
 from ..arguments import whole
 from .checks import as_real, wide
 
-# Listing flats takes a greedy run for each of the 2^n subsets.
-MAX_BOXES_FOR_FLATS = 14
 BY_HANDLE: "weakref.WeakValueDictionary[int, Matroid]" = weakref.WeakValueDictionary()
 _handles = itertools.count(1)
 
@@ -47,72 +44,15 @@ class Matroid:
 
     @functools.cached_property
     def rank(self) -> int:
-        return int(self._ranks(torch.ones(1, self.n_boxes or 0, dtype=torch.bool)))
-
-    def _ranks(self, sets: Tensor) -> Tensor:
-        return self.greedy(torch.arange(sets.shape[-1], device=sets.device).expand_as(sets), sets).sum(-1)
-
-    def _needed(self, like: Tensor) -> Tensor:
-        """The rank, for each entry of `like`."""
-        return torch.full_like(like, self.rank, dtype=torch.int64)
-
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Matroid":
-        """This constraint after `change` is applied to the batch. Only a k that varies is affected."""
-        return self
-
-    def _at(self, *index: Any) -> "Matroid":
-        """The constraint of the entries of the batch that `index` picks."""
-        return self._map(lambda k: k[index])
-
-    def _basis(self, weights: Tensor) -> Tensor:
-        """[..., n] -> the mask of a cheapest largest independent set of finite weights."""
-        ranked, order = weights.reshape(-1, weights.shape[-1]).sort(dim=-1, stable=True)
-        taken = self.greedy(order, ranked.isfinite())
-        return torch.zeros_like(taken).scatter(-1, order, taken).reshape(weights.shape)
-
-    def _price(self, weights: Tensor) -> Tensor:
-        """[..., n] -> the weight of the cheapest basis; inf if there is none."""
-        basis = self._basis(weights)
-        total = weights.where(basis, 0).sum(-1)
-        return total.where(basis.sum(-1) == self._needed(total), math.inf)
-
-    def _prices(self, values: Tensor, order: Tensor) -> Tensor:
-        """The price after each opening: entry j is the cheapest basis among order[:j+1]."""
-        place = order.argsort(-1)
-        steps = torch.arange(values.shape[-1], device=values.device)
-        piece = max(1, 2**22 // max(1, place.numel()))
-        opened = (place[..., None, :] <= some[:, None] for some in steps.split(piece))
-        return torch.cat([self._price(values[..., None, :].where(mask, math.inf)) for mask in opened], -1)
-
-    def _flats(self, n: int) -> tuple[Tensor, Tensor]:
-        """Every flat, as a [flats, n] mask, and its rank."""
-        if n > MAX_BOXES_FOR_FLATS:
-            raise ValueError(
-                f"this method lists every flat of the matroid, so it takes at most {MAX_BOXES_FOR_FLATS} boxes, not {n}"
-            )
-        codes, members = torch.arange(2**n), 2 ** torch.arange(n)
-        sets = (codes[:, None] & members) > 0
-        ranks = self._ranks(sets)
-        closed = (sets | (ranks[codes[:, None] | members] > ranks[:, None])).all(-1)
-        return sets[closed], ranks[closed]
-
-    def _describe(self) -> dict[str, Any]:
-        """Plain data that identifies this constraint in a stored learner."""
-        return {"kind": "custom", "n_boxes": self.n_boxes, "rank": self.rank}
+        boxes = torch.arange(self.n_boxes or 0, device="cpu")[None]
+        return int(self.greedy(boxes, boxes >= 0).sum())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n_boxes={self.n_boxes}, rank={self.rank})"
 
 
-def _smallest_sums(values: Tensor, k: int) -> list[Tensor]:
-    """For j = 1..k, the sum of the j smallest values in each prefix."""
-    level = values.cummin(-1).values
-    sums = [level]
-    for _ in range(k - 1):
-        before = torch.nn.functional.pad(level[..., :-1], (1, 0), value=math.inf)
-        level = torch.maximum(before, values).cummin(-1).values
-        sums.append(sums[-1] + level)
-    return sums
+def handle_of(matroid: Matroid) -> int:
+    return matroid._handle
 
 
 class UniformMatroid(Matroid):
@@ -122,45 +62,10 @@ class UniformMatroid(Matroid):
         self.rank = whole(k, "select")
 
     def greedy(self, order: Tensor, usable: Tensor) -> Tensor:
-        return usable & (usable.cumsum(-1) <= self._needed(usable))
-
-    def _basis(self, weights: Tensor) -> Tensor:
-        ranked, order = weights.sort(dim=-1, stable=True)
-        taken = self.greedy(order, ranked.isfinite())
-        return torch.zeros_like(taken).scatter(-1, order, taken)
-
-    def _price(self, weights: Tensor) -> Tensor:
-        if self.rank == 1:
-            return weights.amin(-1)
-        return self._pick(list(weights.topk(self.rank, largest=False).values.cumsum(-1).unbind(-1)))
-
-    def _prices(self, values: Tensor, order: Tensor) -> Tensor:
-        return self._pick(_smallest_sums(values.expand(order.shape).gather(-1, order), self.rank))
-
-    def _pick(self, by_count: list[Tensor]) -> Tensor:
-        return by_count[-1]
-
-    def _describe(self) -> dict[str, Any]:
-        return {"kind": "uniform", "k": self.rank}
+        return usable & (usable.cumsum(-1) <= self.rank)
 
     def __repr__(self) -> str:
         return f"UniformMatroid({self.rank})"
-
-
-class VaryingQuota(UniformMatroid):
-    """k[...] boxes, where k lines up with the leading dimensions of whatever it meets."""
-
-    def __init__(self, k: Tensor, largest: int) -> None:
-        self.k, self.rank = k, largest
-
-    def _needed(self, like: Tensor) -> Tensor:
-        return self.k.reshape(*self.k.shape, *[1] * (like.ndim - self.k.ndim)).expand(like.shape)
-
-    def _map(self, change: Callable[[Tensor], Tensor]) -> Matroid:
-        return VaryingQuota(change(self.k), self.rank)
-
-    def _pick(self, by_count: list[Tensor]) -> Tensor:
-        return torch.stack(by_count).gather(0, self._needed(by_count[0])[None] - 1)[0]
 
 
 class PartitionMatroid(Matroid):
@@ -173,40 +78,32 @@ class PartitionMatroid(Matroid):
         labels = parts.tolist() if hasattr(parts, "tolist") else list(parts)
         self.n_boxes = len(labels)
         self.groups: list[tuple[list[int], int]] = []
-        for label in dict.fromkeys(labels):
+        members: dict[Hashable, list[int]] = {}
+        for box, label in enumerate(labels):
+            members.setdefault(label, []).append(box)
+        for label, boxes in members.items():
             try:
                 quota = quotas[label] if hasattr(quotas, "__getitem__") else quotas
             except (KeyError, IndexError, TypeError):
                 raise ValueError(f"quotas has no entry for part {label!r}") from None
-            boxes = [box for box, own in enumerate(labels) if own == label]
             if whole(quota, f"the quota of part {label!r}", 0) > len(boxes):
                 raise ValueError(f"part {label!r} has {len(boxes)} boxes, fewer than its quota of {quota}")
             if quota:
                 self.groups.append((boxes, int(quota)))
         self.rank = sum(quota for _, quota in self.groups)
 
-    def _members(self, device: torch.device) -> Tensor:
-        """[parts, n] booleans."""
-        members = torch.zeros(len(self.groups), self.n_boxes or 0, dtype=torch.bool)
-        for row, (boxes, _) in zip(members, self.groups, strict=True):
-            row[boxes] = True
-        return members.to(device)
-
     def greedy(self, order: Tensor, usable: Tensor) -> Tensor:
-        taken = torch.zeros_like(usable)
-        for member, (_, quota) in zip(self._members(order.device), self.groups, strict=True):
-            inside = usable & member[order]
+        parts, taken = torch.tensor(part_numbers(self), device=order.device)[order], torch.zeros_like(usable)
+        for part, (_, quota) in enumerate(self.groups):
+            inside = usable & (parts == part)
             taken |= inside & (inside.cumsum(-1) <= quota)
         return taken
 
-    def _prices(self, values: Tensor, order: Tensor) -> Tensor:
-        seen = values.expand(order.shape).gather(-1, order)
-        parts = zip(self._members(order.device), self.groups, strict=True)
-        sums = (_smallest_sums(seen.where(member[order], math.inf), k)[-1] for member, (_, k) in parts)
-        return functools.reduce(torch.add, sums)
 
-    def _describe(self) -> dict[str, Any]:
-        return {"kind": "partition", "n_boxes": self.n_boxes, "groups": [[b, k] for b, k in self.groups]}
+def part_numbers(partition: PartitionMatroid) -> list[int]:
+    """Each box's index in `groups`, or −1 if nothing is selected from its part."""
+    numbers = {box: part for part, (boxes, _) in enumerate(partition.groups) for box in boxes}
+    return [numbers.get(box, -1) for box in range(partition.n_boxes or 0)]
 
 
 class GraphicMatroid(Matroid):
@@ -229,9 +126,6 @@ class GraphicMatroid(Matroid):
             taken.append(a != b)
             component = torch.where(component == a, b, component)
         return torch.cat(taken, 1)
-
-    def _describe(self) -> dict[str, Any]:
-        return {"kind": "graphic", "edges": self.edges}
 
 
 class LinearMatroid(Matroid):
@@ -258,9 +152,6 @@ class LinearMatroid(Matroid):
             direction = torch.where(length > least, head / length, 0)
             rest = rest - (rest * direction).sum(-1, keepdim=True) * direction
         return torch.cat(taken, 1)
-
-    def _describe(self) -> dict[str, Any]:
-        return {"kind": "linear", "vectors": self.vectors.tolist()}
 
 
 class OracleMatroid(Matroid):
@@ -294,31 +185,22 @@ class OracleMatroid(Matroid):
         return torch.tensor(rows, dtype=torch.bool, device=order.device).reshape(order.shape)
 
 
-def as_matroid(select: Any, n: int, leading: Sequence[int] = (), device: Any = None) -> Matroid:
-    """Validate `select` for n boxes. An array of k is broadcast to the shape `leading`."""
-    if isinstance(select, Matroid):
-        matroid = select
-    elif isinstance(select, list | tuple) or getattr(select, "ndim", 0) > 0:
-        k = as_real(select, "select")
-        if k.numel() == 0 or bool(((k < 1) | (k != k.round()) | k.isinf()).any()):
-            raise ValueError("a select that varies by round must hold whole numbers of at least 1")
-        try:
-            matroid = VaryingQuota(k.long().to(device).expand(tuple(leading)), int(k.max()))
-        except RuntimeError:
-            raise ValueError(f"select has shape {list(k.shape)}, which does not fit {list(leading)}") from None
-    else:
-        matroid = UniformMatroid(select.item() if hasattr(select, "item") else select)
-    if matroid.n_boxes not in (None, n):
-        raise ValueError(f"the matroid has {matroid.n_boxes} boxes, but the values have {n}")
-    if matroid.rank == 0:
-        raise ValueError("the matroid has rank 0, so there is nothing to select")
-    if matroid.rank > n:
-        raise ValueError(f"cannot select {matroid.rank} boxes out of {n}")
-    return matroid
+def describe(matroid: Matroid) -> dict[str, Any]:
+    """Plain data that identifies a matroid in a stored learner."""
+    match matroid:
+        case UniformMatroid():
+            return {"kind": "uniform", "k": matroid.rank}
+        case PartitionMatroid():
+            return {"kind": "partition", "n_boxes": matroid.n_boxes, "groups": [[b, k] for b, k in matroid.groups]}
+        case GraphicMatroid():
+            return {"kind": "graphic", "edges": matroid.edges}
+        case LinearMatroid():
+            return {"kind": "linear", "vectors": matroid.vectors.tolist()}
+    return {"kind": "custom", "n_boxes": matroid.n_boxes, "rank": matroid.rank}
 
 
 def from_description(description: dict[str, Any]) -> Matroid:
-    """The inverse of `Matroid._describe`."""
+    """The inverse of `describe`."""
     match description["kind"]:
         case "uniform":
             return UniformMatroid(description["k"])

@@ -4,34 +4,26 @@ The hash is SplitMix64 (Steele, Lea and Flood 2014) in wrapping int64 arithmetic
 for bit, so every back end sees the same draws.
 """
 
-import enum
 import math
 
 import torch
 from torch import Tensor
+
+from torchpandora_kernels.constants import GOLDEN, MIXERS
+from torchpandora_kernels.constants import Purpose as Purpose
+
+_STEPS = (30, MIXERS[0]), (27, MIXERS[1]), (31, 1)
 
 
 def _signed(word: int) -> int:
     return (word + 2**63) % 2**64 - 2**63
 
 
-class Purpose(enum.IntEnum):
-    """Stored learners depend on these numbers: add, never renumber."""
-
-    ROUNDING = 1
-    STOPPING = 2
-    MIXTURE = 3
-    EXPLORATION = 4
-    SHUFFLE = 5
-    STREAM = 6
-    ORDER = 7
-
-
 def derive(keys: Tensor, counter: Tensor | int) -> Tensor:
     """The `counter`-th output of the generators seeded with `keys`; the two broadcast."""
-    step = (counter + 1) * _signed(0x9E3779B97F4A7C15)
+    step = (counter + 1) * _signed(GOLDEN)
     z = keys + (_signed(step) if isinstance(step, int) else step)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+    for shift, factor in _STEPS:
         # The mask makes torch's signed shift a logical one.
         z ^= (z >> shift).bitwise_and_(2 ** (64 - shift) - 1)
         if factor > 1:
@@ -39,8 +31,16 @@ def derive(keys: Tensor, counter: Tensor | int) -> Tensor:
     return z
 
 
+def seed_key(seed: int) -> int:
+    """`derive(seed, 0)`, on the host."""
+    z = (seed + GOLDEN) % 2**64
+    for shift, factor in _STEPS:
+        z = (z ^ z >> shift) * factor % 2**64
+    return _signed(z)
+
+
 def instance_keys(seed: int, instances: Tensor) -> Tensor:
-    return derive(derive(torch.full_like(instances, _signed(seed)), 0), instances)
+    return derive(torch.full_like(instances, seed_key(seed)), instances)
 
 
 def unit(keys: Tensor, dtype: torch.dtype) -> Tensor:

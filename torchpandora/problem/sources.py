@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..arguments import whole
-from .checks import as_real, check_values
+from ..backends import Backend
+from .checks import as_real
 
 
 class Source:
@@ -18,11 +19,14 @@ class Source:
     dtype: torch.dtype
     device: torch.device
 
-    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
-        """[N, R, boxes] for flat `instances` [N], and a slice of rounds or their numbers [N or 1, R]."""
+    def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
+        """[N, R, boxes] for flat `instances` [N], and a slice of rounds or their numbers [N or 1, R].
+
+        A source that computes its values does so on `backend`, or else on the fastest for its device.
+        """
         raise NotImplementedError
 
-    def _numbers(self, rounds: Tensor | slice) -> Tensor:
+    def numbers(self, rounds: Tensor | slice) -> Tensor:
         if isinstance(rounds, slice):
             return torch.arange(*rounds.indices(self.shape[-2]), device=self.device)[None]
         return rounds
@@ -30,7 +34,7 @@ class Source:
     def tensor(self) -> Tensor:
         """All the values, dense."""
         instances = torch.arange(math.prod(self.shape[:-2]), device=self.device)
-        return self._chunk(instances, slice(None)).reshape(self.shape)
+        return self.chunk(instances, slice(None)).reshape(self.shape)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={list(self.shape)}, dtype={self.dtype}, device={self.device})"
@@ -41,18 +45,18 @@ class Dense(Source):
         self.values = values.detach()
         self.shape, self.dtype, self.device = tuple(values.shape), values.dtype, values.device
 
-    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
+    def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
         # Indexing the batch in place keeps an expanded view from being copied whole.
         values = self.values if self.values.ndim > 2 else self.values[None]
         if values.ndim == 3 and isinstance(rounds, slice):
-            if values.is_cpu and torch.equal(instances, torch.arange(len(values))):
+            if values.is_cpu and torch.equal(instances, torch.arange(len(values), device="cpu")):
                 return values[:, rounds]
             return values[:, rounds].index_select(0, instances)
         place: list[Tensor] = []
         for size in reversed(values.shape[:-2]):
             place.insert(0, instances[:, None] % size)
             instances = instances // size
-        return values[(*place, self._numbers(rounds))]
+        return values[(*place, self.numbers(rounds))]
 
 
 class Baskets(Source):
@@ -79,7 +83,7 @@ class Baskets(Source):
         self._starts = torch.tensor([0, *map(len, rows)], device=device).cumsum(0)
 
     @classmethod
-    def _packed(cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32) -> "Baskets":
+    def packed(cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32) -> "Baskets":
         """Round r holds boxes[starts[r] : starts[r + 1]]."""
         baskets = cls([], n_boxes, dtype=dtype, device=boxes.device)
         baskets.shape, baskets._boxes, baskets._starts = (len(starts) - 1, n_boxes), boxes, starts
@@ -87,13 +91,17 @@ class Baskets(Source):
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "Baskets":
         """The same baskets on another device, or with values of another type."""
-        return self._packed(self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype)
+        return self.packed(self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype)
 
-    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
-        numbers = self._numbers(rounds)
+    def renumbered(self, numbers: Tensor, n_boxes: int) -> "Baskets":
+        """The same baskets, with box i called numbers[i]."""
+        return self.packed(numbers[self._boxes], self._starts, n_boxes, self.dtype)
+
+    def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
+        numbers = self.numbers(rounds)
         starts = self._starts[numbers.flatten()]
         lengths = self._starts[numbers.flatten() + 1] - starts
-        row = torch.repeat_interleave(lengths)
+        row = torch.arange(len(lengths), device=self.device).repeat_interleave(lengths)
         entry = torch.arange(len(row), device=self.device) + (starts - (lengths.cumsum(0) - lengths))[row]
         values = torch.full((len(starts), self.shape[1]), math.inf, dtype=self.dtype, device=self.device)
         values[row, self._boxes[entry]] = 0
@@ -108,8 +116,8 @@ class Rows(Source):
         self.shape = (*source.shape[:-2], len(index), source.shape[-1])
         self.dtype, self.device = source.dtype, source.device
 
-    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
-        return self.source._chunk(instances, self.index[self._numbers(rounds)])
+    def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
+        return self.source.chunk(instances, self.index[self.numbers(rounds)], backend)
 
 
 class Stacked(Source):
@@ -121,36 +129,11 @@ class Stacked(Source):
         self.shape, self.dtype, self.device = (len(picks), *first.shape[-2:]), first.dtype, first.device
         self.picks = torch.tensor([(self.sources.index(source), own) for source, own in picks], device=self.device)
 
-    def _chunk(self, instances: Tensor, rounds: Tensor | slice) -> Tensor:
-        numbers = self._numbers(rounds).expand(len(instances), -1)
+    def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
+        numbers = self.numbers(rounds).expand(len(instances), -1)
         values = torch.empty(*numbers.shape, self.shape[-1], dtype=self.dtype, device=self.device)
         origin, own = self.picks[instances].T
         for index, source in enumerate(self.sources):
             if len(some := (origin == index).nonzero()[:, 0]):
-                values[some] = source._chunk(own[some], numbers[some])
+                values[some] = source.chunk(own[some], numbers[some], backend)
         return values
-
-
-def by_name(values: Any, found: list[str], wanted: list[str]) -> Any:
-    """Values whose boxes are called `found`, rearranged to `wanted`. Baskets need not mention every box."""
-    place = {name: box for box, name in enumerate(wanted)}
-    if new := [name for name in found if name not in place]:
-        raise ValueError(f"the learner has no box {new[0]!r} ({len(new)} new); leave it out, or start afresh")
-    moved = torch.tensor([place[name] for name in found], device=values.device)
-    if isinstance(values, Baskets):
-        return values._packed(moved[values._boxes], values._starts, len(wanted), values.dtype)
-    if absent := sorted(set(wanted) - set(found)):
-        raise ValueError(f"there is no column for the learner's box {absent[0]!r}; add one, with inf if it is gone")
-    return values[..., moved.argsort()]
-
-
-def as_source(values: Any) -> Source:
-    """Validate `values`: a source, a tensor, an array, a data frame or a table that `read` returned."""
-    if isinstance(getattr(values, "values", None), Tensor | Source):
-        values = values.values
-    source = values if isinstance(values, Source) else Dense(as_real(values, "values"))
-    if len(source.shape) < 2 or 0 in source.shape:
-        raise ValueError(f"values must have shape [..., rounds, boxes] with no 0, not {list(source.shape)}")
-    if isinstance(source, Dense):
-        check_values(source.values)
-    return source

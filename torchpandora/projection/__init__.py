@@ -1,1 +1,1 @@
-"""Projections onto the doubly stochastic matrices."""
+"""Projections onto the matrices with given row and column sums."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..backends import operation
 from ..problem import host
 
 
@@ -12,6 +13,7 @@ def _simplex_shift(y: Tensor) -> Tensor:
     return ((y.sort(descending=True).values.cumsum(-1) - 1) / counts).amax(-1, keepdim=True)
 
 
+@operation(stepwise=True)
 def project_euclidean(y: Tensor, tol: float, budget: int) -> tuple[Tensor, Tensor, Tensor]:
     """[N, n, n] -> (x, residual, sweeps), where x = (y − a_i − b_t)₊.
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..problem.checks import as_real
-from ..problem.matroids import Matroid, as_matroid
-from ..relaxations.dispatch import is_one_box
+from ..problem.constraints import Constraint, as_constraint
 
 _SOLVER = {"solve_method": "Clarabel", "n_jobs_forward": 1}
 
@@ -36,19 +35,21 @@ def _doubly_stochastic(n: int) -> tuple[Any, list[Any]]:
     return x, [cp.sum(x, axis=1) == 1, *[cp.sum(x[:, :-1], axis=0) == 1] * (n > 1)]
 
 
-def _relaxation(x: Any, weight: Any, cost: Any, allowed: Any, matroid: Matroid) -> tuple[Any, list[Any], Any, Any]:
+def _relaxation(
+    x: Any, weight: Any, cost: Any, allowed: Any, constraint: Constraint
+) -> tuple[Any, list[Any], Any, Any]:
     """weight × the round's objective, given cost = weight × values; its constraints; z and y."""
     import cvxpy as cp
 
     n = x.shape[0]
     z, y, steps = cp.Variable((n, n), nonneg=True), cp.Variable(n), np.triu(np.ones((n, n)))
     constraints = [z <= x, cp.sum(z, axis=1) <= allowed, y[-1] == 1]
-    if is_one_box(matroid):
+    if constraint.one_box:
         constraints.append(y == cp.sum(z, axis=0) @ steps)
     else:
-        flats, ranks = (part.double().numpy() for part in matroid._flats(n))
-        short = (matroid.rank - ranks)[ranks < matroid.rank, None] @ cp.reshape(y, (1, n), order="C")
-        constraints += [(1 - flats[ranks < matroid.rank]) @ z @ steps >= short, y[:-1] <= 1]
+        flats, ranks = (part.double().numpy() for part in constraint.flats())
+        short = (constraint.rank - ranks)[ranks < constraint.rank, None] @ cp.reshape(y, (1, n), order="C")
+        constraints += [(1 - flats[ranks < constraint.rank]) @ z @ steps >= short, y[:-1] <= 1]
     return weight * (1 + n - cp.sum(y)) + cost @ cp.sum(z, axis=1), constraints, z, y
 
 
@@ -82,7 +83,7 @@ def relaxation_layer(x: Any, values: Any, select: Any = 1) -> Solution:
     n = len(values)
     parameters = [cp.Parameter((n, n)), cp.Parameter(n), cp.Parameter(n)]
     objective, constraints, *variables = _relaxation(
-        parameters[0], 1, parameters[1], parameters[2], as_matroid(select, n)
+        parameters[0], 1, parameters[1], parameters[2], as_constraint(select, n)
     )
     cost = values.where(values.isfinite(), 0)
     # A trace of slack keeps the program feasible when x's sums are 1 only to rounding.
@@ -93,22 +94,22 @@ def relaxation_layer(x: Any, values: Any, select: Any = 1) -> Solution:
 
 
 @functools.lru_cache(maxsize=8)
-def _leader(n: int, count: int, matroid: Matroid) -> Any:
+def _leader(n: int, count: int, constraint: Constraint) -> Any:
     import cvxpy as cp
 
     x, constraints = _doubly_stochastic(n)
     weights, costs, allowed = cp.Parameter(count), cp.Parameter((count, n)), cp.Parameter((count, n))
     objective = -cp.sum(cp.entr(x))
     for s in range(count):
-        loss, rows, _, _ = _relaxation(x + 1e-9, weights[s], costs[s], allowed[s], matroid)
+        loss, rows, _, _ = _relaxation(x + 1e-9, weights[s], costs[s], allowed[s], constraint)
         objective, constraints = objective + loss, constraints + rows
     return _layer(objective, constraints, [weights, costs, allowed], [x])
 
 
-def exact_leader(scenarios: Tensor, weights: Tensor, matroid: Matroid) -> Tensor:
+def exact_leader(scenarios: Tensor, weights: Tensor, constraint: Constraint) -> Tensor:
     """argmin Σ weight_s g_s(x) + Σ x ln x over doubly stochastic x, for solvable scenarios [S, n]."""
     # Scenarios repeat, sharing their weight, up to a power of two: a program is compiled once for each size.
     index = torch.arange(1 << (len(scenarios) - 1).bit_length()) % len(scenarios)
     scenarios, weights = scenarios.cpu()[index], weights.cpu()[index] / index.bincount()[index]
     costs = scenarios.nan_to_num(0, 0) * weights[:, None]
-    return _leader(scenarios.shape[1], len(index), matroid)(weights, costs, _allowed(scenarios))[0]
+    return _leader(scenarios.shape[1], len(index), constraint)(weights, costs, _allowed(scenarios))[0]

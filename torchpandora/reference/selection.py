@@ -13,8 +13,7 @@ import numpy as np
 import torch
 
 from ..problem.checks import as_real
-from ..problem.matroids import Matroid, UniformMatroid, as_matroid
-from ..relaxations.dispatch import is_one_box
+from ..problem.constraints import Constraint, as_constraint
 from ..rounding.fixed_set import BETA
 from .programs import relaxation_layer
 
@@ -22,9 +21,9 @@ from .programs import relaxation_layer
 Steps = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
-def _mean_cost(steps: Callable[[], Steps], values: np.ndarray, matroid: Matroid, samples: int) -> float:
+def _mean_cost(steps: Callable[[], Steps], values: np.ndarray, constraint: Constraint, samples: int) -> float:
     """Stop at the first step at which the accepted boxes hold a basis, and pay for the cheapest in them."""
-    if math.isinf(matroid._price(torch.from_numpy(values))):
+    if math.isinf(constraint.price(torch.from_numpy(values))):
         return math.inf
     total = 0.0
     for _ in range(samples):
@@ -33,7 +32,7 @@ def _mean_cost(steps: Callable[[], Steps], values: np.ndarray, matroid: Matroid,
             opened, grown = opened | new, (good & ~accepted).any()
             accepted |= good
             if grown and math.isfinite(
-                price := float(matroid._price(torch.from_numpy(np.where(accepted, values, np.inf))))
+                price := float(constraint.price(torch.from_numpy(np.where(accepted, values, np.inf))))
             ):
                 total += opened.sum() + price
                 break
@@ -50,10 +49,10 @@ def selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000,
     Its lemmas bound this by 3 + 2√2 times the relaxation for one box, 123.25 for k, and O(log k) for a matroid.
     """
     x, values = as_real(x, "x").detach().cpu().double(), as_real(values, "values").detach().cpu().double()
-    matroid, rng, n = as_matroid(select, len(values)), np.random.default_rng(seed), len(values)
-    if math.isinf(matroid._price(values)):
+    constraint, rng, n = as_constraint(select, len(values)), np.random.default_rng(seed), len(values)
+    if math.isinf(constraint.price(values)):
         return math.inf
-    _, z, y = (part.numpy() for part in relaxation_layer(x, values, matroid))
+    _, z, y = (part.numpy() for part in relaxation_layer(x, values, constraint))
     c, mass, picked = (
         values.numpy(),
         x.cumsum(-1).numpy(),
@@ -68,10 +67,10 @@ def selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000,
             yield box, box & cheap
 
     def in_phases() -> Steps:
-        uniform = isinstance(matroid, UniformMatroid)
+        uniform = constraint.uniform
         for step in itertools.count(1):
             t = 2 ** min(step, 30) if uniform else step
-            boost = 8 if uniform else 64 * max(1, math.log(matroid.rank)) / t
+            boost = 8 if uniform else 64 * max(1, math.log(constraint.rank)) / t
             # One draw for each box gives both coins: open with q, then select with (boost Z) / q.
             coin, column = rng.random(n), min(t, n) - 1
             yield (
@@ -79,16 +78,16 @@ def selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000,
                 (coin < boost * picked[:, column]) & (t >= half_done + (not uniform)),
             )
 
-    return _mean_cost(one_box if is_one_box(matroid) else in_phases, c, matroid, samples)
+    return _mean_cost(one_box if constraint.one_box else in_phases, c, constraint, samples)
 
 
-def _fractional_basis(x: np.ndarray, c: np.ndarray, matroid: Matroid) -> np.ndarray:
+def _fractional_basis(x: np.ndarray, c: np.ndarray, constraint: Constraint) -> np.ndarray:
     """The cheapest z <= x in the base polytope, by the polymatroid greedy algorithm."""
-    flats, ranks = (part.double().numpy() for part in matroid._flats(len(x)))
+    flats, ranks = (part.double().numpy() for part in constraint.flats())
     z = np.zeros_like(x)
     for box in np.argsort(c)[: np.isfinite(c).sum()]:
         z[box] = min(x[box], (ranks - flats @ z)[flats[:, box] > 0].min())
-    if z.sum() < matroid.rank - 1e-3:
+    if z.sum() < constraint.rank - 1e-3:
         raise ValueError("x is not feasible for this round: its finite boxes do not carry a whole basis")
     return z
 
@@ -99,8 +98,8 @@ def set_selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1
     The bounds, as multiples of Σ x + <c, z>, are 1 for one box, 3 + 2√2 for k, and O(log k) for a matroid.
     """
     amounts, c = (as_real(part, name).detach().cpu().double().numpy() for part, name in ((x, "x"), (values, "values")))
-    matroid, rng = as_matroid(select, len(c)), np.random.default_rng(seed)
-    z, finite = _fractional_basis(amounts, c, matroid), np.nan_to_num(c, posinf=0)
+    constraint, rng = as_constraint(select, len(c)), np.random.default_rng(seed)
+    z, finite = _fractional_basis(amounts, c, constraint), np.nan_to_num(c, posinf=0)
 
     def one_box() -> Steps:
         while True:
@@ -113,7 +112,7 @@ def set_selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1
         while True:
             # Markov's inequality leaves most of the mass still to be selected below α times its mean value.
             inside = torch.from_numpy(np.vstack([taken, taken | np.eye(len(c), dtype=bool)]))
-            ranks = matroid._ranks(inside).numpy()
+            ranks = constraint.ranks(inside).numpy()
             useful = (ranks[1:] > ranks[0]) & np.isfinite(c)
             mean = (finite * z)[useful].sum() / z[useful].sum()
             box = sure | (_draw(rng, amounts * ~sure) if (amounts * ~sure).any() else sure)
@@ -121,4 +120,4 @@ def set_selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1
             taken = taken | cheap
             yield box, cheap
 
-    return _mean_cost(one_box if is_one_box(matroid) else many, c, matroid, samples)
+    return _mean_cost(one_box if constraint.one_box else many, c, constraint, samples)

@@ -1,6 +1,6 @@
 """A batched solver for linear programs over copies of a matroid's base polytope P.
 
-    minimise  <fee, w> + Σ_b [<cost_b, U_b> + 1 − y_b]
+    minimise  <fee, w> + Σ_b [<cost_b, U_b> + fine_b (1 − y_b)]
     where     U_b ∈ y_b P,   y_b <= 1 (= 1 in a forced block),   U_b <= min(cap_b, w).
 
 The matroid relaxation has a block for each time, and LP-NA one for each scenario. Each U_b is a mixture q_b
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..problem import host
 from ..problem.checks import wide
-from ..problem.matroids import Matroid
+from ..problem.constraints import Constraint
 
 _CENTRING = 0.25
 _CELLS = 2**22  # in the largest temporary, which bounds the instances solved at once
@@ -101,50 +101,52 @@ def _places(pool: Tensor, mixture: Tensor, bases: Tensor) -> tuple[Tensor, Tenso
     return queue.gather(1, (~fresh).long().argsort(dim=-1, stable=True).argsort(-1)), fresh
 
 
-def _upper(q: Tensor, pool: Tensor, fee: Tensor, cost: Tensor, cap: Tensor) -> tuple[Tensor, Tensor]:
+def _upper(q: Tensor, pool: Tensor, fee: Tensor, cost: Tensor, cap: Tensor, fine: Tensor) -> tuple[Tensor, Tensor]:
     """The value and the w of a feasible point near q. Usage e over the caps lowers y by at most e."""
     q = q / q.sum(-1, keepdim=True)
     used = q @ pool
     w = used.minimum(cap).amax(1)
     lost = (q[..., 0] + (used - cap).clamp(min=0).sum(-1)).clamp(max=1)
-    return (fee * w).sum(-1) + ((cost * used).sum(-1) + lost).sum(-1), w
+    return (fee * w).sum(-1) + ((cost * used).sum(-1) + fine * lost).sum(-1), w
 
 
-def pool_size(matroid: Matroid, blocks: int, n: int) -> int:
+def pool_size(constraint: Constraint, blocks: int, n: int) -> int:
     """With fewer than about 10 n bases, those evicted are soon wanted again and the gap stalls."""
-    return 1 + blocks + min(blocks + 10 * n, math.comb(n, matroid.rank))
+    return 1 + blocks + min(blocks + 10 * n, math.comb(n, constraint.rank))
 
 
 def solve_covering(
-    matroid: Matroid,
+    constraint: Constraint,
     fee: Tensor,
     cost: Tensor,
     cap: Tensor,
-    forced: Tensor,
+    fine: Tensor,
     base: Tensor,
     gap: float,
     budget: int,
 ) -> Covering:
     """Solve until upper − lower <= gap (upper − base), in at most `budget` steps.
 
-    `fee` is [N, boxes]; `cost` (inf forbids a box) and `cap` are [N, blocks, boxes]; `forced` is [blocks].
-    Every block must have a basis. A forced block has no cap, and a block that is not forced has no cost.
+    `fee` is [N, boxes]; `cost` (inf forbids a box) and `cap` are [N, blocks, boxes]; `fine` is [blocks], and
+    inf in a forced block. Every block must have a basis. A forced block has no cap, and any other has no cost.
     """
     dtype, (count, blocks, n) = fee.dtype, cost.shape
-    piece = max(1, _CELLS // (blocks * pool_size(matroid, blocks, n) * n))
+    piece = max(1, _CELLS // (blocks * pool_size(constraint, blocks, n) * n))
     if count > piece:
         pieces = zip(*(part.split(piece) for part in (fee, cost, cap, base)), strict=True)
-        solved = [solve_covering(matroid, f, c, k, forced, b, gap, budget) for f, c, k, b in pieces]
+        solved = [solve_covering(constraint, f, c, k, fine, b, gap, budget) for f, c, k, b in pieces]
         return Covering(*map(torch.cat, zip(*solved, strict=True)))
-    fee, cost, cap, base = (part.to(wide(fee.device)) for part in (fee, cost, cap, base))
+    forced, fine = fine.isinf(), fine.nan_to_num(posinf=1)
+    fee, cost, cap, base, fine = (part.to(wide(fee.device)) for part in (fee, cost, cap, base, fine))
     cap, finite, banned = (
         cap.masked_fill(forced[:, None], 2),
         cost.nan_to_num(0, 0),
         cost.isinf().to(fee.dtype),
     )
-    pool = fee.new_zeros(count, pool_size(matroid, blocks, n), n)
+    pool = fee.new_zeros(count, pool_size(constraint, blocks, n), n)
     nothing = torch.arange(pool.shape[1], device=fee.device) == 0
     allowed = (nothing & ~forced[:, None]).expand(count, -1, -1)
+    fines = nothing * fine[:, None]
 
     ones, nu = torch.ones_like(cap), (fee[:, None] / blocks + 1 / n).expand_as(cap)
     x = _Side(allowed.to(fee.dtype) / 2, ones / 2, ones / 2, torch.ones_like(fee), torch.ones_like(fee))
@@ -155,19 +157,19 @@ def solve_covering(
     active = torch.ones_like(base, dtype=torch.bool)
 
     for step in range(budget + 1):
-        # Multipliers above 1 never raise the bound, and would only inflate the subgradient.
-        mu = z.under_cap.clamp(max=1).masked_fill(forced[:, None], 0)
+        # Multipliers above the fine never raise the bound, and would only inflate the subgradient.
+        mu = z.under_cap.minimum(fine[:, None]).masked_fill(forced[:, None], 0)
         tariff = cost + z.under_cap + z.under_w
         tariffs = torch.stack([cost + mu + z.under_w, tariff])
-        clipped, bases = matroid._basis(tariffs)
+        clipped, bases = constraint.basis(tariffs)
         cheapest = tariffs[0].where(clipped, 0).sum(-1)
-        bound = (cheapest.where(forced, cheapest.clamp(max=1)) - (mu * cap).sum(-1)).sum(-1)
+        bound = (cheapest.where(forced, cheapest.minimum(fine)) - (mu * cap).sum(-1)).sum(-1)
         bound = bound + (fee - z.under_w.sum(1)).clamp(max=0).sum(-1)
         better = active & (bound > best.lower)
         mu = mu.where(better[:, None, None], best.multipliers)
         best = best._replace(lower=bound.where(better, best.lower), multipliers=mu)
         if step:
-            value, w = _upper(x.mixture, pool, fee, finite, cap)
+            value, w = _upper(x.mixture, pool, fee, finite, cap, fine)
             better = active & (value < best.upper)
             best = best._replace(upper=value.where(better, best.upper), w=w.where(better[:, None], best.w))
             active = active & (best.upper - best.lower > gap * (best.upper - base))
@@ -182,7 +184,7 @@ def solve_covering(
         allowed = allowed.where(~new, banned @ pool.mT == 0)
 
         # Lower each block's level until the new bases are dual feasible, with room in proportion to the need.
-        price = (tariff.nan_to_num(0, 0) @ pool.mT + nothing).where(allowed, math.inf)
+        price = (tariff.nan_to_num(0, 0) @ pool.mT + fines).where(allowed, math.inf)
         least = price.where(new, math.inf).amin(-1, keepdim=True)
         typical = (x.under_w * z.under_w).mean((1, 2), keepdim=True)
         if step:
@@ -195,6 +197,6 @@ def solve_covering(
 
         dx, dz = _newton(x, z, pool, allowed, cap + 1e-9)
         x, z = _advance(x, dx, active), _advance(z, dz, active)
-        price = (finite + z.under_cap + z.under_w) @ pool.mT + nothing
+        price = (finite + z.under_cap + z.under_w) @ pool.mT + fines
         level = (price - z.mixture).where(allowed, math.inf).amin(-1, keepdim=True)
     return Covering(*(part.to(dtype) for part in best))

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.stretch import Quotas
+from torchpandora_kernels.arguments import Timeline
 
-from .. import backends
-from ..problem.matroids import Matroid, PartitionMatroid, UniformMatroid
+from ..backends import operation
+from ..problem.constraints import Constraint
+from ..problem.stretch import Stretch
 from .matroid import relax_matroid
 from .one_box import relax_one_box
 from .quota import relax_quota
@@ -17,70 +18,31 @@ ITERATIONS = 2000
 _INTERIOR_STEPS = 150
 
 
-def is_one_box(matroid: Matroid) -> bool:
-    return isinstance(matroid, UniformMatroid) and matroid.rank == 1
-
-
-def has_quotas(matroid: Matroid) -> bool:
-    return isinstance(matroid, UniformMatroid | PartitionMatroid)
-
-
-def _quotas(matroid: Matroid, values: Tensor) -> tuple[Tensor, Tensor, int]:
-    """For values [..., n]: the members [parts, n] of each part, their k [..., parts], and the largest k."""
-    if isinstance(matroid, PartitionMatroid):
-        ks = [k for _, k in matroid.groups]
-        return (
-            matroid._members(values.device),
-            torch.tensor(ks, device=values.device).expand(*values.shape[:-1], -1),
-            max(ks),
-        )
-    return (
-        values.new_ones(1, values.shape[-1], dtype=torch.bool),
-        matroid._needed(values[..., :1]),
-        matroid.rank,
-    )
-
-
-def kernel_quotas(matroid: Matroid, values: Tensor) -> Quotas:
-    """The constraint on values [N, rounds, n], as the kernels take it."""
-    if is_one_box(matroid):
-        return Quotas()
-    members, k, _ = _quotas(matroid, values)
-    return Quotas(members.int().argmax(0).where(members.any(0), -1), k.contiguous())
-
-
-def relax(x: Tensor, values: Tensor, matroid: Matroid, gap: float = GAP) -> Relaxation:
-    """x [N, boxes, positions] and values [N, boxes], in torch.
+def relax(
+    x: Tensor, values: Tensor, constraint: Constraint, timeline: Timeline, gap: float, budget: int = ITERATIONS
+) -> Relaxation:
+    """x [N, boxes, slots] and values [N, boxes], in torch.
 
     A solver stops when its gap is at most `gap` times the value less the price of the cheapest basis.
     """
-    if is_one_box(matroid):
-        return relax_one_box(x, values)
-    if has_quotas(matroid):
-        return relax_quota(x, values, *_quotas(matroid, values), gap, ITERATIONS)
-    return relax_matroid(x, values, matroid, gap, _INTERIOR_STEPS)
+    if constraint.one_box:
+        return relax_one_box(x, values, timeline)
+    if (quotas := constraint.quotas(x.device)) is None:
+        return relax_matroid(x, values, constraint, timeline, gap, _INTERIOR_STEPS)
+    k = quotas.k.long().view(-1, quotas.groups).expand(len(x), -1)
+    largest = max(most for _, most in constraint.groups)
+    return relax_quota(x, values, timeline, constraint.members(x.device), k, largest, gap, budget)
 
 
-def relax_rounds(
-    x: Tensor, values: Tensor, matroid: Matroid, gap: float, backend: str, shares: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """x [N, n, n] and values [N, rounds, n] -> value [N, rounds], subgradients summed over rounds, gap.
-
-    `shares` [N, rounds] weighs the sum.
-    """
-    count, rounds, _ = values.shape
-    shares = values.new_ones(count, rounds) if shares is None else shares
-    if backend == "numba" and has_quotas(matroid):
-        return backends.kernels(backend, "relaxations").relax(
-            x, values, shares, kernel_quotas(matroid, values), gap, ITERATIONS
-        )
-    total, bounds = torch.zeros_like(x), values.new_empty(2, count, rounds)
+@operation()
+def relax_rounds(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Every round at its instance's x [N, boxes, slots]: value [N, rounds], Σ weight × subgradient, gap."""
+    total, bounds = torch.zeros_like(x), x.new_empty(2, len(x), stretch.rounds)
     piece = max(1, 2**21 // x.numel())
-    for start in range(0, rounds, piece):
-        some = slice(start, start + piece)
-        chunk = values[:, some]
-        local = matroid._map(lambda k: k.reshape(count, rounds))._at(slice(None), some)._map(Tensor.flatten)
-        solved = relax(x.repeat_interleave(chunk.shape[1], 0), chunk.flatten(0, 1), local, gap)
-        total += (solved.subgradient.unflatten(0, (count, -1)) * shares[:, some, None, None]).sum(1)
-        bounds[:, :, some] = torch.stack([solved.value, solved.gap]).unflatten(1, (count, -1))
+    for start in range(0, stretch.rounds, piece):
+        part = stretch.part(some := slice(start, start + piece))
+        values, constraint = part.values.flatten(0, 1), part.constraint.map(Tensor.flatten)
+        solved = relax(x.repeat_interleave(part.rounds, 0), values, constraint, stretch.timeline, gap, budget)
+        total += (solved.subgradient.unflatten(0, (len(x), -1)) * part.weight[..., None, None]).sum(1)
+        bounds[:, :, some] = torch.stack([solved.value, solved.gap]).unflatten(1, (len(x), -1))
     return bounds[0], total, bounds[1]

@@ -1,8 +1,9 @@
 """Any matroid, through its greedy algorithm.
 
-    g(x) = min  1 + Σ_{t<n} (1 − y_t) + Σ c_i w_i   where  Z_t ∈ y_t P,  Z_t <= min(X_t, w),  y <= 1,  y_n = 1
+    g(x) = min  τ_1 + Σ_t (τ_{t+1} − τ_t) (1 − y_t) + Σ c_i w_i   where  Z_t ∈ y_t P,  Z_t <= min(X_t, w),  y <= 1
 
-and P is the base polytope. For uniform and partition matroids this is the program of `quota`.
+and y is 1 in the last slot. τ_t is the time of slot t, and P is the base polytope. For uniform and partition matroids
+this is the program of `quota`.
 """
 
 import math
@@ -10,21 +11,24 @@ import math
 import torch
 from torch import Tensor
 
-from ..problem.matroids import Matroid
+from torchpandora_kernels.arguments import Timeline
+
+from ..problem.constraints import Constraint
 from .covering import solve_covering
 from .result import Relaxation
 
 
-def relax_matroid(x: Tensor, values: Tensor, matroid: Matroid, gap: float, budget: int) -> Relaxation:
-    """x is [N, boxes, positions] and values [N, boxes]."""
-    n = x.shape[-1]
-    cheapest = matroid._price(values)
+def relax_matroid(
+    x: Tensor, values: Tensor, constraint: Constraint, timeline: Timeline, gap: float, budget: int
+) -> Relaxation:
+    """x is [N, boxes, slots] and values [N, boxes]."""
+    cheapest = constraint.price(values)
     solvable = cheapest.isfinite()
     values = values.where(solvable[:, None], 0)
-    last = torch.arange(n, device=x.device) == n - 1
-    forbidden = torch.zeros_like(x).masked_fill(values.isinf()[:, None], math.inf)
-    base = cheapest.where(solvable, 0) - 1
-    solved = solve_covering(matroid, values.nan_to_num(0, 0), forbidden, x.cumsum(-1).mT, last, base, gap, budget)
+    first, waits = timeline.times[0], torch.nn.functional.pad(timeline.times.diff(), (0, 1), value=math.inf)
+    forbidden = torch.zeros_like(x.mT).masked_fill(values.isinf()[:, None], math.inf)
+    base = cheapest.where(solvable, 0) - first
+    solved = solve_covering(constraint, values.nan_to_num(0, 0), forbidden, x.cumsum(-1).mT, waits, base, gap, budget)
     gain = solved.multipliers.mT.flip(-1).cumsum(-1).flip(-1).where(solvable[:, None, None], 0)
     error = (solved.upper - solved.lower).clamp(min=0).where(solvable, 0)
-    return Relaxation((1 + solved.upper).where(solvable, math.inf), -gain, error, solved.w * solvable[:, None])
+    return Relaxation((first + solved.upper).where(solvable, math.inf), -gain, error, solved.w * solvable[:, None])

@@ -1,8 +1,8 @@
 """k boxes, or k_p from each part of a partition.
 
-    g(x) = min over w in [0, 1]^n with Σ w >= k of  1 + Σ_{t<n} (1 − y_t) + Σ c_i w_i,
+    g(x) = min over w in [0, 1]^n with Σ w >= k of  τ_1 + Σ_t (τ_{t+1} − τ_t) (1 − y_t) + Σ c_i w_i,
 
-where y_t is the largest y <= 1 with Σ_i min(X_it, w_i, y) >= k y, in every part. Any w gives an upper bound.
+where τ_t is the time of slot t, and y_t is the largest y <= 1 with Σ_i min(X_it, w_i, y) >= k y, in every part. Any w gives an upper bound.
 Any cuts y_t <= Σ_i α_it min(X_it, w_i) + β_t give a lower bound, since the minimum over w is then a
 fractional knapsack. The solver averages the best replies of w and the cuts to each other. When all values
 are 0 or inf, w = 1 is optimal and the first pass is the closed form.
@@ -13,6 +13,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Timeline
+
 from ..problem import host
 from .result import Relaxation, nearly_one
 
@@ -20,7 +22,7 @@ _TIE = 1e-5
 
 
 def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tuple[Tensor, Tensor]:
-    """y [N, positions] and the α [N, boxes, positions] of a tight cut, given capacity = min(X, w).
+    """y [N, slots] and the α [N, boxes, slots] of a tight cut, given capacity = min(X, w).
 
     y is the least over j < k of (the part's capacity without its j largest boxes) / (k − j).
     """
@@ -35,7 +37,8 @@ def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tu
     best = (ratio * nearly_one(y.dtype) <= y[:, None].clamp(min=0)).int().argmax(1)
     part, j = best // largest, best % largest
     boxes = boxes.gather(1, part[:, None, None].expand(-1, 1, largest, -1))[:, 0]
-    kept = members[part].mT.to(capacity.dtype).scatter_reduce(1, boxes, (removed >= j[:, None]).to(y.dtype), "prod")
+    kept = members[part].mT.to(capacity.dtype)
+    kept = kept.scatter(1, boxes, kept.gather(1, boxes) * (removed >= j[:, None]))
     y = y.clamp(min=0).where(y < nearly_one(y.dtype), 1)
     return y, kept * ((y < 1) / (quotas.gather(1, part) - j))[:, None]
 
@@ -57,40 +60,48 @@ def _fill(x: Tensor, margin: Tensor, members: Tensor, quotas: Tensor) -> Tensor:
 
 
 def relax_quota(
-    x: Tensor, values: Tensor, members: Tensor, quotas: Tensor, largest: int, gap: float, budget: int
+    x: Tensor,
+    values: Tensor,
+    timeline: Timeline,
+    members: Tensor,
+    quotas: Tensor,
+    largest: int,
+    gap: float,
+    budget: int,
 ) -> Relaxation:
     """`members` [parts, boxes] marks the parts, `quotas` [N, parts] holds their k, at most `largest`."""
-    n = x.shape[-1]
+    n, horizon, waits = x.shape[-2], timeline.times[-1], torch.nn.functional.pad(timeline.times.diff(), (0, 1))
+    far = timeline.edges[-1] + 1
     ranked, boxes = values[:, None].where(members, math.inf).sort(dim=-1, stable=True)
     chosen = torch.arange(n, device=x.device) < quotas[..., None]
     cheapest = ranked.where(chosen, 0).sum((1, 2))
     solvable = cheapest.isfinite()
     dearest = ranked.gather(-1, quotas[..., None] - 1)[..., 0].nan_to_num(0, 0)
 
-    # Costs are measured from each part's k-th value. A box n below it is always used, n above it never.
+    # Costs are measured from each part's k-th value. A box far below it is always used, far above it never.
     cost = (values - (dearest[..., None] * members).sum(1)).where(members.any(0), math.inf)
-    cost = cost.clamp(-n - 1, n + 1).where(solvable[:, None], n + 1)
-    surcharge = dearest.clamp(max=n + 1)
+    cost = cost.clamp(-far, far).where(solvable[:, None], far)
+    surcharge = dearest.clamp(max=far)
     basis = torch.zeros_like(ranked).scatter(-1, boxes, chosen.to(x.dtype)).sum(1)
     base = (cost * basis).sum(-1)
     w = basis.where((values > 0) | ~members.any(0), 1)
 
-    mass, early = x.cumsum(-1), torch.arange(n, device=x.device) < n - 1
+    mass = x.cumsum(-1)
     upper, lower = torch.full_like(base, math.inf), torch.full_like(base, -math.inf)
     alpha, beta, gain = torch.zeros_like(x), torch.zeros_like(base), torch.zeros_like(x)
     active, usage, priced = solvable, w, host.pending(surcharge > 0)
     for step in range(budget):
         y, cut = _cuts(torch.minimum(mass, w[..., None]), members, quotas, largest)
         extra = ((w[:, None] * members).sum(-1) - quotas).clamp(min=0)
-        value = n - (y * early).sum(-1) + (cost * w).sum(-1) + (surcharge * extra).sum(-1) - base
+        value = horizon - (y * waits).sum(-1) + (cost * w).sum(-1) + (surcharge * extra).sum(-1) - base
         rate = 4 / (step + 4)
-        alpha, beta = alpha.lerp(cut * early, rate), beta.lerp(((y >= 1) & early).sum(-1).to(x.dtype), rate)
+        alpha, beta = alpha.lerp(cut * waits, rate), beta.lerp(((y >= 1) * waits).sum(-1), rate)
 
         worth = alpha.flip(-1).cumsum(-1).flip(-1) - cost[..., None]
         level = _level(x, worth, members, quotas, -surcharge) if priced else surcharge
         margin = worth + (level[..., None] * members).sum(1)[..., None]
         trial = margin.clamp(min=0)
-        bound = n - beta + (level * quotas).sum(-1) - (x * trial).sum(-1).sum(-1) - base
+        bound = horizon - beta + (level * quotas).sum(-1) - (x * trial).sum(-1).sum(-1) - base
 
         better = active & (bound > lower)
         usage = w.where((active & (value < upper))[:, None], usage)

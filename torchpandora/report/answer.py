@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ..simulation.comparison import Standing
-from ..simulation.result import Result
+from ..simulation.result import Result, origin
 from ..simulation.statistics import half_width
 
 FORMAT = 1
@@ -33,8 +33,8 @@ def _finite(value: Any) -> float | None:
 
 
 def _stop_rule(result: Result, cover: bool, best_possible: float | None) -> str:
-    matroid, n = result._problem.matroid, result.order.shape[-1]
-    rank, uniform = matroid.rank, matroid._describe()["kind"] == "uniform"
+    constraint, n = origin(result).problem.constraint, result.order.shape[-1]
+    rank, uniform = constraint.rank, constraint.uniform
     if cover:
         wanted = "a useful box" if rank == 1 else f"{rank} useful boxes" if uniform else "a basis of useful boxes"
         return f"Stop as soon as you have {wanted}."
@@ -70,7 +70,7 @@ def describe_run(
     """What `--json` prints. The order and the limits are the first replica's."""
     n, best, costs = len(names), result.hindsight, result.mean_cost.flatten().cpu().double()
     cost, lower, upper = float(costs.mean()), float(best.lower), float(best.upper)
-    opened = float(result.opened[result.solvable].double().mean())
+    opened = float(result.opened[result.solvable].cpu().double().mean())
     shares = result.followed.reshape(-1, len(result.candidates)).mean(0).tolist()
     return {
         "format": FORMAT,
@@ -99,8 +99,8 @@ def describe_run(
         },
         "regret": {"vs_upper": cost - upper, "vs_lower": cost - lower},
         "random_order_cost": float(random.mean_cost.mean()),
-        "explored_rounds": float(result.explored.sum(-1).double().mean()),
-        "mistakes": float(result.mistakes.sum(-1).double().mean()),
+        "explored_rounds": float(result.explored.sum(-1).cpu().double().mean()),
+        "mistakes": float(result.mistakes.sum(-1).cpu().double().mean()),
         "followed": dict(zip(result.candidates, shares, strict=True)),
     }
 

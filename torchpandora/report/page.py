@@ -13,7 +13,7 @@ import matplotlib
 from .. import __version__
 from ..files import write_atomically
 from ..simulation.comparison import Standing
-from ..simulation.result import Result
+from ..simulation.result import Result, origin
 from ..studies.results import CELL, Study
 from ..text import visible
 from . import plots
@@ -58,7 +58,7 @@ def write_run_page(
         if answer["replicas"] > 1
         else "Run with --replicas for confidence bands."
     )
-    matrix = "The fractional order at the end" if result.x is not None else "The order at the end"
+    matrix = "The fractional order at the end" if origin(result).x(1) is not None else "The order at the end"
     figures = [
         ("Regret", f"Cost so far above the best that was found in hindsight. {bands}", plots.regret(shown)),
         (

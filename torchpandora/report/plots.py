@@ -11,7 +11,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from ..simulation.comparison import Standing
-from ..simulation.result import Result
+from ..simulation.result import Result, origin
 from ..simulation.statistics import half_width
 from ..studies.results import CELL, Study
 from ..text import visible
@@ -80,7 +80,8 @@ def heatmap(result: Result, names: Sequence[str] | None = None, ax: Any = None, 
     """
     n = result.order.shape[-1]
     order = result.order.reshape(-1, n)[0, :top].tolist()
-    x = np.eye(len(order)) if result.x is None else result.x.reshape(-1, n, n)[0, order, :top].cpu().numpy()
+    early = origin(result).x(top)
+    x = np.eye(len(order)) if early is None else early.reshape(-1, n, len(order))[0, order].cpu().numpy()
     ax = _axes(ax, 1.2 + 0.19 * max(8, len(order)))
     extent = (0.5, len(order) + 0.5, len(order) - 0.5, -0.5)
     image = ax.imshow(x, cmap="Blues", norm=PowerNorm(0.5, 0, 1), aspect="auto", extent=extent, interpolation="nearest")

@@ -5,16 +5,29 @@ import math
 import torch
 from torch import Tensor
 
-from .plan import Plan
+from torchpandora_kernels.arguments import Plan, Timeline
 
 
-def cumulative(x: Tensor, keys: Tensor | None = None) -> Plan:
-    """At each t place the unplaced box with the largest X_it."""
-    # The tilt sends boxes that differ by rounding error alone in order of their number.
-    mass = (-1e-7 * torch.arange(x.shape[-1], device=x.device, dtype=x.dtype)).expand(x.shape[:-1])
-    order = []
-    for column in x.unbind(-1):
-        mass = mass + column
-        order.append(mass.argmax(-1, keepdim=True))
-        mass = mass.scatter(-1, order[-1], -math.inf)
-    return Plan(torch.cat(order, -1)[..., None, :])
+def cumulative(x: Tensor, keys: Tensor | None, timeline: Timeline) -> Plan:
+    """In each slot place the unplaced boxes with the largest X_is, until it is full.
+
+    In the last slot every X is 1, so the slot before it decides.
+    """
+    n, slots = timeline.shape
+    ranks = torch.arange(n, device=x.device)
+    mass = (-timeline.tilt * ranks.to(x.dtype)).expand(x.shape[:-1])
+    if timeline.plain:
+        order = []
+        for column in x.unbind(-1):
+            mass = mass + column
+            order.append(mass.argmax(-1, keepdim=True))
+            mass = mass.scatter(-1, order[-1], -math.inf)
+        return Plan(torch.cat(order, -1).int()[..., None, :])
+    turn, used = torch.zeros_like(mass, dtype=torch.int64), torch.zeros_like(mass[..., :1])
+    for slot, end in enumerate((*timeline.edges[1:-1], math.inf)):
+        ranked, boxes = (mass + x[..., slot] * (slot < slots - 1)).sort(dim=-1, descending=True, stable=True)
+        costs = timeline.costs[boxes]
+        taken = (used + costs.cumsum(-1) - costs < end) & ranked.isfinite()
+        turn = turn.scatter(-1, boxes, (slot * n + ranks).where(taken, turn.gather(-1, boxes)))
+        mass, used = ranked.scatter(-1, boxes, ranked.where(~taken, -math.inf)), used + (costs * taken).sum(-1, True)
+    return Plan(turn.argsort(-1).int()[..., None, :])

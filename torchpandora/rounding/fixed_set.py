@@ -4,8 +4,9 @@ import math
 
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Plan
+
 from ..problem.randomness import uniform
-from .plan import Plan
 
 BETA = 1 + math.sqrt(2)
 

@@ -1,16 +1,23 @@
 """The paper's three roundings. Each goes on until every box has a place, and a box's place is its first."""
 
+import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Plan, Timeline
+
+from ..problem import host
 from ..problem.randomness import uniform
-from .plan import Plan
 
 
 def one_box(x: Tensor, keys: Tensor) -> Plan:
-    """At step t draw twice from X_·t / t. Past step n that is uniform, so the rest follow in random order."""
+    """At step t draw twice from X_·t / t. Past step n that is uniform, so the rest follow in random order.
+
+    x has a column for every position.
+    """
     n = x.shape[-1]
     draws = uniform(keys, 3 * n, x.dtype)
     ladder = x.cumsum(-1).cumsum(-2).mT.contiguous()
@@ -21,29 +28,26 @@ def one_box(x: Tensor, keys: Tensor) -> Plan:
     return Plan(draws[..., 2 * n :].scatter_reduce(-1, boxes, turns, "amin").argsort(dim=-1, stable=True))
 
 
-def _by_first_success(x: Tensor, chance: Tensor, keys: Tensor) -> Plan:
-    """Each box takes the first phase in which its coin of `chance` [..., boxes, phases] succeeds.
+@functools.lru_cache(maxsize=64)
+def gates(timeline: Timeline, rank: int, uniform: bool) -> Tensor:
+    """[slots]: a phase ends with each slot whose gate is not 0, and opens box i with probability gate × X_is.
 
-    Inside a phase, boxes go by their mean position under x.
+    For k boxes the gate is 8 at times 2, 4, 8 and so on. For a matroid it is 64 max(1, ln k) / t at every step t.
     """
-    n = x.shape[-1]
-    opened = 1 - (1 - chance.clamp(max=1)).cumprod(-1)
-    phase = torch.searchsorted(opened, uniform(keys, n, x.dtype).mT.contiguous()).mT
+    ends = np.array(timeline.edges[1:]) / timeline.least
+    if uniform:
+        table = np.zeros_like(ends)
+        table[np.searchsorted(ends, np.minimum(2.0 ** np.arange(1, 64), ends[-1]))] = 8
+    else:
+        table = 64 * max(1, math.log(rank)) * np.diff(ends, prepend=0) / ends
+    with torch.inference_mode(False):
+        return host.send(table, timeline.costs.device, timeline.costs.dtype)
+
+
+def in_phases(x: Tensor, keys: Tensor, timeline: Timeline, gates: Tensor) -> Plan:
+    """Each box takes the first phase that opens it. Inside a phase, boxes go by their mean time under x."""
+    opened = 1 - (1 - (gates * x.cumsum(-1)).clamp(max=1)).cumprod(-1)
+    phase = torch.searchsorted(opened, uniform(keys, x.shape[-2], x.dtype).mT.contiguous()).mT
     # Rounded, so that boxes which differ by noise alone go by their number.
-    mean = (1024 * (x * torch.arange(n, device=x.device)).sum(-1)).round().long()
-    return Plan((phase * (2048 * n) + mean[..., None, :]).argsort(dim=-1, stable=True))
-
-
-def k_boxes(x: Tensor, keys: Tensor) -> Plan:
-    """In phase l open each box with probability min(8 X_i,2^l, 1)."""
-    n = x.shape[-1]
-    ends = [min(2**phase, n) for phase in range(1, max(1, math.ceil(math.log2(n))) + 1)]
-    pieces = [x[..., start:end].sum(-1) for start, end in zip([0, *ends], ends, strict=False)]
-    return _by_first_success(x, 8 * torch.stack(pieces, -1).cumsum(-1), keys)
-
-
-def matroid_basis(x: Tensor, keys: Tensor, rank: int) -> Plan:
-    """At step t open each box with probability min(64 max(1, ln k) X_it / t, 1)."""
-    n = x.shape[-1]
-    steps = torch.arange(1, n + 1, device=x.device)
-    return _by_first_success(x, 64 * max(1, math.log(rank)) * x.cumsum(-1) / steps, keys)
+    mean = (1024 * (x * (timeline.times - timeline.times[0])).sum(-1)).round().long()
+    return Plan((phase * math.ceil(2048 * timeline.edges[-1]) + mean[..., None, :]).argsort(dim=-1, stable=True))

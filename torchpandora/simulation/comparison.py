@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..arguments import one_of
-from ..learners.policies import POLICIES, Policy
-from .result import Result
+from ..learners.policies import POLICIES, Policy, check_policy
+from .result import Result, beside
 from .run import simulate
 from .statistics import block_half_width
 
@@ -66,7 +65,7 @@ def compare(
     """
     if isinstance(policies, str) or not policies or options.get("checkpoints") is not None:
         raise ValueError("compare takes a list of at least one policy, and no checkpoints")
-    names = [str(policy) if isinstance(policy, Policy) else one_of(policy, POLICIES, "policy") for policy in policies]
+    names = [str(check_policy(policy)) for policy in policies]
     results: dict[str, Result] = {}
     for index, (name, policy) in enumerate(zip(names, policies, strict=True)):
 
@@ -74,7 +73,7 @@ def compare(
             return progress and progress(before * total + done, len(names) * total)
 
         result = simulate(values, policy=policy, replicas=replicas, progress=report if progress else None, **options)
-        results[f"{name} ({index + 1})" if name in results else name] = result._beside(
-            next(iter(results.values()), result)
+        results[f"{name} ({index + 1})" if name in results else name] = beside(
+            result, next(iter(results.values()), result)
         )
     return rank(results)

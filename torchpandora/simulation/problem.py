@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from ..arguments import whole
+from ..backends import Backend
 from ..offline.benchmarks import Hindsight, best_in_hindsight
-from ..problem.matroids import Matroid, VaryingQuota, as_matroid
+from ..problem.constraints import Constraint, as_constraint
+from ..problem.intake import take
 from ..problem.randomness import Purpose, derive, instance_keys, permutation
-from ..problem.sources import Source, as_source
+from ..problem.sources import Source
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     source: Source
-    matroid: Matroid
+    constraint: Constraint
     replicas: int | None
     shuffle: bool
     seed: int
@@ -27,12 +29,8 @@ class Problem:
 
     @classmethod
     def of(cls, values: Any, select: Any, replicas: int | None, shuffle: bool, seed: int) -> "Problem":
-        source = as_source(values)
-        matroid = as_matroid(select, source.shape[-1], source.shape[:-1], source.device)
-        matroid = matroid._map(lambda k: k.reshape(-1, source.shape[-2]))
         return cls(
-            source,
-            matroid,
+            *take(values, select),
             None if replicas is None else whole(replicas, "replicas"),
             shuffle,
             whole(seed, "seed", 0),
@@ -51,14 +49,16 @@ class Problem:
         return (*(() if self.replicas is None else (self.replicas,)), *self.source.shape[:-2])
 
     @property
-    def largest(self) -> Matroid | int:
+    def largest(self) -> Constraint:
         """The constraint that a learner is made with."""
-        return self.matroid.rank if isinstance(self.matroid, VaryingQuota) else self.matroid
+        return as_constraint(self.constraint.matroid, self.constraint.n) if self.constraint.varies else self.constraint
 
     def hindsight(self, opening_cost: float, against: str) -> Hindsight:
         """Solved once, with no timed search, however many policies are played on this problem."""
         if (opening_cost, against) not in self._solved:
-            self._solved[opening_cost, against] = best_in_hindsight(self.source, self.matroid, opening_cost, against, 0)
+            self._solved[opening_cost, against] = best_in_hindsight(
+                self.source, self.constraint, opening_cost, against, 0
+            )
         return self._solved[opening_cost, against]
 
     def group(self, first: int, last: int) -> "Group":
@@ -86,9 +86,9 @@ class Group:
     def _shuffled(self) -> Tensor:
         return permutation(derive(self.keys, Purpose.SHUFFLE), self.problem.rounds)
 
-    def read(self, start: int, stop: int) -> tuple[Tensor, Matroid]:
+    def read(self, start: int, stop: int, backend: Backend | None = None) -> tuple[Tensor, Constraint]:
         """Values [instances, rounds, boxes], and their constraint."""
         source = self.problem.source
         rounds = self._shuffled[:, start:stop] if self.problem.shuffle else slice(start, stop)
-        matroid = self.problem.matroid._map(lambda k: k[self.data[:, None], source._numbers(rounds)])
-        return source._chunk(self.data, rounds), matroid
+        constraint = self.problem.constraint.map(lambda k: k[self.data[:, None], source.numbers(rounds)])
+        return source.chunk(self.data, rounds, backend), constraint

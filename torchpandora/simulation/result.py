@@ -5,16 +5,17 @@ import functools
 import math
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..arguments import one_of, positive
-from ..learners.learner import Learner
 from ..learners.record import Rounds
+from ..learners.strategy import Strategy
 from ..offline.benchmarks import Hindsight, benchmark_cost
 from ..problem.checks import wide
+from ..problem.timeline import expand, timeline_for
 from .problem import Problem
 from .recorder import Recorder
 
@@ -25,21 +26,42 @@ def running_mean(per_round: Tensor, solvable: Tensor) -> Tensor:
     return ((per_round.where(solvable > 0, 0) * counts).cumsum(-1) / counts.cumsum(-1)).to(per_round.dtype)
 
 
+class Learned(NamedTuple):
+    order: Tensor  # [instances, boxes]
+    limits: Tensor
+    x: Tensor | None  # [instances, boxes, slots]
+
+
 class Ending:
-    """What a learner ended with. It is worked out when first asked for, and the learner is then let go."""
+    """What a group of learners ended with. It is worked out when first asked for, and they are then let go."""
 
-    def __init__(self, learner: Learner) -> None:
-        self._held: Any = learner
+    def __init__(self, strategy: Strategy) -> None:
+        self._held: Strategy | Learned = strategy
 
-    def settle(self) -> tuple[Any, ...]:
-        """Order, limits and x, each with one leading dimension."""
-        if isinstance(learner := self._held, Learner):
-            plan = (part.reshape(-1, learner.n_boxes) for part in learner.plan())
-            self._held = (*plan, learner.strategy.fractional_order())
+    def settle(self) -> Learned:
+        if isinstance(self._held, Strategy):
+            self._held = Learned(*self._held.plan(), self._held.fractional_order())
         return self._held
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_held": self.settle()}
+
+
+class Origin(NamedTuple):
+    """What a result was made from, and makes its lazy fields from."""
+
+    problem: Problem
+    endings: list[Ending]
+    slots: str
+
+    def learned(self, name: str) -> Any:
+        pieces = [getattr(ending.settle(), name) for ending in self.endings]
+        return None if pieces[0] is None else torch.cat(pieces).reshape(*self.problem.batch_shape, *pieces[0].shape[1:])
+
+    def x(self, positions: int | None = None) -> Tensor | None:
+        """[..., boxes, positions], for all the positions or the first few."""
+        x = self.learned("x")
+        return None if x is None else expand(x, timeline_for(x.shape[-2], self.slots, x.dtype, x.device), positions)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -53,32 +75,26 @@ class Result(Rounds):
     rounds: Tensor  # the round, counted from 1, at which each entry ends
     candidates: tuple[str, ...]
     followed: Tensor  # [..., candidates]: the share of the rounds in which each was followed
-    backend: str
+    backend: str  # whose kernels did all the work that goes round by round; else "torch"
+    operations: dict[str, str]  # the back end that each operation ran on
     against: str
     opening_cost: float
-    _problem: Problem
-    _endings: list[Ending]
-
-    def _learned(self, part: int) -> Any:
-        pieces = [ending.settle()[part] for ending in self._endings]
-        return (
-            None if pieces[0] is None else torch.cat(pieces).reshape(*self._problem.batch_shape, *pieces[0].shape[1:])
-        )
+    _origin: Origin
 
     @functools.cached_property
     def order(self) -> Tensor:
         """[..., boxes]: the order learned. See `Learner.plan`."""
-        return self._learned(0)
+        return self._origin.learned("order")
 
     @functools.cached_property
     def limits(self) -> Tensor:
         """[..., boxes]: stop after opening j if the price is at most limits[j]."""
-        return self._learned(1)
+        return self._origin.learned("limits")
 
     @functools.cached_property
     def x(self) -> Tensor | None:
         """[..., boxes, positions]: the last fractional order, if the policy keeps one."""
-        return self._learned(2)
+        return self._origin.x()
 
     @property
     def mean_cost(self) -> Tensor:
@@ -92,12 +108,12 @@ class Result(Rounds):
     @property
     def hindsight(self) -> Hindsight:
         """The best fixed order or set for each set of data, computed on first use and with no timed search."""
-        return self._problem.hindsight(self.opening_cost, self.against)
+        return self._origin.problem.hindsight(self.opening_cost, self.against)
 
     @functools.cached_property
     def _benchmark(self) -> Tensor:
         """What the best order or set found pays, entry by entry."""
-        problem, n = self._problem, self._problem.source.shape[-1]
+        problem, n = self._origin.problem, self._origin.problem.source.shape[-1]
         instances = math.prod(problem.batch_shape)
         ends = None if self.solvable.dtype == torch.bool else self.rounds.tolist()
         recorder = Recorder(instances, problem.rounds, ends, self.cost.device)
@@ -105,9 +121,11 @@ class Result(Rounds):
         for some in _pieces(instances, max(1, 2**22 // (problem.rounds * n))):
             group = problem.group(some.start, some.stop)
             for rounds in _pieces(problem.rounds, max(1, 2**22 // n)):
-                values, matroid = group.read(rounds.start, rounds.stop)
+                values, constraint = group.read(rounds.start, rounds.stop)
                 size = None if sizes is None else sizes.reshape(-1)[group.data]
-                cost = benchmark_cost(values / self.opening_cost, matroid, orders[group.data], size) * self.opening_cost
+                cost = (
+                    benchmark_cost(values / self.opening_cost, constraint, orders[group.data], size) * self.opening_cost
+                )
                 recorder.add(some, rounds.start, {"cost": cost, "solvable": cost.isfinite()})
         return recorder.finish(self.cost.dtype)["cost"].reshape(self.cost.shape)
 
@@ -125,10 +143,6 @@ class Result(Rounds):
             benchmark = self.hindsight.lower[..., None]
         return running_mean(paid, self.solvable) - positive(alpha, "alpha") * benchmark
 
-    def _beside(self, other: "Result") -> "Result":
-        """This result with the benchmark of `other`, a run on the same rounds, so that it is solved once."""
-        return dataclasses.replace(self, _problem=other._problem, against=other.against)
-
     def export(self, path: str | os.PathLike[str], names: list[str] | None = None) -> None:
         """Write a row for each instance and entry to a .csv or .parquet file. `names` label the boxes of a trace."""
         from ..io.export import export_rounds
@@ -138,6 +152,20 @@ class Result(Rounds):
     def __repr__(self) -> str:
         mean = float(self.mean_cost.nanmean())
         return f"Result(shape={list(self.cost.shape)}, mean_cost={mean:.6g}, backend={self.backend!r})"
+
+
+def origin(result: Result) -> Origin:
+    return result._origin
+
+
+def benchmark_paid(result: Result) -> Tensor:
+    return result._benchmark
+
+
+def beside(result: Result, other: Result) -> Result:
+    """`result` with the benchmark of `other`, a run on the same rounds, so that it is solved once."""
+    shared = result._origin._replace(problem=other._origin.problem)
+    return dataclasses.replace(result, _origin=shared, against=other.against)
 
 
 def _pieces(total: int, size: int) -> Iterator[slice]:

@@ -1,21 +1,32 @@
 """The round loop over a table or a stream."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..arguments import positive, whole
-from ..learners.learner import Learner
-from ..learners.orders.history import Refitted
+from ..backends import free_memory
+from ..learners.build import strategy_for
+from ..learners.options import Options
 from ..learners.policies import Policy
+from ..learners.strategy import Strategy
 from .problem import Problem
 from .recorder import Recorder, checkpoint_rounds
-from .result import Ending, Result
+from .result import Ending, Origin, Result
 
-MEMORY = 2**29
+
+class Run(NamedTuple):
+    """How a problem is played and recorded. See `simulate`."""
+
+    backend: str = "auto"
+    samples: int = 1
+    checkpoints: Any = None
+    trace: bool = False
+    memory: float | None = None
+    progress: Callable[[int, int], Any] | None = None
 
 
 def simulate(
@@ -33,19 +44,20 @@ def simulate(
     interval: int | None = None,
     update: str = "subgradient",
     solver: str = "interior",
+    slots: str = "auto",
     samples: int = 1,
     replicas: int | None = None,
     shuffle: bool = False,
     checkpoints: Any = None,
     trace: bool = False,
-    memory: float = MEMORY,
+    memory: float | None = None,
     progress: Callable[[int, int], Any] | None = None,
 ) -> Result:
     """Play values [..., rounds, boxes] online, with a fresh `Learner` for each instance.
 
     A round costs opening_cost × (boxes opened) + the values selected. `values` is a tensor, an array, a data
     frame, a `Table`, `Baskets` or a stream; inf marks a box that cannot be selected. `select` is 1, k, a
-    `Matroid`, or k for each round [..., rounds]. The options up to `solver` are those of `Learner`.
+    `Matroid`, or k for each round [..., rounds]. The options up to `slots` are those of `Learner`.
 
     Args:
         samples: Monte-Carlo roundings a round, reported as their mean and standard error.
@@ -53,115 +65,81 @@ def simulate(
         shuffle: each instance takes the rounds in its own random order.
         checkpoints: record only at these rounds, or at this many spaced evenly in log(round).
         trace: record each round's order and selection.
-        memory: about how many bytes to work in, beside the input and the result.
+        memory: about how many bytes to work in, beside the input and the result. By default 512 MiB on a CPU, and
+            most of what is free on a GPU.
         progress: called with (rounds done, rounds in all), counted over all instances.
     """
     problem = Problem.of(values, select, replicas, shuffle, seed)
-    options: dict[str, Any] = {
-        "feedback": feedback,
-        "policy": policy,
-        "opening_cost": opening_cost,
-        "tol": tol,
-    }
-    options |= {"step_size": step_size, "backend": backend, "against": against, "interval": interval}
-    options |= {"update": update, "solver": solver}
-    return play_problem(problem, options, samples, checkpoints, trace, memory, progress)
+    options = Options.among(locals() | {"horizon": problem.rounds})
+    return play_problem(problem, options, Run(backend, whole(samples, "samples"), checkpoints, trace, memory, progress))
 
 
-def learner_for(problem: Problem, keys: torch.Tensor, **options: Any) -> Learner:
-    """A fresh learner for the instances with these keys. A single instance has no batch dimension."""
-    source, batch = problem.source, (len(keys),) * (len(keys) > 1)
-    given: dict[str, Any] = {
-        "n_boxes": source.shape[-1],
-        "select": problem.largest,
-        "horizon": problem.rounds,
-    } | options
-    learner = Learner(batch_shape=batch, dtype=source.dtype, device=source.device, **given)
-    learner.keys = keys
-    return learner
+def _budget(problem: Problem, run: Run, ends: list[int] | None) -> float:
+    """The bytes to work in. By default, the result's share of a GPU is set aside first."""
+    if run.memory is not None:
+        return positive(run.memory, "memory")
+    device, n = problem.source.device, problem.source.shape[-1]
+    entries = math.prod(problem.batch_shape) * (problem.rounds if ends is None else 4 * len(ends))
+    result = entries * (9 * problem.source.dtype.itemsize + 9 * n * run.trace) * (device.type != "cpu")
+    return max((free := free_memory(device)) - result, free / 8)
 
 
-def play_problem(
-    problem: Problem,
-    options: dict[str, Any],
-    samples: int = 1,
-    checkpoints: Any = None,
-    trace: bool = False,
-    memory: float = MEMORY,
-    progress: Callable[[int, int], Any] | None = None,
-) -> Result:
-    """`simulate` on a checked problem, with `options` for its learners."""
-    fresh: Callable[[torch.Tensor], Learner] = functools.partial(learner_for, problem, **options)
-    cells = int(positive(memory, "memory")) // problem.source.dtype.itemsize
-    group = _group_size(fresh(problem.group(0, 1).keys), problem, whole(samples, "samples"), cells)
-    return play_through(problem, fresh, group, samples, checkpoints, trace, cells // 4, progress)
+def group_size(probe: Strategy, problem: Problem, run: Run, memory: float) -> int:
+    """How many instances to play at once: all that fit, with stretches long enough to be worth their launches."""
+    backend, device, size = probe.backend, probe.keys.device, probe.like.itemsize
+    held = size * probe.cells_held(problem.rounds) + 24 * problem.rounds * problem.shuffle
+    rounds = min(problem.rounds, backend.least_stretch(device))
+    stretch = size * probe.cells_per_round(probe.blank(run.samples, run.trace)) * rounds
+    return max(1, int(min(memory / (held + stretch), backend.stretch_limit(device) / stretch)))
 
 
-def _group_size(probe: Learner, problem: Problem, samples: int, cells: int) -> int:
-    """How many instances fit: their state twice over, and stretches long enough to be worth a launch."""
-    n, proposers = probe.n_boxes, probe.strategy.proposers.values()
-    state = sum(buffer.numel() for buffer in probe.buffers()) + 4 * problem.rounds * problem.shuffle
-    windows = sum(min(p.window, 2 * problem.rounds) * (n + 1) for p in proposers if isinstance(p, Refitted))
-    each = probe.strategy.cells_per_round(n, samples, probe._backend(), probe.select)
-    return max(
-        1,
-        min(
-            cells // (2 * (4 * state + windows)),
-            probe._stretch_length(samples, cells // 4) // 64 or cells // (4 * each),
-        ),
-    )
-
-
-def play_through(
-    problem: Problem,
-    make_learner: Callable[[torch.Tensor], Learner],
-    group_size: int,
-    samples: int = 1,
-    checkpoints: Any = None,
-    trace: bool = False,
-    cells: int | None = None,
-    progress: Callable[[int, int], Any] | None = None,
-) -> Result:
-    """Play every instance of `problem`, `group_size` at a time, each group with `make_learner(its keys)`."""
-    instances, rounds = math.prod(problem.batch_shape), problem.rounds
-    ends = checkpoint_rounds(checkpoints, rounds)
-    if trace and ends is not None:
+def play_problem(problem: Problem, options: Options, run: Run, going: Strategy | None = None) -> Result:
+    """`simulate` on a checked problem, a group of instances at a time. `going` plays them all, from where it is."""
+    instances, rounds, source = math.prod(problem.batch_shape), problem.rounds, problem.source
+    ends = checkpoint_rounds(run.checkpoints, rounds)
+    if run.trace and ends is not None:
         raise ValueError("trace records every round, so it cannot be combined with checkpoints")
-    recorder = Recorder(instances, rounds, ends, problem.source.device)
+
+    def fresh(keys: Tensor) -> Strategy:
+        return going or strategy_for(options, problem.largest, keys, source.dtype, run.backend)
+
+    memory, recorder = _budget(problem, run, ends), Recorder(instances, rounds, ends, source.device)
+    size = instances if going or instances == 1 else group_size(fresh(problem.group(0, 1).keys), problem, run, memory)
+    size = -(-instances // -(-instances // size))
     shares, endings = [], []
-    group_size = -(-instances // -(-instances // group_size))
-    for first in range(0, instances, group_size):
-        some = slice(first, min(first + group_size, instances))
+    for first in range(0, instances, size):
+        some = slice(first, min(first + size, instances))
         group = problem.group(some.start, some.stop)
-        learner = make_learner(group.keys)
-        followed = group.keys.new_zeros(len(group.keys), len(learner.candidates))
-        length, done = learner._stretch_length(samples, cells), 0
+        strategy, count = fresh(group.keys), some.stop - some.start
+        held = count * source.dtype.itemsize * strategy.cells_held(rounds)
+        length, done = strategy.stretch_length(run.samples, run.trace, max(memory - held, memory / 8)), 0
+        followed = group.keys.new_zeros(count, len(strategy.candidates))
         while done < rounds:
             # With someone watching, stretches start short and double, so that slow runs show life early.
-            stop = min(rounds, done + (min(length, max(16, min(done, rounds // 50))) if progress else length))
-            for fields in learner._play(*group.read(done, stop), samples, trace):
+            stop = min(rounds, done + (min(length, max(16, min(done, rounds // 50))) if run.progress else length))
+            for fields in strategy.play(*group.read(done, stop, strategy.backend), run.samples, run.trace):
                 recorder.add(some, done, fields)
                 picks = fields["candidate"].long()
                 followed.scatter_add_(1, picks, torch.ones_like(picks))
                 done += picks.shape[1]
-            if progress:
-                progress(first * rounds + done * len(group.keys), instances * rounds)
-        shares.append(followed.to(problem.source.dtype) / rounds)
-        endings.append(Ending(learner))
-        if group_size < instances:  # the next group needs this one's memory
+            if run.progress:
+                run.progress(first * rounds + done * count, instances * rounds)
+        shares.append(followed.to(source.dtype) / rounds)
+        endings.append(Ending(strategy))
+        if size < instances:  # the next group needs this one's memory
             endings[-1].settle()
 
-    tensors = {"orders": None, "selected": None, "followed": torch.cat(shares), **recorder.finish(problem.source.dtype)}
+    tensors = {"orders": None, "selected": None, "followed": torch.cat(shares), **recorder.finish(source.dtype)}
     shaped: dict[str, Any] = {
         k: None if v is None else v.reshape(*problem.batch_shape, *v.shape[1:]) for k, v in tensors.items()
     }
     return Result(
         **shaped,
         rounds=recorder.ends,
-        candidates=learner.candidates,
-        backend=learner.strategy.runs_on(learner._backend(), learner.select),
-        against=learner._options.against,
-        opening_cost=learner._options.opening_cost,
-        _problem=problem,
-        _endings=endings,
+        candidates=tuple(candidate.name for candidate in strategy.candidates),
+        backend=strategy.backend.verdict(),
+        operations=dict(strategy.backend.ran),
+        against=strategy.options.against,
+        opening_cost=strategy.options.opening_cost,
+        _origin=Origin(problem, endings, strategy.options.slots),
     )

@@ -1,4 +1,4 @@
-"""The family that a learned stop chooses from: stop when price <= scale · b · (boxes opened)^p.
+"""The family that a learned stop chooses from: stop when price <= scale · b · (cost paid)^p.
 
 The curved half, p = 1.5, grows impatient: in a good order, each further box is less likely to help.
 """
@@ -6,15 +6,19 @@ The curved half, p = 1.5, grows impatient: in a good order, each further box is 
 import torch
 from torch import Tensor
 
-LINES = 32
+from torchpandora_kernels.constants import LINES
 
 
-def line_grid(n: int, like: Tensor) -> Tensor:
-    """[n, LINES] limits at scale 1: p is 1 or 1.5, and b runs from 1/32 to 5.7 in steps of √2."""
+def line_family(like: Tensor) -> Tensor:
+    """[2, LINES]: b in the first row for p = 1, and in the second for p = 1.5. It runs from 1/32 to 5.7 by √2."""
     index = torch.arange(LINES, device=like.device)
     slope = 2 ** (((index % 16).to(like.dtype) - 10) / 2)
-    power = 1 + (index // 16).to(like.dtype) / 2
-    return slope * torch.arange(1, n + 1, device=like.device, dtype=like.dtype)[:, None] ** power
+    return slope * (index // 16 == torch.arange(2, device=like.device)[:, None])
+
+
+def line_limits(line: Tensor, paid: Tensor) -> Tensor:
+    """The limits of lines [..., 2], after paying [..., n]."""
+    return paid * (line[..., :1] + line[..., 1:] * paid.sqrt())
 
 
 def line_prior(like: Tensor) -> Tensor:

@@ -5,19 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from .play import openings
 
-
-def ski_rental(prices: Tensor, draws: Tensor) -> Tensor:
+def ski_rental(prices: Tensor, draws: Tensor, paid: Tensor) -> Tensor:
     """Limits that pay at most e/(e−1) times the scenario-aware cost in expectation.
 
-    Whenever openings + price reaches a new low, at price p, draw τ with density e^(τ/p) / (p (e−1)) on [0, p]
-    and plan to stop after ⌊τ⌋ more openings. One τ drawn once would not do, since the price falls.
+    Whenever the cost paid + price reaches a new low, at price p, draw τ with density e^(τ/p) / (p (e−1)) on [0, p]
+    and plan to stop before the opening that would take the further cost past τ. One τ drawn once would not do, since the price falls.
     Limit j depends on the first j prices and draws only.
     """
-    steps = openings(prices)
-    totals = steps + prices
+    totals = paid + prices
     record = totals < torch.nn.functional.pad(totals.cummin(-1).values[..., :-1], (1, 0), value=math.inf)
-    restart = (record * (steps - 1)).long().cummax(-1).values
-    deadline = (steps + (prices * (draws * (math.e - 1)).log1p()).floor()).gather(-1, restart)
-    return torch.full_like(prices, math.inf).where(steps >= deadline, -math.inf)
+    restart = (record * torch.arange(prices.shape[-1], device=prices.device)).cummax(-1).values
+    patience = (prices * (draws * (math.e - 1)).log1p()).gather(-1, restart)
+    further = torch.nn.functional.pad(paid[..., 1:], (0, 1), value=math.inf) - paid.gather(-1, restart)
+    return torch.full_like(prices, math.inf).where(further > patience, -math.inf)

@@ -10,6 +10,7 @@ from typing import Any
 
 from ..arguments import one_of, positive, whole
 from ..io.settings import Settings
+from ..problem.timeline import SLOTS
 from ..simulation import streams
 
 # Each of these may be a list, at the top or inside a [[data]] entry. The study is their product.
@@ -29,6 +30,7 @@ _SCALARS: dict[str, Any] = {
     "tol": 1e-3,
     "dtype": "float32",
     "batch": 64,
+    "slots": "auto",
 }
 _READ_OPTIONS = [field.name for field in dataclasses.fields(Settings)]
 
@@ -121,5 +123,6 @@ def load_config(config: Any) -> tuple[dict[str, Any], Path]:
         "tol": positive(given["tol"], "tol"),
         "dtype": one_of(given["dtype"], ("float32", "float64"), "dtype"),
         "batch": whole(given["batch"], "batch"),
+        "slots": one_of(given["slots"], SLOTS, "slots"),
         "data": data,
     }, base

@@ -13,7 +13,7 @@ import pyarrow as pa
 from .. import __version__
 from ..files import TEMPORARY, write_atomically
 from ..io.export import write_table
-from .results import FORMAT, RESULTS, Study, check_format, read_rows
+from .results import FORMAT, RESULTS, Study, current, read_rows
 
 _log = logging.getLogger("torchpandora")
 
@@ -28,6 +28,15 @@ def _differences(old: Any, new: Any, path: str = "") -> list[str]:
     if old == new:
         return []
     return [f"{path} changed" if path == "data" or "sha256" in path else f"{path} was {old!r} and is now {new!r}"]
+
+
+def as_begun(path: Path, config: dict[str, Any]) -> dict[str, Any]:
+    """`config`, with every position kept if the folder was begun in format 1, which knew no other way."""
+    try:
+        old = json.loads((path / "study.json").read_bytes())["format"] == 1
+    except (OSError, ValueError, KeyError, TypeError):  # `Folder.claim` says what is wrong
+        old = False
+    return config | {"slots": "all"} if old else config
 
 
 class Folder:
@@ -73,7 +82,7 @@ class Folder:
             stored = json.loads(self.manifest.read_bytes())
         except ValueError:
             raise ValueError(f"{self.manifest} is damaged; restore it, or choose another folder") from None
-        check_format(stored, self.manifest)
+        stored = current(stored, self.manifest)
         if changes := _differences(stored["config"], self.about["config"]):
             raise ValueError(f"{self.path} holds a different study ({'; '.join(changes[:3])}); choose another folder")
         if changes := _differences(stored["versions"], self.about["versions"]):

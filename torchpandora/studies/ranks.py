@@ -10,16 +10,21 @@ import torch
 import torch.distributed as dist
 
 
+def own_device(name: Any) -> torch.device:
+    """Under torchrun, a bare "cuda" means this rank's own GPU. Nothing is opened on any GPU to find that out."""
+    device, joined = torch.device(name), dist.is_available() and dist.is_initialized()
+    ranks = dist.get_world_size() if joined else int(os.environ.get("WORLD_SIZE", "1"))
+    if device.type != "cuda" or device.index is not None or ranks == 1:
+        return device
+    return torch.device(
+        "cuda", int(os.environ.get("LOCAL_RANK") or (dist.get_rank() if joined else os.environ["RANK"]))
+    )
+
+
 class Ranks:
     def __init__(self, group: Any) -> None:
         self.group = group
         self.rank, self.count = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
-
-    def device(self, name: Any) -> torch.device:
-        """A bare "cuda" means this rank's own GPU."""
-        device = torch.device(name)
-        bare = device.type == "cuda" and device.index is None and self.count > 1
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", self.rank))) if bare else device
 
     def together(self, step: Callable[[], Any]) -> Any:
         """Run `step` on every rank and return rank 0's result. If it fails anywhere, it fails everywhere."""

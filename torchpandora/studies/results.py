@@ -15,19 +15,23 @@ import pyarrow.parquet as pq
 from ..io.export import METADATA_KEY
 from ..simulation.statistics import exponent, half_width
 
-FORMAT = 1
+FORMAT = 2
 RESULTS = "results.parquet"
 # The columns that tell one cell of the grid from another.
 CELL = ("data", "n", "select", "against", "feedback", "policy", "step_size", "horizon")
 
 
-def check_format(about: Any, path: Path) -> None:
+def current(about: Any, path: Path) -> dict[str, Any]:
+    """A stored study's metadata, in the present format. Format 1 had no `slots`, and kept every position."""
     if not isinstance(about, dict) or about.get("kind") != "study":
         raise ValueError(f"{path} is not from a torchpandora study")
+    if about.get("format") == 1:
+        return about | {"format": 2, "config": about["config"] | {"slots": "all"}}
     if about.get("format") != FORMAT:
         raise ValueError(
             f"{path} is in format {about.get('format')}, and this release reads {FORMAT}: upgrade torchpandora"
         )
+    return about
 
 
 def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
@@ -38,8 +42,7 @@ def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
         about = json.loads((table.schema.metadata or {}).get(METADATA_KEY, "null"))
     except (pa.ArrowException, OSError, ValueError) as error:
         raise ValueError(f"{path} is truncated or damaged ({getattr(error, 'strerror', None) or error})") from None
-    check_format(about, path)
-    return table.replace_schema_metadata(), about
+    return table.replace_schema_metadata(), current(about, path)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

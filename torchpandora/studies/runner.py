@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .config import load_config
-from .folder import Folder
-from .ranks import join
+from .folder import Folder, as_begun
+from .ranks import join, own_device
 from .results import Study, load_study
 from .shards import Plan
 
@@ -27,9 +27,10 @@ def study(
     with (rounds done, rounds in all) of its own share.
     """
     settled, base = load_config(config)
+    settled = as_begun(Path(out), settled)
     folder = Folder(Path(out), settled)
     with join() as ranks:
-        plan, first = Plan(settled, base, ranks.device(device), backend), ranks.rank == 0
+        plan, first = Plan(settled, base, own_device(device), backend), ranks.rank == 0
 
         def prepare() -> list[int] | None:
             folder.claim()

@@ -13,14 +13,17 @@ import torch
 
 from ..io.matroid_file import read_matroid
 from ..io.reader import read
-from ..learners.learner import Learner
-from ..problem.matroids import as_matroid
-from ..problem.sources import Rows, Source, Stacked, as_source
+from ..learners.build import strategy_for
+from ..learners.options import Options
+from ..problem.checks import check_dtype
+from ..problem.constraints import Constraint, as_constraint
+from ..problem.intake import take
+from ..problem.sources import Rows, Source, Stacked
 from ..simulation import streams
 from ..simulation.problem import Problem
 from ..simulation.recorder import checkpoint_rounds
-from ..simulation.result import running_mean
-from ..simulation.run import play_problem
+from ..simulation.result import benchmark_paid, running_mean
+from ..simulation.run import Run, play_problem
 from .config import AXES
 
 
@@ -55,7 +58,7 @@ class Plan:
 
     def __init__(self, config: dict[str, Any], base: Path, device: Any, backend: str) -> None:
         self.config, self.base, self.device, self.backend = config, base, device, backend
-        self.dtype = getattr(torch, config["dtype"])
+        self.dtype = check_dtype(getattr(torch, config["dtype"]), device)
         self.tables = {
             index: read(base / entry["file"], **{k: v for k, v in entry["parameters"].items() if k != "shuffle"})
             for index, entry in enumerate(config["data"])
@@ -89,32 +92,28 @@ class Plan:
             setting = Setting(
                 **cell, shuffle=entry["parameters"].get("shuffle", False), opening_cost=entry["opening_cost"]
             )
-            options: dict[str, Any] = self._options(setting) | {
-                "select": self._matroid(setting, index),
-                "horizon": setting.horizon,
-            }
-            learner = Learner(setting.n, dtype=self.dtype, device=self.device, **options)
+            options, keys = self._options(setting), torch.zeros(1, dtype=torch.int64, device=self.device)
+            strategy_for(options, self._constraint(setting, index), keys, self.dtype, self.backend)
         except (TypeError, ValueError) as error:
             raise ValueError(f"in [[data]] {entry['name']!r}: {error}") from None
-        return dataclasses.replace(setting, feedback=learner._options.feedback)
+        return dataclasses.replace(setting, feedback=options.feedback)
 
-    def _options(self, setting: Setting) -> dict[str, Any]:
-        options = {name: getattr(setting, name) for name in ("against", "feedback", "policy", "opening_cost")}
+    def _options(self, setting: Setting) -> Options:
         step_size = None if setting.step_size == "anytime" else setting.step_size
-        return options | {"step_size": step_size, "tol": self.config["tol"], "backend": self.backend}
+        return Options.among(self.config | dataclasses.asdict(setting) | {"step_size": step_size})
 
-    def _matroid(self, setting: Setting, index: int) -> Any:
+    def _constraint(self, setting: Setting, index: int) -> Constraint:
         if not isinstance(setting.select, str):
-            return as_matroid(setting.select, setting.n)
+            return as_constraint(setting.select, setting.n)
         names = self.tables[index].names if index in self.tables else [str(box) for box in range(setting.n)]
-        return read_matroid(self.base / setting.select, names)
+        return as_constraint(read_matroid(self.base / setting.select, names), setting.n)
 
     def _source(self, index: int, n: int, horizon: int) -> Source:
         """A stream has an instance for each seed, the same for every policy and horizon. A file repeats if short."""
         entry = self.config["data"][index]
         if index in self.tables:
-            source = as_source(self.tables[index].values.to(self.device, self.dtype))
-            return Rows(source, torch.arange(horizon) % source.shape[-2])
+            source = take(self.tables[index].values.to(self.device, self.dtype)).source
+            return Rows(source, torch.arange(horizon, device=self.device) % source.shape[-2])
         common = {"instances": max(self.config["seeds"]) + 1, "dtype": self.dtype, "device": self.device}
         return getattr(streams, entry["stream"])(n, horizon, **entry["parameters"], **common)
 
@@ -123,7 +122,7 @@ class Plan:
             (self._source(i, setting.n, setting.horizon), 0 if i in self.tables else seed) for i, seed in instances
         ]
         seeds = torch.tensor([seed for _, seed in instances], device=self.device)
-        return Problem(Stacked(picks), self._matroid(setting, instances[0][0]), None, setting.shuffle, 0, seeds)
+        return Problem(Stacked(picks), self._constraint(setting, instances[0][0]), None, setting.shuffle, 0, seeds)
 
     def rows_in(self, shard: Shard) -> int:
         return len(shard.instances) * len(checkpoint_rounds(self.config["checkpoints"], shard.setting.horizon) or ())
@@ -133,9 +132,8 @@ class Plan:
         setting = shard.setting
         # Shards that differ only in the learner share a problem, and so its hindsight.
         problem = self._problem(dataclasses.replace(setting, feedback="", policy="", step_size=""), shard.instances)
-        result = play_problem(
-            problem, self._options(setting), checkpoints=self.config["checkpoints"], progress=progress
-        )
+        run = Run(self.backend, checkpoints=self.config["checkpoints"], progress=progress)
+        result = play_problem(problem, self._options(setting), run)
         best, shape = result.hindsight, result.cost.shape
 
         def flat(tensor: torch.Tensor) -> np.ndarray:
@@ -149,12 +147,12 @@ class Plan:
         for axis in AXES:
             value = getattr(setting, axis)
             columns[axis] = [value if axis in ("n", "horizon") else str(value)] * result.cost.numel()
-        columns |= {"seed": flat(torch.tensor(shard.instances)[:, 1:]), "round": flat(result.rounds)}
+        columns |= {"seed": flat(torch.tensor(shard.instances, device="cpu")[:, 1:]), "round": flat(result.rounds)}
         columns |= {name: flat(getattr(result, name).cumsum(-1)) for name in ("solvable", "explored", "mistakes")}
         for name in ("cost", "opened", "scenario_aware_cost", "relaxed_cost"):
             known = result.solvable * (name != "relaxed_cost" or setting.feedback == "full")
             columns[name] = flat(running_mean(getattr(result, name), known))
-        columns["benchmark"] = flat(running_mean(result._benchmark, result.solvable))
+        columns["benchmark"] = flat(running_mean(benchmark_paid(result), result.solvable))
         columns |= {f"hindsight_{name}": flat(getattr(best, name)[:, None]) for name in ("lower", "upper", "exact")}
         columns["regret"] = columns["cost"] - columns["benchmark"]
         columns["alpha_regret"] = columns["cost"] - self.config["alpha"] * columns["benchmark"]

@@ -1,1 +1,18 @@
-"""Numba kernels. Each releases the GIL and works on a range of instances."""
+"""Numba kernels. Each is a function with the name and the signature of its torch definition."""
+
+MODULES = {
+    "survey": "selection",
+    "generate": "streams",
+    "project": "projection",
+    "project_euclidean": "euclidean",
+    "relax_rounds": "relaxations",
+    "follow_leader": "rounds",
+    "follow_recent": "recency",
+    "remember": "history",
+    "fit_greedy": "greedy",
+    "fit_weitzman": "weitzman",
+    "draw_orders": "thompson",
+    "count_hits": "thompson",
+    "mix": "mixture",
+    "play": "play",
+}

@@ -1,13 +1,15 @@
-"""Steps in log v that do better than a plain sweep. Both expect the column sums in the vector after v."""
+"""Steps in log v that do better than a plain sweep. Both expect the vector after v to hold each column's sum
+as a share of its goal.
+"""
 
 import math
 
+from ..constants import TINY
+from .compiler import helper
 from .rows import fill
-from .runtime import helper
 from .simd import (
     LANES,
     Pointer,
-    add_rows,
     at,
     fma,
     hmax,
@@ -15,7 +17,6 @@ from .simd import (
     hsum,
     load,
     real,
-    row_dots,
     splat,
     store,
     vabs,
@@ -24,7 +25,7 @@ from .simd import (
     vmin,
     width,
 )
-from .workspace import parts
+from .workspace import Work, add_block, block_dots
 
 
 @helper
@@ -63,13 +64,13 @@ def anderson_step(v: Pointer, size: int, known: int) -> None:
 
 
 @helper
-def newton_step(work: Pointer, size: int, error: float, tol: float) -> int:
+def newton_step(work: Work, error: float, tol: float) -> int:
     """Move log v by a damped Newton step, found by conjugate gradients. Returns the passes over K.
 
-    With rows normalised, the column sums s have Jacobian H = diag(s) - x'x in log v. Near a permutation H is
+    With rows normalised, the column sums s have Jacobian H = diag(s) - x' diag(1 / heights) x in log v. Near a permutation H is
     a Laplacian whose degrees differ by many orders of magnitude, which the diagonal preconditioner removes.
     """
-    _, matrix, u, v = parts(work, size)
+    matrix, u, v, goals, size = work.matrix, work.u, work.v, work.goals, work.size
     sums, step, residual, search = at(v, size), at(v, 2 * size), at(v, 3 * size), at(v, 4 * size)
     inverse, image, scaled, block = at(v, 5 * size), at(v, 6 * size), at(v, 7 * size), at(v, 8 * size)
     zero = splat(v, 0)
@@ -77,14 +78,16 @@ def newton_step(work: Pointer, size: int, error: float, tol: float) -> int:
     goal = max(0.1 * error, 0.5 * tol)
 
     fill(image, size, 0.0)
-    for t in range(0, size, 2):
+    for t in range(work.slots):
+        factor = u[t] * u[t] / work.heights[t]
         for i in range(0, size, LANES):
-            a, b = load(matrix, t * size + i) * u[t], load(matrix, t * size + size + i) * u[t + 1]
-            store(image, i, fma(a, a, fma(b, b, load(image, i))))
+            cell = load(matrix, t * size + i)
+            store(image, i, fma(cell * factor, cell, load(image, i)))
     total = zero
     for i in range(0, size, LANES):
-        miss = 1 - load(sums, i)
-        weight = 1 / (vmax(load(sums, i) - load(image, i) * load(v, i) * load(v, i), 0) + damping)
+        wanted = load(goals, i)
+        miss, own = (1 - load(sums, i)) * wanted, load(image, i) * load(v, i) * load(v, i)
+        weight = 1 / (vmax(load(sums, i) * wanted - own, 0) + damping * wanted)
         store(inverse, i, weight)
         store(residual, i, miss)
         store(search, i, miss * weight)
@@ -97,12 +100,13 @@ def newton_step(work: Pointer, size: int, error: float, tol: float) -> int:
         for i in range(0, size, LANES):
             store(scaled, i, load(search, i) * load(v, i))
             store(image, i, zero)
-        for t in range(0, size, LANES):
-            store(block, 0, row_dots(at(matrix, t * size), size, scaled) * (load(u, t) * load(u, t)))
-            add_rows(image, at(matrix, t * size), size, block)
+        for t in range(0, work.slots, LANES):
+            factors = load(u, t) * load(u, t) / vmax(load(work.heights, t), TINY)
+            store(block, 0, block_dots(work, t, scaled) * factors)
+            add_block(work, t, image, block)
         total = zero
         for i in range(0, size, LANES):
-            product = (load(sums, i) + damping) * load(search, i) - load(image, i) * load(v, i)
+            product = (load(sums, i) + damping) * load(goals, i) * load(search, i) - load(image, i) * load(v, i)
             store(image, i, product)
             total = fma(product, load(search, i), total)
         curvature = hsum(total)
@@ -113,7 +117,7 @@ def newton_step(work: Pointer, size: int, error: float, tol: float) -> int:
             store(step, i, fma(load(search, i), length, load(step, i)))
             miss = load(residual, i) - load(image, i) * length
             store(residual, i, miss)
-            total, worst = fma(miss, miss * load(inverse, i), total), vmax(worst, vabs(miss))
+            total, worst = fma(miss, miss * load(inverse, i), total), vmax(worst, vabs(miss) * load(work.per_goal, i))
         if hmax(worst) <= goal:
             break
         previous, norm = norm, hsum(total)

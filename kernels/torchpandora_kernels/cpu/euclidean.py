@@ -2,8 +2,10 @@
 
 import torch
 
+from ..arguments import offer
+from .compiler import helper, kernel
 from .rows import INF, copy, fill
-from .runtime import Array, helper, kernel, launch, padded
+from .runtime import Array, launch, padded
 from .simd import LANES, Pointer, at, count, hmax, hsum, load, pointer, splat, store, vabs, vmax, where
 
 # Newton's method on a convex, piecewise linear sum reaches its root in a few steps from any start.
@@ -86,7 +88,8 @@ def _project(
                 x[instance, t, i] = max(work[t * size + i] - ahead[i] - a[t], 0)
 
 
-def project(y: torch.Tensor, tol: float, budget: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+@offer()
+def project_euclidean(y: torch.Tensor, tol: float, budget: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
     """[instances, n, n] -> x, residual, sweeps."""
     instances, n, _ = y.shape
     out = y.new_empty(y.shape), y.new_empty(instances), torch.empty(instances, dtype=torch.int64)

@@ -1,10 +1,12 @@
 """The relaxation for one box. Twin of `torchpandora.relaxations.one_box`."""
 
-from .rows import INF, smallest
-from .runtime import helper
+from ..constants import SHORT32, SHORT64
+from .compiler import helper, inlined
+from .rows import INF, argsort, smallest
 from .simd import (
     LANES,
     Pointer,
+    as_whole,
     at,
     bits,
     count,
@@ -19,64 +21,83 @@ from .simd import (
     where,
     width,
 )
-from .workspace import parts
+from .workspace import Work
+
+
+@inlined
+def nearly_one(like: Pointer) -> float:
+    return real(like, 1 - (SHORT32 if width(like) == 32 else SHORT64))
 
 
 @helper
-def nearly_one(like: Pointer) -> float:
-    return real(like, 1 - (1e-5 if width(like) == 32 else 1e-9))
+def _first_full(levels: Pointer, mass: Pointer, cells: int, below: float, spare: Pointer) -> float:
+    """The least of `levels`, all at most 0, at which the mass reaches 1; else 0."""
+    last = real(mass, 0)
+    if cells > 4 * LANES:
+        order = as_whole(spare)
+        argsort(levels, cells, at(spare, cells), order)
+        for j in range(cells):
+            below += mass[order[j]]
+            if below >= nearly_one(mass):
+                return levels[order[j]]
+        return last
+    for block in range(0, cells, LANES):
+        held = splat(mass, below)
+        for j in range(cells):
+            held = where(load(levels, block) >= levels[j], held + mass[j], held)
+        word = bits(held >= nearly_one(mass))
+        for j in range(block, min(block + LANES, cells)):
+            last = min(last, levels[j] if word >> (j - block) & 1 else last)
+    return last
 
 
 @helper
 def relax_one_box(
-    work: Pointer, n: int, size: int, values: Pointer, gain: Pointer, spare: Pointer
+    work: Work, times: Pointer, values: Pointer, band_cells: int, gain: Pointer, spare: Pointer
 ) -> tuple[float, float, int]:
-    """(value, gap, rows) at the workspace's x, with minus the subgradient in the first rows of `gain`."""
-    _, matrix, u, v = parts(work, size)
+    """(value, gap, rows) at the workspace's x, with minus the subgradient in the first rows of `gain`.
+
+    `values` include the delays. Band s holds the cells whose level lies between the times of slots s − 1 and s.
+    """
+    matrix, u, share, size = work.matrix, work.u, work.share, work.size
     best = smallest(values, size)
     if best == INF:
         return INF, 0.0, 0
-    boxes, delay, levels, mass = spare, at(spare, size), at(spare, 2 * size), at(spare, 3 * size)
-
-    # Band m holds the cells with m < t + c_i - best <= m + 1: one for each box that has joined by then.
-    joined, below, band, offset = 0, real(v, 0), 0, real(v, 0)
-    near = 0
+    boxes, reached, levels = as_whole(spare), as_whole(at(spare, size)), at(spare, 2 * size)
+    mass, near = at(levels, band_cells), 0
     for block in range(0, size, LANES):
-        near += count(load(values, block) - best < n)
-    for band in range(n):
+        near += count(load(values, block) - best <= times[work.slots - 1] - times[0])
+
+    joined, below, passed = 0, real(u, 0), real(u, -1)
+    band, cells, lowest = 0, 0, real(u, 0)
+    for band in range(work.slots):
+        top = times[band]
         for block in range(0, size if joined < near else 0, LANES):
             excess = load(values, block) - best
-            word = bits((excess <= band) & (excess > band - 1))
+            word = bits((excess <= top - times[0]) & (excess > passed))
             while word:
-                box = block + lowest_bit(word)
-                boxes[joined], delay[joined], levels[joined] = box, band, values[box] - best - real(v, band)
-                offset = min(offset, levels[joined])
+                boxes[joined], reached[joined] = block + lowest_bit(word), 0
                 joined, word = joined + 1, word & (word - 1)
-        total = real(v, 0)
+        passed, cells, total, lowest = top - times[0], 0, real(u, 0), real(u, 0)
         for j in range(joined):
-            box, t = int(boxes[j]), band - int(delay[j])
-            mass[j] = matrix[t * size + box] * u[t] * v[box]
-            total += mass[j]
-        if below + total >= nearly_one(v) or band == n - 1:
+            box, t = boxes[j], reached[j]
+            while t <= band and values[box] - best <= top - times[t]:
+                levels[cells] = values[box] - best - (top - times[t])
+                mass[cells] = matrix[t * size + box] * u[t] * share[box]
+                total, lowest = total + mass[cells], min(lowest, levels[cells])
+                cells, t = cells + 1, t + 1
+            reached[j] = t
+        if below + total >= nearly_one(u) or band == work.slots - 1:
             break
         below += total
-    last = real(v, 0)
-    if offset < 0:
-        for block in range(0, joined, LANES):
-            held = splat(v, below)
-            for j in range(joined):
-                held = where(load(levels, block) >= levels[j], held + mass[j], held)
-            word = bits(held >= nearly_one(v))
-            for j in range(block, min(block + LANES, joined)):
-                last = min(last, levels[j] if word >> (j - block) & 1 else last)
-    level = real(v, band + 1) + last
+    level = times[band] + (_first_full(levels, mass, cells, below, at(mass, band_cells)) if lowest < 0 else lowest)
 
-    saved = splat(v, 0)
+    saved = splat(u, 0)
     for t in range(band):
-        row = splat(v, 0)
+        row = splat(u, 0)
         for i in range(0, size, LANES):
-            cell = vmax(level - (load(values, i) - best) - (t + 1), 0)
+            cell = vmax(level - (load(values, i) - best) - times[t], 0)
             store(gain, t * size + i, cell)
-            row = fma(load(matrix, t * size + i) * load(v, i), cell, row)
+            row = fma(load(matrix, t * size + i) * load(share, i), cell, row)
         saved = fma(row, u[t], saved)
     return best + (level - hsum(saved)), 0.0, band

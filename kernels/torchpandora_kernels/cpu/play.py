@@ -1,36 +1,48 @@
-"""Playing a plan on a round's values, for one box or k. Twin of `torchpandora.stopping.play`."""
+"""Playing a plan on a round's values. Twin of `torchpandora.stopping.play`."""
+
+import math
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from .rows import INF, keep_smallest
-from .runtime import Array, helper, kernel, launch
+from ..arguments import Choice, Outcome, Plan, Quotas, Stretch, offer
+from ..constants import LEARNED, OWN, PLAYED
+from .compiler import inlined, kernel
+from .plans import STOP, Book, book_of, look_up
+from .rows import INF, copy
+from .runtime import Array, launch
+from .selection import Shelf, clear, has_quotas, shelf_for, shelf_size, shelve
 from .simd import Pointer, at, pointer, real
 
 
-@helper
-def play_round(values: Pointer, order: Pointer, limits: Pointer, n: int, k: int, kept: Pointer, out: Pointer) -> bool:
-    """out = (cost, boxes opened, scenario-aware cost). Play stops once the price is within the limit.
+@inlined
+def play_round(
+    values: Pointer,
+    costs: Pointer,
+    shelf: Shelf,
+    order: Pointer,
+    n: int,
+    limits: Pointer,
+    stop: tuple[bool, float, float],
+    out: Pointer,
+) -> bool:
+    """out = (cost, boxes opened, scenario-aware cost). `stop` is whether `limits` hold, and else the line that does.
 
     Returns whether these n boxes settle all three, whatever boxes might follow them.
     """
-    price = aware = cost = dearest = real(values, INF)
-    opened = 0
-    for j in range(k):
-        kept[j] = INF
+    price = aware = cost = clear(shelf)
+    opened, paid, (own, straight, curved) = 0, real(values, 0), stop
     for j in range(n):
-        value, steps = values[order[j]], real(values, j + 1)
-        if k == 1:
-            price = min(price, value)
-        elif value < dearest:
-            price = keep_smallest(kept, k, value)
-            dearest = kept[k - 1]
-        aware = min(aware, steps + price)
-        if not opened and price <= limits[j] and price < INF:
-            opened, cost = j + 1, steps + price
-        if opened and steps + 1 >= aware:
+        box = order[j]
+        price, paid = shelve(shelf, box, values[box], price), paid + costs[box]
+        aware = min(aware, paid + price)
+        if not opened and price < INF and price <= (limits[j] if own else paid * (straight + curved * math.sqrt(paid))):
+            opened, cost = j + 1, paid + price
+        if opened and paid >= aware:
             out[0], out[1], out[2] = cost, opened, aware
             return True
-    out[0], out[1], out[2] = cost if opened else real(values, n) + price, opened if opened else n, aware
+    out[0], out[1], out[2] = cost if opened else paid + price, opened if opened else n, aware
     return False
 
 
@@ -40,30 +52,44 @@ def _play(
     last: int,
     scratch: Array,
     values: Array,
-    quota: Array,
-    order: Array,
-    limits: Array,
-    out: Array,
+    costs: Array,
+    quotas: Quotas,
+    book: Book,
+    choice: Choice,
+    explored: Array,
+    out: Outcome,
 ) -> None:
-    _, samples, n = order.shape
-    for r in range(first, last):
-        for plan in range(r * samples, (r + 1) * samples):
-            row, result = at(pointer(values), r * n), at(pointer(out), 3 * plan)
-            play_round(
-                row,
-                at(pointer(order), plan * n),
-                at(pointer(limits), plan * n),
-                n,
-                quota[r],
-                pointer(scratch),
-                result,
+    (_, rounds, samples, _), n = out.totals.shape, len(costs)
+    for here in range(first, last):
+        b, r = divmod(here, rounds)
+        row, shelf = at(pointer(values), here * n), shelf_for(pointer(scratch), quotas, here)
+        for s in range(samples):
+            c, totals = (
+                choice.picks[b, r, s] if choice.picks.size else 0,
+                at(pointer(out.totals), 3 * (here * samples + s)),
             )
+            order, limits = look_up(book, c, b, r, s, n, row)
+            kind = book.entries[c, STOP]
+            if kind == PLAYED:
+                totals[0], totals[1], totals[2] = limits[0], limits[1], limits[2]
+                continue
+            stop = kind == OWN, real(row, 1), real(row, 0)
+            if explored.size and explored[b, r]:
+                stop = False, real(row, -1), real(row, 0)
+            elif kind == LEARNED and choice.line.size:
+                stop = False, choice.line[b, r, 0], choice.line[b, r, 1]
+            play_round(row, pointer(costs), shelf, order, n, limits, stop, totals)
+            if out.order.size and s == 0:
+                copy(at(pointer(out.order), here * n), order, n)
 
 
-def play(values: torch.Tensor, quota: torch.Tensor, order: torch.Tensor, limits: torch.Tensor) -> torch.Tensor:
-    """values [N, n], quota [N], int32 order and limits [N, samples, n] -> [N, samples, 3] as in `play_round`."""
-    count, samples, n = order.shape
-    out = values.new_empty(count, samples, 3)
-    inputs = (tensor.contiguous() for tensor in (values, quota, order, limits))
-    launch(_play, count, 2 * samples * n, n, *inputs, out)
+@offer(has_quotas)
+def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explored: Tensor | None) -> Outcome:
+    values = stretch.values.contiguous()
+    (instances, rounds, n), (book, _held) = values.shape, book_of(plans, values.shape[1])
+    out = Outcome.empty(stretch)
+    choice = choice or Choice(values.new_empty(0, 0, 0, dtype=torch.int8), values.new_empty(0, 0, 0))
+    explored = values.new_empty(0, 0, dtype=torch.bool) if explored is None else explored.contiguous()
+    inputs = values, stretch.timeline.costs, stretch.quotas, book, choice, explored
+    launch(_play, instances * rounds, stretch.samples * (40 + n), shelf_size(n), *inputs, out)
     return out

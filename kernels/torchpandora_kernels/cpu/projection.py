@@ -1,68 +1,67 @@
 """Accelerated Sinkhorn projection. Twin of `torchpandora.projection.solver`."""
 
-import torch
+from torch import Tensor, int64
 
+from ..arguments import Marginals, offer
+from ..constants import DEPTH, DRIFT, ROUGH, TINY
 from .acceleration import anderson_step, newton_step
+from .compiler import helper, kernel
 from .rows import INF, copy, fill
-from .runtime import Array, helper, kernel, launch, padded
-from .simd import (
-    LANES,
-    Pointer,
-    add_rows,
-    at,
-    hmax,
-    hmin,
-    load,
-    pointer,
-    row_dots,
-    splat,
-    store,
-    vabs,
-    vmax,
-    vmin,
-    where,
-    width,
+from .runtime import Array, launch, padded
+from .simd import LANES, at, hmax, hmin, load, pointer, splat, store, store_within, vabs, vmax, vmin, where, width
+from .workspace import (
+    Work,
+    add_block,
+    aim,
+    block_dots,
+    exponentiate,
+    fold,
+    lay_out,
+    level_columns,
+    level_rows,
+    reset_scalings,
+    work_size,
 )
-from .workspace import VECTORS, exponentiate, fold, level_columns, level_rows, pad, parts
 
-TINY = 1e-13
-# Scalings beyond this are folded into L, before a cell that K holds as 0 can matter.
-DRIFT = 300.0
 _ANDERSON_SWEEPS = 14
 
 
 @helper
-def sweep(work: Pointer, size: int) -> None:
-    """u = 1 / (K v), and K'u into the vector after v. Each block of 16 rows is used twice while it is in cache."""
-    _, matrix, u, v = parts(work, size)
-    fill(at(v, size), size, 0.0)
+def sweep(work: Work) -> None:
+    """u = heights / (K v), and K'u into the vector after v. Each block of rows is used twice while it is in cache."""
+    sums = at(work.v, work.size)
+    fill(sums, work.size, 0.0)
     # The second use runs one block behind the first, which hides the division's latency.
-    for t in range(0, size + LANES, LANES):
-        if t < size:
-            store(u, t, 1 / vmax(row_dots(at(matrix, t * size), size, v), TINY))
+    for t in range(0, work.slots + LANES, LANES):
+        if t < work.slots:
+            heights = load(work.heights, t)
+            store(work.u, t, where(heights > 0, heights / vmax(block_dots(work, t, work.v), TINY), 1))
         if t:
-            add_rows(at(v, size), at(matrix, (t - LANES) * size), size, at(u, t - LANES))
+            add_block(work, t - LANES, sums, at(work.u, t - LANES))
 
 
 @helper
-def balance(work: Pointer, size: int, tol: float, budget: int) -> tuple[float, int]:
-    """Rescale from the present v until columns sum to 1 and rows are within `tol`: (residual, sweeps)."""
-    _, _, u, v = parts(work, size)
+def balance(work: Work, tol: float, budget: int) -> tuple[float, int]:
+    """Rescale from the present v until columns have their sums and rows are within `tol`: (residual, sweeps)."""
+    v, size = work.v, work.size
     sums, zero, one = at(v, size), splat(v, 0), splat(v, 1)
     # The closing column step moves a row sum by at most error / (1 - error); the rest is room for rounding.
     goal = tol / (1 + tol) - min(0.5 * tol, 4e-7 if width(v) == 32 else 1e-15)
     sweeps, previous, known, newton = 0, INF, 0, False
     while True:
-        sweep(work, size)
+        sweep(work)
         worst, high, low = zero, one, one
         for i in range(0, size, LANES):
-            column, a, b = load(sums, i) * load(v, i), load(u, i), load(v, i)
+            per_goal, b = load(work.per_goal, i), load(v, i)
+            column = where(per_goal > 0, load(sums, i) * (b * per_goal), 1)
             store(sums, i, column)
-            worst, high, low = vmax(worst, vabs(column - 1)), vmax(high, vmax(a, b)), vmin(low, vmin(a, b))
+            worst, high, low = vmax(worst, vabs(column - 1)), vmax(high, b), vmin(low, b)
+        for t in range(0, work.slots, LANES):
+            high, low = vmax(high, load(work.u, t)), vmin(low, load(work.u, t))
         error, sweeps = hmax(worst), sweeps + 1
         if sweeps < budget and hmax(vmax(high, 1 / low)) > DRIFT:
-            fold(work, size, 1.0)
-            exponentiate(work, size)
+            fold(work, 1.0)
+            exponentiate(work)
             sweeps += 1
             continue
         done = error <= goal or sweeps >= budget
@@ -72,7 +71,7 @@ def balance(work: Pointer, size: int, tol: float, budget: int) -> tuple[float, i
             anderson_step(v, size, known)
             known += 1
         elif not done and error < 0.9 and sweeps > _ANDERSON_SWEEPS and (error < previous or not newton):
-            sweeps, newton = sweeps + newton_step(work, size, error, tol), True
+            sweeps, newton = sweeps + newton_step(work, error, tol), True
         else:
             for i in range(0, size, LANES):
                 store(v, i, load(v, i) / vmax(load(sums, i), TINY))
@@ -83,80 +82,58 @@ def balance(work: Pointer, size: int, tol: float, budget: int) -> tuple[float, i
 
 
 @helper
-def anneal(work: Pointer, size: int, tol: float, budget: int) -> tuple[float, int]:
+def anneal(work: Work, tol: float, budget: int) -> tuple[float, int]:
     """Project from cold. Logits of wide range are solved flattened first, then four times sharper a stage."""
-    logits, _, u, _ = parts(work, size)
-    fill(u, 2 * size, 1.0)
-    level_rows(work, size)
-    low = splat(work, 0)
-    for cell in range(0, size * size, LANES):
-        logit = load(logits, cell)
+    reset_scalings(work)
+    level_rows(work)
+    low = splat(work.v, 0)
+    for cell in range(0, work.slots * work.size, LANES):
+        logit = load(work.logits, cell)
         low = vmin(low, where(logit > -INF, logit, 0))
     depth, scale, sweeps = -hmin(low), 1.0, 0
-    while depth * scale > 30:
+    while depth * scale > DEPTH:
         scale *= 0.25
     if scale < 1:
-        fold(work, size, scale)
+        fold(work, scale)
     while True:
         # Within this depth no column can vanish from K, and levelling would only spoil a good start.
         if depth > 12:
-            level_columns(work, size, -INF)
-        exponentiate(work, size)
-        residual, used = balance(work, size, tol if scale >= 1 else max(tol, 0.03), budget - sweeps)
+            level_columns(work, False)
+        exponentiate(work)
+        residual, used = balance(work, tol if scale >= 1 else max(tol, ROUGH), budget - sweeps)
         sweeps += used
         if scale >= 1:
             return residual, sweeps
-        fold(work, size, 4.0)
-        level_rows(work, size)
+        fold(work, 4.0)
+        level_rows(work)
         scale *= 4
 
 
 @kernel
 def _project(
-    first: int,
-    last: int,
-    scratch: Array,
-    logits: Array,
-    tol: float,
-    budget: int,
-    x: Array,
-    residual: Array,
-    sweeps: Array,
+    first: int, last: int, scratch: Array, logits: Array, sums: Marginals, tol: float, budget: int, out: Array
 ) -> None:
-    n, work = logits.shape[1], pointer(scratch)
-    size = -(-n // LANES) * LANES
-    _, matrix, u, v = parts(work, size)
-    row = at(v, size)
+    _, slots, n = logits.shape
+    work, (x, residual, sweeps) = lay_out(pointer(scratch), slots, n), out
     for b in range(first, last):
-        pad(work, n, size)
-        for t in range(n):
-            copy(at(work, t * size), at(pointer(logits), (b * n + t) * n), n)
-        residual[b], sweeps[b] = anneal(work, size, tol, budget)
-        for t in range(n):
-            target = at(pointer(x), (b * n + t) * n)
-            for i in range(0, size, LANES):
-                store(target if n == size else row, i, load(matrix, t * size + i) * u[t] * load(v, i))
-            if n < size:
-                copy(target, row, n)
+        own = min(b, len(sums.rows) - 1)
+        aim(work, at(pointer(sums.rows), own * slots), at(pointer(sums.columns), own * n))
+        for t in range(slots):
+            copy(at(work.logits, t * work.size), at(pointer(logits), (b * slots + t) * n), n)
+        residual[b], sweeps[b] = anneal(work, tol, budget)
+        for t in range(slots):
+            target = at(pointer(x), (b * slots + t) * n)
+            for i in range(0, n, LANES):
+                store_within(target, i, n, load(work.matrix, t * work.size + i) * work.u[t] * load(work.v, i))
 
 
-def project(logits: torch.Tensor, tol: float, budget: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """[instances, n, n] logits -> x, residual, sweeps."""
-    instances, n, _ = logits.shape
-    size = padded(n)
-    out = (
-        logits.new_empty(logits.shape),
-        logits.new_empty(instances),
-        torch.empty(instances, dtype=torch.int64),
-    )
-    launch(
-        _project,
-        instances,
-        2 * size * size,
-        size * (2 * size + VECTORS),
-        logits.contiguous(),
-        tol,
-        budget,
-        *out,
-    )
+@offer()
+def project(logits: Tensor, marginals: Marginals, tol: float, budget: int, _: object) -> tuple[Tensor, Tensor, Tensor]:
+    instances, slots, n = logits.shape
+    if slots > 2 * n:  # the long side goes along the lanes
+        x, *rest = project(logits.mT, Marginals(*marginals[::-1]), tol, budget, None)
+        return x.mT, *rest  # type: ignore[return-value]
+    out = logits.new_empty(logits.shape), logits.new_empty(instances), logits.new_empty(instances, dtype=int64)
+    sums = Marginals(*(part.reshape(-1, part.shape[-1]).contiguous() for part in marginals))
+    launch(_project, instances, 2 * slots * padded(n), work_size(slots, n), logits.contiguous(), sums, tol, budget, out)
     return out

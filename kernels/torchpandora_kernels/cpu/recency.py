@@ -1,10 +1,13 @@
 """Twin of `torchpandora.learners.orders.recency`."""
 
-from typing import Any
+from torch import Tensor
 
-from .rows import copy
-from .runtime import Array, kernel, launch
-from .simd import at, pointer, real
+from ..arguments import Fading, Stretch, Survey, offer
+from ..constants import FORGOTTEN
+from .compiler import kernel
+from .rows import INF, copy
+from .runtime import Array, launch
+from .simd import LANES, as_whole, at, load_within, pointer, real, store_within, where
 
 
 @kernel
@@ -14,44 +17,57 @@ def _follow(
     scratch: Array,
     scores: Array,
     order: Array,
-    useful: Array,
-    quota: Array,
-    usable: Array,
-    fade: float,
-    keep: float,
+    survey: Survey,
+    needs: Array,
+    costs: Array,
+    fading: Fading,
     out: Array,
 ) -> None:
-    _, rounds, n = useful.shape
-    places = pointer(scratch)
+    _, rounds, n = out.shape
+    places = as_whole(pointer(scratch))
     for b in range(first, last):
         score, boxes = at(pointer(scores), b * n), at(pointer(order), b * n)
         for r in range(rounds):
             here = (b * rounds + r) * n
             copy(at(pointer(out), here), boxes, n)
-            if not usable[b, r]:
+            if not survey.cheapest[b, r] < INF:
                 continue
-            for j in range(n):
-                faded = real(score, fade) * score[j]
-                score[j] = faded if faded > real(score, 1e-20) else real(score, 0)
-            row, found = at(pointer(useful), here), 0
+            for j in range(0, n, LANES):
+                faded = load_within(score, j, n, 0) * fading.fade
+                store_within(score, j, n, where(faded > FORGOTTEN, faded, 0))
+            useful, found = at(pointer(survey.useful), (b * rounds + r) * survey.useful.shape[2]), 0
             for j in range(n):
                 places[found] = j
-                found += row[boxes[j]]
+                found += useful[boxes[j] >> 5] >> (boxes[j] & 31) & 1
             # Fading keeps the order, so only the boxes that gain have to move, and only forwards.
             gain = real(score, 1)
             for hit in range(found):
-                gain *= real(score, keep if hit >= quota[b, r] else 1.0)
-                if gain <= 1e-20:
+                gain *= real(score, fading.keep if hit >= needs[b, r] else 1.0)
+                if gain <= FORGOTTEN:
                     break
-                j = int(places[hit])
-                box, raised = boxes[j], score[j] + gain
+                j = places[hit]
+                box, raised = boxes[j], score[j] + gain / costs[boxes[j]]
                 while j > 0 and score[j - 1] < raised:
                     score[j], boxes[j] = score[j - 1], boxes[j - 1]
                     j -= 1
                 score[j], boxes[j] = raised, box
 
 
-def follow(*args: Any) -> None:
-    """The arguments of `_follow` from `scores` on."""
-    instances, rounds, n = args[2].shape
-    launch(_follow, instances, 4 * rounds * n, n + 1, *args)
+@offer()
+def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> Tensor:
+    instances, rounds, n = (out := order.new_empty(stretch.values.shape)).shape
+    survey = Survey(*(part.contiguous() for part in stretch.survey))
+    launch(
+        _follow,
+        instances,
+        4 * rounds * n,
+        n + 1,
+        scores,
+        order,
+        survey,
+        stretch.needs,
+        stretch.timeline.costs,
+        fading,
+        out,
+    )
+    return out

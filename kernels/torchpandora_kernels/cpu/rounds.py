@@ -1,77 +1,88 @@
-"""Whole stretches of FTRL rounds without returning to Python. Twin of `torchpandora.learners.orders.ftrl`."""
+"""Whole stretches of FTRL rounds without returning to Python. Twin of `torchpandora.learners.leader`."""
 
 import math
 
-import torch
+from numba.extending import register_jitable
 
-from ..stretch import Outputs, Quotas, Settings, State
-from .one_box import relax_one_box
+from ..arguments import Followed, Leader, Quotas, Settings, Stretch, Wanted, offer
+from ..constants import DROP, GENTLE, Purpose, warm_sweeps
+from .compiler import helper, kernel
+from .draws import derive
 from .play import play_round
 from .projection import anneal, balance
-from .quota import relax_quota
-from .relaxations import spare_size
-from .rounding import cumulative_order, derive, phased_order, poisson_order, poisson_tables
-from .rows import INF, copy, fill, transpose
-from .runtime import Array, helper, kernel, launch, padded
-from .simd import LANES, Pointer, at, bits, fma, hmax, hsum, load, pointer, real, splat, store, vmax
-from .workspace import VECTORS, exponentiate, flushed_exp, fold, level_columns, pad, parts
+from .relaxations import many, relax, spare_size
+from .rounding import cumulative_order, phased_order, poisson_order
+from .rows import copy, transpose
+from .runtime import Array, launch, padded
+from .selection import Shelf, has_quotas, shelf_for, shelf_size
+from .simd import LANES, Pointer, as_whole, at, bits, fma, hmax, hsum, load, pointer, real, splat, store, vmax
+from .workspace import Times, Work, aim_at, exponentiate, flushed_exp, fold, lay_out, level_columns, work_size
+
+_ROUNDING = int(Purpose.ROUNDING)
+register_jitable(warm_sweeps)
 
 
 @helper
 def _update(
-    work: Pointer,
-    n: int,
-    size: int,
-    gain: Pointer,
-    rows: int,
-    weight: float,
-    pace: Pointer,
-    boost: float,
-    tol: float,
-    budget: int,
+    work: Work, times: Times, gain: Pointer, rows: int, weight: float, pace: Pointer, settings: Settings
 ) -> tuple[float, int]:
-    """Add step * weight * gain to the logits and project: (residual, sweeps)."""
-    logits, matrix, u, v = parts(work, size)
+    """Add step × weight × gain / cost to the logits and project: (residual, sweeps)."""
+    logits, matrix, u, v, size, per_cost = work.logits, work.matrix, work.u, work.v, work.size, work.per_goal
     energy, top = splat(v, 0), splat(v, 0)
     for t in range(rows):
         row = splat(v, 0)
         for i in range(0, size, LANES):
             cell = load(gain, t * size + i)
-            row, top = fma(load(matrix, t * size + i) * load(v, i), cell * cell, row), vmax(top, cell)
+            x = load(matrix, t * size + i) * load(work.share, i)
+            row, top = fma(x, cell * cell * load(per_cost, i), row), vmax(top, cell)
         energy = fma(row, u[t], energy)
     largest = hmax(top)
-    pace[1] += real(v, weight * weight * max(hsum(energy), largest * largest / n))
-    target = boost * math.sqrt(n * math.log(n) / pace[1])
-    if boost > 0 and target < 0.9 * pace[0]:
-        fold(work, size, target / pace[0])
-        exponentiate(work, size)
+    pace[1] += real(v, weight * weight * max(hsum(energy), largest * largest / times.total))
+    target = settings.boost * math.sqrt(times.total * math.log(work.n) / pace[1])
+    if 0 < target < DROP * pace[0]:
+        fold(work, target / pace[0])
+        exponentiate(work)
         pace[0] = target
     step = pace[0] * weight
-    gentle = step * largest <= 10
+    gentle = step * largest <= GENTLE * times.least
     for i in range(0, size, LANES):
-        added = splat(v, 0)
+        added, rise = splat(v, 0), load(per_cost, i) * step
         for t in range(rows):
             cell = t * size + i
-            # Gains fall with position, so the rest of these boxes' cells are unchanged too.
+            # Gains fall with time, so the rest of these boxes' cells are unchanged too.
             if not bits(load(gain, cell) > 0):
                 break
-            logit = fma(load(gain, cell), step, load(logits, cell))
+            logit = fma(load(gain, cell), rise, load(logits, cell))
             grown = flushed_exp(v, logit)
             added = fma(grown - load(matrix, cell), u[t], added)
             store(logits, cell, logit)
             store(matrix, cell, grown)
         # Normalising the boxes that gained is half a sweep for free.
         if gentle:
-            store(v, i, load(v, i) / fma(added, load(v, i), 1))
+            store(v, i, load(v, i) / fma(added, load(v, i) * load(per_cost, i), 1))
     if not gentle:
-        fold(work, size, 1.0)
-        level_columns(work, size, 0.0)
-        exponentiate(work, size)
-    residual, sweeps = balance(work, size, tol, min(budget, 200 + 4 * n))
-    if not residual <= tol:
-        residual, more = anneal(work, size, tol, budget)
+        fold(work, 1.0)
+        level_columns(work, True)
+        exponentiate(work)
+    residual, sweeps = balance(work, settings.tol, min(settings.sweeps, warm_sweeps(work.n)))
+    if not residual <= settings.tol:
+        residual, more = anneal(work, settings.tol, settings.sweeps)
         sweeps += more
     return residual, sweeps
+
+
+@helper
+def _play_poisson(
+    work: Work, times: Times, values: Pointer, shelf: Shelf, key: int, spare: Pointer, out: Pointer
+) -> None:
+    """Most searches end early, so the first arrivals are worked out before the rest are needed."""
+    order, limits, own = as_whole(spare), at(spare, work.size), (True, real(out, 0), real(out, 0))
+    reach = work.slots if work.n <= 24 else 8
+    while True:
+        placed = poisson_order(work, times, reach, key, at(spare, 2 * work.size), order, limits)
+        if play_round(values, pointer(times.costs), shelf, order, placed, limits, own, out) or reach >= work.slots:
+            return
+        reach = min(work.slots, 4 * reach if times.plain else reach + 6)
 
 
 @kernel
@@ -80,129 +91,79 @@ def _rounds(
     last: int,
     scratch: Array,
     values: Array,
-    weight: Array,
-    membership: Array,
-    quota: Array,
-    keys: Array,
-    start: int,
-    logits: Array,
-    scalings: Array,
-    pace: Array,
-    boost: float,
-    tol: float,
-    sweeps: int,
-    gap: float,
-    iterations: int,
-    report: Array,
-    played: Array,
-    order: Array,
-    limits: Array,
-    cumulative: Array,
-    phased: Array,
-    x: Array,
-    orders_spare: Array,
+    shown: tuple[Array, Array, int],
+    times: Times,
+    selected: Quotas,
+    quotas: Quotas | None,
+    gates: Array,
+    state: Leader,
+    settings: Settings,
+    out: Followed,
 ) -> None:
-    _, rounds, n = values.shape
-    size, work = -(-n // LANES) * LANES, pointer(scratch)
-    _, matrix, u, v = parts(work, size)
-    row = at(work, size * (2 * size + VECTORS))
-    tables, limits_spare, gain = at(row, size), at(row, 3 * size), at(row, 4 * size)
-    spare = at(gain, size * size)
-    poisson_tables(tables, size)
-    fill(row, size, INF)
-    plans, plays = order.shape[2], played.shape[2]
+    (_, n, slots), rounds, (weight, keys, start) = state.logits.shape, values.shape[1], shown
+    work = lay_out(pointer(scratch), slots, n)
+    size, shelf_memory = work.size, at(work.logits, work_size(slots, n))
+    gain = at(shelf_memory, 2 * size + LANES)
+    spare, plays, plans, phased = at(gain, slots * size), out.played.shape[2], out.order.shape[2], out.phased.shape[2]
 
     for b in range(first, last):
-        pad(work, n, size)
-        fill(u, 2 * size, 1.0)
-        stored, scales = at(pointer(logits), b * n * n), at(pointer(scalings), 2 * b * n)
-        transpose(work, size, stored, n, n)
-        copy(u, scales, n)
-        copy(v, at(scales, n), n)
-        exponentiate(work, size)
+        aim_at(work, times)
+        stored, scales = at(pointer(state.logits), b * n * slots), at(pointer(state.scalings), b * (slots + n))
+        transpose(work.logits, size, stored, slots, slots, n)
+        copy(work.u, scales, slots)
+        copy(work.v, at(scales, slots), n)
+        exponentiate(work)
+        own_key, moved = derive(keys[b], _ROUNDING), True
 
         for r in range(rounds):
-            here, k = b * rounds + r, 1
-            if quota is not None:
-                k = quota[b, r, 0]
-            copy(row, at(pointer(values), here * n), n)
-            key = derive(keys[b], start + r)
-            for s in range(max(plans, plays)):
-                boxes = at(pointer(order), (here * plans + s) * n) if plans else at(pointer(orders_spare), b * n)
-                stops = at(pointer(limits), (here * plans + s) * n) if plans else limits_spare
-                # Most searches end early, so the first arrivals are worked out before the rest are needed.
-                reach, out = n if plans or n <= 24 else 8, at(pointer(played), 3 * (here * plays + s))
-                while True:
-                    placed = poisson_order(work, n, size, reach, derive(key, s), tables, spare, boxes, stops)
-                    if not plays or play_round(row, boxes, stops, placed, k, spare, out) or reach == n:
-                        break
-                    reach = min(n, 4 * reach)
-            if quota is not None:
-                for s in range(phased.shape[2]):
-                    phased_order(
-                        work,
-                        n,
-                        size,
-                        derive(key, s),
-                        spare,
-                        at(pointer(phased), (here * phased.shape[2] + s) * n),
-                    )
-            if cumulative.size:
-                cumulative_order(work, n, size, spare, at(pointer(cumulative), here * n))
-            if x.size:
-                for i in range(n):
-                    target = at(pointer(x), (here * n + i) * n)
-                    for t in range(n):
-                        target[t] = matrix[t * size + i] * u[t] * v[i]
+            here, key = b * rounds + r, derive(own_key, start + r)
+            row = at(pointer(values), here * n)
+            for i in range(0, size, LANES):
+                store(work.share, i, load(work.v, i) * load(work.per_goal, i))
+            for s in range(plays):
+                shelf, totals = shelf_for(shelf_memory, selected, here), at(pointer(out.played), 3 * (here * plays + s))
+                _play_poisson(work, times, row, shelf, derive(key, s), spare, totals)
+            for s in range(plans):
+                place = (here * plans + s) * n
+                order, limits = at(pointer(out.order), place), at(pointer(out.limits), place)
+                poisson_order(work, times, slots, derive(key, s), spare, order, limits)
+            if quotas is not None:
+                for s in range(phased):
+                    order = at(pointer(out.phased), (here * phased + s) * n)
+                    phased_order(work, times, pointer(gates), derive(key, s), spare, order)
+            if out.cumulative.size:
+                order = at(pointer(out.cumulative), here * n)
+                if moved:
+                    cumulative_order(work, times, spare, order)
+                else:
+                    copy(order, at(order, -n), n)
+            for i in range(out.x.shape[2]):
+                for t in range(slots):
+                    out.x[b, r, i, t] = work.matrix[t * size + i] * work.u[t] * work.share[i]
 
-            if quota is None:
-                value, error, rows = relax_one_box(work, n, size, row, gain, spare)
-            else:
-                groups = quota.shape[2]
-                value, error, rows = relax_quota(
-                    work,
-                    n,
-                    size,
-                    row,
-                    gain,
-                    spare,
-                    pointer(membership),
-                    at(pointer(quota), here * groups),
-                    groups,
-                    gap,
-                    iterations,
-                )
-            residual, used = 0.0, 0
-            if rows and weight[b, r] > 0:
+            value, error, rows = relax(work, times, quotas, here, row, settings.gap, settings.iterations, gain, spare)
+            residual, used, moved = 0.0, 0, rows > 0
+            if moved:
                 residual, used = _update(
-                    work, n, size, gain, rows, weight[b, r], at(pointer(pace), 2 * b), boost, tol, sweeps
+                    work, times, gain, rows, weight[b, r], at(pointer(state.pace), 2 * b), settings
                 )
-            out = at(pointer(report), 4 * here)
-            out[0], out[1], out[2], out[3] = value, error, used, residual
+            report = at(pointer(out.report), 4 * here)
+            report[0], report[1], report[2], report[3] = value, error, used, residual
 
-        transpose(stored, n, work, size, n)
-        copy(scales, u, n)
-        copy(at(scales, n), v, n)
+        transpose(stored, slots, work.logits, size, n, slots)
+        copy(scales, work.u, slots)
+        copy(at(scales, slots), work.v, n)
 
 
-def run_rounds(
-    values: torch.Tensor,
-    weight: torch.Tensor,
-    quotas: Quotas,
-    keys: torch.Tensor,
-    start: int,
-    state: State,
-    settings: Settings,
-    out: Outputs,
-) -> None:
-    """Play and learn values [instances, rounds, n], each round with its `weight`, from round `start`.
-
-    `keys` [instances] seed the rounding. Rounds can be played here only if the boxes form one part.
-    """
-    instances, rounds, n = values.shape
-    size = padded(n)
-    scratch = size * (3 * size + VECTORS + 4) + spare_size(size, quotas.k is not None)
-    inputs = values.contiguous(), weight.contiguous(), *quotas, keys
-    spare = torch.empty(instances, n, dtype=torch.int32)
-    work = rounds * (size * size + 500) * (2 if quotas.k is None else 20)
-    launch(_rounds, instances, work, scratch, *inputs, start, *state, *settings, *out, spare)
+@offer(lambda state, stretch, *_: has_quotas(stretch))
+def follow_leader(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) -> Followed:
+    values, out, quotas = stretch.values.contiguous(), Followed.empty(stretch, wanted), many(stretch)
+    (instances, n, slots), times = state.logits.shape, Times.of(stretch.timeline)
+    scratch = work_size(slots, n) + shelf_size(n) + slots * padded(n) + spare_size(stretch)
+    work = values.shape[1] * (slots * padded(n) + 500) * (20 if quotas else 2)
+    shown, gates = (
+        (stretch.weight.contiguous(), stretch.keys, stretch.start),
+        times.costs if wanted.gates is None else wanted.gates,
+    )
+    launch(_rounds, instances, work, scratch, values, shown, times, stretch.quotas, quotas, gates, state, settings, out)
+    return out

@@ -1,9 +1,11 @@
 """Small operations on padded rows."""
 
-from .runtime import helper
-from .simd import LANES, Pointer, bits, hmin, load, lowest_bit, real, splat, store, vmin, where
+from .compiler import helper, inlined
+from .simd import LANES, Pointer, as_whole, at, bits, hmin, load, lowest_bit, real, splat, store, vmin, where
 
 INF = float("inf")
+SORT_VECTORS = 3
+_RUN = 64
 
 
 @helper
@@ -22,8 +24,9 @@ def copy(target: Pointer, source: Pointer, n: int) -> None:
 
 
 @helper
-def transpose(target: Pointer, target_stride: int, source: Pointer, source_stride: int, n: int) -> None:
-    for i in range(n):
+def transpose(target: Pointer, target_stride: int, source: Pointer, source_stride: int, rows: int, n: int) -> None:
+    """`target` gets `rows` rows of n."""
+    for i in range(rows):
         for j in range(n):
             target[i * target_stride + j] = source[j * source_stride + i]
 
@@ -45,7 +48,7 @@ def first_at_most(row: Pointer, size: int, bound: float) -> int:
     return 0
 
 
-@helper
+@inlined
 def keep_smallest(kept: Pointer, k: int, value: float) -> float:
     """Put `value` in place of the largest of the k ascending entries of `kept`, and return their sum."""
     j = k - 1
@@ -59,8 +62,8 @@ def keep_smallest(kept: Pointer, k: int, value: float) -> float:
 
 
 @helper
-def argsort(keys: Pointer, n: int, ranks: Pointer, order: Pointer) -> None:
-    """Stable ascending order by counting: n²/16 comparisons without a branch beat a sort at our sizes."""
+def _by_counting(keys: Pointer, n: int, ranks: Pointer, order: Pointer) -> None:
+    """n²/16 comparisons without a branch beat a sort of a few hundred."""
     zero, one = splat(keys, 0), splat(keys, 1)
     for lane in range(LANES):
         ranks[lane] = lane
@@ -83,3 +86,30 @@ def argsort(keys: Pointer, n: int, ranks: Pointer, order: Pointer) -> None:
         store(ranks, block, rank + other)
     for i in range(n):
         order[int(ranks[i])] = i
+
+
+@helper
+def argsort(keys: Pointer, n: int, spare: Pointer, order: Pointer) -> None:
+    """The stable ascending order. `spare` holds SORT_VECTORS vectors of n, padded."""
+    if n <= 6 * _RUN:
+        _by_counting(keys, n, spare, order)
+        return
+    ranked, merged, boxes, moved = spare, at(spare, n), order, as_whole(at(spare, 2 * n))
+    for start in range(0, n, _RUN):
+        _by_counting(at(keys, start), min(_RUN, n - start), merged, at(order, start))
+        for j in range(start, min(start + _RUN, n)):
+            order[j] += start
+            ranked[j] = keys[order[j]]
+    run, swapped = _RUN, False
+    while run < n:
+        for start in range(0, n, 2 * run):
+            middle, end = min(start + run, n), min(start + 2 * run, n)
+            a, b = start, middle
+            for j in range(start, end):
+                right = (a >= middle) | ((b < end) & (ranked[b] < ranked[a]))
+                source = b if right else a
+                merged[j], moved[j] = ranked[source], boxes[source]
+                a, b = a + (not right), b + right
+        ranked, merged, boxes, moved, run, swapped = merged, ranked, moved, boxes, 2 * run, not swapped
+    if swapped:
+        copy(order, boxes, n)

@@ -1,4 +1,4 @@
-"""Compiling, caching and threading of the CPU kernels.
+"""Launching the CPU kernels.
 
 Numba's own thread pool resets torch's thread count and aborts after a fork, so kernels release the GIL
 and run on plain threads that live for one call.
@@ -8,33 +8,18 @@ import _thread
 import gc
 import itertools
 import logging
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from numba.core import event
+from numba.extending import register_jitable
 
 from .simd import LANES
 
 Array = Any
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 # Starting a thread costs about as much as this many vector operations.
 _WORK_PER_THREAD = 200_000
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point `f(first, last, scratch, ...)`, cached on disk if any place is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
-
-
-def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 class _Notice(event.Listener):
@@ -53,6 +38,7 @@ _notice = _Notice()
 _ready: set[tuple[Any, ...]] = set()
 
 
+@register_jitable
 def padded(n: int) -> int:
     return -(-n // LANES) * LANES
 
@@ -75,16 +61,23 @@ def _compile(entry: Any, *args: Any) -> None:
             gc.enable()
 
 
+def _plain(argument: Any) -> Any:
+    """Tensors as arrays, without a copy, inside tuples too."""
+    if isinstance(argument, torch.Tensor):
+        if not argument.is_contiguous():
+            raise ValueError("kernel arguments must be contiguous")
+        return argument.numpy(force=argument.requires_grad)
+    return tuple.__new__(type(argument), map(_plain, argument)) if isinstance(argument, tuple) else argument
+
+
 def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> None:
     """Run `entry` over all instances, on up to `torch.get_num_threads()` threads.
 
     `work` estimates the vector operations of one instance. Each thread gets `scratch` zeroed elements of the
-    first argument's type. Tensors must be contiguous; they are passed as arrays, without a copy.
+    first argument's type. Tensors must be contiguous.
     """
-    arrays = [a.numpy(force=a.requires_grad) if isinstance(a, torch.Tensor) else a for a in args]
+    arrays = [_plain(argument) for argument in args]
     dtype = arrays[0].dtype
-    if not all(a.flags.c_contiguous for a in arrays if isinstance(a, np.ndarray)):
-        raise ValueError("kernel arguments must be contiguous")
     variant = (entry, dtype, *(a is None for a in arrays))
     if variant not in _ready:
         _compile(entry, _aligned(scratch, dtype), *arrays)

@@ -16,8 +16,9 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from ..constants import GOLDEN, MIXERS
+
 LANES = 16
-GOLDEN, MIXERS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 Pointer = Any
 Lanes = Any
 _I32 = ir.IntType(32)
@@ -265,26 +266,71 @@ def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
     return types.none(base, types.int64, Vector(base.dtype)), emit
 
 
+def _masked(builder: Any, name: str, address: Any, count: Any, vector: Any) -> Any:
+    """llvm.masked.load or .store on the first `count` lanes. `vector` is what to store, or the filler to load."""
+    steps = ir.Constant(ir.VectorType(_I32, LANES), list(range(LANES)))
+    mask = builder.icmp_signed("<", steps, _broadcast(builder, builder.trunc(count, _I32)))
+    args = [address, _I32(4), mask, vector] if name == "load" else [vector, address, _I32(4), mask]
+    kind = ir.FunctionType(vector.type if name == "load" else ir.VoidType(), [a.type for a in args])
+    full = f"llvm.masked.{name}.v{LANES}f{_bits(vector)}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), args)
+
+
+@intrinsic
+def load_within(_: Any, base: Any, offset: Any, end: Any, filler: Any) -> Any:
+    """As `load`, with `filler` in the lanes from `end` on, whose memory is not touched."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(builder, args[0], args[1], args[3].type)
+        return _masked(builder, "load", address, builder.sub(args[2], args[1]), _broadcast(builder, args[3]))
+
+    return Vector(base.dtype)(base, types.int64, types.int64, base.dtype), emit
+
+
+@intrinsic
+def store_within(_: Any, base: Any, offset: Any, end: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(builder, args[0], args[1], args[3].type.element)
+        _masked(builder, "store", address, builder.sub(args[2], args[1]), args[3])
+
+    return types.none(base, types.int64, types.int64, Vector(base.dtype)), emit
+
+
+@intrinsic
+def lanes_of(_: Any, word: Any) -> Any:
+    """The mask whose lanes are the low 16 bits of `word`: the inverse of `bits`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(builder.trunc(args[0], ir.IntType(LANES)), ir.VectorType(ir.IntType(1), LANES))
+
+    return MASK(types.int64), emit
+
+
+@intrinsic
+def as_whole(_: Any, base: Any) -> Any:
+    """The same memory, as 32-bit integers."""
+    return types.CPointer(types.int32)(base), lambda c, builder, sig, args: builder.bitcast(args[0], _I32.as_pointer())
+
+
 def _columns(builder: Any, size: Any) -> Any:
     return cgutils.for_range_slice(builder, size.type(0), size, size.type(LANES))
 
 
-def _rows(builder: Any, block: Any, size: Any, column: Any, element: Any) -> list[Any]:
-    starts = (builder.add(builder.mul(size, size.type(row)), column) for row in range(LANES))
+def _rows(builder: Any, height: int, block: Any, size: Any, column: Any, element: Any) -> list[Any]:
+    starts = (builder.add(builder.mul(size, size.type(row)), column) for row in range(height))
     return [_load(builder, block, start, element) for start in starts]
 
 
-@intrinsic
-def row_dots(_: Any, block: Any, size: Any, vector: Any) -> Any:
-    """block @ vector for a [16, size] block. The 16 horizontal sums share one tree of shuffles."""
+def _row_dots(height: int) -> Any:
+    """block @ vector for a [height, size] block, in the first lanes. The horizontal sums share one tree of shuffles."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        element = context.get_value_type(block.dtype)
+        element = context.get_value_type(signature.args[0].dtype)
         zero = ir.Constant(ir.VectorType(element, LANES), [0.0] * LANES)
-        slots = [cgutils.alloca_once_value(builder, zero) for _ in range(LANES)]
+        slots = [cgutils.alloca_once_value(builder, zero) for _ in range(height)]
         with _columns(builder, args[1]) as (column, _):
             scale = _load(builder, args[2], column, element)
-            for slot, row in zip(slots, _rows(builder, args[0], args[1], column, element), strict=True):
+            for slot, row in zip(slots, _rows(builder, height, args[0], args[1], column, element), strict=True):
                 builder.store(_call(builder, "fmuladd", row, scale, builder.load(slot)), slot)
         sums = [builder.load(slot) for slot in slots]
         for span in (1, 2, 4, 8):
@@ -292,31 +338,34 @@ def row_dots(_: Any, block: Any, size: Any, vector: Any) -> Any:
             crossed = [(lane ^ span) + LANES * bool(lane & span) for lane in range(LANES)]
             sums = [
                 builder.fadd(_shuffle(builder, a, b, kept), _shuffle(builder, a, b, crossed))
-                for a, b in zip(sums[::2], sums[1::2], strict=True)
+                for a, b in zip(sums[::2], sums[1::2] or [zero], strict=True)
             ]
         return sums[0]
 
-    return Vector(block.dtype)(block, types.int64, vector), emit
+    return intrinsic(lambda _, block, size, vector: (Vector(block.dtype)(block, types.int64, vector), emit))
 
 
-@intrinsic
-def add_rows(_: Any, total: Any, block: Any, size: Any, weights: Any) -> Any:
-    """total += weights @ block for a [16, size] block, with the weights held in registers."""
+def _add_rows(height: int) -> Any:
+    """total += weights @ block for a [height, size] block, with the weights held in registers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        element = context.get_value_type(block.dtype)
-        scalars = (builder.load(builder.gep(args[3], [_I32(row)]), typ=element) for row in range(LANES))
+        element = context.get_value_type(signature.args[0].dtype)
+        scalars = (builder.load(builder.gep(args[3], [_I32(row)]), typ=element) for row in range(height))
         scales = [_broadcast(builder, scalar) for scalar in scalars]
         with _columns(builder, args[2]) as (column, _):
-            rows = _rows(builder, args[1], args[2], column, element)
+            rows = _rows(builder, height, args[1], args[2], column, element)
             chains = [_load(builder, args[0], column, element)]
             chains += [builder.fmul(rows[row], scales[row]) for row in (1, 2, 3)]
-            for row in (0, *range(4, LANES)):
+            for row in (0, *range(4, height)):
                 chains[row % 4] = _call(builder, "fmuladd", rows[row], scales[row], chains[row % 4])
             result = builder.fadd(builder.fadd(chains[0], chains[1]), builder.fadd(chains[2], chains[3]))
             builder.store(result, _address(builder, args[0], column, element), align=4)
 
-    return types.none(total, block, types.int64, weights), emit
+    return intrinsic(lambda _, total, block, size, weights: (types.none(total, block, types.int64, weights), emit))
+
+
+row_dots, half_row_dots = _row_dots(LANES), _row_dots(LANES // 2)
+add_rows, add_half_rows = _add_rows(LANES), _add_rows(LANES // 2)
 
 
 @intrinsic

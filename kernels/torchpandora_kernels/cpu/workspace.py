@@ -1,75 +1,171 @@
-"""A matrix being scaled: x = diag(u) K diag(v), where K = exp(L).
+"""A matrix being scaled to given sums: diag(u) K diag(v), where K = exp(L). For FTRL it is [slots, boxes].
 
-The layout is L and K ([size, size]), then u, v and the solver's vectors ([size]). An identity block pads the
-matrix, so that no loop needs a mask. L is the truth: cells of K that would be denormal are 0, and come back
-when L rises.
+Rows and columns are padded with cells of 0, so that no loop needs a mask. L is the truth: cells of K that would
+be denormal are 0, and come back when L rises.
 """
 
-from .rows import INF, fill
-from .runtime import helper
-from .simd import LANES, Lanes, Pointer, at, hmax, load, splat, store, vexp, vlog, vmax, where, width
+from typing import NamedTuple
 
-VECTORS = 10
+from numba.extending import register_jitable
+
+from ..arguments import Timeline
+from ..constants import HUGE, WIDTH
+from .compiler import helper, inlined
+from .rows import INF, copy, fill
+from .runtime import Array, padded
+from .simd import (
+    LANES,
+    Lanes,
+    Pointer,
+    add_half_rows,
+    add_rows,
+    at,
+    half_row_dots,
+    hmax,
+    load,
+    pointer,
+    row_dots,
+    splat,
+    store,
+    vexp,
+    vlog,
+    vmax,
+    where,
+    width,
+)
+
+_SOLVER_VECTORS = 9
+
+
+class Work(NamedTuple):
+    logits: Pointer
+    matrix: Pointer
+    u: Pointer
+    heights: Pointer  # what each row must sum to; 0 in the padding
+    goals: Pointer  # what each column must sum to; 1 in the padding
+    per_goal: Pointer  # its inverse; 0 in the padding
+    share: Pointer  # v / goals, so that x = K u share
+    v: Pointer  # followed by the solver's vectors
+    slots: int
+    n: int
+    size: int  # n, padded
+
+
+class Times(NamedTuple):
+    """A `Timeline`, as a kernel takes it."""
+
+    costs: Array
+    delays: Array
+    slots: Array
+    least: float
+    total: float
+    tilt: float
+    plain: bool
+
+    @classmethod
+    def of(cls, line: Timeline) -> "Times":
+        return cls(line.costs, line.delays, line.slots, line.least, line.edges[-1], line.tilt, line.plain)
+
+
+@register_jitable
+def work_size(slots: int, n: int) -> int:
+    return 2 * padded(slots) * (padded(n) + 1) + (4 + _SOLVER_VECTORS) * padded(n)
 
 
 @helper
-def parts(work: Pointer, size: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
-    """L, K, u and v."""
-    return work, at(work, size * size), at(work, 2 * size * size), at(work, 2 * size * size + size)
+def lay_out(memory: Pointer, slots: int, n: int) -> Work:
+    """A workspace in `work_size` zeroed elements."""
+    size, tall = padded(n), padded(slots)
+    u = at(memory, 2 * tall * size)
+    goals = at(u, 2 * tall)
+    vectors = at(goals, size), at(goals, 2 * size), at(goals, 3 * size)
+    return Work(memory, at(memory, tall * size), u, at(u, tall), goals, *vectors, slots, n, size)
 
 
 @helper
+def aim(work: Work, heights: Pointer, goals: Pointer) -> None:
+    """Set the sums to reach, and clear L and the scalings. Call before copying the real cells in."""
+    copy(work.heights, heights, work.slots)
+    fill(work.goals, work.size, 1.0)
+    for i in range(work.n):
+        work.goals[i], work.per_goal[i] = goals[i], 1 / goals[i]
+    for t in range(work.slots):
+        store(work.logits, (t + 1) * work.size - LANES, splat(goals, -INF))
+    reset_scalings(work)
+
+
+@helper
+def aim_at(work: Work, times: Times) -> None:
+    aim(work, at(pointer(times.slots), WIDTH * work.slots), pointer(times.costs))
+
+
+@helper
+def reset_scalings(work: Work) -> None:
+    fill(work.u, work.slots, 1.0)
+    fill(work.v, work.size, 1.0)
+
+
+@inlined
+def block_dots(work: Work, t: int, vector: Pointer) -> Lanes:
+    """K @ vector for the 16 rows from t, or for 8 if no more are left."""
+    block = at(work.matrix, t * work.size)
+    return row_dots(block, work.size, vector) if work.slots - t > 8 else half_row_dots(block, work.size, vector)
+
+
+@inlined
+def add_block(work: Work, t: int, total: Pointer, weights: Pointer) -> None:
+    if work.slots - t > 8:
+        add_rows(total, at(work.matrix, t * work.size), work.size, weights)
+    else:
+        add_half_rows(total, at(work.matrix, t * work.size), work.size, weights)
+
+
+@inlined
 def flushed_exp(like: Pointer, logit: Lanes) -> Lanes:
     return where(logit > (-32.0 if width(like) == 32 else -120.0), vexp(logit), 0)
 
 
 @helper
-def exponentiate(work: Pointer, size: int) -> None:
+def exponentiate(work: Work) -> None:
     """K = exp(L)."""
-    for cell in range(0, size * size, LANES):
-        store(work, size * size + cell, flushed_exp(work, load(work, cell)))
+    for cell in range(0, work.slots * work.size, LANES):
+        store(work.matrix, cell, flushed_exp(work.v, load(work.logits, cell)))
 
 
 @helper
-def fold(work: Pointer, size: int, scale: float) -> None:
-    """L = scale * log x, and u = v = 1. K is left stale."""
-    logits, _, u, v = parts(work, size)
-    for i in range(0, 2 * size, LANES):
-        store(u, i, vlog(load(u, i)))
-    for t in range(size):
+def fold(work: Work, scale: float) -> None:
+    """L = scale * ln(diag(u) K diag(v)), and u = v = 1. K is left stale."""
+    logits, u, v, size = work.logits, work.u, work.v, work.size
+    for t in range(0, work.slots, LANES):
+        store(u, t, vlog(load(u, t)))
+    for i in range(0, size, LANES):
+        store(v, i, vlog(load(v, i)))
+    for t in range(work.slots):
         for i in range(0, size, LANES):
             store(logits, t * size + i, (load(logits, t * size + i) + (load(v, i) + u[t])) * scale)
-    fill(u, 2 * size, 1.0)
+    reset_scalings(work)
 
 
 @helper
-def level_rows(work: Pointer, size: int) -> None:
-    for row in range(0, size * size, size):
-        top = splat(work, -INF)
+def level_rows(work: Work) -> None:
+    logits, size = work.logits, work.size
+    for row in range(0, work.slots * size, size):
+        top = splat(logits, -INF)
         for i in range(row, row + size, LANES):
-            top = vmax(top, load(work, i))
+            top = vmax(top, load(logits, i))
         shift = hmax(top)
         for i in range(row, row + size, LANES):
-            store(work, i, load(work, i) - shift)
+            store(logits, i, load(logits, i) - shift)
 
 
 @helper
-def level_columns(work: Pointer, size: int, least: float) -> None:
-    """Subtract max(its largest entry, `least`) from each column of L."""
-    top = at(work, 2 * size * size + 2 * size)
-    fill(top, size, least)
-    for row in range(0, size * size, size):
+def level_columns(work: Work, only_down: bool) -> None:
+    """Subtract its largest entry from each column of L; with `only_down`, if that is above 0."""
+    logits, size, top = work.logits, work.size, at(work.v, work.size)
+    fill(top, size, 0.0 if only_down else -HUGE)
+    for row in range(0, work.slots * size, size):
         for i in range(0, size, LANES):
-            store(top, i, vmax(load(top, i), load(work, row + i)))
-    for row in range(0, size * size, size):
+            store(top, i, vmax(load(top, i), load(logits, row + i)))
+    for row in range(0, work.slots * size, size):
         for i in range(0, size, LANES):
-            store(work, row + i, load(work, row + i) - load(top, i))
-
-
-@helper
-def pad(work: Pointer, n: int, size: int) -> None:
-    """Make L the identity block beyond n. Call before copying the real cells in."""
-    if n < size:
-        fill(work, size * size, -INF)
-        for i in range(n, size):
-            work[i * size + i] = 0
+            store(logits, row + i, load(logits, row + i) - load(top, i))

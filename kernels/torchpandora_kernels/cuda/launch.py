@@ -1,34 +1,72 @@
 """Shapes and launches that the Triton kernels share."""
 
 import contextlib
-from typing import Any
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import torch
+import triton
+import triton.language as tl
+from torch import Tensor
 
-ON_CHIP = 128  # the largest n whose matrix a program keeps in registers
-BLOCKS = (16, 32, 64, 128)
+from ..arguments import Stretch
+from . import kinds
 
-
-def block_for(n: int) -> int:
-    return next(block for block in BLOCKS if block >= n)
-
-
-def options_for(block: int) -> dict[str, Any]:
-    """Enough threads that each holds at most 32 cells of a matrix, and all the registers that they may have."""
-    warps = {16: 1, 32: 4, 64: 8, 128: 16}[block]
-    return {"num_warps": warps, "maxnreg": min(255, 2048 // warps), "enable_fp_fusion": True}
+ROW = 1024  # the most boxes that a program holds as one vector
+CELLS = 16384  # the most cells that a program holds as one matrix
+SLOTS = 128  # and the most columns, so that a row stays within a warp
 
 
-def pad_logits(logits: torch.Tensor) -> torch.Tensor:
-    """[instances, n, n] grown to the block size by an identity block, so that no operation needs a mask."""
-    instances, n, _ = logits.shape
-    block = block_for(n)
-    padded = logits.new_full((instances, block, block), -torch.inf)
-    padded.diagonal(dim1=1, dim2=2).zero_()
-    padded[:, :n, :n] = logits
-    return padded
+def kernel(function: Callable[..., None]) -> Any:
+    """An entry point that is specialised by its compile-time arguments and its float type, and by nothing else."""
+    parameters = inspect.signature(function).parameters
+    plain = [name for name, p in parameters.items() if p.annotation not in (tl.constexpr, kinds.Scratch)]
+    return triton.jit(function, do_not_specialize=plain)
 
 
-def on_device(tensor: torch.Tensor) -> Any:
-    """Triton launches on the current GPU, which need not be the tensor's."""
-    return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
+class Shape(NamedTuple):
+    """The compile-time sizes of a kernel, and the warps that it runs on."""
+
+    sizes: tuple[int, ...]
+    warps: int
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """All the registers that its threads may have."""
+        return {"num_warps": self.warps, "maxnreg": min(255, 2048 // self.warps)}
+
+
+def row_shape(n: int) -> Shape:
+    block = max(32, triton.next_power_of_2(n))
+    return Shape((block,), min(8, max(1, block // 64)))
+
+
+def matrix_shape(n: int, slots: int) -> Shape:
+    """Each thread holds at most 32 cells: 4 adjacent slots of 8 boxes. Fewer would repeat more of each reduction."""
+    boxes, columns = (max(16, triton.next_power_of_2(size)) for size in (n, slots))
+    return Shape((boxes, columns), max(1, boxes * columns // 1024))
+
+
+def fits_on_chip(n: int, slots: int) -> bool:
+    boxes, columns = matrix_shape(n, slots).sizes
+    return boxes * columns <= CELLS and columns <= SLOTS and boxes <= ROW
+
+
+def fits_a_row(stretch: Stretch) -> bool:
+    return stretch.quotas is not None and stretch.values.shape[-1] <= ROW
+
+
+def row_variant(like: Tensor, *more: Hashable) -> Hashable:
+    return str(like.device), like.dtype, row_shape(like.shape[-1]).sizes, *more
+
+
+def quota_arguments(stretch: Stretch) -> tuple[Tensor, Tensor, int, int]:
+    assert stretch.quotas is not None
+    return stretch.quotas[:4]
+
+
+def launch(entry: Any, programs: int, shape: Shape, *args: Any) -> None:
+    """Run on the GPU of the first argument, which need not be the current one."""
+    with torch.cuda.device(args[0].device) if args[0].is_cuda else contextlib.nullcontext():
+        entry[(programs,)](*args, *shape.sizes, **shape.options)

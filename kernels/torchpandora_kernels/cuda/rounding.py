@@ -1,6 +1,7 @@
-"""Roundings of an on-chip x [boxes, positions]. Twins of `torchpandora.rounding`.
+"""Twins of `torchpandora.rounding`, one box to a lane.
 
-Nothing is sorted: a box's rank is the number of boxes that arrive before it.
+They read tables [boxes, SLOTS] in scratch memory: `mass` is X, and `rate` half of the integrated Poisson rate.
+`table` is the timeline's, with rows of SLOTS.
 """
 
 from typing import Any
@@ -8,51 +9,103 @@ from typing import Any
 import triton
 import triton.language as tl
 
-
-@triton.jit
-def derive(key: tl.tensor, counter: tl.tensor) -> Any:
-    z = key + (counter + 1).to(tl.uint64) * 0x9E3779B97F4A7C15
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
-    return z ^ (z >> 31)
+from .known import BEND_LIMIT, INF, START, TIME, WIDTH
+from .vectors import count_within, derive, ranks, unit
 
 
 @triton.jit
-def integrated_rate(x: tl.tensor, BLOCK: tl.constexpr) -> Any:
-    """Half of each box's integrated Poisson rate, at the end of each position."""
-    starts = tl.arange(0, BLOCK).to(x.dtype)[None, :]
-    spans = tl.where(starts > 0, tl.log(1.0 + 1.0 / tl.maximum(starts, 1.0)), 0.0)
-    return tl.cumsum((tl.cumsum(x, 1) - x) * spans + x * (1.0 - starts * spans), 1)
-
-
-@triton.jit
-def arrival_times(x: tl.tensor, rate: tl.tensor, key: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
-    index = tl.arange(0, BLOCK)
-    draws = ((derive(key, index) >> 41).to(tl.int32).to(x.dtype) + 0.5) / 8388608.0
-    target = -0.5 * tl.log(draws)
-    passed = (rate < target[:, None]) & (index[None, :] < n)
-    segment = tl.sum(passed.to(tl.int32), 1)
-    rest = target - tl.max(tl.where(passed, rate, 0.0), 1)
-    before = tl.sum(tl.where(passed, x, 0.0), 1)
-    cell = tl.sum(tl.where(index[None, :] == segment[:, None], x, 0.0), 1)
-    curve = cell * segment.to(x.dtype)
-    y = tl.minimum(2.0 * rest / tl.maximum(before + tl.sqrt(before * before + 2.0 * curve * rest), 1e-30), 0.7)
+def arrival_times(
+    mass: tl.tensor,
+    rate: tl.tensor,
+    table: tl.tensor,
+    total: tl.tensor,
+    key: tl.tensor,
+    slots: tl.tensor,
+    BOXES: tl.constexpr,
+    SLOTS: tl.constexpr,
+) -> Any:
+    box = tl.arange(0, BOXES)
+    target = -0.5 * tl.log(unit(derive(key, box), total.dtype))
+    slot = tl.minimum(count_within(rate + box * SLOTS, 0.0, target, SLOTS), slots)
+    inside, cell = slot < slots, box * SLOTS + slot
+    rest = tl.maximum(target - tl.load(rate + cell - 1, slot > 0, 0.0), 0.0)
+    before = tl.load(mass + cell - 1, slot > 0, 0.0)
+    start = tl.where(inside, tl.load(table + START * SLOTS + slot, inside), total)
+    density = tl.maximum(tl.load(mass + cell, inside, 0.0) - before, 0.0) / tl.load(
+        table + WIDTH * SLOTS + slot, inside, 1.0
+    )
+    curve = density * start
+    y = tl.minimum(2.0 * rest / tl.maximum(before + tl.sqrt(before * before + 2.0 * curve * rest), 1e-30), BEND_LIMIT)
     for _ in tl.static_range(2):
         grown = tl.exp(y) - 1.0
         miss = curve * (grown - y) + before * y - rest
-        y = tl.minimum(tl.maximum(y - miss / tl.maximum(curve * grown + before, 1e-30), 0.0), 0.7)
-    time = segment.to(x.dtype) * tl.exp(tl.where(segment < n, y, rest))
-    return tl.where(index < n, 2.0 * tl.where(segment > 0, time, rest / tl.maximum(cell, 1e-30)), float("inf"))
+        y = tl.minimum(tl.maximum(y - miss / tl.maximum(curve * grown + before, 1e-30), 0.0), BEND_LIMIT)
+    return 2.0 * tl.where(slot > 0, start * tl.exp(tl.where(inside, y, rest)), rest / tl.maximum(density, 1e-30))
 
 
 @triton.jit
-def store_cumulative(x: tl.tensor, out: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> None:
-    index = tl.arange(0, BLOCK)
-    mass = tl.where(index < n, -1e-7 * index.to(x.dtype), float("-inf"))
-    t = tl.zeros([], tl.int32)
-    while t < n:
-        mass += tl.sum(tl.where(index[None, :] == t, x, 0.0), 1)
-        box = tl.argmax(mass, 0)
-        tl.store(out + t, box)
-        mass = tl.where(index == box, float("-inf"), mass)
-        t += 1
+def store_poisson(
+    time: tl.tensor,
+    least: tl.tensor,
+    spare: tl.tensor,
+    order: tl.tensor,
+    limits: tl.tensor,
+    n: tl.tensor,
+    BOXES: tl.constexpr,
+) -> None:
+    """The order of arrival. Each arrival sets the limit of the one before it, and the first that of the last."""
+    box, place = tl.arange(0, BOXES), ranks(time, spare, n, BOXES)
+    tl.store(order + place, box, box < n)
+    tl.store(limits + tl.where(place > 0, place, n) - 1, tl.where(place > 0, time - least, INF), box < n)
+
+
+@triton.jit
+def store_cumulative(
+    mass: tl.tensor,
+    table: tl.tensor,
+    costs: tl.tensor,
+    tilt: tl.tensor,
+    out: tl.tensor,
+    n: tl.tensor,
+    slots: tl.tensor,
+    BOXES: tl.constexpr,
+    SLOTS: tl.constexpr,
+) -> None:
+    box = tl.arange(0, BOXES)
+    handicap, places = tl.where(box < n, tilt * box.to(tilt.dtype), INF), box
+    placed, used = tl.zeros([], tl.int32), tl.zeros([], tilt.dtype)
+    for slot in range(slots):
+        column = tl.minimum(slot, slots - 2)
+        held = tl.load(mass + box * SLOTS + column, column >= 0, 0.0)
+        end = tl.load(table + START * SLOTS + slot + 1, slot + 1 < slots, INF)
+        while (used < end) & (placed < n):
+            best = tl.argmax(held - handicap, 0)
+            places, handicap = tl.where(box == best, placed, places), tl.where(box == best, INF, handicap)
+            placed, used = placed + 1, used + tl.load(costs + best, best < n, 0.0)
+    tl.store(out + places, box, box < n)
+
+
+@triton.jit
+def store_phased(
+    mass: tl.tensor,
+    table: tl.tensor,
+    gates: tl.tensor,
+    total: tl.tensor,
+    key: tl.tensor,
+    spare: tl.tensor,
+    out: tl.tensor,
+    n: tl.tensor,
+    slots: tl.tensor,
+    BOXES: tl.constexpr,
+    SLOTS: tl.constexpr,
+) -> None:
+    box = tl.arange(0, BOXES)
+    draws = unit(derive(key, box), total.dtype)
+    before, mean, phase, closed = 0 * draws, 0 * draws, 0 * draws, 0 * draws + 1
+    for slot in range(slots):
+        held, gate = tl.load(mass + box * SLOTS + slot), tl.load(gates + slot)
+        mean += (held - before) * (tl.load(table + TIME * SLOTS + slot) - tl.load(table + TIME * SLOTS))
+        before, closed = held, closed * (1 - tl.minimum(gate * held, 1.0))
+        phase += tl.where((gate > 0) & (1 - closed < draws), 1.0, 0.0)
+    place = ranks(phase * (total + 1) + tl.ceil(mean * 1024 - 0.5) / 1024, spare, n, BOXES)
+    tl.store(out + place, box, box < n)

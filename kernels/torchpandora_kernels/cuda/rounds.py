@@ -1,188 +1,244 @@
-"""Whole stretches of one-box rounds in one launch, one instance to a program, with the matrix on chip.
+"""Whole stretches of FTRL rounds in one launch, one instance to a program. Twin of `torchpandora.learners.leader`.
 
-Twin of `torchpandora.learners.orders.ftrl`. Counts and switches are run-time arguments, so the kernel is
-specialised only by the block size and the type.
+Work on the matrix is spread so that each thread has a patch of it; work on a box, such as a search along its
+slots, so that each has a box. Running sums pass from the first to the second through scratch memory.
 """
 
-from typing import Any
+import math
+from collections.abc import Hashable
 
-import torch
-import triton
 import triton.language as tl
 
-from ..stretch import Outputs, Quotas, Settings, State
-from .launch import block_for, on_device, options_for, pad_logits
-from .projection import anneal, balance, cells, flushed_exp
-from .rounding import arrival_times, derive, integrated_rate, store_cumulative
+from ..arguments import Followed, Leader, Settings, Stretch, Wanted, offer
+from ..constants import warm_sweeps
+from . import kinds
+from .known import BEND, DROP, GENTLE, INF, ROUNDING, SPAN, TIME, WIDTH
+from .launch import Shape, fits_on_chip, kernel, launch, matrix_shape, quota_arguments
+from .play import opening, store_totals
+from .projection import cells, copy_matrix, far_out, solve
+from .relaxations import one_box_level, relax_quota
+from .rounding import arrival_times, store_cumulative, store_phased, store_poisson
+from .selection import basis
+from .vectors import derive
 
 
-@triton.jit
-def _level(x: tl.tensor, excess: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
-    """The least λ at which the cells with t + excess_i <= λ hold mass 1: first its unit band, then the cell."""
-    delay = tl.ceil(excess).to(tl.int32)
-    bands = tl.arange(0, BLOCK)[None, :] + delay[:, None]
-    whole = 1.0 - tl.full([], 1e-5 if x.dtype == tl.float32 else 1e-9, x.dtype)
-    low = tl.zeros([], tl.int32)
-    high = low + n - 1
-    while low < high:
-        middle = (low + high) // 2
-        enough = tl.sum(tl.sum(tl.where(bands <= middle, x, 0.0), 1), 0) >= whole
-        low, high = tl.where(enough, low, middle + 1), tl.where(enough, middle, high)
-    below = tl.sum(tl.sum(tl.where(bands < low, x, 0.0), 1), 0)
-    mass = tl.sum(tl.where(bands == low, x, 0.0), 1)
-    offset = excess - delay.to(x.dtype)
-    held = below + tl.sum(tl.where(offset[None, :] <= offset[:, None], mass[None, :], 0.0), 1)
-    return (low + 1).to(x.dtype) + tl.min(tl.where(held >= whole, offset, 0.0), 0)
-
-
-@triton.jit
-def _play(
-    x: tl.tensor,
-    row: tl.tensor,
-    key: tl.tensor,
-    n: tl.tensor,
-    plays: tl.tensor,
-    plans: tl.tensor,
-    played: tl.tensor,
-    order: tl.tensor,
-    limits: tl.tensor,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Poisson rounding and the balanced stop, for each sample of one round."""
-    index = tl.arange(0, BLOCK)
-    rate = integrated_rate(x, BLOCK)
-    sample = tl.zeros([], tl.int64)
-    while sample < tl.maximum(plays, plans):
-        time = arrival_times(x, rate, derive(key, sample), n, BLOCK)
-        tied = (time[None, :] == time[:, None]) & (index[None, :] <= index[:, None])
-        so_far = (time[None, :] < time[:, None]) | tied
-        steps = tl.sum(so_far.to(tl.int32), 1)
-        limit = tl.min(tl.where(so_far, float("inf"), time[None, :]), 1) - 1.0
-        if plans > 0:
-            tl.store(order + sample * n + steps - 1, index, index < n)
-            tl.store(limits + sample * n + steps - 1, limit, index < n)
-        if plays > 0:
-            price = tl.min(tl.where(so_far, row[None, :], float("inf")), 1)
-            opened = tl.min(tl.where((price <= limit) & (price < float("inf")), steps, n), 0)
-            total = steps.to(x.dtype) + price
-            tl.store(played + 3 * sample, tl.min(tl.where(steps == opened, total, float("inf")), 0))
-            tl.store(played + 3 * sample + 1, opened.to(x.dtype))
-            tl.store(played + 3 * sample + 2, tl.min(total, 0))
-        sample += 1
-
-
-@triton.jit(do_not_specialize=["start", "rounds", "n", "plays", "plans", "by_mass", "keep_x", "budget"])
+@kernel
 def rounds_kernel(
-    values: tl.tensor,
-    weights: tl.tensor,
-    keys: tl.tensor,
-    state: tl.tensor,
-    pace: tl.tensor,
-    report: tl.tensor,
-    played: tl.tensor,
-    order: tl.tensor,
-    limits: tl.tensor,
-    cumulative: tl.tensor,
-    path: tl.tensor,
-    start: tl.int64,
-    rounds: tl.tensor,
-    n: tl.tensor,
-    plays: tl.tensor,
-    plans: tl.tensor,
-    by_mass: tl.tensor,
-    keep_x: tl.tensor,
+    values: kinds.Reals,
+    weights: kinds.Reals,
+    keys: kinds.Longs,
+    costs: kinds.Reals,
+    delays: kinds.Reals,
+    timeline: kinds.Reals,
+    gates: kinds.Reals,
+    parts: kinds.Ints,
+    k: kinds.Ints,
+    groups: tl.int32,
+    stride: tl.int32,
+    logits: kinds.Reals,
+    scalings: kinds.Reals,
+    pace: kinds.Reals,
+    report: kinds.Reals,
+    played: kinds.Reals,
+    orders: kinds.Ints,
+    limits: kinds.Reals,
+    cumulative: kinds.Ints,
+    phased: kinds.Ints,
+    path: kinds.Reals,
+    scratch: kinds.Scratch,
+    spare_orders: kinds.Ints,
+    least_cost: tl.float64,
+    total_cost: tl.float64,
+    tilt: tl.float64,
     boost: tl.float64,
-    tol: tl.tensor,
-    budget: tl.tensor,
-    BLOCK: tl.constexpr,
+    tol: tl.float64,
+    gap: tl.float64,
+    plain: tl.int32,
+    warm: tl.int32,
+    budget: tl.int32,
+    iterations: tl.int32,
+    plays: tl.int32,
+    plans: tl.int32,
+    by_mass: tl.int32,
+    phases: tl.int32,
+    keep_x: tl.int32,
+    start: tl.int64,
+    rounds: tl.int32,
+    n: tl.int32,
+    slots: tl.int32,
+    MANY: tl.constexpr,
+    BOXES: tl.constexpr,
+    SLOTS: tl.constexpr,
 ) -> None:
-    instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    logits = tl.load(state + cells(instance, BLOCK))
+    real: tl.constexpr = values.dtype.element_ty
+    instance, box, slot, grid = (
+        tl.program_id(0).to(tl.int64),
+        tl.arange(0, BOXES),
+        tl.arange(0, SLOTS),
+        cells(BOXES, SLOTS),
+    )
+    store = scratch + instance * (4 * BOXES * SLOTS + 2 * BOXES + 5 * SLOTS)
+    mass, rate, held, spare = (
+        store + BOXES * SLOTS,
+        store + 2 * BOXES * SLOTS,
+        store + 3 * BOXES * SLOTS,
+        store + 4 * BOXES * SLOTS,
+    )
+    table, scales = spare + 2 * BOXES, scalings + instance * (slots + n)
+    times = table + TIME * SLOTS
+    for j in tl.static_range(5):
+        tl.store(
+            table + j * SLOTS + slot, tl.load(timeline + j * slots + slot, slot < slots, INF if j == TIME else 0.0)
+        )
+    copy_matrix(store, logits + instance * n * slots, n, slots, True, BOXES, SLOTS)
+    heights, widths = tl.load(costs + box, box < n, 0.0), tl.load(table + WIDTH * SLOTS + slot)
+    per_cost = 1 / tl.load(costs + box, box < n, 1.0)
+    a, c = tl.load(scales + slots + box, box < n, 0.0), tl.load(scales + slot, slot < slots, 1.0)
     step, energy = tl.load(pace + 2 * instance), tl.load(pace + 2 * instance + 1)
-    key, size = tl.load(keys + instance).to(tl.uint64), n.to(logits.dtype)
-    boost = tl.full([], boost, logits.dtype)
+    least, total = tl.full([], least_cost, real), tl.full([], total_cost, real)
+    own_key, x = (
+        derive(tl.load(keys + instance), ROUNDING),
+        tl.exp(tl.load(store + grid)) * (a * per_cost)[:, None] * c[None, :],
+    )
+    moved = rounds > 0
 
-    r = tl.zeros([], tl.int64)
-    while r < rounds:
-        here = instance * rounds + r
-        row, x = tl.load(values + here * n + index, index < n, float("inf")), flushed_exp(logits)
-        if plays + plans > 0:
-            ends = played + 3 * here * plays, order + here * plans * n, limits + here * plans * n
-            _play(x, row, derive(key, start + r), n, plays, plans, ends[0], ends[1], ends[2], BLOCK)
-        if by_mass > 0:
-            store_cumulative(x, cumulative + here * n, n, BLOCK)
-        if keep_x > 0:
-            tl.store(path + cells(here, BLOCK), x)
+    for r in range(rounds):
+        here, key = instance * rounds + r, derive(own_key, start + r)
+        row, quota = values + here * n, k + here * stride
+        if moved:
+            so_far = tl.cumsum(x, 1)
+            rise = (so_far - x) * tl.load(table + SPAN * SLOTS + slot)[None, :] + x * tl.load(
+                table + BEND * SLOTS + slot
+            )[None, :]
+            tl.debug_barrier()
+            tl.store(mass + grid, so_far)
+            tl.store(rate + grid, tl.cumsum(rise, 1))
+            if MANY or keep_x != 0:
+                tl.store(held + grid, x)
+            tl.debug_barrier()
 
-        value, weight = tl.min(row, 0), tl.load(weights + here)
-        residual, sweeps = tl.zeros([], logits.dtype), tl.zeros([], tl.int32)
-        if value < float("inf"):
-            excess = tl.minimum(row - value, size)
-            level = _level(x, excess, n, BLOCK)
-            gain = tl.maximum((level - excess)[:, None] - (index + 1).to(x.dtype)[None, :], 0.0)
-            value += level - tl.sum(tl.sum(x * gain, 1), 0)
-            if (weight > 0) & (level > 1):
-                energy += (
-                    weight
-                    * weight
-                    * tl.maximum(tl.sum(tl.sum(x * gain * gain, 1), 0), (level - 1) * (level - 1) / size)
+        for sample in range(tl.maximum(plays, plans)):
+            order = tl.where(plans > 0, orders + (here * plans + sample) * n, spare_orders + instance * n)
+            stops = tl.where(plans > 0, limits + (here * plans + sample) * n, spare + BOXES)
+            time = arrival_times(mass, rate, table, total, derive(key, sample), slots, BOXES, SLOTS)
+            store_poisson(time, least, spare, order, stops, n, BOXES)
+            if plays > 0:
+                tl.debug_barrier()
+                _boxes, price, paid = opening(order, row, costs, parts, quota, groups, n, BOXES)
+                store_totals(
+                    played + 3 * (here * plays + sample), price, paid, tl.load(stops + box, box < n, INF), n, BOXES
                 )
-                target = boost * tl.sqrt(size * tl.log(size) / energy)
-                following = tl.where((target > 0) & (target < 0.9 * step), target, step)
-                logits = logits * (following / step) + (following * weight) * gain
-                step = following
-                logits, residual, sweeps = balance(logits, tol, tl.minimum(budget, 200 + 4 * n), BLOCK)
-                if residual > tol:
-                    logits, residual, more = anneal(logits, tol, budget, BLOCK)
-                    sweeps += more
-        tl.store(report + 4 * here, value)
-        tl.store(report + 4 * here + 1, 0.0)
-        tl.store(report + 4 * here + 2, sweeps.to(x.dtype))
-        tl.store(report + 4 * here + 3, residual)
-        r += 1
+        if MANY:
+            for sample in range(phases):
+                out = phased + (here * phases + sample) * n
+                store_phased(mass, table, gates, total, derive(key, sample), spare, out, n, slots, BOXES, SLOTS)
+        if by_mass != 0:
+            if moved:
+                store_cumulative(
+                    mass, table, costs, tl.full([], tilt, real), cumulative + here * n, n, slots, BOXES, SLOTS
+                )
+            else:
+                tl.debug_barrier()
+                tl.store(cumulative + here * n + box, tl.load(cumulative + (here - 1) * n + box, box < n), box < n)
+        if keep_x != 0:
+            copy_matrix(held, path + here * n * slots, n, slots, False, BOXES, SLOTS)
 
-    tl.store(state + cells(instance, BLOCK), logits)
+        value, error, residual, sweeps = (
+            tl.zeros([], real),
+            tl.zeros([], real),
+            tl.zeros([], real),
+            tl.zeros([], tl.int32),
+        )
+        shown = tl.load(row + box, box < n, INF)
+        if MANY:
+            labels = tl.load(parts + box, box < n, -1)
+            value, chosen, dearest = basis(shown, box, labels, quota, groups)
+        else:
+            shown += tl.load(delays + box, box < n, 0.0)
+            value = tl.min(shown, 0)
+        moved = value < INF
+        if moved:
+            if MANY:
+                # The rates are made again before they are next needed, so the gain can have their place.
+                tl.debug_barrier()
+                above, error = relax_quota(
+                    held, mass, rate, times, shown, chosen, dearest, labels, quota, groups,
+                    total + 1, tl.full([], gap, real), iterations, slots, BOXES, SLOTS,
+                )  # fmt: skip
+                gain, x = tl.load(rate + grid), tl.load(held + grid)
+                value, top = value + above, tl.max(tl.max(gain, 0), 0)
+            else:
+                excess = tl.minimum(shown - value, total)
+                level = one_box_level(mass, times, excess, plain, slots, BOXES, SLOTS)
+                gain = tl.maximum((level - excess)[:, None] - tl.load(times + slot)[None, :], 0.0)
+                value, top = value + (level - tl.sum(tl.sum(x * gain, 0), 0)), level - tl.load(times)
+
+            weight, rise = tl.load(weights + here), gain * per_cost[:, None]
+            energy += weight * weight * tl.maximum(tl.sum(tl.sum(x * gain * rise, 0), 0), top * top / total)
+            target = tl.full([], boost, real) / tl.sqrt(energy)
+            following = tl.where((target > 0) & (target < DROP * step), target, step)
+            # The gain goes in at the old step size; a fall of the step then shrinks it with the rest.
+            tl.store(store + grid, tl.load(store + grid) + (step * weight) * rise)
+            jump = step * weight * top / least
+            folded = (following < step) | (jump > GENTLE)
+            if (jump > 1) | ((start + r) % 8 == 0):
+                folded |= far_out(a) | far_out(c)
+            scale, step = tl.where(folded, following / step, 0.0), following
+            matrix, a, c, residual, sweeps = solve(
+                store + grid, a, c, heights, widths, scale, tl.full([], tol, real), tl.minimum(warm, budget), budget
+            )
+            x = matrix * (a * per_cost)[:, None] * c[None, :]
+        tl.store(report + 4 * here, value)
+        tl.store(report + 4 * here + 1, error)
+        tl.store(report + 4 * here + 2, sweeps.to(real))
+        tl.store(report + 4 * here + 3, residual)
+
+    copy_matrix(store, logits + instance * n * slots, n, slots, False, BOXES, SLOTS)
+    tl.store(scales + slot, c, slot < slots)
+    tl.store(scales + slots + box, a, box < n)
     tl.store(pace + 2 * instance, step)
     tl.store(pace + 2 * instance + 1, energy)
 
 
-def run_rounds(
-    values: torch.Tensor,
-    weight: torch.Tensor,
-    quotas: Quotas,
-    keys: torch.Tensor,
-    start: int,
-    state: State,
-    settings: Settings,
-    out: Outputs,
-) -> None:
-    """As the CPU's `run_rounds`, for one box and n <= 128."""
-    instances, rounds, n = values.shape
-    block = block_for(n)
-    switches = (
-        out.played.shape[2],
-        out.order.shape[2],
-        int(out.cumulative.numel() > 0),
-        int(out.x.numel() > 0),
+def _shape(stretch: Stretch) -> Shape:
+    sizes, warps = matrix_shape(*stretch.timeline.shape)
+    return Shape((stretch.quotas is not None and not stretch.quotas.one_box, *sizes), warps)
+
+
+def _variant(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) -> Hashable:
+    outputs = tuple(name for name, asked in wanted._asdict().items() if asked is not False and asked is not None)
+    return str(state.logits.device), state.logits.dtype, _shape(stretch).sizes, outputs
+
+
+@offer(lambda state, stretch, *_: stretch.quotas is not None and fits_on_chip(*stretch.timeline.shape), _variant)
+def follow_leader(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) -> Followed:
+    values, line, shape, out = (
+        stretch.values.contiguous(),
+        stretch.timeline,
+        _shape(stretch),
+        Followed.empty(stretch, wanted),
     )
-    shifts = state.scalings.log()
-    logits = pad_logits(state.logits.mT + shifts[:, 0, :, None] + shifts[:, 1, None, :])
-    path = values.new_empty(instances, rounds, block * switches[-1], block)
-    tensors = values.contiguous(), weight.contiguous(), keys, logits, state.pace, *out[:-2], path
-    with on_device(values):
-        rounds_kernel[(instances,)](
-            *tensors,
-            start,
-            rounds,
-            n,
-            *switches,
-            settings.boost,
-            settings.tol,
-            settings.sweeps,
-            block,
-            **options_for(block),
-        )
-    state.logits.copy_(logits[:, :n, :n].mT)
-    state.scalings.fill_(1)
-    if out.x.numel():
-        out.x.copy_(path[..., :n, :n].mT)
+    (instances, n, slots), (_, boxes, columns) = state.logits.shape, shape.sizes
+    gates = line.costs if wanted.gates is None else wanted.gates
+    inputs = values, stretch.weight.contiguous(), stretch.keys, line.costs, line.delays, line.slots, gates
+    room = values.new_empty(instances, 4 * boxes * columns + 2 * boxes + 5 * columns), out.order.new_empty(instances, n)
+    boost = settings.boost * math.sqrt(line.edges[-1] * math.log(n))
+    numbers = line.least, line.edges[-1], line.tilt, boost, settings.tol, settings.gap
+    budgets = int(line.plain), warm_sweeps(n), settings.sweeps, settings.iterations
+    switches = (part.shape[2] for part in (out.played, out.order, out.cumulative, out.phased, out.x))
+    sizes = stretch.start, values.shape[1], n, slots
+    launch(
+        rounds_kernel,
+        instances,
+        shape,
+        *inputs,
+        *quota_arguments(stretch),
+        *state,
+        *out,
+        *room,
+        *numbers,
+        *budgets,
+        *switches,
+        *sizes,
+    )
+    return out

@@ -1,57 +1,72 @@
 """Sinkhorn sweeps for matrices of any size, tile by tile. Twin of `torchpandora.projection.solver.sweep`."""
 
-import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from .launch import on_device, options_for
+from ..arguments import Marginals, offer
+from . import kinds
+from .known import HUGE, INF
+from .launch import Shape, kernel, launch
 
-LINES, SPAN = 32, 64
+LINES = 32
+SHAPES = tuple(Shape((by_column, LINES, 64), 4) for by_column in (False, True))
 
 
-@triton.jit(do_not_specialize=["n"])
+@kernel
 def normalise_kernel(
-    logits: tl.tensor,
-    shifts: tl.tensor,
-    out: tl.tensor,
-    n: tl.tensor,
+    logits: kinds.Reals,
+    shifts: kinds.Reals,
+    goals: kinds.Reals,
+    out: kinds.Reals,
+    goals_stride: tl.int32,
+    count: tl.int32,
+    length: tl.int32,
     COLUMNS: tl.constexpr,
     LINES: tl.constexpr,
     SPAN: tl.constexpr,
 ) -> None:
-    """out = −logsumexp(logits + shifts) along each row, or each column, with a running maximum."""
-    program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(n, LINES)
+    """out = ln goals − logsumexp(logits + shifts) along each of `count` rows or columns, with a running maximum."""
+    program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(count, LINES)
     instance = program // tiles
     lines = program % tiles * LINES + tl.arange(0, LINES)
-    top = tl.full([LINES], -1e38, logits.dtype.element_ty)
+    top = tl.full([LINES], -HUGE, logits.dtype.element_ty)
     total = tl.zeros([LINES], logits.dtype.element_ty)
-    start = tl.zeros([], tl.int64)
-    while start < n:
-        along = start + tl.arange(0, SPAN)
-        cells = along[None, :] * n + lines[:, None] if COLUMNS else lines[:, None] * n + along[None, :]
-        tile = tl.load(logits + instance * n * n + cells, (lines[:, None] < n) & (along[None, :] < n), float("-inf"))
-        tile += tl.load(shifts + instance * n + along, along < n, 0.0)[None, :]
+    for start in range(0, length, SPAN):
+        along = (start + tl.arange(0, SPAN)).to(tl.int64)
+        cells = along[None, :] * count + lines[:, None] if COLUMNS else lines[:, None] * length + along[None, :]
+        tile = tl.load(
+            logits + instance * count * length + cells, (lines[:, None] < count) & (along[None, :] < length), -INF
+        )
+        tile += tl.load(shifts + instance * length + along, along < length, 0.0)[None, :]
         higher = tl.maximum(top, tl.max(tile, 1))
         total = total * tl.exp(top - higher) + tl.sum(tl.exp(tile - higher[:, None]), 1)
         top = higher
-        start += SPAN
-    tl.store(out + instance * n + lines, -(top + tl.log(tl.maximum(total, 1e-30))), lines < n)
+    goal = tl.load(goals + instance * goals_stride + lines, lines < count, 1.0)
+    tl.store(out + instance * count + lines, tl.log(goal / tl.maximum(total, 1e-30)) - top, lines < count)
 
 
-def sweep(log_x: torch.Tensor, count: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """`count` sweeps on [N, n, n]: log x with columns normalised last, and the log of its row sums."""
-    instances, n, _ = log_x.shape
-    log_x = log_x.contiguous()
-    rows, columns, following = log_x.new_zeros(3, instances, n)
+@offer(variant=lambda log_x, *_: (str(log_x.device), log_x.dtype))
+def sweep(log_x: Tensor, marginals: Marginals, count: int) -> tuple[Tensor, Tensor]:
+    (instances, n, m), log_x = log_x.shape, log_x.contiguous()
+    (rows, following), columns = log_x.new_zeros(2, instances, n), log_x.new_empty(instances, m)
+    heights, widths = (part.contiguous() for part in marginals)
 
-    def normalise(shifts: torch.Tensor, out: torch.Tensor, by_column: bool) -> None:
-        with on_device(log_x):
-            normalise_kernel[(instances * triton.cdiv(n, LINES),)](
-                log_x, shifts, out, n, by_column, LINES, SPAN, **options_for(SPAN)
-            )
+    def normalise(shifts: Tensor, goals: Tensor, out: Tensor, by_column: bool) -> None:
+        sizes = goals.shape[-1] * (goals.ndim > 1), out.shape[1], shifts.shape[1]
+        launch(
+            normalise_kernel,
+            instances * triton.cdiv(out.shape[1], LINES),
+            SHAPES[by_column],
+            log_x,
+            shifts,
+            goals,
+            out,
+            *sizes,
+        )
 
     for _ in range(count):
         rows, following = following, rows
-        normalise(rows, columns, True)
-        normalise(columns, following, False)
+        normalise(rows, widths, columns, True)
+        normalise(columns, heights, following, False)
     return log_x + (rows[:, :, None] + columns[:, None, :]), rows - following

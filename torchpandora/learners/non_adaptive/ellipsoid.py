@@ -7,29 +7,31 @@ from torch import Tensor
 
 from ...problem import host
 from ...problem.checks import wide
-from ...problem.matroids import Matroid, PartitionMatroid, UniformMatroid
+from ...problem.constraints import Constraint
 
 
-def _rank_table(matroid: Matroid, n: int) -> tuple[Tensor, Tensor]:
+def _rank_table(constraint: Constraint) -> tuple[Tensor, Tensor]:
     """(outside [G, F, n], ranks [G, F]): capacities x can carry Σ_G min_F (rank + x(outside)) of a basis."""
-    if isinstance(matroid, UniformMatroid | PartitionMatroid):
-        whole = PartitionMatroid([0] * n, matroid.rank) if isinstance(matroid, UniformMatroid) else matroid
-        members, quotas = whole._members(torch.device("cpu")), torch.tensor([k for _, k in whole.groups])
+    if constraint.groups:
+        members, quotas = (
+            constraint.members(torch.device("cpu")),
+            torch.tensor([k for _, k in constraint.groups], device="cpu"),
+        )
         return torch.stack([members, torch.zeros_like(members)], 1), torch.stack([0 * quotas, quotas], 1)
-    flats, ranks = matroid._flats(n)
+    flats, ranks = constraint.flats()
     return ~flats[None], ranks[None]
 
 
 class _Program:
     """The objective and the constraints of LP-NA as functions of x alone, with their subgradients."""
 
-    def __init__(self, scenarios: Tensor, shares: Tensor, matroid: Matroid) -> None:
+    def __init__(self, scenarios: Tensor, shares: Tensor, constraint: Constraint) -> None:
         ranked, order = scenarios.sort(-1)
-        outside, ranks = (part.to(scenarios) for part in _rank_table(matroid, scenarios.shape[-1]))
-        self.ranks, self.rank = ranks, matroid.rank
+        outside, ranks = (part.to(scenarios) for part in _rank_table(constraint))
+        self.ranks, self.rank = ranks, constraint.rank
         # [N, S, G, F, n] with each scenario's boxes by rising value, and the infinite ones struck out.
         self.outside = outside[:, :, order].permute(2, 3, 0, 1, 4) * ranked.isfinite()[:, :, None, None]
-        self.order, self.least = order, (ranked[..., 0] * shares).sum(-1) * matroid.rank
+        self.order, self.least = order, (ranked[..., 0] * shares).sum(-1) * constraint.rank
         self.rises = torch.nn.functional.pad(ranked.diff(dim=-1).nan_to_num(0, 0, 0), (0, 1)) * shares[..., None]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -55,7 +57,9 @@ class _Program:
         )
 
 
-def solve_ellipsoid(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float) -> tuple[Tensor, Tensor, Tensor]:
+def solve_ellipsoid(
+    scenarios: Tensor, shares: Tensor, constraint: Constraint, gap: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """As `solve_interior`. The budget doubles until a point fits it, then slides down to the optimum.
 
     Each deep cut removes points that break a constraint or the budget. An ellipsoid that is cut away whole
@@ -63,8 +67,8 @@ def solve_ellipsoid(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: fl
     """
     dtype, (count, _, n) = scenarios.dtype, scenarios.shape
     scenarios, shares = scenarios.to(wide(scenarios.device)), shares.to(wide(scenarios.device))
-    program = _Program(scenarios, shares, matroid)
-    base = (matroid._price(scenarios) * shares).sum(-1)
+    program = _Program(scenarios, shares, constraint)
+    base = (constraint.price(scenarios) * shares).sum(-1)
     eye = torch.eye(n, dtype=scenarios.dtype, device=scenarios.device)
     centre, ball = scenarios.new_ones(count, n), (math.sqrt(n) * eye).expand(count, n, n)
     x, axes, best = centre, ball, centre

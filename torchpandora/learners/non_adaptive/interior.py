@@ -7,24 +7,26 @@ import torch
 from torch import Tensor
 
 from ...problem import host
-from ...problem.matroids import Matroid, UniformMatroid
+from ...problem.constraints import Constraint, as_constraint
 from ...relaxations.covering import solve_covering
 
 _STEPS = 150
 
 
-def _solve(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float) -> tuple[Tensor, Tensor, Tensor]:
-    forced = torch.ones(scenarios.shape[1], dtype=torch.bool, device=scenarios.device)
+def _solve(scenarios: Tensor, shares: Tensor, constraint: Constraint, gap: float) -> tuple[Tensor, Tensor, Tensor]:
+    forced = torch.full_like(shares[0], torch.inf)
     cost, ones = scenarios * shares[..., None], torch.ones_like(scenarios)
-    solved = solve_covering(matroid, ones[:, 0], cost, ones, forced, matroid._price(cost).sum(-1), gap, _STEPS)
+    solved = solve_covering(constraint, ones[:, 0], cost, ones, forced, constraint.price(cost).sum(-1), gap, _STEPS)
     return solved.w, solved.upper, solved.lower
 
 
-def solve_interior(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: float) -> tuple[Tensor, Tensor, Tensor]:
+def solve_interior(
+    scenarios: Tensor, shares: Tensor, constraint: Constraint, gap: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """Solvable scenarios [N, S, n] with positive `shares` [N, S] -> x, its value, and a lower bound."""
     n = scenarios.shape[-1]
-    if not isinstance(matroid, UniformMatroid) or n <= 32:
-        return _solve(scenarios, shares, matroid, gap)
+    if not constraint.uniform or n <= 32:
+        return _solve(scenarios, shares, constraint, gap)
     # A step costs n³ a scenario, so leave out the boxes that no scenario can use.
     used = scenarios.isfinite().any(1)
     boxes, widths = (~used).int().argsort(dim=-1, stable=True), (used.sum(-1) + 15) // 16
@@ -33,5 +35,6 @@ def solve_interior(scenarios: Tensor, shares: Tensor, matroid: Matroid, gap: flo
         if len(some := host.which(widths == width)):
             kept = boxes[some, : 16 * width]
             narrow = scenarios[some].gather(-1, kept[:, None].expand(-1, scenarios.shape[1], -1))
-            x[some[:, None], kept], bounds[0, some], bounds[1, some] = _solve(narrow, shares[some], matroid, gap)
+            fewer = as_constraint(constraint.matroid, narrow.shape[-1])
+            x[some[:, None], kept], bounds[0, some], bounds[1, some] = _solve(narrow, shares[some], fewer, gap)
     return x, bounds[0], bounds[1]

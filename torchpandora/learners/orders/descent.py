@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
-from ... import backends
+from torchpandora_kernels.arguments import Timeline
+
 from ...problem import host
+from ...problem.stretch import Stretch
 from ...projection.euclidean import project_euclidean
-from ...relaxations.dispatch import GAP, relax_rounds
+from ...relaxations.dispatch import GAP, ITERATIONS, relax_rounds
 from ...rounding.cumulative import cumulative
-from ...rounding.plan import Plan
-from ..stretch import Proposer, Stretch
+from ..history import History
+from ..proposer import Candidate, Context, Entry, Proposal, Proposer, policy
 
 _MAX_SWEEPS = 20_000
 
@@ -17,12 +19,12 @@ _MAX_SWEEPS = 20_000
 class GradientDescent(Proposer):
     """x ← Π(x − η g) in the Euclidean norm, with η = diameter / sqrt(2 Σ |g|²) unless it is given.
 
-    It is rounded by cumulative mass, which pays less on real data than its authors' roundings would.
+    It is rounded by cumulative mass, which pays less on real data than its authors' roundings would. The
+    projection is onto the doubly stochastic matrices, so it needs every position.
     """
 
     x: Tensor
     energy: Tensor
-    matrices = 2
 
     def __init__(self, like: Tensor, step_size: float | None, tol: float) -> None:
         super().__init__()
@@ -31,21 +33,32 @@ class GradientDescent(Proposer):
         self.register_buffer("x", like.new_full((instances, n, n), 1 / n))
         self.register_buffer("energy", like.new_zeros(instances))
 
-    def propose(self, stretch: Stretch) -> tuple[list[Plan], Tensor]:
-        instances, rounds, n = stretch.values.shape
-        project = backends.kernels("numba", "euclidean").project if stretch.backend == "numba" else project_euclidean
+    def fractional_order(self, timeline: Timeline) -> Tensor:
+        return self.x.clone()
+
+    def cells(self, blank: Stretch) -> int:
+        return 2 * self.x[0].numel()
+
+    def propose(self, stretch: Stretch, history: History) -> Proposal:
+        (instances, rounds, n), backend = stretch.values.shape, stretch.backend
         path, report = self.x.new_empty(instances, rounds, n, n), self.x.new_zeros(instances, rounds, 4)
         report[..., 0] = torch.inf
         for r in range(rounds):
             path[:, r] = self.x
             if len(live := host.which(stretch.usable[:, r])):
-                x, values = self.x[live], stretch.values[live, r, None]
-                value, slope, gap = relax_rounds(x, values, stretch.matroid._at(live, r), GAP, stretch.backend)
+                x, constraint = self.x[live], stretch.constraint.at(live, slice(r, r + 1))
+                alone = Stretch.unplayed(stretch.values[live, r, None], constraint, stretch.timeline, backend)
+                value, slope, gap = backend.run(relax_rounds, x, alone, GAP, ITERATIONS)
                 # Row and column means do not move the projection, and would only shrink the step.
                 slope = slope - slope.mean(-1, keepdim=True)
                 slope = (slope - slope.mean(-2, keepdim=True)) * stretch.weight[live, r, None, None]
                 self.energy[live] += slope.square().sum(-1).sum(-1)
                 step = self.step_size or (n / self.energy[live].clamp(min=1e-12)).sqrt()[:, None, None]
-                self.x[live], residual, sweeps = project(x - step * slope, self.tol, _MAX_SWEEPS)
+                self.x[live], residual, sweeps = backend.run(project_euclidean, x - step * slope, self.tol, _MAX_SWEEPS)
                 report[live, r] = torch.stack([value[:, 0], gap[:, 0], sweeps.to(x.dtype), residual], -1)
-        return [cumulative(path)], report
+        return Proposal([cumulative(path, None, stretch.timeline)], report)
+
+
+@policy("ogd")
+def _ogd(c: Context) -> Entry:
+    return Entry(GradientDescent(c.like, c.step_size, c.tol), [Candidate("ogd")])

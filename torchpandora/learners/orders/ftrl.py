@@ -1,36 +1,38 @@
-"""Follow the regularised leader over doubly stochastic matrices: the paper's Algorithm 1."""
+"""FTRL as a proposer: one x, and a plan for each of its roundings."""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.stretch import Outputs, Settings, State, allocate
+from torchpandora_kernels.arguments import Followed, Leader, Plan, Settings, Timeline, Wanted
+from torchpandora_kernels.constants import OWN, PLAYED, ROUGH
 
-from ... import backends
 from ...problem import host
-from ...problem.matroids import Matroid, UniformMatroid
-from ...problem.randomness import Purpose, derive, uniform
-from ...projection.dispatch import sweeper
-from ...projection.solver import exp_flushed, project_warm
-from ...relaxations.dispatch import GAP, ITERATIONS, has_quotas, is_one_box, kernel_quotas, relax
+from ...problem.constraints import Constraint
+from ...problem.randomness import Purpose, uniform
+from ...problem.stretch import Stretch
+from ...relaxations.dispatch import GAP, ITERATIONS
 from ...rounding import paper
 from ...rounding.cumulative import cumulative
 from ...rounding.kernel import kernel
-from ...rounding.plan import Plan
 from ...rounding.poisson import poisson
-from ..stretch import Proposer, Stretch
+from ..exact import Losses, follow_exactly
+from ..history import History
+from ..leader import first_leader, follow_leader, fractional_order
+from ..proposer import Candidate, Context, Entry, Proposal, Proposer, member, retired
 
 MAX_SWEEPS = 100_000
+# The anytime step size in multiples of sqrt(n ln n / energy). Random roundings gain from a sharper x.
+BOOST = 2.0
 ROUNDINGS = {"poisson": poisson, "kernel": kernel, "cumulative": cumulative, "paper": None}
 Rounding = str | Callable[[Tensor, Tensor], Tensor]
 
 
-def round_with(rounding: Rounding, x: Tensor, keys: Tensor, matroid: Matroid) -> Plan:
+def round_with(rounding: Rounding, x: Tensor, keys: Tensor, constraint: Constraint, timeline: Timeline) -> Plan:
     """Apply a named rounding, or a user's function of x [..., n, n] and uniform draws [..., n]."""
-    n = x.shape[-1]
+    n = x.shape[-2]
     if callable(rounding):
         draws = uniform(keys, n, x.dtype)
         order = rounding(x[..., None, :, :].expand(*keys.shape, n, n), draws)
@@ -39,115 +41,85 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, matroid: Matroid) ->
             raise ValueError("a rounding must return integer orders [..., boxes], each with every box once")
         return Plan(order)
     if named := ROUNDINGS[rounding]:
-        return named(x, keys)  # type: ignore[operator]
-    if is_one_box(matroid):
+        return named(x, keys, timeline)  # type: ignore[operator]
+    if constraint.one_box:
         return paper.one_box(x, keys)
-    return paper.k_boxes(x, keys) if isinstance(matroid, UniformMatroid) else paper.matroid_basis(x, keys, matroid.rank)
-
-
-def _in_kernel(matroid: Matroid) -> tuple[str, ...]:
-    """The roundings that a kernel applies itself."""
-    return ("poisson", "cumulative", *["paper"] * (isinstance(matroid, UniformMatroid) and matroid.rank > 1))
+    return paper.in_phases(x, keys, timeline, paper.gates(timeline, constraint.rank, constraint.uniform))
 
 
 class FTRL(Proposer):
-    """x = the entropic projection of exp(−η Σ subgradients), with one plan for each of `roundings`.
-
-    The state is η Σ −subgradients with the projection's row and column shifts folded in, which leaves the
-    projection unchanged, keeps the cells that matter near 0, and is the next round's warm start.
-
-    A `step_size` of None follows η = boost sqrt(n ln n / energy), in drops of at least 10%. The energy starts
-    at n and grows by max(Σ x g², max g² / n) a round; the second term makes the O(√T) regret provable.
-    """
+    """See `follow_leader`. `balanced` says that Poisson's plan keeps its own stop, so it can be played as it is made."""
 
     logits: Tensor
     scalings: Tensor
     pace: Tensor
 
-    def __init__(
-        self, like: Tensor, roundings: Sequence[Rounding], step_size: float | None, boost: float, tol: float
-    ) -> None:
+    def __init__(self, c: Context, roundings: Sequence[Rounding], balanced: bool = False, boost: float = BOOST) -> None:
         super().__init__()
-        instances, n = like.shape
-        self.roundings = tuple(roundings)
-        self.settings = Settings(boost if step_size is None else 0.0, tol, MAX_SWEEPS, GAP, ITERATIONS)
-        first_step = step_size or boost * math.sqrt(math.log(max(n, 2)))
-        self.register_buffer("logits", like.new_full((instances, n, n), -math.log(n)))
-        self.register_buffer("scalings", like.new_ones(instances, 2, n))
-        self.register_buffer("pace", like.new_tensor([first_step, n]).repeat(instances, 1))
+        self.roundings, self.balanced = tuple(roundings), balanced
+        self.settings = Settings(boost if c.step_size is None else 0.0, c.tol, MAX_SWEEPS, GAP, ITERATIONS)
+        first_step = c.step_size or boost * math.sqrt(math.log(max(c.like.shape[-1], 2)))
+        for name, tensor in zip(Leader._fields, first_leader(c.like, c.timeline, first_step), strict=True):
+            self.register_buffer(name, tensor)
+        self.losses = Losses(c.like) if c.exact else None
 
-    def log_x(self, index: Any = slice(None)) -> Tensor:
-        shifts = self.scalings[index].log()
-        return self.logits[index] + shifts[:, 0, None, :] + shifts[:, 1, :, None]
+    @property
+    def state(self) -> Leader:
+        return Leader(self.logits, self.scalings, self.pace)
 
-    def fused(self, backend: str, matroid: Matroid) -> bool:
-        """Whether a kernel runs whole stretches."""
-        handled = has_quotas(matroid) if backend == "numba" else is_one_box(matroid)
-        return handled and backends.fits(backend, self.logits.shape[-1])
+    def fractional_order(self, timeline: Timeline) -> Tensor:
+        return fractional_order(self.state, timeline)
 
-    def needs_x(self, backend: str, matroid: Matroid) -> bool:
-        """Whether every round's x must be kept, for a rounding that runs in torch."""
-        return not self.fused(backend, matroid) or any(r not in _in_kernel(matroid) for r in self.roundings)
+    def _wanted(self, stretch: Stretch) -> Wanted:
+        constraint, asked = stretch.constraint, self.roundings
+        played = self.balanced and constraint.uniform and not stretch.trace
+        phased = "paper" in asked and not constraint.one_box
+        gates = paper.gates(stretch.timeline, constraint.rank, constraint.uniform) if phased else None
+        others = len(asked) > ("poisson" in asked) + ("cumulative" in asked) + phased
+        return Wanted(played, "poisson" in asked and not played, "cumulative" in asked, gates, others)
 
-    def play_poisson(self, stretch: Stretch) -> Outputs:
-        """Round, stop and learn inside the kernel, so that no order is ever written out."""
-        return self._launch(stretch, allocate(stretch.values, played=stretch.samples))
+    def _follow(self, stretch: Stretch, wanted: Wanted) -> Followed:
+        if self.losses is None:
+            return stretch.backend.run(follow_leader, self.state, stretch, self.settings, wanted)
+        return stretch.backend.run(follow_exactly, self.losses, self.state, stretch, self.settings, wanted)
 
-    def typical_order(self, blank: Stretch) -> Tensor:
-        """[instances, boxes]: the cumulative-mass order of the present x."""
-        if self.fused(blank.backend, blank.matroid):
-            return self._launch(blank, allocate(blank.values, cumulative=True)).cumulative[:, 0]
-        return cumulative(exp_flushed(self.log_x())).order[:, 0]
+    def propose(self, stretch: Stretch, history: History) -> Proposal:
+        out = self._follow(stretch, wanted := self._wanted(stretch))
+        ready: dict[Rounding, Plan] = {"cumulative": Plan(out.cumulative)}
+        ready["poisson"] = Plan(out.order, out.played, PLAYED) if wanted.played else Plan(out.order, out.limits, OWN)
+        if wanted.gates is not None:
+            ready["paper"] = Plan(out.phased)
+        keys = stretch.sample_keys(Purpose.ROUNDING) if wanted.x else stretch.keys
+        plans = [
+            ready.get(r) or round_with(r, out.x, keys, stretch.constraint, stretch.timeline) for r in self.roundings
+        ]
+        return Proposal([plan._replace(order=plan.order.int()) for plan in plans], out.report)
 
-    def propose(self, stretch: Stretch) -> tuple[list[Plan], Tensor]:
-        ready: dict[Rounding, Plan] = {}
-        if self.fused(stretch.backend, stretch.matroid):
-            asked = [name for name in _in_kernel(stretch.matroid) if name in self.roundings]
-            plans, phased = (stretch.samples * (name in asked) for name in ("poisson", "paper"))
-            keep = self.needs_x(stretch.backend, stretch.matroid)
-            out = self._launch(stretch, allocate(stretch.values, 0, plans, "cumulative" in asked, phased, keep))
-            ready = {"poisson": Plan(out.order, out.limits), "cumulative": Plan(out.cumulative[:, :, None])}
-            ready |= {"paper": Plan(out.phased)} if phased else {}
-            x, report = out.x, out.report
-        else:
-            x, report = self._follow(stretch)
-        return [
-            ready.get(r) or round_with(r, x, stretch.sample_keys(Purpose.ROUNDING), stretch.matroid)
-            for r in self.roundings
-        ], report
+    def summarise(self, blank: Stretch, history: History) -> list[Plan]:
+        """The cumulative-mass order stands for every rounding."""
+        order = self._follow(blank, Wanted(cumulative=True)).cumulative[:, 0, 0].long()
+        return [plan._replace(order=order) for plan in super().summarise(blank, history)]
 
-    def _launch(self, stretch: Stretch, out: Outputs) -> Outputs:
-        state = State(self.logits, self.scalings, self.pace)
-        quota, keys = kernel_quotas(stretch.matroid, stretch.values), derive(stretch.keys, Purpose.ROUNDING)
-        run = backends.kernels(stretch.backend, "rounds").run_rounds
-        run(stretch.values, stretch.weight, quota, keys, stretch.start, state, self.settings, out)
-        return out
+    def cells(self, blank: Stretch) -> int:
+        wanted, (n, slots) = self._wanted(blank), blank.timeline.shape
+        if wanted.x or not blank.backend.kernel(follow_leader, self.state, blank, self.settings, wanted):
+            return n * (4 * slots + 24 * blank.samples)
+        return n * (wanted.cumulative + blank.samples * (2 * wanted.poisson + (wanted.gates is not None)))
 
-    def _follow(self, stretch: Stretch) -> tuple[Tensor, Tensor]:
-        """The definition of a stretch: each round's x, and the report."""
-        out = allocate(stretch.values, x=True)
-        out.report.zero_()[..., 0] = math.inf
-        x = exp_flushed(self.log_x())
-        for r in range(stretch.rounds):
-            out.x[:, r] = x
-            if len(live := host.which(stretch.usable[:, r])):
-                values, matroid = stretch.values[live, r], stretch.matroid._at(live, r)
-                relaxed = relax(x[live], values, matroid, self.settings.gap)
-                gain = -relaxed.subgradient * stretch.weight[live, r, None, None]
-                logits = self._step(live, x[live], gain, values, stretch.weight[live, r], matroid)
-                log_x, residual, sweeps = project_warm(
-                    logits, self.settings.tol, self.settings.sweeps, sweeper(stretch.backend)
-                )
-                self.logits[live], x[live] = log_x, exp_flushed(log_x)
-                self.scalings.index_fill_(0, live, 1)
-                out.report[live, r] = torch.stack([relaxed.value, relaxed.gap, sweeps.to(x.dtype), residual], -1)
-        return out.x, out.report
 
-    def _step(self, live: Tensor, x: Tensor, gain: Tensor, values: Tensor, weight: Tensor, matroid: Matroid) -> Tensor:
-        """Update the step size of the instances `live`, and return the logits to project."""
-        n, (before, energy) = x.shape[-1], self.pace[live].unbind(-1)
-        energy = energy + torch.maximum((x * gain**2).sum(-1).sum(-1), gain.amax((-2, -1)) ** 2 / n)
-        target = self.settings.boost * (n * math.log(n) / energy).sqrt()
-        step = target.where((target > 0) & (target < 0.9 * before), before)
-        self.pace[live] = torch.stack([step, energy], -1)
-        return self.log_x(live) * (step / before)[:, None, None] + step[:, None, None] * gain
+@member("ftrl", 0)
+def _guaranteed(c: Context) -> Entry:
+    """The candidate that carries the guarantee comes first, and heuristic roundings of the same x after it."""
+    if c.constraint.one_box:
+        candidates = [Candidate("poisson", "own", c.unlikely)]
+    else:
+        candidates = [Candidate("paper", "break-even", c.unlikely), Candidate("poisson", "learned", c.unlikely)]
+    candidates.append(Candidate("cumulative", doubt=c.likely))
+    return Entry(FTRL(c, [candidate.name for candidate in candidates], c.constraint.one_box), candidates)
+
+
+@member("slow", 10, retired)
+def _slow(c: Context) -> Entry:
+    # Its x is only ever ranked, so a rough projection serves.
+    slower = c._replace(step_size=c.step_size and c.step_size / 3, tol=max(c.tol, ROUGH), exact=False)
+    return Entry(FTRL(slower, ["cumulative"], boost=BOOST / 3), [Candidate("cumulative-slow", doubt=c.likely)])

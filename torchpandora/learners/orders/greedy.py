@@ -3,13 +3,46 @@
 import torch
 from torch import Tensor
 
-from ...rounding.plan import Plan
-from ..stretch import Stretch
-from .history import Refitted
+from torchpandora_kernels.arguments import Greed, Window
+from torchpandora_kernels.constants import FREQUENCY, SPENT, TILT
+
+from ...backends import Trial, operation
+from ...problem.stretch import Stretch, unpack
+from ..proposer import Candidate, Context, Entry, member, policy
+from .refitted import Refitted, small_window
+
+
+def _fit(useful: Tensor, needs: Tensor, costs: Tensor, depth: int, greed: Greed) -> Tensor:
+    """The order [instances, boxes] for `useful` [instances, rows, boxes], which is 0 or 1."""
+    n, missing = useful.shape[-1], needs.to(useful.dtype).clamp(min=1)
+    first = (useful.sum(-1).clamp(min=1) / missing) ** -greed.keep
+    bonus = greed.novelty / (1 + useful.sum(1)) if greed.novelty else FREQUENCY * useful.sum(1)
+    tilt = bonus / costs - TILT * torch.arange(n, device=useful.device, dtype=useful.dtype)
+    order = []
+    while True:
+        weight = (1 / missing.clamp(min=1)).where(missing > 0, greed.keep ** (1 - missing).clamp(min=1))
+        weight = first * weight.where((missing > 0) | (weight > SPENT), 0)
+        scores = (useful * weight[..., None]).sum(1) / costs + tilt
+        if len(order) == min(depth, n - 1):
+            return torch.cat([*order, scores.argsort(dim=-1, descending=True, stable=True)[:, : n - len(order)]], -1)
+        order.append(box := scores.argmax(-1, keepdim=True))
+        tilt = tilt.scatter(-1, box, -torch.inf)
+        missing = missing - useful.gather(-1, box[:, None].expand(-1, useful.shape[1], 1))[..., 0]
+
+
+@operation(stepwise=True, trial=Trial(lambda window, greed: (small_window(window), greed)))
+def fit_greedy(window: Window, greed: Greed) -> Tensor:
+    """Orders [instances, fits, boxes]. See `Greedy`."""
+    orders = []
+    for filled, size in zip(window.filled.T, window.sizes, strict=True):
+        counted = torch.arange(size, device=filled.device) < filled[:, None]
+        useful = (unpack(window.rows[:, :size], len(window.costs)) & counted[..., None]).to(window.costs.dtype)
+        orders.append(_fit(useful, window.needs[:, :size], window.costs, window.depth, greed))
+    return torch.stack(orders, 1).int()
 
 
 class Greedy(Refitted):
-    """Next comes the box that is useful in the most weight of past rounds.
+    """Next comes the box that is useful in the most weight of past rounds, for its cost.
 
     A round that still needs m boxes weighs 1/m. Once served it keeps the share `keep` for each further hit,
     and one with many useful boxes starts lighter. With keep = 0 this is the classical greedy. Above 0 it
@@ -20,24 +53,24 @@ class Greedy(Refitted):
     serve it. Without `novelty`, ties go to the box that is useful more often.
     """
 
-    window, kernel = 16384, "greedy"
+    remembers = ("useful",)
 
-    def __init__(self, like: Tensor, keep: float = 0.0, novelty: float = 0.0, per_doubling: int = 16) -> None:
-        super().__init__(like, torch.bool)
-        self.keep, self.novelty, self.per_doubling = keep, novelty, per_doubling
+    def __init__(self, like: Tensor, greed: Greed, per_doubling: int) -> None:
+        super().__init__(like, per_doubling, depth=256)
+        self.greed = greed
 
-    def propose(self, stretch: Stretch) -> tuple[list[Plan], None]:
-        return [self._advance(stretch, stretch.useful, False, (self.keep, self.novelty))], None
+    def fit(self, window: Window, stretch: Stretch) -> tuple[Tensor, None]:
+        return stretch.backend.run(fit_greedy, window, self.greed), None
 
-    def _fit(self, rows: Tensor, needs: Tensor, filled: Tensor, rank: int) -> None:
-        useful = (rows & filled[..., None]).to(self.limits.dtype)
-        missing = needs.to(useful.dtype).clamp(min=1)
-        first = (useful.sum(-1).clamp(min=1) / missing) ** -self.keep
-        tilt = self.novelty / (1 + useful.sum(1)) if self.novelty else 2e-5 * useful.sum(1)
-        tilt = tilt - 1e-7 * torch.arange(rows.shape[-1], device=rows.device, dtype=useful.dtype)
-        for place in range(rows.shape[-1]):
-            weight = (1 / missing.clamp(min=1)).where(missing > 0, self.keep ** (1 - missing).clamp(min=1))
-            weight = first * weight.where((missing > 0) | (weight > 1e-3), 0)
-            box = ((useful * weight[..., None]).sum(1) + tilt).argmax(-1, keepdim=True)
-            self.order[:, place], tilt = box[:, 0], tilt.scatter(-1, box, -torch.inf)
-            missing = missing - useful.gather(-1, box[:, None].expand(-1, rows.shape[1], 1))[..., 0]
+
+@policy("greedy")
+def _classical(c: Context) -> Entry:
+    return Entry(Greedy(c.like, Greed(0.0, 0.0), 16), [Candidate("greedy")])
+
+
+@member("greedy", 20)
+def _soft(c: Context) -> Entry:
+    # Few boxes make a round of FTRL cheap beside a refit, so they get fewer refits.
+    n = c.like.shape[-1]
+    greedy = Greedy(c.like, Greed(keep=0.5, novelty=0.03), 4 if n <= 24 else 8 if n <= 96 else 16)
+    return Entry(greedy, [Candidate("soft-greedy", doubt=c.likely * c.bandit)])

@@ -1,48 +1,88 @@
 """Thompson sampling on hit rates: learns from the boxes opened in ordinary bandit rounds."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Outcome, Plan
+from torchpandora_kernels.constants import LOG_STEPS
+
+from ...backends import Trial, operation
 from ...problem.randomness import Purpose, normal
-from ...rounding.plan import Plan
-from ..stretch import Proposer, Stretch
+from ...problem.stretch import Stretch, made_up
+from ...stopping.play import opened_boxes
+from ..history import History
+from ..proposer import Candidate, Context, Entry, Proposal, Proposer, member
 
 
-def block_end(start: int) -> int:
-    """The round at which counts next take effect. Blocks of up to 32 rounds can be played at once."""
-    size = min(32, 1 << max(0, start.bit_length() - 6))
-    return (start // size + 1) * size
+def _small_counts(stretch: Stretch) -> Tensor:
+    scale = 9 * made_up(stretch.values, 2, 2, 4, stretch.values.shape[-1])
+    return torch.cat([scale[:, :, :3], 999 * scale[:, :, 3:]], 2).long()
+
+
+def _small_play(counts: Tensor, stretch: Stretch, outcome: Outcome | None) -> tuple[object, ...]:
+    small = stretch.miniature()
+    order = made_up(small.values, *small.values.shape, seed=1).argsort(-1).int()
+    totals = small.values.new_full((*order.shape[:2], 1, 3), (order.shape[-1] + 1) // 2)
+    return _small_counts(stretch), small, None if outcome is None else Outcome(totals, order)
+
+
+@operation(trial=Trial(lambda counts, stretch: (_small_counts(stretch), stretch.miniature())))
+def draw_orders(counts: Tensor, stretch: Stretch) -> Tensor:
+    """[instances, rounds, samples, boxes]: by falling draws of Gamma(1 + hits) / (2 + openings), for their cost.
+
+    The draws are by the Wilson-Hilferty transform.
+    """
+    opened, hits = counts[:, 0, :2, None, None].to(stretch.values.dtype).unbind(1)
+    noise = normal(stretch.sample_keys(Purpose.ORDER), opened.shape[-1], opened.dtype)
+    shape = 1 + hits
+    rate = shape * (1 - 1 / (9 * shape) + noise / (3 * shape.sqrt())) ** 3 / ((2 + opened) * stretch.timeline.costs)
+    return rate.argsort(dim=-1, descending=True, stable=True).int()
+
+
+@operation(trial=Trial(_small_play, lambda counts: counts[:, 1].unbind(1)))
+def count_hits(counts: Tensor, stretch: Stretch, outcome: Outcome | None) -> Tensor:
+    """Add the solved rounds to the running `counts`, in place, reading only the values that were opened."""
+    opened = torch.ones_like(stretch.values, dtype=torch.bool) if outcome is None else opened_boxes(outcome)
+    seen = stretch.values.where(opened, math.inf)
+    solved = stretch.constraint.price(seen).isfinite()[..., None]
+    selected = stretch.constraint.basis(seen) & solved
+    # Whole numbers add up the same however the rounds are split into stretches.
+    size = (LOG_STEPS * seen.where(selected, 0).log1p()).long()
+    selections, total = counts[:, 0, 2:, None].sum(-1, keepdim=True).unbind(1)
+    hit = selected & (size * selections <= total)
+    counts[:, 1] += torch.stack([opened & solved, hit, selected, size], 1).sum(2)
+    return counts
 
 
 class Thompson(Proposer):
     """Sort by a draw from each box's posterior rate of hits among the times that it was opened.
 
-    A hit is being selected with a value no higher than is typical of selected boxes. The posterior is
-    Gamma(1 + hits) / (2 + openings), drawn by the Wilson-Hilferty transform.
+    A hit is being selected with a value no higher than is typical of selected boxes.
     """
 
-    counts: Tensor  # [instances, 2 (in effect, so far), 4 (openings, hits, selections, their log values), n]
+    listens = True
+    counts: Tensor  # [instances, 2 (in effect, running), 4 (openings, hits, selections, their log values), boxes]
 
     def __init__(self, like: Tensor) -> None:
         super().__init__()
         self.register_buffer("counts", like.new_zeros(len(like), 2, 4, like.shape[-1], dtype=torch.int64))
 
-    def propose(self, stretch: Stretch) -> tuple[list[Plan], None]:
-        opened, hits = self.counts[:, 0, :2, None, None].to(stretch.values.dtype).unbind(1)
-        noise = normal(stretch.sample_keys(Purpose.ORDER), opened.shape[-1], opened.dtype)
-        shape = 1 + hits
-        rate = shape * (1 - 1 / (9 * shape) + noise / (3 * shape.sqrt())) ** 3 / (2 + opened)
-        return [Plan(rate.argsort(dim=-1, descending=True, stable=True))], None
+    def pause(self, start: int) -> float:
+        """The round at which counts next take effect. Blocks of up to 32 rounds can be played at once."""
+        size = min(32, 1 << max(0, start.bit_length() - 6))
+        return (start // size + 1) * size
 
-    def observe(self, stretch: Stretch, seen: Tensor, opened: Tensor) -> None:
-        """Count rounds of one block. `seen` holds the values where `opened`, and inf elsewhere."""
-        solved = stretch.matroid._price(seen).isfinite()[..., None]
-        selected = stretch.matroid._basis(seen) & solved
-        # Whole numbers add up the same however the rounds are split into stretches.
-        size = (256 * seen.where(selected, 0).log1p()).long()
-        selections, total = self.counts[:, 0, 2:, None].sum(-1, keepdim=True).unbind(1)
-        hit = selected & (size * selections <= total)
-        self.counts[:, 1] += torch.stack([opened & solved, hit, selected, size], 1).sum(2)
-        end = stretch.start + stretch.rounds
-        if end == block_end(end - 1):
+    def propose(self, stretch: Stretch, history: History) -> Proposal:
+        return Proposal([Plan(stretch.backend.run(draw_orders, self.counts, stretch))])
+
+    def observe(self, stretch: Stretch, outcome: Outcome | None) -> None:
+        stretch.backend.run(count_hits, self.counts, stretch, outcome)
+        if stretch.numbers.stop == self.pause(stretch.start):
             self.counts[:, 0] = self.counts[:, 1]
+
+
+@member("thompson", 70, lambda c: c.bandit)
+def _thompson(c: Context) -> Entry:
+    return Entry(Thompson(c.like), [Candidate("thompson")])

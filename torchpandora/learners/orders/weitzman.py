@@ -3,56 +3,86 @@
 import torch
 from torch import Tensor
 
-from ...rounding.plan import Plan
-from ..stretch import Stretch
-from .history import Refitted
+from torchpandora_kernels.arguments import Window
+from torchpandora_kernels.constants import HUGE, NEAR
+
+from ...backends import Trial, operation
+from ...problem.stretch import Stretch
+from ...stopping.play import openings
+from ..proposer import Candidate, Context, Entry, member, policy
+from .refitted import Refitted, small_window
 
 
-def reservation_values(ranked: Tensor, counted: Tensor) -> Tensor:
-    """σ_i with mean (σ_i − c_i)₊ = 1 over the `counted` rows; each box's values [.., H, n] are ascending.
+def reservation_values(ranked: Tensor, counted: Tensor, costs: Tensor) -> Tensor:
+    """σ_i with mean (σ_i − c_i)₊ = cost_i over the `counted` rows; each box's values [.., H, n] are ascending.
 
-    That is the least, over j, of (rows + the sum of the j smallest values) / j.
+    That is the least, over j, of (rows × cost + the sum of the j smallest values) / j.
     """
     below = counted.cumsum(1)
-    ratio = (below[:, -1:] + ranked.where(counted, 0).cumsum(1)) / below
+    ratio = (below[:, -1:] * costs + ranked.where(counted, 0).cumsum(1)) / below
     return ratio.where(below > 0, torch.inf).amin(1)
+
+
+def _fit(rows: Tensor, missing: Tensor, costs: Tensor, depth: int) -> tuple[Tensor, Tensor]:
+    """The order and its reservation values, both [instances, boxes]. A row counts while it is `missing` a box."""
+    n, (ranked, source) = rows.shape[-1], rows.sort(1)
+
+    def among(going: Tensor) -> Tensor:
+        return reservation_values(ranked, going[..., None].expand_as(rows).gather(1, source), costs)
+
+    overall = among(missing > 0).clamp(max=HUGE)  # inf is kept for boxes already placed
+    order, levels = [], []
+    for _ in range(min(depth, n)):
+        sigma = among(missing > 0).where(overall.isfinite(), torch.inf)
+        # When no past round is left to learn from, the rest follow by their unconditional values.
+        sigma = sigma.where(sigma.amin(-1, keepdim=True).isfinite(), overall)
+        least = sigma.amin(-1, keepdim=True)
+        box = (sigma <= least * (1 + NEAR)).where(sigma.isfinite(), False).int().argmax(-1, keepdim=True)
+        overall = overall.scatter(-1, box, torch.inf)
+        missing = missing - (rows.gather(-1, box[:, None].expand(-1, rows.shape[1], 1))[..., 0] <= least).int()
+        order.append(box)
+        levels.append(least)
+    rest, boxes = (part[:, : n - len(order)] for part in overall.sort(dim=-1, stable=True))
+    return torch.cat([*order, boxes], -1), torch.cat([*levels, rest], -1)
+
+
+@operation(stepwise=True, trial=Trial(lambda window, rank: (small_window(window), rank)))
+def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
+    """Orders and limits [instances, fits, boxes], conditional to the window's depth. With no rows, break-even."""
+    orders, limits, steps = [], [], openings(window.costs)
+    for filled, size in zip(window.filled.T, window.sizes, strict=True):
+        missing = window.needs[:, :size] * (torch.arange(size, device=filled.device) < filled[:, None])
+        order, levels = _fit(window.rows[:, :size], missing, window.costs, window.depth)
+        levels = levels.cummax(-1).values
+        orders.append(order)
+        limits.append((rank * torch.cat([levels[:, 1:], levels[:, -1:]], -1)).where(filled[:, None] > 0, steps))
+    return torch.stack(orders, 1).int(), torch.stack(limits, 1)
 
 
 class Weitzman(Refitted):
     """Open by rising reservation value, and stop when the price is within the next one (k times it, for k).
 
-    If `conditional`, the values are recomputed after each box on the past rounds that would still be going.
+    With a `depth`, the values are recomputed after each box on the past rounds that would still be going.
     """
 
-    window, per_doubling, kernel = 4096, 4, "weitzman"
+    remembers, own_stop = ("values",), True
 
-    def __init__(self, like: Tensor, conditional: bool) -> None:
-        super().__init__(like, like.dtype)
-        self.conditional = conditional
+    def fit(self, window: Window, stretch: Stretch) -> tuple[Tensor, Tensor]:
+        window = window if self.depth else window._replace(depth=0)
+        return stretch.backend.run(fit_weitzman, window, stretch.constraint.rank)
 
-    def propose(self, stretch: Stretch) -> tuple[list[Plan], None]:
-        return [self._advance(stretch, stretch.values, True, self.conditional)], None
 
-    def _fit(self, rows: Tensor, needs: Tensor, filled: Tensor, rank: int) -> None:
-        n, (ranked, source) = rows.shape[-1], rows.sort(1)
+def _register(name: str, place: int, alone: int, in_auto: int) -> None:
+    @policy(name)
+    def _(c: Context) -> Entry:
+        return Entry(Weitzman(c.like, 4, alone), [Candidate(name, "own")])
 
-        def among(going: Tensor) -> Tensor:
-            return reservation_values(ranked, going[..., None].expand_as(rows).gather(1, source))
+    @member(name, place)
+    def _(c: Context) -> Entry:
+        return Entry(
+            Weitzman(c.like, 2 if c.like.shape[-1] <= 24 else 4, in_auto), [Candidate(name, "own", c.unlikely)]
+        )
 
-        overall = among(filled).clamp(max=1e38)  # inf is kept for boxes already placed
-        missing, level = needs * filled, torch.zeros_like(overall[:, :1])
-        order, levels = [], []
-        for _ in range(n):
-            sigma = among(missing > 0).where(overall.isfinite(), torch.inf) if self.conditional else overall
-            # When no past round is left to learn from, the rest follow by their unconditional values.
-            sigma = sigma.where(sigma.amin(-1, keepdim=True).isfinite(), overall)
-            least = sigma.amin(-1, keepdim=True)
-            box = (sigma <= least * (1 + 1e-6)).where(sigma.isfinite(), False).int().argmax(-1, keepdim=True)
-            level, overall = level.maximum(least), overall.scatter(-1, box, torch.inf)
-            hit = rows.gather(-1, box[:, None].expand(-1, rows.shape[1], 1))[..., 0] <= least
-            missing = missing - hit.int()
-            order.append(box)
-            levels.append(level)
-        known = filled.any(-1, keepdim=True)
-        self.order = torch.cat(order, -1).int().where(known, self.order)
-        self.limits = (rank * torch.cat([*levels[1:], level], -1)).where(known, self.limits)
+
+_register("weitzman", 40, alone=0, in_auto=0)
+_register("weitzman-conditional", 50, alone=256, in_auto=32)

@@ -1,0 +1,67 @@
+"""Numbers that the torch definitions and both sets of kernels must agree on."""
+
+import enum
+
+# SplitMix64 (Steele, Lea and Flood 2014).
+GOLDEN, MIXERS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+
+
+class Purpose(enum.IntEnum):
+    """What a draw is for. Stored learners depend on these numbers: add, never renumber."""
+
+    ROUNDING = 1
+    STOPPING = 2
+    MIXTURE = 3
+    EXPLORATION = 4
+    SHUFFLE = 5
+    STREAM = 6
+    ORDER = 7
+
+
+# Rows of `Timeline.slots`.
+START, WIDTH, TIME, SPAN, BEND = range(5)
+
+# How a plan stops: at its own limits, at the learned line, or when the price is within what has been paid.
+# A PLAYED plan was played by the kernel that made it, and holds its outcome in place of an order.
+OWN, LEARNED, BREAK_EVEN, PLAYED = range(4)
+LINES = 32
+
+# The projection.
+DEPTH = 30.0  # logits of a wider range are solved flattened first
+ROUGH = 0.03  # the tolerance of those flattened stages
+DRIFT = 300.0  # scalings beyond this are folded into the logits, before a cell that underflowed can matter
+TINY = 1e-13  # stands in for a sum of 0
+GENTLE = 10.0  # a larger rise of a logit is levelled before it is exponentiated
+
+# FTRL.
+DROP = 0.9  # the step size changes only when it can fall to this share, since that costs a pass over the logits
+SHORT32, SHORT64 = 1e-5, 1e-9  # mass this far short of 1 counts as 1, in float32 and float64
+BISECTIONS = 18
+BEND_LIMIT = 0.7  # above ln 2, the most that a slot spans in log time
+
+# Orders from the history.
+TILT = 1e-7  # boxes that differ by rounding error alone go in order of their number
+FREQUENCY = 2e-5  # greedy's ties go to the box that is useful more often
+SPENT = 1e-3  # a served round that weighs less than this share of its first weight is dropped
+FORGOTTEN = 1e-20  # a recency score below this is 0
+NEAR = 1e-6  # reservation values within this share of each other tie
+HUGE = 1e38  # the reservation value of a box that was never finite
+LOG_STEPS = 256  # Thompson sampling counts ln(1 + value) in these steps
+
+# A stream's box of trait t has quality FLOOR + RANGE t⁴, and values of mean MEAN / quality.
+QUALITY_FLOOR, QUALITY_RANGE, VALUE_MEAN = 0.02, 0.6, 3.0
+
+# erfinv(x) / x as polynomials in w − 2.5 and √w − 3, where w = −ln(1 − x²) is below or above 5 (Giles 2010).
+ERFINV_CENTRE = (
+    *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
+    *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
+)
+ERFINV_TAIL = (
+    *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
+    *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
+)
+
+
+def warm_sweeps(n: int) -> int:
+    """The sweeps that a warm start may take before the projection starts again from cold."""
+    return 200 + 4 * n

@@ -1,0 +1,125 @@
+"""Twin of `torchpandora.learners.orders.weitzman`."""
+
+from torch import Tensor, int32
+
+from ..arguments import Window, offer
+from ..constants import HUGE, NEAR
+from .compiler import helper, kernel
+from .history import repeats
+from .rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, smallest
+from .runtime import Array, launch, padded
+from .simd import (
+    LANES,
+    Pointer,
+    as_whole,
+    at,
+    bits,
+    fma,
+    hmin,
+    load,
+    load_within,
+    pointer,
+    real,
+    splat,
+    store,
+    vmax,
+    vmin,
+    where,
+)
+
+_EXTRACTED = 256  # later places are sorted, which treats near ties as unequal but is not quadratic
+
+
+@helper
+def _reservations(
+    rows: Pointer, alive: Pointer, going: int, n: int, costs: Pointer, least_only: bool, sigma: Pointer
+) -> None:
+    """Newton's method from above on Σ (σ − c)₊ = rows × cost, for each box whose σ is not inf on entry.
+
+    If only the least σ matters, each box starts from the least so far, and one that cannot beat it stops.
+    """
+    zero, one, least = splat(rows, 0), splat(rows, 1), real(rows, INF)
+    for i in range(0, n, LANES):
+        level = load(sigma, i)
+        wanted = level < INF
+        while bits(wanted):
+            bound = vmin(level, least) if least_only else level
+            below, total, top = zero, zero, zero
+            for j in range(going):
+                row = load_within(at(rows, alive[j] * n), i, n, INF)
+                inside = where(row <= bound, row, zero)
+                below, total, top = where(row <= bound, below + one, below), total + inside, vmax(top, inside)
+            level = where(wanted, fma(load_within(costs, i, n, 1), going, total) / below, level)
+            least = min(least, hmin(level))
+            wanted = wanted & (top > level) & (level < bound)
+        store(sigma, i, level)
+
+
+@helper
+def _fit(
+    rows: Pointer, needs: Pointer, going: int, n: int, costs: Pointer, depth: int, spare: Pointer, order: Pointer
+) -> Pointer:
+    """Fill in the order, and return its reservation values."""
+    size, huge = padded(n), real(rows, HUGE)
+    overall, sigma, levels = spare, at(spare, size), at(spare, 2 * size)
+    missing = as_whole(at(spare, (3 + SORT_VECTORS) * size))
+    alive = at(missing, going)
+    for s in range(going):
+        missing[s], alive[s] = needs[s], s
+    fill(overall, size, huge)
+    if going:
+        _reservations(rows, alive, going, n, costs, False, overall)
+    for i in range(size):
+        overall[i] = min(overall[i], huge) if i < n else INF
+    extracted = min(n, max(depth, _EXTRACTED))
+    for place in range(extracted):
+        source, going = overall, going if place < depth else 0
+        if going and place:
+            for i in range(0, size, LANES):
+                store(sigma, i, where(load(overall, i) < INF, splat(rows, huge), INF))
+            _reservations(rows, alive, going, n, costs, True, sigma)
+            source = sigma if smallest(sigma, size) < huge else overall
+        least = smallest(source, size)
+        box = first_at_most(source, size, least * (1 + NEAR))
+        order[place], overall[box], levels[place], kept = box, INF, least, 0
+        for j in range(going):
+            s = alive[j]
+            missing[s] -= rows[s * n + box] <= least
+            alive[kept] = s
+            kept += missing[s] > 0
+        going = kept
+    if extracted < n:
+        ranked = as_whole(sigma)
+        argsort(overall, n, at(spare, 3 * size), ranked)
+        for j in range(n - extracted):
+            order[extracted + j], levels[extracted + j] = ranked[j], overall[ranked[j]]
+    return levels
+
+
+@kernel
+def _fit_all(first: int, last: int, scratch: Array, limits: Array, orders: Array, window: Window, rank: int) -> None:
+    (_, fits, n), capacity = orders.shape, window.rows.shape[1]
+    for fit in range(first, last):
+        b, filled, copies = fit // fits, pointer(window.filled)[fit], repeats(window.filled, fit)
+        order, stops = at(pointer(orders), fit * n), at(pointer(limits), fit * n)
+        if copies:
+            rows, needs = at(pointer(window.rows), b * capacity * n), at(pointer(window.needs), b * capacity)
+            levels = _fit(rows, needs, filled, n, pointer(window.costs), window.depth, pointer(scratch), order)
+            level = levels[0]
+            for j in range(n):
+                level = max(level, levels[min(j + 1, n - 1)])
+                stops[j] = rank * level if filled else j + 1
+        for again in range(1, copies):
+            copy(at(order, again * n), order, n)
+            copy(at(stops, again * n), stops, n)
+
+
+@offer()
+def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
+    n, most = len(window.costs), max(window.sizes)
+    limits = window.costs.new_empty(*window.filled.shape, n)
+    orders, scratch = limits.new_empty(limits.shape, dtype=int32), (3 + SORT_VECTORS) * padded(n) + 2 * most
+    launch(
+        _fit_all, window.filled.numel(), most * padded(n) // 2, scratch, limits, orders, window._replace(sizes=()), rank
+    )
+    return orders, limits

@@ -1,0 +1,122 @@
+"""Playing a plan on a round's values, one round to a program. Twin of `torchpandora.stopping.play`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..arguments import Choice, Outcome, Plan, Stretch, offer
+from . import kinds
+from .known import INF, LEARNED, OWN, PLAYED
+from .launch import fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant
+from .plans import book_of, look_up
+from .selection import prices
+
+
+@triton.jit
+def opening(
+    order: tl.tensor,
+    values: tl.tensor,
+    costs: tl.tensor,
+    parts: tl.tensor,
+    k: tl.tensor,
+    groups: tl.tensor,
+    n: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> Any:
+    """The boxes of the order at this address, and after each the price and the cost paid."""
+    real = tl.arange(0, BLOCK) < n
+    boxes = tl.load(order + tl.arange(0, BLOCK), real, 0)
+    price = prices(tl.load(values + boxes, real, INF), tl.load(parts + boxes), k, groups)
+    return boxes, price, tl.cumsum(tl.load(costs + boxes), 0)
+
+
+@triton.jit
+def settle(price: tl.tensor, paid: tl.tensor, limit: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
+    """The cost, and the boxes opened."""
+    index = tl.arange(0, BLOCK)
+    last = tl.min(tl.where((price <= limit) & (price < INF) & (index < n), index, n - 1), 0)
+    return tl.min(tl.where(index == last, paid + price, INF), 0), last + 1
+
+
+@triton.jit
+def store_totals(
+    out: tl.tensor, price: tl.tensor, paid: tl.tensor, limit: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr
+) -> None:
+    cost, opened = settle(price, paid, limit, n, BLOCK)
+    tl.store(out, cost)
+    tl.store(out + 1, opened.to(cost.dtype))
+    tl.store(out + 2, tl.min(paid + price, 0))
+
+
+@kernel
+def play_kernel(
+    values: kinds.Reals,
+    costs: kinds.Reals,
+    parts: kinds.Ints,
+    k: kinds.Ints,
+    groups: tl.int32,
+    stride: tl.int32,
+    orders: kinds.Ints,
+    limits: kinds.Reals,
+    places: kinds.Longs,
+    orders_stride: tl.int64,
+    limits_stride: tl.int64,
+    picks: kinds.Bytes,
+    line: kinds.Reals,
+    explored: kinds.Bytes,
+    totals: kinds.Reals,
+    traced: kinds.Ints,
+    plans: tl.int32,
+    chosen: tl.int32,
+    exploring: tl.int32,
+    trace: tl.int32,
+    rounds: tl.int32,
+    samples: tl.int32,
+    n: tl.int32,
+    BLOCK: tl.constexpr,
+) -> None:
+    instance, r = (tl.program_id(0) // rounds).to(tl.int64), tl.program_id(0) % rounds
+    here, index = instance * rounds + r, tl.arange(0, BLOCK)
+    straight, curved = tl.load(line + 2 * here, chosen != 0, 1.0), tl.load(line + 2 * here + 1, chosen != 0, 0.0)
+    opens_all = tl.load(explored + here, exploring != 0, 0) != 0
+    for sample in range(samples):
+        place = places + 5 * (r * plans + tl.load(picks + here * samples + sample, chosen != 0, 0))
+        stop, order, own = look_up(orders + instance * orders_stride, limits + instance * limits_stride, place, sample)
+        out = totals + 3 * (here * samples + sample)
+        if stop == PLAYED:
+            tl.store(out + index, tl.load(own + index, index < 3), index < 3)
+        else:
+            boxes, price, paid = opening(order, values + here * n, costs, parts, k + here * stride, groups, n, BLOCK)
+            limit = tl.where(stop == LEARNED, paid * (straight + curved * tl.sqrt(paid)), paid)
+            limit = tl.where(stop == OWN, tl.load(own + index, (index < n) & (stop == OWN), 0.0), limit)
+            store_totals(out, price, paid, tl.where(opens_all, -1.0, limit), n, BLOCK)
+            tl.store(traced + here * n + index, boxes, (index < n) & (trace != 0) & (sample == 0))
+
+
+@offer(lambda stretch, *_: fits_a_row(stretch), lambda stretch, *_: row_variant(stretch.values, stretch.trace))
+def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explored: Tensor | None) -> Outcome:
+    instances, rounds, n = (values := stretch.values.contiguous()).shape
+    out, unused = Outcome.empty(stretch), values.new_empty(1, dtype=torch.int8)
+    inputs = (
+        values,
+        stretch.timeline.costs,
+        *quota_arguments(stretch),
+        *book_of(plans, values),
+        *(choice or (unused, values)),
+    )
+    marks = unused if explored is None else explored.contiguous().view(torch.int8)
+    counts = (
+        len(plans),
+        int(choice is not None),
+        int(explored is not None),
+        int(stretch.trace),
+        rounds,
+        stretch.samples,
+        n,
+    )
+    launch(play_kernel, instances * rounds, row_shape(n), *inputs, marks, *out, *counts)
+    return out

@@ -1,0 +1,117 @@
+"""Twin of `torchpandora.learners.orders.weitzman`. A program makes all of one instance's fits, in turn."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..arguments import Window, offer
+from . import kinds
+from .known import HUGE, INF, NEAR
+from .launch import ROW, kernel, launch, row_shape, row_variant
+from .vectors import append
+
+_TILE = tl.constexpr(8)
+
+
+@triton.jit
+def _reservations(
+    table: tl.tensor,
+    alive: tl.tensor,
+    going: tl.tensor,
+    cost: tl.tensor,
+    wanted: tl.tensor,
+    least_only: tl.tensor,
+    n: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> Any:
+    """Newton's method from above on Σ (σ − c)₊ = rows × cost, for the `wanted` boxes; inf for the others.
+
+    If only the least σ matters, each step starts from the least so far, and a box that cannot beat it stops.
+    """
+    box, level = tl.arange(0, BLOCK), tl.where(wanted, tl.zeros_like(cost) + HUGE, INF)
+    while tl.max(wanted.to(tl.int32), 0) > 0:
+        bound = tl.where(least_only, tl.min(level, 0), level)
+        below, total, top = tl.zeros_like(cost), tl.zeros_like(cost), tl.zeros_like(cost)
+        for start in range(0, going, _TILE):
+            for offset in tl.static_range(_TILE):
+                there = start + offset < going
+                value = tl.load(table + tl.load(alive + start + offset, there, 0) * n + box, there & wanted, INF)
+                inside = tl.where(value <= bound, value, 0.0)
+                below, total, top = below + tl.where(value <= bound, 1.0, 0.0), total + inside, tl.maximum(top, inside)
+        level = tl.where(wanted, tl.where(below > 0, (total + going * cost) / tl.maximum(below, 1.0), INF), level)
+        wanted = wanted & (top > level) & (level < bound)
+    return level
+
+
+@kernel
+def weitzman_kernel(
+    costs: kinds.Reals,
+    rows: kinds.Reals,
+    needs: kinds.Ints,
+    filled: kinds.Ints,
+    orders: kinds.Ints,
+    limits: kinds.Reals,
+    lists: kinds.Ints,
+    rank: tl.int32,
+    depth: tl.int32,
+    fits: tl.int32,
+    capacity: tl.int32,
+    most: tl.int32,
+    n: tl.int32,
+    BLOCK: tl.constexpr,
+) -> None:
+    instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
+    table, cost = rows + instance * capacity * n, tl.load(costs + index, index < n, 1.0)
+    alive = lists + instance * 2 * most
+    missing, order, stops, before = alive + most, index, cost, tl.full([], -1, tl.int32)
+
+    for fit in range(fits):
+        count = tl.load(filled + instance * fits + fit)
+        if count != before:
+            for start in range(0, count, BLOCK):
+                row = start + index
+                tl.store(alive + row, row, row < count)
+                tl.store(missing + row, tl.load(needs + instance * capacity + row, row < count), row < count)
+            going, level, overall = count, tl.zeros([], cost.dtype), tl.where(index < n, cost, INF)
+            for place in range(n):
+                sigma = overall
+                if (place == 0) | ((going > 0) & (place < depth)):
+                    tl.debug_barrier()
+                    sigma = _reservations(table, alive, going, cost, overall < INF, place > 0, n, BLOCK)
+                    overall = tl.where((place == 0) & (index < n), tl.minimum(sigma, HUGE), overall)
+                    sigma = tl.where((place > 0) & (tl.min(sigma, 0) < HUGE), sigma, overall)
+                least = tl.min(sigma, 0)
+                box = tl.min(tl.where(sigma <= least + least * NEAR, index, n), 0)
+                level, overall = tl.maximum(level, least), tl.where(index == box, INF, overall)
+                order = tl.where(index == place, box, order)
+                stops = tl.where(index >= place - 1, rank * level, stops)
+                kept = tl.zeros([], tl.int32)
+                for start in range(0, tl.where(place < depth, going, 0), BLOCK):
+                    there = start + index < going
+                    row = tl.load(alive + start + index, there, 0)
+                    served = tl.load(table + row * n + box, there, INF) <= least
+                    lacking = tl.load(missing + start + index, there, 0) - served.to(tl.int32)
+                    entry, kept = append(lacking > 0, kept)
+                    tl.debug_barrier()
+                    tl.store(alive + entry, row, lacking > 0)
+                    tl.store(missing + entry, lacking, lacking > 0)
+                going = kept
+            stops = tl.where(count > 0, stops, (index + 1).to(cost.dtype))
+            tl.debug_barrier()
+        tl.store(orders + (instance * fits + fit) * n + index, order, index < n)
+        tl.store(limits + (instance * fits + fit) * n + index, stops, index < n)
+        before = count
+
+
+@offer(lambda window, _: len(window.costs) <= ROW, lambda window, rank: row_variant(window.costs, window.depth > 0))
+def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
+    (instances, fits), n, most = window.filled.shape, len(window.costs), max(window.sizes)
+    out = window.needs.new_empty(instances, fits, n), window.costs.new_empty(instances, fits, n)
+    lists, counts = (
+        window.needs.new_empty(instances, 2, most),
+        (rank, window.depth, fits, window.rows.shape[1], most, n),
+    )
+    launch(weitzman_kernel, instances, row_shape(n), window.costs, *window[:3], *out, lists, *counts)
+    return out

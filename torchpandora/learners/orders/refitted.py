@@ -1,0 +1,72 @@
+"""Orders that are fitted afresh, now and then, to a window of past rounds."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpandora_kernels.arguments import Plan, Window
+from torchpandora_kernels.constants import LEARNED, OWN
+
+from ...problem import host
+from ...problem.stretch import Stretch, made_up, pack
+from ...stopping.play import openings
+from ..history import WINDOWS, History
+from ..proposer import Proposal, Proposer
+
+
+def small_window(window: Window) -> Window:
+    """A few made-up rounds of the same kind and one fit, on which to try a kernel."""
+    values = 12 * made_up(window.costs, 2, 9, len(window.costs))
+    rows = values if window.rows.is_floating_point() else pack(values < 3)
+    needs = window.needs.new_ones(2, 9).cumsum(1, dtype=torch.int32) % 2 + 1
+    return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs, min(window.depth, 4))
+
+
+class Refitted(Proposer):
+    """Refits `per_doubling` times as the rounds double. The work of all refits is a constant times that of the last.
+
+    With slots, only the first `depth` places are chosen one by one, which keeps a fit linear in the boxes.
+    """
+
+    own_stop = False
+    order: Tensor
+    limits: Tensor
+
+    def __init__(self, like: Tensor, per_doubling: int, depth: int) -> None:
+        super().__init__()
+        self.per_doubling, self.depth = per_doubling, depth
+        boxes = torch.arange(like.shape[-1], dtype=torch.int32, device=like.device)
+        self.register_buffer("order", boxes.repeat(len(like), 1))
+        self.register_buffer("limits", openings(like)[: len(boxes) * self.own_stop].repeat(len(like), 1))
+
+    def fit(self, window: Window, stretch: Stretch) -> tuple[Tensor, Tensor | None]:
+        """Orders [instances, fits, boxes] and, with `own_stop`, their limits."""
+        raise NotImplementedError
+
+    def pause(self, start: int) -> float:
+        # Once the ring wraps, rounds after a refit would overwrite rows that it needs.
+        window = WINDOWS[self.remembers[0]]
+        every = max(1, window // self.per_doubling)
+        return max(window, (start // every + 1) * every)
+
+    def cells(self, blank: Stretch) -> int:
+        return math.ceil(blank.values.shape[-1] / 4)
+
+    def propose(self, stretch: Stretch, history: History) -> Proposal:
+        ring, done = history.rings[self.remembers[0]], np.arange(stretch.start, stretch.numbers.stop) + 1
+        octave = 1 << (np.frexp(np.minimum(done, ring.window))[1] - 1)
+        due = (done % np.maximum(1, octave // self.per_doubling) == 0) & (not stretch.peek)
+        orders, limits = self.order[:, None], self.limits[:, None]
+        if due.any():
+            filled = history.before(stretch, host.send(due.nonzero()[0], orders.device)).clamp(max=ring.window)
+            sizes = tuple(np.minimum(done[due], ring.window).tolist())
+            depth = orders.shape[-1] if stretch.timeline.plain else self.depth
+            window = Window(ring.rows, ring.needs, filled.int(), sizes, stretch.timeline.costs, depth)
+            new_orders, new_limits = self.fit(window, stretch)
+            orders, self.order = torch.cat([orders, new_orders], 1), new_orders[:, -1].clone()
+            if new_limits is not None:
+                limits, self.limits = torch.cat([limits, new_limits], 1), new_limits[:, -1].clone()
+        stop = (limits[:, :, None], OWN) if self.own_stop else (None, LEARNED)
+        return Proposal([Plan(orders[:, :, None], *stop, due.cumsum() - due)])

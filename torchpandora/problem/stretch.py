@@ -1,0 +1,109 @@
+"""Consecutive rounds, as a learner is shown them."""
+
+import dataclasses
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from torchpandora_kernels.arguments import Quotas, Survey, Timeline, words
+
+from ..backends import Backend, Trial, operation
+from .constraints import Constraint
+from .randomness import Purpose, derive
+
+
+@dataclasses.dataclass(frozen=True)
+class Stretch:
+    values: Tensor  # [instances, rounds, boxes] in units of the opening cost; inf in a round that is hidden
+    weight: Tensor  # [instances, rounds]; 0 in a round that is hidden
+    constraint: Constraint
+    timeline: Timeline
+    keys: Tensor  # [instances]
+    start: int
+    samples: int
+    backend: Backend
+    trace: bool = False  # the orders are wanted, and not only what they pay
+    peek: bool = False  # one hidden round, asked for its plan: no state may change
+
+    @classmethod
+    def unplayed(
+        cls, values: Tensor, constraint: Constraint, timeline: Timeline, backend: Backend, weight: Tensor | None = None
+    ) -> "Stretch":
+        """Rounds that are only to be scored, and so need no draws."""
+        weight = torch.ones_like(values[..., 0]) if weight is None else weight
+        return cls(values, weight, constraint, timeline, values.new_empty(0, dtype=torch.int64), 0, 0, backend)
+
+    @property
+    def rounds(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def numbers(self) -> range:
+        return range(self.start, self.start + self.rounds)
+
+    def sample_keys(self, purpose: Purpose) -> Tensor:
+        """[instances, rounds, samples]."""
+        numbers = torch.arange(self.start, self.start + self.rounds, device=self.keys.device)
+        keys = derive(derive(self.keys, purpose)[:, None], numbers)
+        return derive(keys[..., None], torch.arange(self.samples, device=self.keys.device))
+
+    @functools.cached_property
+    def quotas(self) -> Quotas | None:
+        return self.constraint.quotas(self.values.device)
+
+    @functools.cached_property
+    def needs(self) -> Tensor:
+        return self.constraint.needed(self.weight).int().contiguous()
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        return self.backend.run(survey, self)
+
+    @functools.cached_property
+    def usable(self) -> Tensor:
+        """[instances, rounds]: shown, and with a feasible selection."""
+        return self.survey.cheapest < math.inf
+
+    def part(self, some: slice) -> "Stretch":
+        """Some consecutive rounds, as views, with the survey if it has been made."""
+        first = some.indices(self.rounds)[0]
+        values, weight, constraint = self.values[:, some], self.weight[:, some], self.constraint.at(slice(None), some)
+        part = dataclasses.replace(self, values=values, weight=weight, constraint=constraint, start=self.start + first)
+        if "survey" in vars(self):
+            vars(part)["survey"] = Survey(*(field[:, some] for field in self.survey))
+        return part
+
+    def miniature(self, rounds: int = 3) -> "Stretch":
+        """Two instances of made-up rounds with these boxes and this constraint, on which to try a kernel."""
+        values = 12 * made_up(self.values, 2, rounds, self.values.shape[-1])
+        values[0] = values[0].masked_fill(values[0] > 11, math.inf)
+        constraint = self.constraint.map(lambda k: k.new_full((2, rounds), self.constraint.rank))
+        keys = torch.arange(2, device=values.device)
+        return Stretch(values, torch.ones_like(values[..., 0]), constraint, self.timeline, keys, 5, 2, Backend())
+
+
+def made_up(like: Tensor, *shape: int, seed: int = 0) -> Tensor:
+    """Uniform numbers for a trial, the same each time, which leave torch's own generator alone."""
+    draws = torch.rand(shape, generator=torch.Generator("cpu").manual_seed(seed), device="cpu", dtype=like.dtype)
+    return draws.to(like.device, non_blocking=True)
+
+
+def pack(flags: Tensor) -> Tensor:
+    """[..., n] booleans -> [..., words] int32."""
+    n = flags.shape[-1]
+    bits = torch.nn.functional.pad(flags, (0, 32 * words(n) - n)).unflatten(-1, (words(n), 32)).int()
+    return (bits << torch.arange(32, dtype=torch.int32, device=flags.device)).sum(-1, dtype=torch.int32)
+
+
+def unpack(packed: Tensor, n: int) -> Tensor:
+    bits = packed[..., None] >> torch.arange(32, dtype=torch.int32, device=packed.device)
+    return (bits & 1).flatten(-2)[..., :n].bool()
+
+
+@operation(trial=Trial(lambda stretch: (stretch.miniature(),)))
+def survey(stretch: Stretch) -> Survey:
+    """Each round's cheapest price and its useful boxes, of which an unsolvable round has none."""
+    cheapest = stretch.constraint.price(stretch.values).contiguous()
+    return Survey(cheapest, pack(stretch.constraint.useful(stretch.values) & cheapest.isfinite()[..., None]))

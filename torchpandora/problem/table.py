@@ -1,0 +1,13 @@
+"""Rounds whose boxes have names. It needs no torch, so a bad file is refused before that is imported."""
+
+import dataclasses
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Rounds read from a file. Pass it to `simulate`, `hindsight`, `compare` or a `Learner`."""
+
+    values: Any  # a float64 tensor [rounds, boxes], or `Baskets`
+    names: list[str]  # of the boxes
+    description: str  # one line on how the file was read
