@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Packages are installed without bytecode, and are slow to import until Python may cache it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint bench
 

@@ -4,14 +4,20 @@ import time
 from pathlib import Path
 
 import pytest
+import stand_in
 import torch
 
 ROWS = []
 
 
 def pytest_addoption(parser):
+    stand_in.add_options(parser)
     parser.addoption("--data", type=Path, help="folder with the real data sets; benchmarks that need it skip without")
     parser.addoption("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+
+
+def pytest_configure(config):
+    stand_in.start(config)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import warnings
 import ot
 import torch
 
+from torchpandora.problem.timeline import expand, positions_of, timeline_for
 from torchpandora.relaxations.one_box import relax_one_box
 
 
@@ -13,37 +14,39 @@ def residual(x):
     return float(torch.maximum((x.sum(-1) - 1).abs(), (x.sum(-2) - 1).abs()).max())
 
 
-def subgradient(x, values, cover):
+def subgradient(x, values, cover, timeline):
     if not cover:
-        return relax_one_box(x, values).subgradient
+        return relax_one_box(x, values, timeline).subgradient
     # Set cover needs one scan, and the peer gets that short cut.
-    n, useful = x.shape[-1], (values == 0).to(x.dtype)
-    level = ((useful[:, None] @ x)[:, 0].cumsum(-1) < 1).sum(-1, keepdim=True).clamp(max=n - 1)
-    return useful[:, :, None] * (torch.arange(n, device=x.device) - level).clamp(max=0)[:, None]
+    useful, times = (values == 0).to(x.dtype), timeline.times
+    level = ((useful[:, None] @ x)[:, 0].cumsum(-1) < 1).sum(-1, keepdim=True).clamp(max=len(times) - 1)
+    return useful[:, :, None] * (times - times[level]).clamp(max=0)[:, None]
 
 
-def pot_project(cost, tol, method):
+def pot_project(cost, tol, method, widths=None):
     ones = cost.new_ones(cost.shape[:2])
+    widths = ones if widths is None else widths.expand(len(cost), -1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return ot.solve_batch(cost, 1.0, ones, ones, max_iter=10_000, tol=tol, method=method, grad="detach")
+        return ot.solve_batch(cost, 1.0, ones, widths, max_iter=10_000, tol=tol, method=method, grad="detach")
 
 
-def pot_learning_steps(values, step_size, tol, method):
+def pot_learning_steps(values, step_size, tol, method, slots="all"):
     """The learning step alone, with no rounding or stopping. Returns the last x.
 
     POT takes no starting point, so its scalings are folded into the cost, which warm-starts it.
     """
     instances, _, n = values.shape
     cover = bool(((values == 0) | values.isinf()).all())
-    x, cost = values.new_full((instances, n, n), 1 / n), values.new_zeros(instances, n, n)
+    timeline = timeline_for(n, slots, values.dtype, values.device)
+    x, cost = (timeline.widths / n).repeat(instances, n, 1), values.new_zeros(instances, *timeline.shape)
     for row in values.unbind(1):
-        cost.add_(subgradient(x, row, cover), alpha=step_size)
-        solved = pot_project(cost, tol, method)
+        cost.add_(subgradient(x, row, cover, timeline), alpha=step_size)
+        solved = pot_project(cost, tol, method, timeline.widths)
         f, g = (p.log() if method == "sinkhorn" else p for p in solved.potentials)
         x = solved.plan
         cost.sub_(f[:, :, None]).sub_(g[:, None])
-    return x
+    return expand(x, timeline)
 
 
 def plain_sinkhorn_sweeps(values, step_size, tol):
@@ -51,7 +54,7 @@ def plain_sinkhorn_sweeps(values, step_size, tol):
     n, sweeps = values.shape[-1], 0
     log_x = values.new_full((n, n), -math.log(n))
     for row in values:
-        log_x = log_x - step_size * relax_one_box(log_x.exp()[None], row[None]).subgradient[0]
+        log_x = log_x - step_size * relax_one_box(log_x.exp()[None], row[None], positions_of(log_x)).subgradient[0]
         kernel, rows = log_x.exp().numpy(), 1.0
         weights = kernel.sum(0)
         while True:

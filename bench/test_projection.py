@@ -9,6 +9,7 @@ from peers import pot_project, residual
 import torchpandora as tp
 from torchpandora_kernels.cpu import simd
 from torchpandora_kernels.cpu.projection import sweep
+from torchpandora_kernels.cpu.workspace import lay_out
 
 TOL = 1e-3
 
@@ -55,8 +56,9 @@ def test_sinkhorn_against_cvxpylayers(race, row):
 
 @numba.njit
 def sweeps(work, size, count):
+    laid_out = lay_out(simd.pointer(work), size, size)
     for _ in range(count):
-        sweep(simd.pointer(work), size)
+        sweep(laid_out)
 
 
 @numba.njit

@@ -17,43 +17,74 @@ def rounds_of(instances, n, kind, device, rounds=ROUNDS):
     return tp.streams.correlated(n, rounds, instances=instances, cover=kind == "cover", device=device).tensor()
 
 
-def faster_method(values, step):
+def pot_loop(values, step, slots):
+    """POT's learning steps by whichever of its methods is faster here."""
+
     def seconds(method):
         start = time.perf_counter()
-        x = pot_learning_steps(values[:, :20], step, TOL, method)
+        x = pot_learning_steps(values[:, :20], step, TOL, method, slots)
         return time.perf_counter() - start if residual(x) <= 2 * TOL else math.inf
 
-    return min(("log_sinkhorn", "sinkhorn"), key=seconds)
+    method = min(("log_sinkhorn", "sinkhorn"), key=seconds)
+    return lambda: pot_learning_steps(values, step, TOL, method, slots)
 
 
 @pytest.mark.parametrize("kind", ["cover", "values"])
 @pytest.mark.parametrize(("instances", "n"), SIZES)
 def test_round_against_pot(race, row, device, instances, n, kind):
+    """`poisson` has POT's step size. `auto` has every option at its default."""
     values, step = rounds_of(instances, n, kind, device), math.sqrt(math.log(n) / ROUNDS)
-    method = faster_method(values, step)
-    (ours, pot), (result, x) = race(
+    (auto, poisson, auto_all, poisson_all, pot, pot_slots), (_, result, *_, x, _) = race(
+        lambda: tp.simulate(values),
         lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL),
-        lambda: pot_learning_steps(values, step, TOL, method),
+        lambda: tp.simulate(values, slots="all"),
+        lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, slots="all"),
+        pot_loop(values, step, "all"),
+        pot_loop(values, step, "auto"),
         rounds=3,
     )
-    start = time.perf_counter()
-    float(tp.simulate(values, policy="poisson", step_size=step, tol=TOL, backend="torch").cost[0, -1])
-    plain = time.perf_counter() - start
-    row(
-        speedup=pot / ours,
-        torch_speedup=pot / plain,
-        us_per_round=1e6 * ours / (instances * ROUNDS),
-        pot_method=method,
-    )
+    row(auto=pot / auto, poisson=pot / poisson, us_per_round_of_auto=1e6 * auto / (instances * ROUNDS))
+    row(auto_with_all_slots=pot / auto_all, poisson_with_all_slots=pot / poisson_all)
+    row(auto_over_pot_on_slots=pot_slots / auto, poisson_over_pot_on_slots=pot_slots / poisson)
     row(sweeps=float(result.sweeps.mean()), residual=residual(result.x), pot_residual=residual(x))
 
 
-@pytest.mark.parametrize("kind", ["cover", "values"])
 @pytest.mark.parametrize(("instances", "n"), SIZES)
-def test_auto_against_poisson(race, row, device, instances, n, kind):
-    values = rounds_of(instances, n, kind, device)
-    (auto, poisson), _ = race(lambda: tp.simulate(values), lambda: tp.simulate(values, policy="poisson"))
-    row(time_ratio=auto / poisson)
+def test_torch_back_end_against_pot(race, row, device, instances, n):
+    values, step = rounds_of(instances, n, "cover", device), math.sqrt(math.log(n) / ROUNDS)
+    (ours, pot), _ = race(
+        lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, backend="torch"),
+        pot_loop(values, step, "all"),
+        rounds=1,
+    )
+    row(speedup=pot / ours)
+
+
+@pytest.mark.parametrize("kind", ["cover", "values"])
+@pytest.mark.parametrize(("instances", "rounds"), [(128, 200), (128, 2000), (1, 20_000)])
+def test_bandit_against_full_feedback(race, row, device, instances, rounds, kind):
+    values = rounds_of(instances, 32, kind, device, rounds)
+    (bandit, full), _ = race(lambda: tp.simulate(values, feedback="bandit"), lambda: tp.simulate(values), rounds=3)
+    row(time_ratio=bandit / full)
+
+
+@pytest.mark.parametrize("kind", ["cover", "values"])
+def test_generating_against_playing(race, row, device, kind):
+    stream = tp.streams.correlated(32, 1000, instances=128, cover=kind == "cover", device=device)
+    values = stream.tensor()
+    (generating, playing), _ = race(stream.tensor, lambda: tp.simulate(values, policy="poisson"))
+    row(time_ratio=generating / playing)
+
+
+@pytest.mark.parametrize("kind", ["cover", "values"])
+def test_matroids_against_k_boxes(race, row, kind):
+    """The complete graph on 7 vertices, and 21 vectors in 6 dimensions. In set cover, 7 boxes in 10 are useful."""
+    values = rounds_of(8, 21, "values", "cpu")
+    values = (0 * values).where(values < values.quantile(0.7), math.inf) if kind == "cover" else values
+    graph = tp.GraphicMatroid([(u, v) for u in range(7) for v in range(u)])
+    vectors = tp.LinearMatroid(torch.randint(2, (21, 6), generator=torch.Generator().manual_seed(0)))
+    (k, graphic, linear), _ = race(*(lambda s=s: tp.simulate(values, select=s) for s in (6, graph, vectors)), rounds=2)
+    row(graphic=graphic / k, linear=linear / k, us_per_graphic_round=1e6 * graphic / (8 * ROUNDS))
 
 
 @pytest.mark.parametrize(("instances", "n"), SIZES)

@@ -6,23 +6,23 @@ import torch
 
 import torchpandora as tp
 from torchpandora.learners.orders.ftrl import round_with
-from torchpandora.problem.matroids import as_matroid
+from torchpandora.problem.constraints import as_constraint
 from torchpandora.problem.randomness import derive, instance_keys, uniform
-from torchpandora.stopping.play import play
+from torchpandora.problem.timeline import positions_of
+from torchpandora.relaxations.dispatch import relax
+from torchpandora.stopping.play import paid_for, settle
 from torchpandora.stopping.ski_rental import ski_rental
 
 
-def ratios(rounding, x, values, select=1, samples=2000, seed=0):
-    """For x [N, n, n] and values [N, n], with the stop that the named policy uses."""
-    matroid, keys = (
-        as_matroid(select, x.shape[-1]),
-        instance_keys(seed, torch.arange(samples)).expand(len(x), -1),
-    )
-    order, limits = round_with(rounding, x, keys, matroid)
-    prices = matroid.prices(values[:, None], order)
-    limits = ski_rental(prices, uniform(derive(keys, -5), x.shape[-1], x.dtype)) if limits is None else limits
-    relaxed = tp.relaxed_cost(x, values, select, backend="torch", info=True)
-    return play(prices, limits)[..., 0].mean(-1) / (relaxed.value - relaxed.gap)
+def ratios(rounding, x, values, select=1, samples=2000, seed=0, timeline=None):
+    """For x [N, n, slots] and values [N, n], with the stop that the named policy uses."""
+    constraint, timeline = as_constraint(select, x.shape[-2]), timeline or positions_of(x)
+    keys = instance_keys(seed, torch.arange(samples)).expand(len(x), -1)
+    order, limits = round_with(rounding, x, keys, constraint, timeline)[:2]
+    prices, paid = constraint.prices(values[:, None], order.long()), paid_for(order, timeline)
+    limits = ski_rental(prices, uniform(derive(keys, -5), x.shape[-2], x.dtype), paid) if limits is None else limits
+    relaxed = relax(x, values, constraint, timeline, 0.01)
+    return settle(prices, limits, paid)[..., 0].mean(-1) / (relaxed.value - relaxed.gap)
 
 
 def hard_cases(n, useful=1, cover=False):
@@ -40,7 +40,7 @@ def hard_cases(n, useful=1, cover=False):
 
 def search_worst(rounding, n, select=1, cover=False, generations=12, population=24, seed=0):
     """Evolve (x, values) towards the largest ratio, from the hard cases. The winners are scored on fresh draws."""
-    generator, rank = torch.Generator().manual_seed(seed), as_matroid(select, n).rank
+    generator, rank = torch.Generator().manual_seed(seed), as_constraint(select, n).rank
     x, values = hard_cases(n, rank, cover)
     for generation in range(generations):
         best = (

@@ -21,6 +21,7 @@ from .problem.timeline import positions_of
 from .projection.gradient import pull_back
 from .projection.solver import project, unit_marginals
 from .relaxations.dispatch import ITERATIONS, relax, relax_rounds
+from .relaxations.matroid import relax_matroid
 
 
 class ConvergenceError(RuntimeError):
@@ -111,7 +112,9 @@ def _relaxation(
     select = BY_HANDLE[matroid] if matroid else k if quota is None else quota.reshape(-1)
     constraint, timeline = as_constraint(select, n, [len(flat_x)], x.device), positions_of(flat_x)
     chosen = backends.choose(backend, x.device)
-    if usage:
+    if not constraint.groups:
+        value, subgradient, error, used = relax_matroid(flat_x, flat_values, constraint, timeline, gap)
+    elif usage:
         value, subgradient, error, used = relax(flat_x, flat_values, constraint, timeline, gap)
     else:
         alone = Stretch.unplayed(flat_values[:, None], constraint.map(lambda k: k[:, None]), timeline, chosen)

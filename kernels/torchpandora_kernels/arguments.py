@@ -79,6 +79,15 @@ class Quotas(NamedTuple):
         return self.uniform and self.rank == 1
 
 
+class Span(NamedTuple):
+    """A graphic or a linear matroid, on the CPU. The other's tensor has no rows."""
+
+    ends: Tensor  # [boxes, 2] int32
+    vectors: Tensor  # [boxes, width] float64, of length 1 or 0
+    width: int  # vertices, or dimensions
+    rank: int
+
+
 class Survey(NamedTuple):
     cheapest: Tensor  # [N, R]: the price with every box open; inf where the round is unsolvable or hidden
     useful: Tensor  # [N, R, words] int32: bit i % 32 of word i // 32 is set for a useful box
@@ -106,7 +115,9 @@ class Stretch(Protocol):
     @property
     def timeline(self) -> Timeline: ...
     @property
-    def quotas(self) -> Quotas | None: ...  # None for a matroid that is known only by its greedy algorithm
+    def quotas(self) -> Quotas | None: ...  # None unless it is k from each part
+    @property
+    def span(self) -> Span | None: ...
     @property
     def needs(self) -> Tensor: ...  # [N, R] int32: how many boxes are selected
     @property
@@ -219,7 +230,7 @@ class Followed(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """The positive row and column sums that a projection must meet. Their totals are equal, and the least is about 1."""
+    """The positive sums that a projection must meet. Both have the same total, and the least is about 1."""
 
     rows: Tensor  # [n] for the whole batch, or [N, n]
     columns: Tensor  # [m] or [N, m]
@@ -242,6 +253,7 @@ class Window(NamedTuple):
 class Greed(NamedTuple):
     keep: float
     novelty: float
+    tilt: float  # breaks ties between boxes
 
 
 class Fading(NamedTuple):

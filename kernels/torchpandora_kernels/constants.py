@@ -37,10 +37,14 @@ GENTLE = 10.0  # a larger rise of a logit is levelled before it is exponentiated
 DROP = 0.9  # the step size changes only when it can fall to this share, since that costs a pass over the logits
 SHORT32, SHORT64 = 1e-5, 1e-9  # mass this far short of 1 counts as 1, in float32 and float64
 BISECTIONS = 18
+PIVOT = 1e-9  # the simplex method takes smaller numbers for 0
+NUDGE = 1e-10  # and adds about this much room to each row
+DEPENDENT = 1e-8  # a vector at a smaller angle to a span is in it
 BEND_LIMIT = 0.7  # above ln 2, the most that a slot spans in log time
 
-# Orders from the history.
 TILT = 1e-7  # boxes that differ by rounding error alone go in order of their number
+
+# Orders from the history.
 FREQUENCY = 2e-5  # greedy's ties go to the box that is useful more often
 SPENT = 1e-3  # a served round that weighs less than this share of its first weight is dropped
 FORGOTTEN = 1e-20  # a recency score below this is 0

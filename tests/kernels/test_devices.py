@@ -36,7 +36,7 @@ def test_no_stray_cpu_tensor_and_no_hidden_wait(options, monkeypatch):
 
     def run(device):
         learner = tp.Learner(n, batch_shape=(2,), backend="torch", device=device, **options)
-        return [*learner._play(values.to(device), learner.select, 2, True), learner.plan()]
+        return [*learner.strategy.play(values.to(device), learner.strategy.constraint, 2, True), learner.plan()]
 
     monkeypatch.setattr(host, "which", lambda mask: answers.append(which(mask)) or answers[-1])
     monkeypatch.setattr(host, "pending", lambda mask: answers.append(pending(mask)) or answers[-1])

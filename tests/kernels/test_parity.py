@@ -1,118 +1,176 @@
-"""The back ends agree, with Triton in its interpreter where there is no GPU."""
+"""Each set of kernels agrees with the torch definitions."""
 
 import math
-import os
-import subprocess
-import sys
 
+import numpy as np
 import pytest
 import torch
 
 import torchpandora as tp
-from torchpandora import backends
-from torchpandora.simulation import self_check
+from torchpandora.backends import Backend
+from torchpandora.learners import history, strategy
+from torchpandora.problem import timeline
 
-FIELDS = ("cost", "cost_stderr", "opened", "scenario_aware_cost", "relaxed_cost", "x", "limits")
+FIELDS = ("cost", "cost_stderr", "opened", "scenario_aware_cost", "relaxed_cost", "x", "limits", "candidate", "orders")
+KERNELS = pytest.mark.parametrize("backend", ["numba", "triton"], indirect=True)
 
 
-def assert_same(values, backend, device, **options):
+def assert_same(values, backend, device, ran_on=None, **options):
     ours = tp.simulate(values.to(device), backend=backend, tol=1e-10, **options)
     theirs = tp.simulate(values, backend="torch", tol=1e-10, **options)
-    assert ours.backend == backend
+    assert (ours.backend, theirs.backend) == (ran_on or backend, "torch")
     assert torch.equal(ours.order.cpu(), theirs.order)
     for field in FIELDS:
         if getattr(theirs, field) is not None:
-            torch.testing.assert_close(
-                getattr(ours, field).cpu(), getattr(theirs, field), rtol=1e-6, atol=1e-6, equal_nan=True
-            )
+            found, expected = getattr(ours, field).cpu(), getattr(theirs, field)
+            torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6, equal_nan=True, msg=field)
+    return ours
 
 
 def data(n, rounds, cover, instances=2):
+    """One instance starts with rounds that teach nothing, and both meet one later."""
     values = tp.streams.correlated(n, rounds, instances=instances, cover=cover, dtype=torch.float64).tensor()
-    values[:, 2:3] = math.inf
+    values[:, 3:4] = values[1:, :2] = math.inf
     return values
 
 
-@pytest.mark.parametrize("backend", ["numba", "triton"], indirect=True)
+def length(backend, request, rounds):
+    return 6 if backend == "triton" and request.config.getoption("--interpreter") else rounds
+
+
+def parts(n):
+    return tp.PartitionMatroid([box % 3 for box in range(n)], [2, 1, 0])
+
+
+@pytest.fixture
+def unequal_costs(monkeypatch):
+    """Learners get a timeline whose costs differ by up to 8 times."""
+
+    def timeline_for(n, slots, dtype, device):
+        return timeline.cut(2 ** np.random.default_rng(n).uniform(-1.5, 1.5, n), timeline.GROWTH, dtype, device)
+
+    monkeypatch.setattr(strategy, "timeline_for", timeline_for)
+
+
+@KERNELS
 @pytest.mark.parametrize(
-    ("n", "cover"), [(1, False), (3, True), (16, False), (23, False), (23, True), (100, True), (130, True)]
+    ("n", "cover"), [(1, False), (3, True), (16, False), (23, False), (23, True), (70, True), (70, False)]
 )
-def test_poisson_rounds_agree_with_torch(backend, device, n, cover):
-    assert_same(
-        data(n, 30 if backend == "numba" else 2 if n > 128 else 5, cover, 1 if n > 30 else 2),
-        backend,
-        device,
-        policy="poisson",
-        samples=3,
-    )
+def test_poisson_rounds(backend, device, request, n, cover):
+    assert_same(data(n, length(backend, request, 30), cover), backend, device, policy="poisson", samples=3)
 
 
-@pytest.mark.parametrize("backend", ["triton"], indirect=True)
-@pytest.mark.parametrize(
-    "options", [{"policy": "paper"}, {"feedback": "bandit"}, {"select": 2, "policy": "poisson"}], ids=str
-)
-def test_other_policies_on_triton_agree_with_torch(backend, device, options):
-    assert_same(data(11, 8, "select" in options), backend, device, **options)
-
-
+@KERNELS
 @pytest.mark.parametrize("policy", tp.POLICIES)
 @pytest.mark.parametrize(("select", "cover"), [(1, False), (1, True), (3, True)])
-def test_every_policy_on_the_cpu_kernels_agrees_with_torch(policy, select, cover):
-    assert_same(data(19, 24, cover), "numba", "cpu", policy=policy, select=select, samples=2)
+def test_every_policy(backend, device, request, policy, select, cover):
+    ran_on = "torch" if (policy, backend) == ("ogd", "triton") else backend
+    values = data(19, length(backend, request, 24), cover)
+    assert_same(values, backend, device, ran_on, policy=policy, select=select, samples=2)
 
 
+@KERNELS
+@pytest.mark.parametrize("n", [19, 70])
+@pytest.mark.parametrize("feedback", ["full", "bandit"])
+@pytest.mark.parametrize("kind", ["one", "k", "varying", "partition"])
+def test_the_default_policy(backend, device, request, n, feedback, kind):
+    rounds = length(backend, request, 24 if feedback == "full" else 70)
+    select = {"one": 1, "k": 3, "varying": [1 + r % 3 for r in range(rounds)], "partition": parts(n)}[kind]
+    values, interval = data(n, rounds, kind != "one"), 3 if feedback == "bandit" else None
+    assert_same(values, backend, device, select=select, feedback=feedback, interval=interval, trace=n < 32)
+
+
+@KERNELS
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"feedback": "bandit", "interval": 2},
+        {"select": 2},
+        {"select": parts(19)},
+        {"policy": "poisson", "samples": 2},
+    ],
+    ids=str,
+)
+def test_boxes_of_unequal_cost(backend, device, request, unequal_costs, options):
+    values = data(19, length(backend, request, 20), "select" in options)
+    ours, theirs = (
+        tp.Learner(19, backend=name, batch_shape=(2,), dtype=torch.float64, device=place, tol=1e-10, **settings)(
+            values, samples=options.get("samples", 1), trace="policy" not in options
+        )
+        for name, place in ((backend, device), ("torch", "cpu"))
+        for settings in [{key: value for key, value in options.items() if key != "samples"}]
+    )
+    for field in ("cost", "opened", "scenario_aware_cost", "relaxed_cost", "candidate"):
+        torch.testing.assert_close(getattr(ours, field).cpu(), getattr(theirs, field), equal_nan=True, msg=field)
+    if theirs.orders is not None:
+        costs = strategy.timeline_for(19, "auto", torch.float64, torch.device("cpu")).costs
+        paid = (costs[theirs.orders] * (torch.arange(19) < theirs.opened[..., None])).sum(-1)
+        replayed = paid + values.where(theirs.selected, 0).sum(-1)
+        assert torch.allclose(theirs.cost[theirs.solvable], replayed[theirs.solvable])
+
+
+@KERNELS
+@pytest.mark.parametrize("n", [19, 70])
+@pytest.mark.parametrize("kind", ["k", "partition"])
+def test_the_relaxation_of_many_boxes_with_values_keeps_its_gap(backend, device, compiled, n, kind):
+    # Solvers that stop at a gap may return different subgradients, so each round is checked at the kernel's own x.
+    select, values = 3 if kind == "k" else parts(n), data(n, 6, False, 1)[0]
+    learner = tp.Learner(
+        n, select=select, policy="poisson", backend=backend, dtype=values.dtype, device=device, tol=1e-9
+    )
+    for row in values[values.isfinite().all(-1)]:
+        twin = tp.Learner(n, select=select, policy="poisson", backend="torch", dtype=values.dtype, tol=1e-9)
+        twin.load_state_dict(learner.state_dict())
+        ours, theirs = learner(row), twin(row)
+        assert ours.relaxed_cost.item() - ours.gap.item() <= theirs.relaxed_cost.item() + 1e-6
+        assert theirs.relaxed_cost.item() - theirs.gap.item() <= ours.relaxed_cost.item() + 1e-6
+        assert ours.gap <= 0.01 * ours.relaxed_cost
+
+
+@KERNELS
 @pytest.mark.parametrize("policy", ["greedy", "weitzman-conditional"])
-def test_history_kernels_agree_once_their_window_wraps(policy, monkeypatch):
-    from torchpandora.learners.orders import greedy, weitzman
+def test_history_once_its_window_wraps(backend, device, compiled, policy, monkeypatch):
+    monkeypatch.setitem(history.WINDOWS, "useful", 16)
+    monkeypatch.setitem(history.WINDOWS, "values", 16)
+    values = data(7, 70, False)
+    whole = assert_same(values, backend, device, policy=policy, select=2)
+    assert torch.equal(assert_same(values, backend, device, policy=policy, select=2, memory=20_000).cost, whole.cost)
 
-    monkeypatch.setattr(greedy.Greedy, "window", 16)
-    monkeypatch.setattr(weitzman.Weitzman, "window", 16)
-    assert_same(data(7, 70, False), "numba", "cpu", policy=policy, select=2, memory=20_000)
+
+@pytest.mark.parametrize("policy", ["auto", "greedy", "weitzman-conditional", "poisson"])
+@pytest.mark.parametrize("cover", [False, True])
+def test_the_sorts_and_the_depth_limits_of_many_boxes(policy, cover):
+    assert_same(data(600, 9, cover, 1), "numba", "cpu", policy=policy, trace=True)
+
+
+@KERNELS
+def test_a_run_does_not_depend_on_its_stretches(backend, device, compiled):
+    values = tp.streams.correlated(32, 150, instances=3).tensor().to(device)
+    for options in ({}, {"feedback": "bandit"}):
+        whole, pieces = (tp.simulate(values, backend=backend, memory=memory, **options) for memory in (None, 90_000))
+        assert torch.equal(whole.cost, pieces.cost)
+
+
+@KERNELS
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("independent", {}), ("correlated", {"components": 11}), ("correlated", {"cover": True}), ("planted", {})]
+    + [(name, {"period": 4}) for name in ("drifting", "switching")],
+)
+def test_streams(backend, device, dtype, name, options):
+    def chunks(chosen, place):
+        stream = getattr(tp.streams, name)(37, 50, instances=3, seed=2**63 + 5, dtype=dtype, device=place, **options)
+        some, numbers = torch.tensor([2, 0], device=place), torch.tensor([[40, 3, 9], [1, 1, 49]], device=place)
+        found = [stream.chunk(some, rounds, chosen).cpu() for rounds in (slice(7, 26), numbers, numbers[:1])]
+        assert chosen.ran == {"generate": chosen.name}
+        return found
+
+    torch.testing.assert_close(chunks(Backend(backend), device), chunks(Backend(), "cpu"))
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
-def test_the_first_use_check_passes_and_falls_back_on_a_wrong_kernel(backend, device, monkeypatch):
-    from torchpandora_kernels.cuda import rounds
-
-    trusted, honest = backends._triton_trusted.__wrapped__, rounds.run_rounds
-    assert trusted(torch.device(device), torch.float32)
-
-    def wrong(*args):
-        honest(*args)
-        args[-1].played.add_(1)
-
-    monkeypatch.setattr(rounds, "run_rounds", wrong)
-    with pytest.warns(RuntimeWarning, match="disagree on the cost played"):
-        assert not trusted(torch.device(device), torch.float32)
-    monkeypatch.setattr(self_check, "project", lambda *args: 1 / 0)
-    with pytest.warns(RuntimeWarning, match="plain torch"):
-        assert not trusted(torch.device(device), torch.float32)
-
-
-def test_triton_kernels_compile_for_sm_80_and_sm_90():
-    pytest.importorskip("triton")
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    line = [sys.executable, "-m", "torchpandora_kernels.cuda.ahead_of_time", "16", "fp32"]
-    done = subprocess.run(line, capture_output=True, text=True, env=environment)
-    assert done.returncode == 0, done.stderr
-    assert [row.split()[1] for row in done.stdout.splitlines()[2:]] == [
-        "project",
-        "rounds",
-        "normalise",
-        "normalise",
-    ]
-
-
-def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    # Allowing only a cache folder that cannot exist is what a read-only install with no home comes to.
-    (tmp_path / "file").touch()
-    environment = {
-        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
-        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
-    }
-    program = (
-        "import torch, torchpandora as tp; print(float(tp.relaxed_cost(torch.eye(2), [3.0, 0.0], backend='numba')))"
-    )
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=os.environ | environment)
-    assert done.stdout == "2.0\n", done.stderr
-    assert "compiling" in done.stderr
+def test_a_matrix_too_large_for_the_chip_is_swept_in_tiles(backend, device):
+    ours = assert_same(data(130, 2, True, 1), backend, device, "torch", policy="poisson", slots="all")
+    assert (ours.operations["follow_leader"], ours.operations["sweep"]) == ("torch", "triton")

@@ -77,7 +77,8 @@ def test_auto_survives_the_stream_that_breaks_a_deterministic_candidate():
 def test_auto_falls_back_on_its_guaranteed_candidate_when_every_heuristic_fails():
     n, learner, costs = 64, tp.Learner(64), []
     for _ in range(500):
-        plans = learner.strategy.proposals(learner._blank())[0]
+        strategy = learner.strategy
+        plans = [plan for entry in strategy.entries for plan in strategy.propose(entry, strategy.blank()).plans]
         earliest = torch.stack([plan.order.flatten().argsort() for plan in plans[1:]]).amin(0)
         costs.append(learner(torch.full((n,), math.inf).index_fill(0, earliest.topk(16).indices, 0)))
     assert torch.cat([c.candidate for c in costs[250:]]).eq(0).float().mean() > 0.9

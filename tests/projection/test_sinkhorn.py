@@ -99,7 +99,7 @@ def test_bad_input_names_its_cause(logits, options, cause):
         tp.sinkhorn(logits, **options)
 
 
-@pytest.mark.parametrize("project", [project_euclidean, euclidean.project])
+@pytest.mark.parametrize("project", [project_euclidean, euclidean.project_euclidean])
 def test_euclidean_projection_solves_its_quadratic_program(project):
     y, x = noise(1, 19, 19), cp.Variable((19, 19), nonneg=True)
     cp.Problem(cp.Minimize(cp.sum_squares(x - y[0].numpy())), [x.sum(0) == 1, x.sum(1) == 1]).solve("CLARABEL")

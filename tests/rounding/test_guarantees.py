@@ -11,9 +11,10 @@ from scipy.integrate import quad
 
 import torchpandora as tp
 from torchpandora.problem.randomness import instance_keys
+from torchpandora.problem.timeline import positions_of
 from torchpandora.rounding import paper
 from torchpandora.rounding.poisson import arrival_times
-from torchpandora.stopping.play import play
+from torchpandora.stopping.play import openings, settle
 from torchpandora.stopping.ski_rental import ski_rental
 
 
@@ -41,7 +42,7 @@ def test_a_search_finds_no_ratio_above_4_for_poisson():
 def test_arrival_times_invert_the_integrated_rate():
     rng = np.random.default_rng(0)
     x, draws = random_x(rng, 6), rng.random((20, 6)) ** 3
-    times = arrival_times(torch.tensor(x), torch.tensor(draws)).numpy()
+    times = arrival_times(torch.tensor(x), torch.tensor(draws), positions_of(torch.tensor(x))).numpy()
     for (sample, box), time in np.ndenumerate(times):
         mass = np.r_[0, x[box].cumsum()]
         rate = lambda tau, mass=mass: np.interp(tau / 2, range(7), mass) / (tau / 2)  # noqa: E731
@@ -61,8 +62,9 @@ def test_ski_rental_is_within_e_over_e_minus_1_by_exact_expectation(plateaus):
     exact = exact_ski_rental_cost(prices)
     assert exact <= math.e / (math.e - 1) * min(j + 1 + p for j, p in enumerate(prices)) + 1e-9
     table = torch.tensor(prices, dtype=torch.float64).expand(4000, -1)
+    paid = openings(table).expand(table.shape)
     draws = torch.rand(table.shape, generator=torch.Generator().manual_seed(0), dtype=table.dtype)
-    played = play(table, ski_rental(table, draws))[:, 0]
+    played = settle(table, ski_rental(table, draws, paid), paid)[:, 0]
     assert float(played.mean()) == pytest.approx(exact, abs=4.5 * float(played.std()) / 4000**0.5 + 0.02)
 
 

@@ -11,7 +11,8 @@ _SHOWN = 10
 def _resumed(args: Any) -> tuple[Any, Inputs]:
     """The saved learner, and the file in its terms. Options that are given must be those it was saved with."""
     from ..learners.learner import Learner
-    from ..problem.constraints import as_constraint, describe
+    from ..problem.constraints import as_constraint
+    from ..problem.matroids import describe
 
     learner = Learner.load(args.resume, device=device_of(args), backend=args.backend)
     inputs = load_inputs(
@@ -41,7 +42,8 @@ def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     chunks = (problem.group(0, 1).read(start, start + step) for start in range(0, problem.rounds, step))
     if not any(bool(constraint.price(values).isfinite().any()) for values, constraint in chunks):
         raise ValueError(
-            f"no round has a feasible selection of {problem.constraint.rank} finite values, so there is nothing to learn"
+            f"no round has a feasible selection of {problem.constraint.rank} finite values, "
+            "so there is nothing to learn"
         )
     return problem
 

@@ -9,7 +9,7 @@ from ..arguments import one_of, positive
 
 FORMATS = ("table", "long", "baskets")
 REPEATS = ("mean", "min", "max", "first", "last")
-MAX_BOXES, MAX_CELLS, MAX_BYTES = 4096, 200_000_000, 2**30
+MAX_BOXES, MAX_CELLS, MAX_BYTES = 100_000, 200_000_000, 2**30
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,8 +13,9 @@ from ..problem.host import on_the_cpu
 from ..problem.intake import take
 from ..problem.sources import Source
 from ..stopping.play import openings
-from .best_order import best_order
+from .best_order import best_order, bracket, is_large
 from .best_set import best_set
+from .covers import Covers
 from .scenarios import Scenarios
 
 
@@ -39,22 +40,33 @@ def benchmark_cost(values: Tensor, constraint: Constraint, order: Tensor, size: 
     return (openings(values) + constraint.prices(values, order[:, None].expand(values.shape))).amin(-1)
 
 
+def _solve(
+    source: Source, instance: int, constraint: Constraint, opening_cost: float, against: str, time_limit: float
+) -> tuple[list[int], float, float, bool, int]:
+    """The fields of one instance's `Hindsight`."""
+    n, fixed_set = source.shape[-1], against == "non-adaptive"
+    if not fixed_set and is_large(n, time_limit) and (covers := Covers.of(source, instance, constraint)):
+        order, lower = bracket(covers)
+        order, upper, size, floor = covers.whole_order(order, n), covers.order_cost(order), 0, covers.floor
+    else:
+        scenarios = Scenarios.of(source, instance, constraint, opening_cost)
+        if len(scenarios.values) == 0:
+            return list(range(n)), math.nan, math.nan, False, 0
+        (order, lower, upper, size), floor = (
+            (best_set if fixed_set else best_order)(scenarios, time_limit),
+            scenarios.floor,
+        )
+    exact = upper - lower <= 1e-7 * (upper - floor) + 1e-14 * upper
+    return order.tolist(), (upper if exact else lower) * opening_cost, upper * opening_cost, exact, size
+
+
 def best_in_hindsight(
     source: Source, constraint: Constraint, opening_cost: float, against: str, time_limit: float
 ) -> Hindsight:
     """`hindsight` on checked input. A k that varies is [instances, rounds]."""
     batch, n = source.shape[:-2], source.shape[-1]
-    solve = best_set if against == "non-adaptive" else best_order
-    rows = []
     with on_the_cpu():
-        for instance in range(math.prod(batch)):
-            scenarios = Scenarios.of(source, instance, constraint, opening_cost)
-            if len(scenarios.values) == 0:
-                rows.append((list(range(n)), math.nan, math.nan, False, 0))
-                continue
-            order, lower, upper, size = solve(scenarios, time_limit)
-            exact = upper - lower <= 1e-7 * (upper - scenarios.floor) + 1e-14 * upper
-            rows.append((order.tolist(), (upper if exact else lower) * opening_cost, upper * opening_cost, exact, size))
+        rows = [_solve(source, one, constraint, opening_cost, against, time_limit) for one in range(math.prod(batch))]
     kinds = torch.int64, source.dtype, source.dtype, torch.bool, torch.int64
     order, *rest = (
         torch.tensor(c, dtype=k, device=source.device) for c, k in zip(zip(*rows, strict=True), kinds, strict=True)

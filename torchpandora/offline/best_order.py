@@ -2,14 +2,27 @@
 
 from torch import Tensor
 
-from .certificate import certify
+from .certificate import EVERY_POSITION, certify
+from .covers import Covers
 from .enumeration import exact_order
 from .integer import order_program
-from .local_search import greedy_order, improve
+from .local_search import improve
 from .scenarios import Scenarios
 
 # HiGHS is tried on programs of up to this many terms for each second allowed; larger ones gain nothing.
 _TERMS_PER_SECOND = 4000
+
+
+def is_large(n: int, time_limit: float) -> bool:
+    """Whether neither enumeration nor HiGHS would be tried, whatever the rounds."""
+    return n > EVERY_POSITION and n * n > _TERMS_PER_SECOND * time_limit
+
+
+def bracket(scenarios: Scenarios | Covers) -> tuple[Tensor, float]:
+    """A good order, and a lower bound."""
+    order = scenarios.greedy_order()
+    lower, suggested = certify(scenarios, order, scenarios.order_cost(order))
+    return improve(scenarios, min(order, suggested, key=scenarios.order_cost)), lower
 
 
 def best_order(scenarios: Scenarios, time_limit: float) -> tuple[Tensor, float, float, int]:
@@ -17,9 +30,7 @@ def best_order(scenarios: Scenarios, time_limit: float) -> tuple[Tensor, float, 
     if (order := exact_order(scenarios)) is not None:
         cost = scenarios.order_cost(order)
         return order, cost, cost, 0
-    order = greedy_order(scenarios)
-    lower, suggested = certify(scenarios, order, scenarios.order_cost(order))
-    order = improve(scenarios, min(order, suggested, key=scenarios.order_cost))
+    order, lower = bracket(scenarios)
     terms = (int(scenarios.values.isfinite().sum()) + scenarios.n) * scenarios.n
     if terms <= _TERMS_PER_SECOND * time_limit and lower < scenarios.order_cost(order) - 1e-9:
         found, bound = order_program(scenarios, time_limit)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .integer import set_program
-from .local_search import greedy_order
 from .scenarios import Scenarios, all_subsets
 
 _WORK = 1e8
@@ -24,8 +23,8 @@ def _best_prefix(scenarios: Scenarios, order: Tensor) -> Tensor:
 
 def _improve(scenarios: Scenarios, chosen: Tensor) -> Tensor:
     """Add or drop the one box that helps most, while one does and the work allows."""
-    flips = torch.eye(scenarios.n + 1, scenarios.n, dtype=torch.bool).roll(1, 0)
     for _ in range(int(_WORK // (scenarios.values.numel() * scenarios.n))):
+        flips = torch.eye(scenarios.n + 1, scenarios.n, dtype=torch.bool).roll(1, 0)
         if (best := int(_costs(scenarios, chosen ^ flips).argmin())) == 0:
             break
         chosen = chosen ^ flips[best]
@@ -38,7 +37,7 @@ def best_set(scenarios: Scenarios, time_limit: float) -> tuple[Tensor, float, fl
     if n <= 20 and 2**n * scenarios.values.numel() <= _WORK / 3:
         sets, lower = all_subsets(n), math.inf
     else:
-        found = [_best_prefix(scenarios, greedy_order(scenarios))]
+        found = [_best_prefix(scenarios, scenarios.greedy_order())]
         # Scenarios that the program has no room for count at their cheapest selection.
         heaviest = scenarios.shares.argsort(descending=True, stable=True)
         count = max(1, int((scenarios.values[heaviest].isfinite().sum(-1).cumsum(0) <= _LP_TERMS).sum()))

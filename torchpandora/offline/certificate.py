@@ -2,79 +2,96 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Marginals, Timeline
+from torchpandora_kernels.constants import START, TIME, WIDTH
+
 from ..backends import Backend
-from ..problem.stretch import Stretch
-from ..problem.timeline import positions_of
-from ..projection.solver import exp_flushed, project_warm, unit_marginals
-from ..relaxations.dispatch import ITERATIONS, relax_rounds
+from ..problem.timeline import timeline_for
+from ..projection.solver import project
 from ..rounding.cumulative import cumulative
+from .covers import Covers
 from .scenarios import Scenarios
 
-_PIECES = 4  # the kernel's threads share the scenarios; a fixed split keeps the sums the same
+EVERY_POSITION = 256
+_GROWTH = 1.125
 _STEPS = 81
 _CLOSE = 0.01  # of the cost above the cheapest selections: bounds this close are left alone
+_SWEEPS = 4
 
 
-def _total(terms: Tensor) -> float:
-    """A sum that does not depend on the thread count."""
-    return float(terms.numpy().sum())
+def marks(n: int) -> Timeline:
+    """Every position or, for many boxes, a geometric choice of them that no order is overcharged on.
 
-
-def _effort(scenarios: Scenarios) -> tuple[int, int]:
-    """(scenarios to solve, steps of descent) that take a few seconds at most."""
-    n, count = scenarios.n, len(scenarios.values)
-    if scenarios.constraint.one_box:
-        each = n * n / 16 + 20 * n
-    elif scenarios.constraint.groups:
-        each = n * n * (1 if scenarios.cover else 30) * len(scenarios.constraint.groups)
-    else:
-        each = 100 * n**4 + 2e8 / count  # the interior-point solver has a large fixed cost
-    steps = int(min(_STEPS, 3e9 / (each * count + 2 * n**3)))
-    return (count, steps) if steps >= 3 else (max(1, int(1e9 / each)), 3)
-
-
-def _minorant(x: Tensor, scenarios: Scenarios) -> tuple[float, Tensor]:
-    """(a, G) with Σ share g(y) >= a + <G, y> for every doubly stochastic y, tight near x."""
-    count = len(scenarios.values)
-    index = torch.arange(-(-count // _PIECES) * _PIECES).view(_PIECES, -1)
-    shares, index = scenarios.shares[index % count] * (index < count), index % count
-    rounds = Stretch.unplayed(
-        scenarios.values[index], scenarios.constraint.at(index), positions_of(x), Backend("numba"), shares
+    A slot's midpoint would overcharge its first boxes. Here a position between two marks is split between them so
+    that its mean is kept. A search that ends there can be split in the same way, at no more than its true cost.
+    """
+    plain = timeline_for(n, "all" if n <= EVERY_POSITION else "auto", torch.float64, torch.device("cpu"))
+    if plain.plain:
+        return plain
+    times = [1]
+    while times[-1] < n:
+        times.append(min(n, max(times[-1] + 1, int(times[-1] * _GROWTH))))
+    padded = np.array([0, *times, n + 1])
+    widths, slots = (padded[2:] - padded[:-2]) / 2, np.zeros((5, len(times)))
+    slots[START], slots[WIDTH], slots[TIME] = widths.cumsum() - widths, widths, times
+    return Timeline(
+        plain.costs, plain.delays, torch.from_numpy(slots), (*slots[START].tolist(), n), 1, False, plain.tilt
     )
-    value, slope, gap = rounds.backend.run(relax_rounds, x.expand(_PIECES, -1, -1), rounds, 0.01, ITERATIONS)
-    return _total(shares * (value - gap)) - _total(slope * x), slope.sum(0)
 
 
-def certify(scenarios: Scenarios, start: Tensor, upper: float) -> tuple[float, Tensor]:
-    """A lower bound, and the order that the relaxation suggests.
+def least_total(slopes: Tensor, timeline: Timeline) -> float:
+    """At most the least <slopes, x> over the timeline's x: exactly that for positions, else a dual value.
 
-    Mirror descent from near the order `start` collects linear minorants of the mean relaxation. Any average
-    of them is a minorant too, and its least value over permutations is an assignment problem. Scenarios
-    beyond the effort allowed count at their cheapest selection plus the openings that it takes.
+    Any price for each slot gives a bound. Each step moves the prices of all the slots up to one by the amount
+    that is best: until as many boxes prefer those slots as they can hold.
     """
     from scipy.optimize import linear_sum_assignment
 
-    n, (count, steps) = scenarios.n, _effort(scenarios)
-    least = scenarios.shares * (scenarios.cheapest + scenarios.constraint.needed(scenarios.shares))
-    heaviest = scenarios.shares.argsort(descending=True, stable=True)
-    solved, rest = scenarios.subset(heaviest[:count]), _total(least[heaviest[count:]])
+    costs, widths = slopes.numpy(), timeline.widths.numpy()
+    if timeline.plain:
+        return float(costs[linear_sum_assignment(costs)].sum())
+    costs, room = np.ascontiguousarray(costs.T), widths.cumsum()[:-1].astype(int)
+    # This start is already best if boxes that gain more by an earlier slot do so throughout.
+    rises = [
+        np.partition(rise, len(rise) - 1 - held)[-1 - held]
+        for rise, held in zip(np.diff(costs, axis=0), room, strict=True)
+    ]
+    prices = np.cumsum([0, *rises[::-1]])[::-1].copy()
+    for _ in range(_SWEEPS):
+        later, early = np.minimum.accumulate((costs + prices[:, None])[::-1])[::-1], np.full(costs.shape[1], np.inf)
+        for slot, held in enumerate(room):
+            early = np.minimum(early, costs[slot] + prices[slot])
+            shift = -np.partition(early - later[slot + 1], held)[held]
+            prices[: slot + 1] += shift
+            early += shift
+    return float((costs + prices[:, None]).min(0).sum() - (prices * widths).sum())
 
-    places = torch.arange(1, n + 1, dtype=torch.float64).log()
-    logits = -2 * (places[start.argsort()][:, None] - places) ** 2
-    lower, constant, slopes, energy = _total(least), 0.0, torch.zeros_like(logits), 0.0
+
+def certify(scenarios: Scenarios | Covers, start: Tensor, upper: float) -> tuple[float, Tensor]:
+    """A lower bound, and the order that the relaxation suggests.
+
+    Mirror descent from near the order `start` collects linear minorants of the mean relaxation. Any average
+    of them is a minorant too, and its least value over the orders is an assignment problem.
+    """
+    n, timeline, backend = scenarios.n, marks(scenarios.n), Backend("numba")
+    solved, rest, steps = scenarios.affordable(timeline.shape[1], _STEPS)
+    places, sums = (start.argsort() + 1).double(), Marginals(timeline.costs, timeline.widths)
+    logits = timeline.widths.log() - 2 * (places[:, None] / timeline.times).log() ** 2
+    lower, constant, slopes, energy = scenarios.least_cost(), 0.0, torch.zeros_like(logits), 0.0
     for step in range(steps):
         # A minorant is valid whatever x is, so a rough projection serves.
-        logits = project_warm(logits[None], unit_marginals(logits), 1e-3, 10_000, Backend()).log_x[0]
-        x = exp_flushed(logits)
-        a, slope = _minorant(x, solved)
+        x = backend.run(project, logits[None], sums, 1e-3, 10_000, backend)[0][0].contiguous()
+        a, slope = solved.minorant(x, timeline)
         constant, slopes = constant + 4 / (step + 4) * (a - constant), slopes.lerp(slope, 4 / (step + 4))
         if step % 4 == 0 or step == steps - 1:
-            lower = max(lower, rest + constant + float(slopes[linear_sum_assignment(slopes.numpy())].sum()))
+            lower = max(lower, rest + constant + least_total(slopes, timeline))
             if upper - lower <= _CLOSE * (upper - scenarios.floor):
                 break
-        energy += _total(x * slope**2)
-        logits = logits - slope * 7 * math.sqrt(n / max(energy, 1e-30))
-    return lower, cumulative(x, None, positions_of(x)).order[0].long()
+        # Unlike torch's sums, NumPy's do not depend on the thread count.
+        energy += float((x * slope**2).numpy().sum())
+        logits = x.clamp(min=1e-12).log() - slope * 7 * math.sqrt(n / max(energy, 1e-30))
+    return lower, cumulative(x, None, timeline).order[0].long()

@@ -8,9 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Timeline
+
+from ..backends import Backend
 from ..problem.constraints import Constraint
 from ..problem.sources import Source
+from ..problem.stretch import Stretch
+from ..relaxations.dispatch import GAP, ITERATIONS, relax_rounds
 from ..stopping.play import openings
+
+_PIECES = 4  # the kernel's threads share the scenarios; a fixed split keeps the sums the same
 
 
 def _distinct(rows: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,6 +53,11 @@ class Scenarios:
     def n(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def work(self) -> int:
+        """Of one pass over the rounds, in cells."""
+        return self.values.numel() * (1 if self.constraint.uniform else self.n)
+
     @functools.cached_property
     def cheapest(self) -> Tensor:
         return self.constraint.price(self.values)
@@ -73,6 +85,60 @@ class Scenarios:
 
     def order_cost(self, order: Tensor) -> float:
         return float(self.mean((openings(self.values) + self.prices(order)).amin(-1)))
+
+    def greedy_order(self) -> Tensor:
+        """Next comes the box that is in a near-cheapest selection in the most weight of unserved rounds."""
+        values, constraint = self.values, self.constraint
+        useful = (values <= values.where(constraint.basis(values), 0).amax(-1, keepdim=True) + 1).double()
+        missing = constraint.needed(self.shares).double()
+        scores, order = self.mean(useful * (1 / missing[:, None] + 1e-9)), []
+        while missing.any():
+            order.append(box := int(scores.argmax()))
+            hit = (useful[:, box] * missing > 0).nonzero()[:, 0]
+            change = (1 / (missing[hit] - 1)).nan_to_num(posinf=0) - 1 / missing[hit]
+            scores += self.subset(hit).mean(useful[hit] * change[:, None])
+            missing[hit] -= 1
+            scores[box] = -math.inf
+        return torch.cat([torch.tensor(order), scores.argsort(descending=True, stable=True)[: self.n - len(order)]])
+
+    def insertion_costs(self, rest: Tensor, box: Tensor) -> Tensor:
+        """The cost of each place for `box` among `rest`: a search stops before it, or with it among those opened."""
+        steps = openings(self.values)
+        without = (steps + self.prices(torch.cat([rest, box]))).cummin(-1).values[:, :-1]
+        including = (steps + self.prices(torch.cat([box, rest]))).flip(-1).cummin(-1).values.flip(-1)
+        return self.mean(including.minimum(torch.nn.functional.pad(without, (1, 0), value=math.inf)))
+
+    def least_cost(self) -> float:
+        """Of the cheapest selections, and the openings that they take."""
+        return float(self.mean(self.cheapest + self.constraint.needed(self.shares)))
+
+    def minorant(self, x: Tensor, timeline: Timeline) -> tuple[float, Tensor]:
+        """(a, G) with Σ share g(y) >= a + <G, y> for every y on the timeline, tight near x."""
+        count = len(self.values)
+        index = torch.arange(-(-count // _PIECES) * _PIECES).view(_PIECES, -1)
+        shares, index = self.shares[index % count] * (index < count), index % count
+        rounds = Stretch.unplayed(self.values[index], self.constraint.at(index), timeline, Backend("numba"), shares)
+        value, slope, gap = rounds.backend.run(relax_rounds, x.expand(_PIECES, -1, -1), rounds, GAP, ITERATIONS)
+        return float((shares * (value - gap)).numpy().sum() - (slope * x).numpy().sum()), slope.sum(0)
+
+    def affordable(self, slots: int, most: int) -> tuple["Scenarios", float, int]:
+        """The scenarios to relax, the `least_cost` of the others, and how many minorants take a few seconds."""
+        n, count = self.n, len(self.values)
+        if self.constraint.one_box:
+            each = n * slots / 16 + 20 * n
+        elif self.constraint.groups:
+            each = n * slots * (1 if self.cover else 30) * len(self.constraint.groups)
+        elif self.constraint.span:
+            each = n * n * slots * (100 if self.cover else 10)
+        else:
+            each = 100 * n**4 + 2e8 / count  # a solver in torch has a large fixed cost
+        steps = int(min(most, 3e9 / (each * count + 2 * n * slots**2)))
+        count, heaviest = (
+            count if steps >= 3 else max(1, int(1e9 / each)),
+            self.shares.argsort(descending=True, stable=True),
+        )
+        others = self.subset(heaviest[count:]).least_cost() if count < len(heaviest) else 0.0
+        return self.subset(heaviest[:count]), others, max(steps, 3)
 
     def set_prices(self, sets: Tensor) -> Tensor:
         """[S, sets]: the price of each of `sets` [sets, n]."""

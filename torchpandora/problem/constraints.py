@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Quotas
+from torchpandora_kernels.arguments import Quotas, Span
 
 from . import host
 from .checks import as_real
-from .matroids import Matroid, PartitionMatroid, UniformMatroid, part_numbers
+from .matroids import GraphicMatroid, LinearMatroid, Matroid, PartitionMatroid, UniformMatroid, part_numbers
 
 # Listing flats takes a greedy run for each of the 2^n subsets.
 MAX_BOXES_FOR_FLATS = 14
@@ -35,6 +35,17 @@ class Constraint:
 
     def quotas(self, device: torch.device) -> Quotas | None:
         """The constraint as the kernels take it, if it has `groups`."""
+        return None
+
+    @functools.cached_property
+    def span(self) -> Span | None:
+        """The constraint as the CPU kernels take it, if its greedy algorithm is the graphic or the linear one."""
+        matroid, ends = self.matroid, torch.zeros(0, 2, dtype=torch.int32, device="cpu")
+        if isinstance(matroid, GraphicMatroid) and type(matroid).greedy is GraphicMatroid.greedy:
+            return Span(ends.new_tensor(matroid.edges), ends.double(), matroid.vertices, self.rank)
+        if isinstance(matroid, LinearMatroid) and type(matroid).greedy is LinearMatroid.greedy:
+            unit = torch.nn.functional.normalize(matroid.vectors, dim=-1, eps=1e-300).contiguous()
+            return Span(ends, unit, unit.shape[1], self.rank)
         return None
 
     def members(self, device: torch.device) -> Tensor:

@@ -9,6 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.constants import DEPENDENT
+
 from ..arguments import whole
 from .checks import as_real, wide
 
@@ -115,11 +117,11 @@ class GraphicMatroid(Matroid):
             raise ValueError("each edge must be a pair of vertices")
         number: dict[Hashable, int] = {}
         self.edges = [[number.setdefault(end, len(number)) for end in pair] for pair in pairs]
-        self.n_boxes, self._vertices = len(pairs), len(number)
+        self.n_boxes, self.vertices = len(pairs), len(number)
 
     def greedy(self, order: Tensor, usable: Tensor) -> Tensor:
         ends = torch.tensor(self.edges, device=order.device)[order] * usable[..., None]
-        component = torch.arange(self._vertices, device=order.device).expand(len(order), -1)
+        component = torch.arange(self.vertices, device=order.device).expand(len(order), -1)
         taken = []
         for edge in ends.unbind(1):
             a, b = component.gather(1, edge).split(1, 1)
@@ -143,7 +145,7 @@ class LinearMatroid(Matroid):
     def greedy(self, order: Tensor, usable: Tensor) -> Tensor:
         unit = torch.nn.functional.normalize(self.vectors, dim=-1, eps=1e-300)
         rest = unit.to(order.device, wide(order.device))[order] * usable[..., None]
-        least = 1e-8 if rest.dtype == torch.float64 else 1e-4
+        least = DEPENDENT if rest.dtype == torch.float64 else 1e-4
         taken = []
         for _ in range(order.shape[1]):
             head, rest = rest[:, :1], rest[:, 1:]

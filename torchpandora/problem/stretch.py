@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Quotas, Survey, Timeline, words
+from torchpandora_kernels.arguments import Quotas, Span, Survey, Timeline, words
 
 from ..backends import Backend, Trial, operation
 from .constraints import Constraint
@@ -52,6 +52,10 @@ class Stretch:
     @functools.cached_property
     def quotas(self) -> Quotas | None:
         return self.constraint.quotas(self.values.device)
+
+    @property
+    def span(self) -> Span | None:
+        return self.constraint.span
 
     @functools.cached_property
     def needs(self) -> Tensor:

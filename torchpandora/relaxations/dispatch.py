@@ -8,14 +8,13 @@ from torchpandora_kernels.arguments import Timeline
 from ..backends import operation
 from ..problem.constraints import Constraint
 from ..problem.stretch import Stretch
-from .matroid import relax_matroid
+from .configuration import relax_configurations
 from .one_box import relax_one_box
 from .quota import relax_quota
 from .result import Relaxation
 
 GAP = 0.01
 ITERATIONS = 2000
-_INTERIOR_STEPS = 150
 
 
 def relax(
@@ -28,7 +27,7 @@ def relax(
     if constraint.one_box:
         return relax_one_box(x, values, timeline)
     if (quotas := constraint.quotas(x.device)) is None:
-        return relax_matroid(x, values, constraint, timeline, gap, _INTERIOR_STEPS)
+        return relax_configurations(x, values, constraint, timeline, gap, budget)
     k = quotas.k.long().view(-1, quotas.groups).expand(len(x), -1)
     largest = max(most for _, most in constraint.groups)
     return relax_quota(x, values, timeline, constraint.members(x.device), k, largest, gap, budget)

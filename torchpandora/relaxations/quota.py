@@ -2,7 +2,8 @@
 
     g(x) = min over w in [0, 1]^n with Σ w >= k of  τ_1 + Σ_t (τ_{t+1} − τ_t) (1 − y_t) + Σ c_i w_i,
 
-where τ_t is the time of slot t, and y_t is the largest y <= 1 with Σ_i min(X_it, w_i, y) >= k y, in every part. Any w gives an upper bound.
+where τ_t is the time of slot t, and y_t is the largest y <= 1 with Σ_i min(X_it, w_i, y) >= k y, in every part.
+Any w gives an upper bound.
 Any cuts y_t <= Σ_i α_it min(X_it, w_i) + β_t give a lower bound, since the minimum over w is then a
 fractional knapsack. The solver averages the best replies of w and the cuts to each other. When all values
 are 0 or inf, w = 1 is optimal and the first pass is the closed form.

@@ -27,7 +27,7 @@ def cumulative(x: Tensor, keys: Tensor | None, timeline: Timeline) -> Plan:
     for slot, end in enumerate((*timeline.edges[1:-1], math.inf)):
         ranked, boxes = (mass + x[..., slot] * (slot < slots - 1)).sort(dim=-1, descending=True, stable=True)
         costs = timeline.costs[boxes]
-        taken = (used + costs.cumsum(-1) - costs < end) & ranked.isfinite()
+        taken = (torch.cat([used, costs[..., :-1]], -1).cumsum(-1) < end) & ranked.isfinite()
         turn = turn.scatter(-1, boxes, (slot * n + ranks).where(taken, turn.gather(-1, boxes)))
         mass, used = ranked.scatter(-1, boxes, ranked.where(~taken, -math.inf)), used + (costs * taken).sum(-1, True)
     return Plan(turn.argsort(-1).int()[..., None, :])

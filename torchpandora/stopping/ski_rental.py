@@ -10,7 +10,7 @@ def ski_rental(prices: Tensor, draws: Tensor, paid: Tensor) -> Tensor:
     """Limits that pay at most e/(e−1) times the scenario-aware cost in expectation.
 
     Whenever the cost paid + price reaches a new low, at price p, draw τ with density e^(τ/p) / (p (e−1)) on [0, p]
-    and plan to stop before the opening that would take the further cost past τ. One τ drawn once would not do, since the price falls.
+    and plan to pay at most τ more. One τ drawn once would not do, since the price falls.
     Limit j depends on the first j prices and draws only.
     """
     totals = paid + prices

@@ -67,8 +67,9 @@ def anderson_step(v: Pointer, size: int, known: int) -> None:
 def newton_step(work: Work, error: float, tol: float) -> int:
     """Move log v by a damped Newton step, found by conjugate gradients. Returns the passes over K.
 
-    With rows normalised, the column sums s have Jacobian H = diag(s) - x' diag(1 / heights) x in log v. Near a permutation H is
-    a Laplacian whose degrees differ by many orders of magnitude, which the diagonal preconditioner removes.
+    With rows normalised, the column sums s have Jacobian H = diag(s) - x' diag(1 / heights) x in log v. Near a
+    permutation H is a Laplacian whose degrees differ by many orders of magnitude, which the diagonal preconditioner
+    removes.
     """
     matrix, u, v, goals, size = work.matrix, work.u, work.v, work.goals, work.size
     sums, step, residual, search = at(v, size), at(v, 2 * size), at(v, 3 * size), at(v, 4 * size)

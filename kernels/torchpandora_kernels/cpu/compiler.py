@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 from numba.core import compiler, types
+from numba.extending import overload
 
 from .cache import Cache
 
@@ -49,6 +50,17 @@ def helper(function: Callable[..., Any], inline: bool = False) -> Any:
     template = made.get_call_template
     made.get_call_template = lambda args, named: template(tuple(map(types.unliteral, args)), named)
     return made
+
+
+def by_kind(versions: dict[type | None, Callable[..., Any]]) -> Any:
+    """A helper that is one of these plain functions, by its first argument: None, or a kind of named tuple."""
+
+    def chosen(*args: Any) -> None:
+        raise NotImplementedError("this can only be called from a kernel")
+
+    options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True, "pipeline_class": _LinkOnly}
+    overload(chosen, options, strict=False)(lambda *args: versions[getattr(args[0], "instance_class", None)])
+    return chosen
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -3,7 +3,7 @@
 from torch import Tensor, int32
 
 from ..arguments import Greed, Window, offer
-from ..constants import FREQUENCY, SPENT, TILT
+from ..constants import FREQUENCY, SPENT
 from .compiler import helper, inlined, kernel
 from .history import repeats
 from .rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, smallest
@@ -52,7 +52,7 @@ def _fit(
     for i in range(size):
         times = counts[i] * costs[i] if i < n else 0
         bonus = greed.novelty / (1 + times) if greed.novelty else FREQUENCY * times
-        scores[i] += TILT * i - bonus * per_cost[i] if i < n else INF
+        scores[i] += greed.tilt * i - bonus * per_cost[i] if i < n else INF
 
     going = rows
     for place in range(min(depth, n)):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ..arguments import Choice, Hedge, Plan, Quotas, Standings, Stretch, offer
+from ..arguments import Choice, Hedge, Plan, Standings, Stretch, offer
 from ..constants import LEARNED, LINES, OWN, PLAYED, Purpose
 from .compiler import inlined, kernel
 from .draws import derive, unit
@@ -11,7 +11,7 @@ from .plans import STOP, Book, book_of, look_up
 from .play import play_round
 from .rows import INF, copy, fill, first_at_most, smallest
 from .runtime import Array, launch
-from .selection import Shelf, clear, has_quotas, shelf_for, shelf_size, shelve
+from .selection import Rule, Shelf, clear, has_rule, rule_of, shelf_for, shelf_size, shelve
 from .simd import LANES, Lanes, Pointer, at, bits, hmin, hsum, load, pointer, real, splat, store, vexp, where
 
 _MIXTURE = int(Purpose.MIXTURE)
@@ -22,7 +22,8 @@ def _line_costs(
     values: Pointer, costs: Pointer, shelf: Shelf, order: Pointer, n: int, straight: Lanes, curved: Lanes
 ) -> tuple[Lanes, Lanes]:
     """What each of the straight and of the curved lines would pay on this order."""
-    price, paid = clear(shelf), real(values, 0)
+    clear(shelf)
+    price, paid = real(values, INF), real(values, 0)
     low = high = splat(values, INF)
     for j in range(n):
         box = order[j]
@@ -44,7 +45,7 @@ def _mix(
     values: Array,
     shown: tuple[Array, Array, Array, int],
     costs: Array,
-    quotas: Quotas,
+    rule: Rule,
     book: Book,
     state: Standings,
     hedge: Hedge,
@@ -77,7 +78,7 @@ def _mix(
             if not floor < INF:
                 continue
 
-            row, shelf = at(pointer(values), here * n), shelf_for(at(paid, LINES), quotas, here)
+            row, shelf = at(pointer(values), here * n), shelf_for(rule, here, at(paid, LINES))
             straight, curved = load(family, 0) * scale, load(family, LINES + LANES) * scale
             low = high = splat(work, 0)
             for c in range(candidates):
@@ -110,11 +111,11 @@ def _mix(
         copy(at(pointer(state.candidates), b * candidates), standing, candidates)
 
 
-@offer(lambda state, stretch, plans, hedge: has_quotas(stretch) and len(plans) <= LANES)
+@offer(lambda state, stretch, plans, hedge: has_rule(stretch) and len(plans) <= LANES)
 def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge) -> Choice:
     values, out = stretch.values.contiguous(), Choice.empty(stretch)
-    (instances, rounds, n), (book, _held) = values.shape, book_of(plans, values.shape[1])
+    (instances, rounds, _), (book, _held) = values.shape, book_of(plans, values.shape[1])
     shown = stretch.weight.contiguous(), stretch.survey.cheapest.contiguous(), stretch.keys, stretch.start
-    work, inputs = rounds * (300 + 100 * len(plans)), (values, shown, stretch.timeline.costs, stretch.quotas, book)
-    launch(_mix, instances, work, 4 * LANES + LINES + shelf_size(n), *inputs, state, hedge, out)
+    work, inputs = rounds * (300 + 100 * len(plans)), (values, shown, stretch.timeline.costs, rule_of(stretch), book)
+    launch(_mix, instances, work, 4 * LANES + LINES + shelf_size(rule_of(stretch)), *inputs, state, hedge, out)
     return out

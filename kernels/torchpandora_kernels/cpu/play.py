@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import Choice, Outcome, Plan, Quotas, Stretch, offer
+from ..arguments import Choice, Outcome, Plan, Stretch, offer
 from ..constants import LEARNED, OWN, PLAYED
 from .compiler import inlined, kernel
 from .plans import STOP, Book, book_of, look_up
 from .rows import INF, copy
 from .runtime import Array, launch
-from .selection import Shelf, clear, has_quotas, shelf_for, shelf_size, shelve
+from .selection import Rule, Shelf, clear, has_rule, rule_of, shelf_for, shelf_size, shelve
 from .simd import Pointer, at, pointer, real
 
 
@@ -31,7 +31,8 @@ def play_round(
 
     Returns whether these n boxes settle all three, whatever boxes might follow them.
     """
-    price = aware = cost = clear(shelf)
+    clear(shelf)
+    price = aware = cost = real(values, INF)
     opened, paid, (own, straight, curved) = 0, real(values, 0), stop
     for j in range(n):
         box = order[j]
@@ -53,7 +54,7 @@ def _play(
     scratch: Array,
     values: Array,
     costs: Array,
-    quotas: Quotas,
+    rule: Rule,
     book: Book,
     choice: Choice,
     explored: Array,
@@ -62,7 +63,7 @@ def _play(
     (_, rounds, samples, _), n = out.totals.shape, len(costs)
     for here in range(first, last):
         b, r = divmod(here, rounds)
-        row, shelf = at(pointer(values), here * n), shelf_for(pointer(scratch), quotas, here)
+        row, shelf = at(pointer(values), here * n), shelf_for(rule, here, pointer(scratch))
         for s in range(samples):
             c, totals = (
                 choice.picks[b, r, s] if choice.picks.size else 0,
@@ -83,13 +84,13 @@ def _play(
                 copy(at(pointer(out.order), here * n), order, n)
 
 
-@offer(has_quotas)
+@offer(has_rule)
 def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explored: Tensor | None) -> Outcome:
     values = stretch.values.contiguous()
     (instances, rounds, n), (book, _held) = values.shape, book_of(plans, values.shape[1])
     out = Outcome.empty(stretch)
     choice = choice or Choice(values.new_empty(0, 0, 0, dtype=torch.int8), values.new_empty(0, 0, 0))
     explored = values.new_empty(0, 0, dtype=torch.bool) if explored is None else explored.contiguous()
-    inputs = values, stretch.timeline.costs, stretch.quotas, book, choice, explored
-    launch(_play, instances * rounds, stretch.samples * (40 + n), shelf_size(n), *inputs, out)
+    inputs = values, stretch.timeline.costs, rule_of(stretch), book, choice, explored
+    launch(_play, instances * rounds, stretch.samples * (40 + n), shelf_size(rule_of(stretch)), *inputs, out)
     return out

@@ -4,17 +4,17 @@ import math
 
 from numba.extending import register_jitable
 
-from ..arguments import Followed, Leader, Quotas, Settings, Stretch, Wanted, offer
+from ..arguments import Followed, Leader, Settings, Stretch, Wanted, offer
 from ..constants import DROP, GENTLE, Purpose, warm_sweeps
 from .compiler import helper, kernel
 from .draws import derive
 from .play import play_round
 from .projection import anneal, balance
-from .relaxations import many, relax, spare_size
+from .relaxations import Round, relax, spare_size
 from .rounding import cumulative_order, phased_order, poisson_order
 from .rows import copy, transpose
 from .runtime import Array, launch, padded
-from .selection import Shelf, has_quotas, shelf_for, shelf_size
+from .selection import Rule, Shelf, has_rule, rule_of, shelf_for, shelf_size
 from .simd import LANES, Pointer, as_whole, at, bits, fma, hmax, hsum, load, pointer, real, splat, store, vmax
 from .workspace import Times, Work, aim_at, exponentiate, flushed_exp, fold, lay_out, level_columns, work_size
 
@@ -93,8 +93,8 @@ def _rounds(
     values: Array,
     shown: tuple[Array, Array, int],
     times: Times,
-    selected: Quotas,
-    quotas: Quotas | None,
+    rule: Rule,
+    shelf_room: int,
     gates: Array,
     state: Leader,
     settings: Settings,
@@ -102,8 +102,8 @@ def _rounds(
 ) -> None:
     (_, n, slots), rounds, (weight, keys, start) = state.logits.shape, values.shape[1], shown
     work = lay_out(pointer(scratch), slots, n)
-    size, shelf_memory = work.size, at(work.logits, work_size(slots, n))
-    gain = at(shelf_memory, 2 * size + LANES)
+    size, gain = work.size, at(work.logits, work_size(slots, n))
+    shelf_memory = at(pointer(scratch), len(scratch) - shelf_room)
     spare, plays, plans, phased = at(gain, slots * size), out.played.shape[2], out.order.shape[2], out.phased.shape[2]
 
     for b in range(first, last):
@@ -121,13 +121,13 @@ def _rounds(
             for i in range(0, size, LANES):
                 store(work.share, i, load(work.v, i) * load(work.per_goal, i))
             for s in range(plays):
-                shelf, totals = shelf_for(shelf_memory, selected, here), at(pointer(out.played), 3 * (here * plays + s))
+                shelf, totals = shelf_for(rule, here, shelf_memory), at(pointer(out.played), 3 * (here * plays + s))
                 _play_poisson(work, times, row, shelf, derive(key, s), spare, totals)
             for s in range(plans):
                 place = (here * plans + s) * n
                 order, limits = at(pointer(out.order), place), at(pointer(out.limits), place)
                 poisson_order(work, times, slots, derive(key, s), spare, order, limits)
-            if quotas is not None:
+            if rule is not None:
                 for s in range(phased):
                     order = at(pointer(out.phased), (here * phased + s) * n)
                     phased_order(work, times, pointer(gates), derive(key, s), spare, order)
@@ -141,7 +141,8 @@ def _rounds(
                 for t in range(slots):
                     out.x[b, r, i, t] = work.matrix[t * size + i] * work.u[t] * work.share[i]
 
-            value, error, rows = relax(work, times, quotas, here, row, settings.gap, settings.iterations, gain, spare)
+            task = Round(here, row, settings.gap, settings.iterations, gain, spare)
+            value, error, rows = relax(rule, work, times, task)
             residual, used, moved = 0.0, 0, rows > 0
             if moved:
                 residual, used = _update(
@@ -155,15 +156,15 @@ def _rounds(
         copy(at(scales, slots), work.v, n)
 
 
-@offer(lambda state, stretch, *_: has_quotas(stretch))
+@offer(lambda state, stretch, *_: has_rule(stretch))
 def follow_leader(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) -> Followed:
-    values, out, quotas = stretch.values.contiguous(), Followed.empty(stretch, wanted), many(stretch)
+    values, out, rule = stretch.values.contiguous(), Followed.empty(stretch, wanted), rule_of(stretch)
     (instances, n, slots), times = state.logits.shape, Times.of(stretch.timeline)
-    scratch = work_size(slots, n) + shelf_size(n) + slots * padded(n) + spare_size(stretch)
-    work = values.shape[1] * (slots * padded(n) + 500) * (20 if quotas else 2)
+    scratch = work_size(slots, n) + shelf_size(rule) + slots * padded(n) + spare_size(stretch)
+    work = values.shape[1] * (slots * padded(n) + 500) * (20 if rule else 2)
     shown, gates = (
         (stretch.weight.contiguous(), stretch.keys, stretch.start),
         times.costs if wanted.gates is None else wanted.gates,
     )
-    launch(_rounds, instances, work, scratch, values, shown, times, stretch.quotas, quotas, gates, state, settings, out)
+    launch(_rounds, instances, work, scratch, values, shown, times, rule, shelf_size(rule), gates, state, settings, out)
     return out

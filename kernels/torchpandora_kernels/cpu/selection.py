@@ -1,113 +1,88 @@
-"""The cheapest selection among some boxes, for k from each part. Twin of `torchpandora.problem.constraints`."""
+"""The cheapest selection among the boxes seen. Twin of `torchpandora.problem.constraints`.
 
-from typing import NamedTuple
+A *rule* is None for one box, `Quotas`, or a `Span`. Each has its own kind of *shelf*, which follows a search, and a
+kernel is compiled for the kind that it meets.
+"""
+
+from typing import Any
 
 from torch import int32
 
-from ..arguments import Quotas, Stretch, Survey, offer, words
-from .compiler import helper, inlined, kernel
-from .rows import INF, keep_smallest
+from ..arguments import Quotas, Span, Stretch, Survey, offer, words
+from . import shelves, spans
+from .compiler import by_kind, kernel
+from .rows import INF
 from .runtime import Array, launch, padded
 from .simd import LANES, Pointer, as_whole, at, bits, hmin, load_within, pointer, real, splat, vmin
 
-
-class Shelf(NamedTuple):
-    """The k_p cheapest values seen in each part p, ascending, from kept[firsts[p]] on."""
-
-    kept: Pointer
-    firsts: Pointer
-    parts: Pointer
-    groups: int
-    one_box: bool
+Rule = Quotas | Span | None
+Shelf = Any
 
 
-def has_quotas(stretch: Stretch, *_: object) -> bool:
-    return stretch.quotas is not None
+def has_rule(stretch: Stretch, *_: object) -> bool:
+    return stretch.quotas is not None or stretch.span is not None
 
 
-def shelf_size(n: int) -> int:
-    return 2 * padded(n) + LANES
+def rule_of(stretch: Stretch) -> Rule:
+    return stretch.span if stretch.quotas is None else None if stretch.quotas.one_box else stretch.quotas
 
 
-@inlined
-def shelf_for(memory: Pointer, quotas: Quotas, here: int) -> Shelf:
-    """The shelf of round `here`, in `shelf_size` elements."""
-    firsts, total = as_whole(at(memory, padded(len(quotas.parts)))), 0
-    for part in range(quotas.groups):
-        firsts[part] = total
-        total += quotas.k[here * quotas.stride + part]
-    firsts[quotas.groups] = total
-    return Shelf(memory, firsts, pointer(quotas.parts), quotas.groups, quotas.uniform and total == 1)
+def shelf_size(rule: Rule) -> int:
+    return 0 if rule is None else spans.rack_size(rule) if isinstance(rule, Span) else 2 * padded(rule.rank + 1)
 
 
-@inlined
-def clear(shelf: Shelf) -> float:
-    """Empty the shelf, and return its price."""
-    if not shelf.one_box:
-        for j in range(shelf.firsts[shelf.groups]):
-            shelf.kept[j] = INF
-    return real(shelf.kept, INF)
+def _take_one(shelf: None, values: Pointer, n: int, price: float, chosen: Pointer) -> int:
+    chosen[0] = 0
+    while values[chosen[0]] > price:
+        chosen[0] += 1
+    return 1
 
 
-@inlined
-def shelve(shelf: Shelf, box: int, value: float, price: float) -> float:
-    """The price once this box is open too."""
-    if shelf.one_box:
-        return min(price, value)
-    part = shelf.parts[box]
-    if part < 0 or not value < shelf.kept[shelf.firsts[part + 1] - 1]:
-        return price
-    first = shelf.firsts[part]
-    price = keep_smallest(at(shelf.kept, first), shelf.firsts[part + 1] - first, value)
-    if shelf.groups > 1:
-        price = real(shelf.kept, 0)
-        for j in range(shelf.firsts[shelf.groups]):
-            price += shelf.kept[j]
-    return price
+def _for_shelves(name: str, one_box: Any) -> Any:
+    return by_kind({None: one_box, shelves.Shelf: getattr(shelves, name), spans.Rack: getattr(spans, name)})
 
 
-@helper
-def take(shelf: Shelf, values: Pointer, n: int, price: float, chosen: Pointer) -> int:
-    """List the boxes whose values are on the shelf, the lowest numbers among equals. That spoils the shelf."""
-    found = 0
-    if shelf.one_box:
-        shelf.kept[0] = price
-    for box in range(n):
-        part = shelf.parts[box]
-        for j in range(shelf.firsts[part], shelf.firsts[part + 1]) if part >= 0 else range(0):
-            if shelf.kept[j] == values[box]:
-                shelf.kept[j], chosen[found], found = -1, box, found + 1
-                break
-    return found
+# (rule, flat round, `shelf_size` elements of memory) -> a shelf
+shelf_for = by_kind({None: lambda rule, here, memory: None, Quotas: shelves.shelf_for, Span: spans.rack_for})
+# (shelf): empty it
+clear = _for_shelves("clear", lambda shelf: None)
+# (shelf, box, value, price) -> the price once this box is open too
+shelve = _for_shelves("shelve", lambda shelf, box, value, price: min(price, value))
+# (shelf, values, n, price, chosen) -> how many it listed: those selected, the first among equals. It spoils the shelf
+take = _for_shelves("take", _take_one)
+# (shelf) -> for any k boxes the dearest value selected; else −1
+bar = _for_shelves("bar", lambda shelf: -1.0)
 
 
 @kernel
-def _survey(first: int, last: int, scratch: Array, values: Array, quotas: Quotas, out: Survey) -> None:
-    n, width = values.shape[2], out.useful.shape[2]
-    chosen = as_whole(at(pointer(scratch), 2 * padded(n) + LANES))
+def _survey(first: int, last: int, scratch: Array, values: Array, rule: Rule, out: Survey) -> None:
+    n, width, chosen = values.shape[2], out.useful.shape[2], as_whole(pointer(scratch))
     for here in range(first, last):
         row, useful = at(pointer(values), here * n), at(pointer(out.useful), here * width)
-        shelf, low = shelf_for(pointer(scratch), quotas, here), splat(row, INF)
+        shelf, low = shelf_for(rule, here, at(pointer(scratch), padded(n))), splat(row, INF)
         for i in range(0, n, LANES):
             low = vmin(low, load_within(row, i, n, INF))
-        price = bar = hmin(low)
-        if not shelf.one_box and price < INF:
-            price = clear(shelf)
+        price = near = hmin(low)
+        if rule is not None:
+            clear(shelf)
+            price = real(row, INF)
             for box in range(n):
                 price = shelve(shelf, box, row[box], price)
-            bar = shelf.kept[shelf.firsts[1] - 1] if quotas.uniform else bar
-        pointer(out.cheapest)[here], bar = price, bar + real(row, 1) if price < INF else real(row, -1)
+            near = max(near, bar(shelf))
+        pointer(out.cheapest)[here], near = price, near + real(row, 1) if price < INF else real(row, -1)
         for word in range(width):
             halves = load_within(row, 32 * word, n, INF), load_within(row, 32 * word + LANES, n, INF)
-            useful[word] = bits(halves[0] <= bar) | bits(halves[1] <= bar) << LANES
-        for j in range(take(shelf, row, n, price, chosen) if price < INF and not quotas.uniform else 0):
-            useful[chosen[j] // 32] |= 1 << chosen[j] % 32
+            useful[word] = bits(halves[0] <= near) | bits(halves[1] <= near) << LANES
+        if rule is not None:  # noqa: SIM102  (Numba prunes only a plain test for None)
+            if price < INF and bar(shelf) < 0:
+                for j in range(take(shelf, row, n, price, chosen)):
+                    useful[chosen[j] // 32] |= 1 << chosen[j] % 32
 
 
-@offer(has_quotas)
+@offer(has_rule)
 def survey(stretch: Stretch) -> Survey:
-    values = stretch.values.contiguous()
+    values, rule = stretch.values.contiguous(), rule_of(stretch)
     instances, rounds, n = values.shape
     out = Survey(values.new_empty(instances, rounds), values.new_empty(instances, rounds, words(n), dtype=int32))
-    launch(_survey, instances * rounds, 20 + n // 2, shelf_size(n) + n, values, stretch.quotas, out)
+    launch(_survey, instances * rounds, 20 + n // 2, padded(n) + shelf_size(rule), values, rule, out)
     return out

@@ -306,10 +306,15 @@ def lanes_of(_: Any, word: Any) -> Any:
     return MASK(types.int64), emit
 
 
-@intrinsic
-def as_whole(_: Any, base: Any) -> Any:
-    """The same memory, as 32-bit integers."""
-    return types.CPointer(types.int32)(base), lambda c, builder, sig, args: builder.bitcast(args[0], _I32.as_pointer())
+def _view(kind: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+    return intrinsic(lambda _, base: (types.CPointer(kind)(base), emit))
+
+
+# The same memory, as another type.
+as_whole, as_double = _view(types.int32), _view(types.float64)
 
 
 def _columns(builder: Any, size: Any) -> Any:

@@ -4,13 +4,13 @@ import math
 
 from torch import Tensor, int32
 
-from ..arguments import Outcome, Quotas, Stretch, offer
+from ..arguments import Outcome, Stretch, offer
 from ..constants import ERFINV_CENTRE, ERFINV_TAIL, LOG_STEPS, Purpose
 from .compiler import inlined, kernel
 from .draws import derive
 from .rows import INF, SORT_VECTORS, argsort, fill
 from .runtime import Array, launch, padded
-from .selection import clear, has_quotas, shelf_for, shelf_size, shelve, take
+from .selection import Rule, clear, has_rule, rule_of, shelf_for, shelf_size, shelve, take
 from .simd import LANES, Lanes, as_whole, at, fma, load, pointer, real, store, uniform_lanes, vlog, vsqrt, where
 
 _ORDER = int(Purpose.ORDER)
@@ -57,19 +57,18 @@ def draw_orders(counts: Tensor, stretch: Stretch) -> Tensor:
 
 
 @kernel
-def _count(
-    first: int, last: int, scratch: Array, values: Array, quotas: Quotas, outcome: Outcome, counts: Array
-) -> None:
+def _count(first: int, last: int, scratch: Array, values: Array, rule: Rule, outcome: Outcome, counts: Array) -> None:
     _, rounds, n = values.shape
-    seen = at(pointer(scratch), 2 * padded(n) + LANES)
+    seen = pointer(scratch)
     chosen = as_whole(at(seen, padded(n)))
     for b in range(first, last):
         selections = total = 0
         for i in range(n):
             selections, total = selections + counts[b, 0, 2, i], total + counts[b, 0, 3, i]
         for r in range(rounds):
-            shelf, traced = shelf_for(pointer(scratch), quotas, b * rounds + r), outcome.order.size > 0
-            price, opened = clear(shelf), int(outcome.totals[b, r, 0, 1]) if traced else n
+            shelf, traced = shelf_for(rule, b * rounds + r, at(seen, 2 * padded(n))), outcome.order.size > 0
+            clear(shelf)
+            price, opened = real(seen, INF), int(outcome.totals[b, r, 0, 1]) if traced else n
             fill(seen, padded(n), INF)
             for j in range(opened):
                 box = outcome.order[b, r, j] if traced else j
@@ -85,9 +84,18 @@ def _count(
                     counts[b, 1, 3, chosen[j]] += size
 
 
-@offer(lambda counts, stretch, outcome: has_quotas(stretch))
+@offer(lambda counts, stretch, outcome: has_rule(stretch))
 def count_hits(counts: Tensor, stretch: Stretch, outcome: Outcome | None) -> Tensor:
     instances, rounds, n = (values := stretch.values.contiguous()).shape
     outcome = outcome or Outcome(values.new_empty(0, 0, 0, 0), values.new_empty(0, 0, 0, dtype=int32))
-    launch(_count, instances, 4 * rounds * n, shelf_size(n) + 2 * padded(n), values, stretch.quotas, outcome, counts)
+    launch(
+        _count,
+        instances,
+        4 * rounds * n,
+        shelf_size(rule_of(stretch)) + 2 * padded(n),
+        values,
+        rule_of(stretch),
+        outcome,
+        counts,
+    )
     return counts

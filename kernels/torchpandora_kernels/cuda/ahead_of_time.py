@@ -1,8 +1,9 @@
 """Compile every kernel for a GPU that need not be present, and report what each uses.
 
-python -m torchpandora_kernels.cuda.ahead_of_time [largest block] [fp32 or fp64]
+python -m torchpandora_kernels.cuda.ahead_of_time [most boxes] [fp32 or fp64]
 """
 
+import inspect
 import re
 import subprocess
 import sys
@@ -12,46 +13,55 @@ from pathlib import Path
 from typing import Any
 
 import triton
+import triton.language as tl
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
-from . import tiled
-from .launch import BLOCKS, options_for
-from .projection import project_kernel
-from .rounds import rounds_kernel
+from . import greedy, kinds, mixture, play, projection, recency, rounds, selection, streams, thompson, tiled, weitzman
+from .launch import Shape, matrix_shape, row_shape
 
 ARCHITECTURES = (80, 90)
-_TYPES = {"keys": "*i64", "sweeps": "*i64", "order": "*i32", "cumulative": "*i32"}
-_TYPES |= {"start": "i64", "tol": "fp32", "boost": "fp64"}
-_TYPES |= dict.fromkeys(("n", "rounds", "plays", "plans", "by_mass", "keep_x", "budget"), "i32")
+_POINTERS = {kinds.Ints: "*i32", kinds.Longs: "*i64", kinds.Bytes: "*i8"}
+_BY_ROW = (
+    *(selection.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
+    *(thompson.draw_kernel, thompson.count_kernel, mixture.mix_kernel, play.play_kernel),
+)
 
 
-def specialisations(largest: int, types: list[str]) -> Iterator[tuple[Any, str, dict[str, Any], int]]:
-    """(kernel, float type, compile-time arguments, block)."""
-    for real in types:
-        for kernel in (project_kernel, rounds_kernel):
-            yield from ((kernel, real, {"BLOCK": b}, b) for b in BLOCKS if b <= largest)
-        for columns in (False, True):
-            yield (
-                tiled.normalise_kernel,
-                real,
-                {"COLUMNS": columns, "LINES": tiled.LINES, "SPAN": tiled.SPAN},
-                tiled.SPAN,
-            )
+def specialisations(largest: int) -> Iterator[tuple[Any, Shape]]:
+    """Those that the default slots lead to, for up to this many boxes."""
+    sizes = [n for n in (16, 32, 64, 128, 256, 512) if n <= largest]
+    yield from ((projection.project_kernel, matrix_shape(n, n)) for n in sizes if n <= 128)
+    for many in (False, True):
+        for shape in (matrix_shape(n, min(n, 32)) for n in sizes):
+            yield rounds.rounds_kernel, shape._replace(sizes=(many, *shape.sizes))
+    yield from ((tiled.normalise_kernel, shape) for shape in tiled.SHAPES)
+    yield streams.generate_kernel, streams.SHAPE
+    yield from ((entry, shape) for entry in _BY_ROW for shape in sorted({row_shape(n) for n in sizes}))
 
 
-def resources(kernel: Any, real: str, constants: dict[str, Any], block: int, architecture: int) -> tuple[int, int, int]:
+def compiled_for(entry: Any, real: str, shape: Shape, architecture: int) -> Any:
+    annotations = {name: p.annotation for name, p in inspect.signature(entry.fn).parameters.items()}
+    fixed = [name for name, kind in annotations.items() if kind is tl.constexpr]
+    signature = {
+        name: "constexpr"
+        if name in fixed
+        else kind.mangle()
+        if isinstance(kind, tl.dtype)
+        else _POINTERS.get(kind, f"*{real}")
+        for name, kind in annotations.items()
+    }
+    aligned = {(i,): [["tt.divisibility", 16]] for i, kind in enumerate(annotations.values()) if kind is kinds.Scratch}
+    source = ASTSource(entry, signature, dict(zip(fixed, shape.sizes, strict=True)), aligned)
+    return triton.compile(source, target=GPUTarget("cuda", architecture, 32), options=shape.options)
+
+
+def resources(compiled: Any, architecture: int) -> tuple[int, int, int]:
     """Registers a thread, bytes of spill stores, and bytes of shared memory."""
-    signature = {name: "constexpr" if name in constants else _TYPES.get(name, f"*{real}") for name in kernel.arg_names}
-    aligned = {(i,): [["tt.divisibility", 16]] for i, kind in enumerate(signature.values()) if kind.startswith("*")}
-    target = GPUTarget("cuda", architecture, 32)
-    compiled = triton.compile(
-        ASTSource(kernel, signature, constants, aligned), target=target, options=options_for(block)
-    )
     ptx = compiled.asm["ptx"]
     if re.search(r"mma|tf32", ptx):
-        raise RuntimeError(f"{kernel.__name__} uses tensor cores, whose precision TF32 would change")
+        raise RuntimeError(f"{compiled.name} uses tensor cores, whose precision TF32 would change")
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
         command = [
@@ -73,15 +83,13 @@ def main(largest: int, types: list[str]) -> None:
         "| kernel | type | variant | warps |" + "".join(f" sm_{a}: registers, spills, shared |" for a in ARCHITECTURES)
     )
     print("|---" * (4 + len(ARCHITECTURES)) + "|")
-    for kernel, real, constants, block in specialisations(largest, types):
-        variant = constants.get("BLOCK") or ("columns" if constants["COLUMNS"] else "rows")
-        used = (", ".join(map(str, resources(kernel, real, constants, block, a))) for a in ARCHITECTURES)
-        print(
-            f"| {kernel.__name__.removesuffix('_kernel')} | {real} | {variant} | {options_for(block)['num_warps']} |",
-            f"{' | '.join(used)} |",
-            flush=True,
-        )
+    for real in types:
+        for entry, shape in specialisations(largest):
+            used = (", ".join(map(str, resources(compiled_for(entry, real, shape, a), a))) for a in ARCHITECTURES)
+            variant = " ".join(map(str, shape.sizes))
+            print(f"| {entry.__name__.removesuffix('_kernel')} | {real} | {variant} | {shape.warps} |", end=" ")
+            print(f"{' | '.join(used)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else BLOCKS[-1], sys.argv[2:] or ["fp32", "fp64"])
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 512, sys.argv[2:] or ["fp32", "fp64"])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arguments import Greed, Window, offer
 from . import kinds
-from .known import FREQUENCY, INF, SPENT, TILT
+from .known import FREQUENCY, INF, SPENT
 from .launch import ROW, kernel, launch, row_shape, row_variant
 from .vectors import append
 
@@ -60,6 +60,7 @@ def greedy_kernel(
     lists: kinds.Ints,
     keep: tl.float64,
     novelty: tl.float64,
+    tilt: tl.float64,
     depth: tl.int32,
     fits: tl.int32,
     capacity: tl.int32,
@@ -89,8 +90,8 @@ def greedy_kernel(
                 tl.store(amounts + row, first / needed.to(cost.dtype), there)
             scores, often = _weigh(table, listed, amounts, count, n, BLOCK)
             times = often.to(cost.dtype)
-            scores += tl.where(bonus > 0, bonus / (1 + times), FREQUENCY * times)
-            scores = tl.where(index < n, scores / cost - TILT * index.to(cost.dtype), -INF)
+            scores += tl.where(bonus > 0, bonus / (1 + times), times * FREQUENCY)
+            scores = tl.where(index < n, scores / cost - index.to(cost.dtype) * tl.full([], tilt, cost.dtype), -INF)
 
             for place in range(n):
                 box = tl.argmax(scores, 0)

@@ -1,4 +1,7 @@
-"""The shared constants, in the form that a Triton kernel may read."""
+"""The shared constants, in the form that a Triton kernel may read.
+
+In arithmetic with a tensor, put the constant on the right: Triton's interpreter cannot do it the other way round.
+"""
 
 import enum
 from typing import Any

@@ -17,7 +17,13 @@ def _nearly_one(dtype: tl.constexpr) -> Any:
 
 @triton.jit
 def one_box_level(
-    mass: tl.tensor, times: tl.tensor, excess: tl.tensor, plain: tl.tensor, slots: tl.tensor, BOXES: tl.constexpr, SLOTS: tl.constexpr
+    mass: tl.tensor,
+    times: tl.tensor,
+    excess: tl.tensor,
+    plain: tl.tensor,
+    slots: tl.tensor,
+    BOXES: tl.constexpr,
+    SLOTS: tl.constexpr,
 ) -> Any:
     """The least λ at which the cells with time + excess <= λ hold mass 1. Each trial moves an end onto a cell."""
     low, high = tl.load(times), tl.load(times + slots - 1)

@@ -106,6 +106,6 @@ def store_phased(
         held, gate = tl.load(mass + box * SLOTS + slot), tl.load(gates + slot)
         mean += (held - before) * (tl.load(table + TIME * SLOTS + slot) - tl.load(table + TIME * SLOTS))
         before, closed = held, closed * (1 - tl.minimum(gate * held, 1.0))
-        phase += tl.where((gate > 0) & (1 - closed < draws), 1.0, 0.0)
+        phase += tl.where(1 - closed < draws, (gate > 0).to(gate.dtype), 0.0)
     place = ranks(phase * (total + 1) + tl.ceil(mean * 1024 - 0.5) / 1024, spare, n, BOXES)
     tl.store(out + place, box, box < n)

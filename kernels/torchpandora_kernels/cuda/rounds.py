@@ -176,7 +176,7 @@ def rounds_kernel(
             weight, rise = tl.load(weights + here), gain * per_cost[:, None]
             energy += weight * weight * tl.maximum(tl.sum(tl.sum(x * gain * rise, 0), 0), top * top / total)
             target = tl.full([], boost, real) / tl.sqrt(energy)
-            following = tl.where((target > 0) & (target < DROP * step), target, step)
+            following = tl.where((target > 0) & (target < step * DROP), target, step)
             # The gain goes in at the old step size; a fall of the step then shrinks it with the rest.
             tl.store(store + grid, tl.load(store + grid) + (step * weight) * rise)
             jump = step * weight * top / least

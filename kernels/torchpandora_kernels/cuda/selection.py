@@ -60,10 +60,10 @@ def survey_kernel(
     here, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
     row = tl.load(values + here * n + index, index < n, INF)
     price, chosen, dearest = basis(row, index, tl.load(parts + index, index < n, -1), k + here * stride, groups)
-    near = (chosen | (row <= tl.where(uniform != 0, dearest, tl.min(row, 0)) + 1)) & (price < INF)
+    near = chosen | (row <= tl.where(uniform != 0, dearest, tl.min(row, 0)) + 1)
     packed = tl.sum(tl.reshape(near.to(tl.int32) << (index % 32), [BLOCK // 32, 32]), 1)
     word, width = tl.arange(0, BLOCK // 32), tl.cdiv(n, 32)
-    tl.store(useful + here * width + word, packed, word < width)
+    tl.store(useful + here * width + word, tl.where(price < INF, packed, 0), word < width)
     tl.store(cheapest + here, price)
 
 

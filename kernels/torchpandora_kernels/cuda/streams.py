@@ -19,7 +19,7 @@ SHAPE = Shape((8, 32), 1)
 @triton.jit
 def _quality(keys: tl.tensor, boxes: tl.tensor, dtype: tl.constexpr) -> Any:
     trait = unit(derive(keys[:, None], boxes[None, :]), dtype)
-    return QUALITY_FLOOR + QUALITY_RANGE * (trait * trait * (trait * trait))
+    return trait * trait * (trait * trait) * QUALITY_RANGE + QUALITY_FLOOR
 
 
 @kernel
@@ -75,7 +75,7 @@ def generate_kernel(
         if cover != 0:
             values = tl.where(draws < quality, tl.zeros_like(draws), INF)
         else:
-            values = -VALUE_MEAN * tl.log(draws) / quality
+            values = -tl.log(draws) * VALUE_MEAN / quality
         cells = out + (instance * rounds + r[:, None]) * n + boxes[None, :]
         tl.store(cells, values, (r < rounds)[:, None] & (boxes < n)[None, :])
 

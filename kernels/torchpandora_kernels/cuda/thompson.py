@@ -89,7 +89,7 @@ def count_kernel(
         seen = tl.load(values + here * n + boxes, opened, INF)
         price, chosen, _dearest = basis(seen, boxes, tl.load(parts + boxes, opened, -1), k + here * stride, groups)
         if price < INF:
-            size, running = (LOG_STEPS * tl.log(1 + tl.where(chosen, seen, 0.0))).to(tl.int64), own + 4 * n + boxes
+            size, running = (tl.log(1 + tl.where(chosen, seen, 0.0)) * LOG_STEPS).to(tl.int64), own + 4 * n + boxes
             hit = chosen & (size * selections <= total)
             tl.store(running, tl.load(running, opened) + 1, opened)
             tl.store(running + n, tl.load(running + n, hit) + 1, hit)

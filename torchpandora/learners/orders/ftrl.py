@@ -48,7 +48,7 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, constraint: Constrai
 
 
 class FTRL(Proposer):
-    """See `follow_leader`. `balanced` says that Poisson's plan keeps its own stop, so it can be played as it is made."""
+    """See `follow_leader`. If `balanced`, Poisson's plan keeps its own stop, and can be played as it is made."""
 
     logits: Tensor
     scalings: Tensor

@@ -17,7 +17,7 @@ def _fit(useful: Tensor, needs: Tensor, costs: Tensor, depth: int, greed: Greed)
     n, missing = useful.shape[-1], needs.to(useful.dtype).clamp(min=1)
     first = (useful.sum(-1).clamp(min=1) / missing) ** -greed.keep
     bonus = greed.novelty / (1 + useful.sum(1)) if greed.novelty else FREQUENCY * useful.sum(1)
-    tilt = bonus / costs - TILT * torch.arange(n, device=useful.device, dtype=useful.dtype)
+    tilt = bonus / costs - greed.tilt * torch.arange(n, device=useful.device, dtype=useful.dtype)
     order = []
     while True:
         weight = (1 / missing.clamp(min=1)).where(missing > 0, greed.keep ** (1 - missing).clamp(min=1))
@@ -55,9 +55,10 @@ class Greedy(Refitted):
 
     remembers = ("useful",)
 
-    def __init__(self, like: Tensor, greed: Greed, per_doubling: int) -> None:
+    def __init__(self, like: Tensor, keep: float, novelty: float, per_doubling: int) -> None:
         super().__init__(like, per_doubling, depth=256)
-        self.greed = greed
+        # The last box's tilt stays below what one useful round adds.
+        self.greed = Greed(keep, novelty, min(TILT, FREQUENCY / like.shape[-1]))
 
     def fit(self, window: Window, stretch: Stretch) -> tuple[Tensor, None]:
         return stretch.backend.run(fit_greedy, window, self.greed), None
@@ -65,12 +66,12 @@ class Greedy(Refitted):
 
 @policy("greedy")
 def _classical(c: Context) -> Entry:
-    return Entry(Greedy(c.like, Greed(0.0, 0.0), 16), [Candidate("greedy")])
+    return Entry(Greedy(c.like, 0.0, 0.0, 16), [Candidate("greedy")])
 
 
 @member("greedy", 20)
 def _soft(c: Context) -> Entry:
     # Few boxes make a round of FTRL cheap beside a refit, so they get fewer refits.
     n = c.like.shape[-1]
-    greedy = Greedy(c.like, Greed(keep=0.5, novelty=0.03), 4 if n <= 24 else 8 if n <= 96 else 16)
+    greedy = Greedy(c.like, keep=0.5, novelty=0.03, per_doubling=4 if n <= 24 else 8 if n <= 96 else 16)
     return Entry(greedy, [Candidate("soft-greedy", doubt=c.likely * c.bandit)])

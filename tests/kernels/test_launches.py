@@ -1,0 +1,59 @@
+"""What a GPU would be asked to do: how often, and for how many instances at once."""
+
+import pytest
+import torch
+from counting import count, peak_bytes
+
+import torchpandora as tp
+from torchpandora import backends
+from torchpandora.learners.build import strategy_for
+from torchpandora.learners.options import Options
+from torchpandora.simulation import run
+from torchpandora.simulation.problem import Problem
+
+pytestmark = pytest.mark.parametrize("backend", ["triton"], indirect=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "launches", "waits"),
+    [({}, 1, 0.05), ({"select": 3}, 2, 0.05), ({"feedback": "bandit"}, 5, 0.2)],
+    ids=["auto", "k", "bandit"],
+)
+def test_launches_and_waits_a_round(backend, device, compiled, monkeypatch, options, launches, waits):
+    monkeypatch.setattr(backends, "_verdicts", {})  # the first-use checks count too
+    stream = tp.streams.correlated(32, 4096, cover="select" in options, device=device)
+    made, waited, result = count(lambda: tp.simulate(stream, backend=backend, **options))
+    assert result.backend == "triton"
+    assert made["rounds_kernel"] > 0 < waited
+    assert made.total() <= launches * 4096
+    assert waited <= waits * 4096
+
+
+def test_a_chunk_of_a_stream_is_one_launch(backend, device, compiled):
+    stream, some = tp.streams.drifting(40, 100, instances=3, device=device), torch.arange(3, device=device)
+    stream.chunk(some, slice(0, 1), backends.Backend(backend))
+    assert count(lambda: stream.chunk(some, slice(10, 90), backends.Backend(backend)))[:2] == (
+        {"generate_kernel": 1},
+        0,
+    )
+
+
+def test_40_gb_hold_8192_instances_at_once(backend, device):
+    problem = Problem.of(tp.streams.correlated(32, 10_000, instances=10**5, device=device), 1, None, False, 0)
+    probe = strategy_for(Options(), problem.largest, problem.group(0, 1).keys, torch.float32, backend)
+    assert run.group_size(probe, problem, run.Run(backend), 40e9) >= 8192
+
+
+@pytest.mark.parametrize("options", [{}, {"feedback": "bandit"}, {"policy": "paper", "samples": 4}], ids=str)
+def test_a_run_stays_within_its_memory_and_uses_much_of_it(backend, device, compiled, options):
+    stream, memory = tp.streams.correlated(32, 1100, instances=4, cover=True, device=device), 2_500_000
+    tp.simulate(tp.streams.correlated(32, 2, cover=True, device=device), backend=backend, **options)
+    peak = peak_bytes(lambda: tp.simulate(stream, backend=backend, memory=memory, checkpoints=2, **options))
+    assert memory / 5 < peak <= memory
+
+
+def test_the_default_memory_follows_what_is_free(backend, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (30e9 * (1 + device.index), 80e9))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 12e9)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2e9)
+    assert [backends.free_memory(torch.device("cuda", index)) for index in (0, 1)] == [32e9, 56e9]
