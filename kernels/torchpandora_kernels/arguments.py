@@ -198,6 +198,7 @@ class Wanted(NamedTuple):
     cumulative: bool = False
     gates: Tensor | None = None  # [slots]: the paper's rounding in phases, see `rounding.paper.in_phases`
     x: bool = False
+    lazy: bool = False  # any search ends at a box of value 0, so the cumulative order after one need not be right
 
 
 class Followed(NamedTuple):

@@ -103,7 +103,7 @@ def _trial(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) 
     fresh, sums = first_leader(small.values[:, 0], timeline, 0.5), Marginals(timeline.costs, timeline.widths)
     logits = fresh.logits + 3 * made_up(small.values, *fresh.logits.shape, seed=1)
     fresh = fresh._replace(logits=project_cold(logits, sums, 1e-5, 1000, small.backend).log_x)
-    return fresh, small, Settings(0.2, 1e-5, 1000, 0.0, 2), wanted
+    return fresh, small, Settings(0.2, 1e-5, 1000, 0.0, 2), wanted._replace(lazy=False)
 
 
 def _compared(out: Followed) -> object:

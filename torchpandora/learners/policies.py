@@ -69,6 +69,5 @@ def assemble(policy: str | Policy, c: Context, members: Sequence[str] | None = N
             raise ValueError(f"update='exact' is a form of FTRL, which policy={policy!r} does not use")
         return {policy: NAMED[policy](c)}
     parts = policy if isinstance(policy, Policy) else _ROUNDED[policy]
-    balanced = parts.stopping == "balanced"
-    candidate = Candidate(str(policy), "own" if balanced else parts.stopping)
-    return {"ftrl": Entry(FTRL(c, [parts.rounding], balanced), [candidate])}
+    candidate = Candidate(str(policy), "own" if parts.stopping == "balanced" else parts.stopping)
+    return {"ftrl": Entry(FTRL(c, {parts.rounding: candidate.stopping}), [candidate])}

@@ -2,7 +2,7 @@
 
 from ..constants import SHORT32, SHORT64
 from .compiler import helper, inlined
-from .rows import INF, argsort, smallest
+from .rows import argsort
 from .simd import (
     LANES,
     Pointer,
@@ -10,14 +10,12 @@ from .simd import (
     at,
     bits,
     count,
-    fma,
-    hsum,
+    half_row_dots,
     load,
     lowest_bit,
     real,
     splat,
     store,
-    vmax,
     where,
     width,
 )
@@ -52,21 +50,33 @@ def _first_full(levels: Pointer, mass: Pointer, cells: int, below: float, spare:
 
 
 @helper
-def relax_one_box(
-    work: Work, times: Pointer, values: Pointer, band_cells: int, gain: Pointer, spare: Pointer
-) -> tuple[float, float, int]:
-    """(value, gap, rows) at the workspace's x, with minus the subgradient in the first rows of `gain`.
+def _cover_level(work: Work, times: Pointer, useful: Pointer, spare: Pointer) -> float:
+    """The level when all the boxes that count have one value. `useful` is their share, and 0 for the others."""
+    below = real(useful, 0)
+    for first in range(0, work.slots, LANES // 2):
+        store(spare, 0, half_row_dots(at(work.matrix, first * work.size), work.size, useful))
+        for t in range(first, min(first + LANES // 2, work.slots)):
+            below += spare[t - first] * work.u[t]
+            if below >= nearly_one(useful):
+                return times[t]
+    return times[work.slots - 1]
 
-    `values` include the delays. Band s holds the cells whose level lies between the times of slots s − 1 and s.
+
+@helper
+def one_box_level(work: Work, times: Pointer, values: Pointer, best: float, band_cells: int, spare: Pointer) -> float:
+    """λ at the workspace's x, above the `best` of the `values`, which include the delays.
+
+    Band s holds the cells whose level lies between the times of slots s − 1 and s.
     """
     matrix, u, share, size = work.matrix, work.u, work.share, work.size
-    best = smallest(values, size)
-    if best == INF:
-        return INF, 0.0, 0
     boxes, reached, levels = as_whole(spare), as_whole(at(spare, size)), at(spare, 2 * size)
-    mass, near = at(levels, band_cells), 0
+    mass, near, tied = at(levels, band_cells), 0, 0
     for block in range(0, size, LANES):
-        near += count(load(values, block) - best <= times[work.slots - 1] - times[0])
+        excess = load(values, block) - best
+        near, tied = near + count(excess <= times[work.slots - 1] - times[0]), tied + count(excess <= 0)
+        store(levels, block, where(excess <= 0, load(share, block), 0))
+    if near == tied:
+        return _cover_level(work, times, levels, spare)
 
     joined, below, passed = 0, real(u, 0), real(u, -1)
     band, cells, lowest = 0, 0, real(u, 0)
@@ -90,14 +100,4 @@ def relax_one_box(
         if below + total >= nearly_one(u) or band == work.slots - 1:
             break
         below += total
-    level = times[band] + (_first_full(levels, mass, cells, below, at(mass, band_cells)) if lowest < 0 else lowest)
-
-    saved = splat(u, 0)
-    for t in range(band):
-        row = splat(u, 0)
-        for i in range(0, size, LANES):
-            cell = vmax(level - (load(values, i) - best) - times[t], 0)
-            store(gain, t * size + i, cell)
-            row = fma(load(matrix, t * size + i) * load(share, i), cell, row)
-        saved = fma(row, u[t], saved)
-    return best + (level - hsum(saved)), 0.0, band
+    return times[band] + (_first_full(levels, mass, cells, below, at(mass, band_cells)) if lowest < 0 else lowest)

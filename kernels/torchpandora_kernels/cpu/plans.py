@@ -22,19 +22,19 @@ class Book(NamedTuple):
 
 def book_of(plans: Sequence[Plan], rounds: int) -> tuple[Book, list[Tensor]]:
     """The book, and the tensors that must outlive the kernel."""
-    book, held = Book(np.zeros((len(plans), 6), np.int64), np.empty((len(plans), rounds), np.int64)), []
-    for entry, rows, plan in zip(*book, plans, strict=True):
-        rows[:] = np.arange(rounds) if plan.rows is None else plan.rows
-        entry[STOP] = plan.stop
-        for column, part in ((_ORDER, plan.order), (_LIMITS, plan.limits)):
-            if part is not None and part.numel():
-                held.append(part if part[0].is_contiguous() else part.contiguous())
-                entry[column], entry[column + 1], entry[_SAMPLES] = (
-                    held[-1].data_ptr(),
-                    held[-1].stride(0),
-                    part.shape[2],
-                )
-    return book, held
+    entries, rows, held = [], np.empty((len(plans), rounds), np.int64), []
+    rows[:] = np.arange(rounds)
+    for index, (order, limits, stop, own_rows) in enumerate(plans):
+        if own_rows is not None:
+            rows[index] = own_rows
+        entry = [stop]
+        for part in (order, order if limits is None else limits):
+            held.append(
+                part if part.stride()[1:] == (part.shape[2] * part.shape[3], part.shape[3], 1) else part.contiguous()
+            )
+            entry += held[-1].data_ptr(), held[-1].stride(0)
+        entries.append([*entry, part.shape[2]])
+    return Book(np.array(entries, np.int64), rows), held
 
 
 @inlined

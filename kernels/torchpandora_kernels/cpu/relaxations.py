@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from numba.extending import register_jitable
 from torch import Tensor
 
@@ -9,12 +10,12 @@ from ..arguments import Quotas, Span, Stretch, offer
 from ..constants import TIME
 from .compiler import by_kind, kernel
 from .configuration import configuration_size, relax_configurations
-from .one_box import relax_one_box
+from .one_box import one_box_level
 from .quota import relax_quota
-from .rows import INF, SORT_VECTORS, fill, transpose
+from .rows import INF, SORT_VECTORS, fill, smallest, transpose
 from .runtime import Array, launch, padded
 from .selection import Rule, has_rule, rule_of
-from .simd import LANES, Pointer, at, fma, load, load_within, pointer, store
+from .simd import LANES, Lanes, Pointer, at, fma, hsum, load, load_within, pointer, splat, store, vmax
 from .workspace import Times, Work, lay_out, reset_scalings, work_size
 
 
@@ -28,8 +29,10 @@ def spare_size(stretch: Stretch) -> int:
     """What a relaxation or a rounding needs beside the gain."""
     (n, slots), rule = stretch.timeline.shape, rule_of(stretch)
     if rule is None:
-        return 10 * padded(n) + (3 + SORT_VECTORS) * _band_cells(slots, padded(n), stretch.timeline.plain)
-    return configuration_size(rule, n, slots) if isinstance(rule, Span) else padded(n) * (10 + 3 * slots)
+        return (
+            10 * padded(n) + LANES * slots + (3 + SORT_VECTORS) * _band_cells(slots, padded(n), stretch.timeline.plain)
+        )
+    return configuration_size(rule, n, slots) if isinstance(rule, Span) else padded(n) * (10 + 4 * slots)
 
 
 class Round(NamedTuple):
@@ -47,9 +50,15 @@ def _one_box(rule: None, work: Work, times: Times, task: Round) -> tuple[float, 
     n, clock, row = work.n, at(pointer(times.slots), TIME * work.slots), task.spare
     for i in range(0, n, LANES):
         store(row, i, load_within(task.values, i, n, INF) + load_within(pointer(times.delays), i, n, 0))
-    return relax_one_box(
-        work, clock, row, _band_cells(work.slots, work.size, times.plain), task.gain, at(row, work.size)
-    )
+    best, rows = smallest(row, work.size), 0
+    if best == INF:
+        return INF, 0.0, 0
+    level = one_box_level(work, clock, row, best, _band_cells(work.slots, work.size, times.plain), at(row, work.size))
+    for i in range(0, n, LANES):
+        store(task.gain, i, level - (load(row, i) - best))
+    while clock[rows] < level:
+        rows += 1
+    return np.float64(best) + level, 0.0, rows
 
 
 def _quotas(rule: Quotas, work: Work, times: Times, task: Round) -> tuple[float, float, int]:
@@ -65,8 +74,18 @@ def _span(rule: Span, work: Work, times: Times, task: Round) -> tuple[float, flo
     return relax_configurations(rule, work, clock, task.values, task.gap, task.budget, task.gain, task.spare)
 
 
-# -> (value, gap, rows), with minus the subgradient in the first rows of the gain
+def _stored_gain(rule: Rule, gain: Pointer, clock: Pointer, size: int, t: int, i: int) -> Lanes:
+    return load(gain, t * size + i)
+
+
+def _gain_by_room(rule: Rule, gain: Pointer, clock: Pointer, size: int, t: int, i: int) -> Lanes:
+    return vmax(load(gain, i) - clock[t], 0)
+
+
+# -> (value, gap, rows). Minus the subgradient is then `gain_at` in the first rows, and 0 after them. For one box no
+# matrix is written: the gain holds λ less each box's excess, and <x, gain> must still be taken from the value.
 relax = by_kind({None: _one_box, Quotas: _quotas, Span: _span})
+gain_at = by_kind({None: _gain_by_room, Quotas: _stored_gain, Span: _stored_gain})
 
 
 @kernel
@@ -95,9 +114,13 @@ def _relax(
         for r in range(rounds):
             row, spare = at(pointer(values), (b * rounds + r) * n), at(gain, slots * size)
             task = Round(b * rounds + r, row, gap, budget, gain, spare)
-            bounds[b, r, 0], bounds[b, r, 1], rows = relax(rule, work, times, task)
-            for cell in range(0, rows * size, LANES):
-                store(total, cell, fma(load(gain, cell), -weight[b, r], load(total, cell)))
+            (value, error, rows), saved = relax(rule, work, times, task), splat(gain, 0)
+            for t in range(rows):
+                for i in range(0, size, LANES):
+                    cell = gain_at(rule, gain, at(pointer(times.slots), TIME * slots), size, t, i)
+                    store(total, t * size + i, fma(cell, -weight[b, r], load(total, t * size + i)))
+                    saved = fma(cell, load(work.matrix, t * size + i), saved)
+            bounds[b, r, 0], bounds[b, r, 1] = value - hsum(saved) if rule is None else value, error
         transpose(at(pointer(subgradient), b * n * slots), slots, total, size, n, slots)
 
 

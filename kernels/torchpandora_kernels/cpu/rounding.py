@@ -3,16 +3,18 @@
 import math
 
 from ..constants import BEND, BEND_LIMIT, SPAN, START, TIME, WIDTH
-from .compiler import helper
-from .rows import INF, argsort, fill
+from .compiler import helper, inlined
+from .rows import INF, argsort
 from .simd import (
     LANES,
+    Lanes,
     Pointer,
     as_whole,
     at,
     bits,
     count,
     fma,
+    gather,
     hmax,
     hmin,
     load,
@@ -35,6 +37,43 @@ from .workspace import Times, Work
 _ONE_BY_ONE = 4  # a slot with room for more boxes than this is filled by a threshold and a sort
 
 
+@inlined
+def _grown(y: Lanes) -> Lanes:
+    """e^y − 1 for 0 <= y <= BEND_LIMIT, with none of the work that a wider range takes."""
+    half = 0.5 * y  # the series is then short
+    series = fma(fma(fma(fma(half, 1 / 40320, 1 / 5040), half, 1 / 720), half, 1 / 120), half, 1 / 24)
+    series = half * fma(fma(fma(series, half, 1 / 6), half, 0.5), half, 1)
+    return series * (series + 2)
+
+
+@helper
+def _arrivals(work: Work, times: Times, reach: int, cells: Pointer, stride: int, share: Lanes, draws: Lanes) -> Lanes:
+    """The arrival times of 16 boxes, from their `cells` of K in the first `reach` slots; inf if those do not tell."""
+    table, zero = times.slots, splat(cells, 0)
+    # Everything is in units of the box's scaling, which saves a product for each cell.
+    target = vlog(draws) * -0.5 / share
+    mass, rate, start, density, mass_before, rate_before, width = zero, zero, zero, zero, zero, zero, zero + 1
+    for t in range(reach):
+        cell, waiting = load(cells, t * stride) * work.u[t], rate < target
+        start, width = where(waiting, table[START, t], start), where(waiting, table[WIDTH, t], width)
+        density, mass_before = where(waiting, cell, density), where(waiting, mass, mass_before)
+        rate_before = where(waiting, rate, rate_before)
+        rate += fma(mass, table[SPAN, t], cell * table[BEND, t])
+        mass += cell
+    rest, density = target - rate_before, density / width
+    curve = density * start
+    y = vmin(2 * rest / vmax(mass_before + vsqrt(mass_before * mass_before + 2 * curve * rest), 1e-30), BEND_LIMIT)
+    for _ in range(2):
+        grown = _grown(y)
+        y = vmin(
+            vmax(y - (curve * (grown - y) + mass_before * y - rest) / vmax(curve * grown + mass_before, 1e-30), 0),
+            BEND_LIMIT,
+        )
+    time = where(start > 0, fma(_grown(y), start, start), rest / vmax(density, 1e-30))
+    late = vexp((target - rate) * share) * times.total if reach == work.slots else zero + INF
+    return 2 * where(rate < target, late, time)
+
+
 @helper
 def poisson_order(
     work: Work, times: Times, reach: int, key: int, spare: Pointer, order: Pointer, limits: Pointer
@@ -44,46 +83,42 @@ def poisson_order(
     With `reach` short of all the slots, only that many are read, and only the boxes that arrive by twice their end
     are placed; their number is returned. The last limit is then a lower bound.
     """
-    matrix, u, share, slots, size, table = work.matrix, work.u, work.share, work.slots, work.size, times.slots
-    arrival, zero, cut = spare, splat(u, 0), reach < slots
-    for i in range(0, size, LANES):
-        # Everything is in units of this box's scaling, which saves a product for each cell.
-        target = vlog(uniform_lanes(u, key, i)) * -0.5 / load(share, i)
-        mass, rate, start, density, mass_before, rate_before = zero, zero, zero, zero, zero, zero
-        for t in range(reach):
-            cell, waiting = load(matrix, t * size + i) * u[t], rate < target
-            start, density = where(waiting, table[START, t], start), where(waiting, cell, density)
-            mass_before, rate_before = where(waiting, mass, mass_before), where(waiting, rate, rate_before)
-            rate += fma(mass, table[SPAN, t], cell * table[BEND, t])
-            mass += cell
-        beyond = rate < target
-        if cut and not bits(rate >= target):
-            store(arrival, i, splat(u, INF))
-            continue
-        if not times.plain:
-            width = zero + 1
-            for t in range(reach):
-                width = where(start == table[START, t], table[WIDTH, t], width)
-            density = density / width
-        rest, curve = target - rate_before, density * start
-        y = 2 * rest / vmax(mass_before + vsqrt(mass_before * mass_before + 2 * curve * rest), 1e-30)
-        y = vmin(y, BEND_LIMIT)
-        for _ in range(2):
-            grown = vexp(y) - 1
-            miss = curve * (grown - y) + mass_before * y - rest
-            y = vmin(vmax(y - miss / vmax(curve * grown + mass_before, 1e-30), 0), BEND_LIMIT)
-        time = where(beyond, times.total, start) * vexp(where(beyond, (target - rate) * load(share, i), y))
-        time = 2 * where(beyond | (start > 0), time, rest / vmax(density, 1e-30))
-        store(arrival, i, where(beyond, INF, time) if cut else time)
-    placed, boxes, end = work.n, as_whole(at(spare, size)), 2 * table[START, reach] if cut else real(u, INF)
+    matrix, u, size, table, cut = work.matrix, work.u, work.size, times.slots, reach < work.slots
+    arrival, boxes, draws, picked = spare, as_whole(at(spare, size)), at(spare, 2 * size), at(spare, 3 * size)
+    placed, end = work.n, 2 * table[START, reach] if cut else real(u, INF)
+    for i in range(0, 0 if cut else size, LANES):
+        store(
+            arrival,
+            i,
+            _arrivals(work, times, reach, at(matrix, i), size, load(work.share, i), uniform_lanes(u, key, i)),
+        )
     if cut:
-        placed = 0
+        # A box has arrived with a chance below its integrated rate. The few that may have are gathered into lanes.
+        later, placed, found = real(u, 0), 0, 0
+        for t in range(reach - 1, -1, -1):
+            picked[t], later = real(u, 2.001) * (table[BEND, t] + later) * u[t], later + table[SPAN, t]
         for i in range(0, size, LANES):
-            word = bits(load(arrival, i) < end)
+            rate = splat(u, 0)
+            for t in range(reach):
+                rate = fma(load(matrix, t * size + i), picked[t], rate)
+            rate = rate * load(work.share, i)
+            store(draws, i, uniform_lanes(u, key, i))
+            word = bits((load(draws, i) >= real(u, 0.99999) - rate) & (rate > 0))
             while word:
-                boxes[placed], arrival[placed] = i + lowest_bit(word), arrival[i + lowest_bit(word)]
+                boxes[found], found, word = i + lowest_bit(word), found + 1, word & (word - 1)
+        for first in range(0, found, LANES):
+            some, lanes = at(boxes, first), found - first
+            for t in range(reach):
+                store(picked, t * LANES, gather(at(matrix, t * size), some, lanes, 0))
+            time = _arrivals(
+                work, times, reach, picked, LANES, gather(work.share, some, lanes, 1), gather(draws, some, lanes, 0.5)
+            )
+            store(picked, 0, time)
+            word = bits(time < end)
+            while word:
+                boxes[placed], arrival[placed] = some[lowest_bit(word)], picked[lowest_bit(word)]
                 placed, word = placed + 1, word & (word - 1)
-    argsort(arrival, placed, at(spare, 2 * size), order)
+    argsort(arrival, placed, draws, order)
     for j in range(placed):
         limits[j] = (arrival[order[j + 1]] if j + 1 < placed else real(u, end)) - real(u, times.least)
         if cut:
@@ -117,17 +152,19 @@ def _heaviest(mass: Pointer, size: int, wanted: int, spare: Pointer, ranked: Poi
 
 
 @helper
-def cumulative_order(work: Work, times: Times, spare: Pointer, order: Pointer) -> None:
+def cumulative_order(work: Work, times: Times, values: Pointer, lazy: bool, spare: Pointer, order: Pointer) -> None:
+    """If `lazy`, a box of value 0 takes all the places after its slot too."""
     matrix, u, share, slots, n, size = work.matrix, work.u, work.share, work.slots, work.n, work.size
     mass, lanes, ranked = spare, at(spare, size), as_whole(at(spare, 2 * size))
-    fill(mass, size, -INF)
-    for i in range(n):
-        mass[i] = -times.tilt * i
-    for i in range(size):
+    for i in range(LANES):
         lanes[i] = i
+    for i in range(0, size, LANES):
+        store(lanes, i, load(lanes, 0) + i)
+        store(mass, i, where(load(lanes, i) < n, load(lanes, i) * -times.tilt, -INF))
     # The box placed last is struck out in registers: a scalar store would stall the next vector load.
     last, placed, used = real(u, -1), 0, real(u, 0)
     for t in range(slots):
+        before = placed
         end, scale = (times.slots[START, t + 1], u[t]) if t + 1 < slots else (real(u, INF), real(u, 0))
         wanted = n - placed if t + 1 == slots else min(n - placed, math.ceil((end - used) / times.least))
         while True:
@@ -149,6 +186,11 @@ def cumulative_order(work: Work, times: Times, spare: Pointer, order: Pointer) -
                 if used < end:
                     order[placed], mass[ranked[j]] = ranked[j], -INF
                     placed, used = placed + 1, used + times.costs[ranked[j]]
+        for j in range(before, placed if lazy else 0):
+            if values[order[j]] == 0:
+                for place in range(placed, n):
+                    order[place] = order[j]
+                return
 
 
 @helper

@@ -5,17 +5,17 @@ import math
 from numba.extending import register_jitable
 
 from ..arguments import Followed, Leader, Settings, Stretch, Wanted, offer
-from ..constants import DROP, GENTLE, Purpose, warm_sweeps
+from ..constants import DROP, GENTLE, TIME, Purpose, warm_sweeps
 from .compiler import helper, kernel
 from .draws import derive
 from .play import play_round
 from .projection import anneal, balance
-from .relaxations import Round, relax, spare_size
+from .relaxations import Round, gain_at, relax, spare_size
 from .rounding import cumulative_order, phased_order, poisson_order
 from .rows import copy, transpose
 from .runtime import Array, launch, padded
 from .selection import Rule, Shelf, has_rule, rule_of, shelf_for, shelf_size
-from .simd import LANES, Pointer, as_whole, at, bits, fma, hmax, hsum, load, pointer, real, splat, store, vmax
+from .simd import LANES, Pointer, as_whole, at, bits, fma, hmax, hsum, load, pointer, real, splat, store, vmax, where
 from .workspace import Times, Work, aim_at, exponentiate, flushed_exp, fold, lay_out, level_columns, work_size
 
 _ROUNDING = int(Purpose.ROUNDING)
@@ -24,51 +24,42 @@ register_jitable(warm_sweeps)
 
 @helper
 def _update(
-    work: Work, times: Times, gain: Pointer, rows: int, weight: float, pace: Pointer, settings: Settings
-) -> tuple[float, int]:
-    """Add step × weight × gain / cost to the logits and project: (residual, sweeps)."""
-    logits, matrix, u, v, size, per_cost = work.logits, work.matrix, work.u, work.v, work.size, work.per_goal
-    energy, top = splat(v, 0), splat(v, 0)
-    for t in range(rows):
-        row = splat(v, 0)
-        for i in range(0, size, LANES):
-            cell = load(gain, t * size + i)
-            x = load(matrix, t * size + i) * load(work.share, i)
-            row, top = fma(x, cell * cell * load(per_cost, i), row), vmax(top, cell)
-        energy = fma(row, u[t], energy)
-    largest = hmax(top)
-    pace[1] += real(v, weight * weight * max(hsum(energy), largest * largest / times.total))
-    target = settings.boost * math.sqrt(times.total * math.log(work.n) / pace[1])
-    if 0 < target < DROP * pace[0]:
-        fold(work, target / pace[0])
-        exponentiate(work)
-        pace[0] = target
-    step = pace[0] * weight
-    gentle = step * largest <= GENTLE * times.least
+    rule: Rule, work: Work, times: Times, gain: Pointer, rows: int, weight: float, pace: Pointer, settings: Settings
+) -> tuple[float, float, int]:
+    """Add step × weight × gain / cost to the logits and project: (<x, gain> before that, residual, sweeps)."""
+    logits, matrix, u, v, size, step = work.logits, work.matrix, work.u, work.v, work.size, pace[0] * weight
+    clock, saved, energy, top = at(pointer(times.slots), TIME * work.slots), splat(v, 0), splat(v, 0), splat(v, 0)
     for i in range(0, size, LANES):
-        added, rise = splat(v, 0), load(per_cost, i) * step
+        first, per_cost = gain_at(rule, gain, clock, size, 0, i), load(work.per_goal, i)
+        if not bits(first > 0):
+            continue
+        top, once, twice, added = vmax(top, first), splat(v, 0), splat(v, 0), splat(v, 0)
         for t in range(rows):
-            cell = t * size + i
-            # Gains fall with time, so the rest of these boxes' cells are unchanged too.
-            if not bits(load(gain, cell) > 0):
-                break
-            logit = fma(load(gain, cell), rise, load(logits, cell))
-            grown = flushed_exp(v, logit)
-            added = fma(grown - load(matrix, cell), u[t], added)
+            cell, own = t * size + i, gain_at(rule, gain, clock, size, t, i)
+            logit = fma(own, per_cost * step, load(logits, cell))
+            grown, held = flushed_exp(v, logit), load(matrix, cell) * u[t]
+            once, twice, added = fma(held, own, once), fma(held * own, own, twice), added + fma(grown, u[t], 0 - held)
             store(logits, cell, logit)
             store(matrix, cell, grown)
+        share = load(work.share, i)
+        saved, energy = fma(once, share, saved), fma(twice, share * per_cost, energy)
         # Normalising the boxes that gained is half a sweep for free.
-        if gentle:
-            store(v, i, load(v, i) / fma(added, load(v, i) * load(per_cost, i), 1))
-    if not gentle:
-        fold(work, 1.0)
+        store(v, i, where(first * step * per_cost <= GENTLE, load(v, i) / fma(added, share, 1), load(v, i)))
+    largest = hmax(top)
+    pace[1] += real(v, weight * weight * max(hsum(energy), largest * largest / times.total))
+    target = settings.boost / math.sqrt(pace[1])
+    # The gain went in at the old step size; a fall of the step shrinks it with the rest.
+    scale = target / pace[0] if 0 < target < DROP * pace[0] else 1.0
+    if scale < 1 or step * largest > GENTLE * times.least:
+        pace[0] *= scale
+        fold(work, scale)
         level_columns(work, True)
         exponentiate(work)
     residual, sweeps = balance(work, settings.tol, min(settings.sweeps, warm_sweeps(work.n)))
     if not residual <= settings.tol:
         residual, more = anneal(work, settings.tol, settings.sweeps)
         sweeps += more
-    return residual, sweeps
+    return hsum(saved), residual, sweeps
 
 
 @helper
@@ -77,12 +68,12 @@ def _play_poisson(
 ) -> None:
     """Most searches end early, so the first arrivals are worked out before the rest are needed."""
     order, limits, own = as_whole(spare), at(spare, work.size), (True, real(out, 0), real(out, 0))
-    reach = work.slots if work.n <= 24 else 8
+    reach = work.slots if work.n <= 16 else 6
     while True:
         placed = poisson_order(work, times, reach, key, at(spare, 2 * work.size), order, limits)
         if play_round(values, pointer(times.costs), shelf, order, placed, limits, own, out) or reach >= work.slots:
             return
-        reach = min(work.slots, 4 * reach if times.plain else reach + 6)
+        reach = min(work.slots, 3 * reach if times.plain else reach + 6)
 
 
 @kernel
@@ -96,6 +87,7 @@ def _rounds(
     rule: Rule,
     shelf_room: int,
     gates: Array,
+    lazy: bool,
     state: Leader,
     settings: Settings,
     out: Followed,
@@ -133,8 +125,8 @@ def _rounds(
                     phased_order(work, times, pointer(gates), derive(key, s), spare, order)
             if out.cumulative.size:
                 order = at(pointer(out.cumulative), here * n)
-                if moved:
-                    cumulative_order(work, times, spare, order)
+                if moved or lazy:
+                    cumulative_order(work, times, row, lazy, spare, order)
                 else:
                     copy(order, at(order, -n), n)
             for i in range(out.x.shape[2]):
@@ -145,9 +137,9 @@ def _rounds(
             value, error, rows = relax(rule, work, times, task)
             residual, used, moved = 0.0, 0, rows > 0
             if moved:
-                residual, used = _update(
-                    work, times, gain, rows, weight[b, r], at(pointer(state.pace), 2 * b), settings
-                )
+                pace = at(pointer(state.pace), 2 * b)
+                saved, residual, used = _update(rule, work, times, gain, rows, weight[b, r], pace, settings)
+                value -= saved if rule is None else 0
             report = at(pointer(out.report), 4 * here)
             report[0], report[1], report[2], report[3] = value, error, used, residual
 
@@ -161,10 +153,26 @@ def follow_leader(state: Leader, stretch: Stretch, settings: Settings, wanted: W
     values, out, rule = stretch.values.contiguous(), Followed.empty(stretch, wanted), rule_of(stretch)
     (instances, n, slots), times = state.logits.shape, Times.of(stretch.timeline)
     scratch = work_size(slots, n) + shelf_size(rule) + slots * padded(n) + spare_size(stretch)
+    settings = settings._replace(boost=settings.boost * math.sqrt(times.total * math.log(n)))
     work = values.shape[1] * (slots * padded(n) + 500) * (20 if rule else 2)
     shown, gates = (
         (stretch.weight.contiguous(), stretch.keys, stretch.start),
         times.costs if wanted.gates is None else wanted.gates,
     )
-    launch(_rounds, instances, work, scratch, values, shown, times, rule, shelf_size(rule), gates, state, settings, out)
+    launch(
+        _rounds,
+        instances,
+        work,
+        scratch,
+        values,
+        shown,
+        times,
+        rule,
+        shelf_size(rule),
+        gates,
+        wanted.lazy,
+        state,
+        settings,
+        out,
+    )
     return out

@@ -45,7 +45,8 @@ def padded(n: int) -> int:
 
 def _aligned(size: int, dtype: Any) -> Array:
     raw = np.zeros(size + LANES, dtype)
-    return raw[-raw.ctypes.data % 64 // raw.itemsize :][:size]
+    start = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
+    return raw[start : start + size]
 
 
 def _compile(entry: Any, *args: Any) -> None:

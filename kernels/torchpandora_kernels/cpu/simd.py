@@ -266,10 +266,14 @@ def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
     return types.none(base, types.int64, Vector(base.dtype)), emit
 
 
+def _first_lanes(builder: Any, count: Any) -> Any:
+    steps = ir.Constant(ir.VectorType(_I32, LANES), list(range(LANES)))
+    return builder.icmp_signed("<", steps, _broadcast(builder, builder.trunc(count, _I32)))
+
+
 def _masked(builder: Any, name: str, address: Any, count: Any, vector: Any) -> Any:
     """llvm.masked.load or .store on the first `count` lanes. `vector` is what to store, or the filler to load."""
-    steps = ir.Constant(ir.VectorType(_I32, LANES), list(range(LANES)))
-    mask = builder.icmp_signed("<", steps, _broadcast(builder, builder.trunc(count, _I32)))
+    mask = _first_lanes(builder, count)
     args = [address, _I32(4), mask, vector] if name == "load" else [vector, address, _I32(4), mask]
     kind = ir.FunctionType(vector.type if name == "load" else ir.VoidType(), [a.type for a in args])
     full = f"llvm.masked.{name}.v{LANES}f{_bits(vector)}.p0"
@@ -294,6 +298,27 @@ def store_within(_: Any, base: Any, offset: Any, end: Any, value: Any) -> Any:
         _masked(builder, "store", address, builder.sub(args[2], args[1]), args[3])
 
     return types.none(base, types.int64, types.int64, Vector(base.dtype)), emit
+
+
+@intrinsic
+def gather(_: Any, base: Any, indices: Any, count: Any, filler: Any) -> Any:
+    """base[indices[j]] in the first `count` lanes, and `filler` in the rest. Sixteen indices must be readable."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index, rest = _load(builder, args[1], _I32(0), _I32), _broadcast(builder, args[3])
+        wide = ir.VectorType(ir.IntType(64), LANES)
+        offsets = builder.mul(builder.sext(index, wide), ir.Constant(wide, [_bits(rest) // 8] * LANES))
+        places = builder.add(_broadcast(builder, builder.ptrtoint(args[0], ir.IntType(64))), offsets)
+        given = [
+            builder.inttoptr(places, ir.VectorType(args[0].type, LANES)),
+            _I32(4),
+            _first_lanes(builder, args[2]),
+            rest,
+        ]
+        kind, name = ir.FunctionType(rest.type, [a.type for a in given]), f"llvm.masked.gather.v16f{_bits(rest)}.v16p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+    return Vector(base.dtype)(base, indices, types.int64, base.dtype), emit
 
 
 @intrinsic

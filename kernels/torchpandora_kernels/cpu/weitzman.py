@@ -27,8 +27,6 @@ from .simd import (
     where,
 )
 
-_EXTRACTED = 256  # later places are sorted, which treats near ties as unequal but is not quadratic
-
 
 @helper
 def _reservations(
@@ -71,10 +69,10 @@ def _fit(
         _reservations(rows, alive, going, n, costs, False, overall)
     for i in range(size):
         overall[i] = min(overall[i], huge) if i < n else INF
-    extracted = min(n, max(depth, _EXTRACTED))
-    for place in range(extracted):
-        source, going = overall, going if place < depth else 0
-        if going and place:
+    extracted = 0
+    while going and extracted < min(depth, n):
+        source, place, extracted = overall, extracted, extracted + 1
+        if place:
             for i in range(0, size, LANES):
                 store(sigma, i, where(load(overall, i) < INF, splat(rows, huge), INF))
             _reservations(rows, alive, going, n, costs, True, sigma)

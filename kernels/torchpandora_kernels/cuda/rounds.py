@@ -206,7 +206,11 @@ def _shape(stretch: Stretch) -> Shape:
 
 
 def _variant(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) -> Hashable:
-    outputs = tuple(name for name, asked in wanted._asdict().items() if asked is not False and asked is not None)
+    outputs = tuple(
+        name
+        for name, asked in wanted._replace(lazy=False)._asdict().items()
+        if asked is not False and asked is not None
+    )
     return str(state.logits.device), state.logits.dtype, _shape(stretch).sizes, outputs
 
 

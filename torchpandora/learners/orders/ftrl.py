@@ -1,7 +1,7 @@
 """FTRL as a proposer: one x, and a plan for each of its roundings."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from ...rounding.poisson import poisson
 from ..exact import Losses, follow_exactly
 from ..history import History
 from ..leader import first_leader, follow_leader, fractional_order
-from ..proposer import Candidate, Context, Entry, Proposal, Proposer, member, retired
+from ..proposer import Candidate, Context, Entry, Proposal, Proposer, Stopping, member, retired
 
 MAX_SWEEPS = 100_000
 # The anytime step size in multiples of sqrt(n ln n / energy). Random roundings gain from a sharper x.
@@ -48,15 +48,15 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, constraint: Constrai
 
 
 class FTRL(Proposer):
-    """See `follow_leader`. If `balanced`, Poisson's plan keeps its own stop, and can be played as it is made."""
+    """See `follow_leader`. `stopping` is how the plan of each of the roundings will be stopped."""
 
     logits: Tensor
     scalings: Tensor
     pace: Tensor
 
-    def __init__(self, c: Context, roundings: Sequence[Rounding], balanced: bool = False, boost: float = BOOST) -> None:
+    def __init__(self, c: Context, stopping: Mapping[Rounding, Stopping], boost: float = BOOST) -> None:
         super().__init__()
-        self.roundings, self.balanced = tuple(roundings), balanced
+        self.stopping = dict(stopping)
         self.settings = Settings(boost if c.step_size is None else 0.0, c.tol, MAX_SWEEPS, GAP, ITERATIONS)
         first_step = c.step_size or boost * math.sqrt(math.log(max(c.like.shape[-1], 2)))
         for name, tensor in zip(Leader._fields, first_leader(c.like, c.timeline, first_step), strict=True):
@@ -71,12 +71,13 @@ class FTRL(Proposer):
         return fractional_order(self.state, timeline)
 
     def _wanted(self, stretch: Stretch) -> Wanted:
-        constraint, asked = stretch.constraint, self.roundings
-        played = self.balanced and constraint.uniform and not stretch.trace
+        constraint, asked = stretch.constraint, self.stopping
+        played = asked.get("poisson") == "own" and constraint.uniform and not stretch.trace
         phased = "paper" in asked and not constraint.one_box
         gates = paper.gates(stretch.timeline, constraint.rank, constraint.uniform) if phased else None
         others = len(asked) > ("poisson" in asked) + ("cumulative" in asked) + phased
-        return Wanted(played, "poisson" in asked and not played, "cumulative" in asked, gates, others)
+        lazy = asked.get("cumulative") in ("learned", "break-even") and constraint.one_box and not stretch.trace
+        return Wanted(played, "poisson" in asked and not played, "cumulative" in asked, gates, others, lazy)
 
     def _follow(self, stretch: Stretch, wanted: Wanted) -> Followed:
         if self.losses is None:
@@ -91,7 +92,7 @@ class FTRL(Proposer):
             ready["paper"] = Plan(out.phased)
         keys = stretch.sample_keys(Purpose.ROUNDING) if wanted.x else stretch.keys
         plans = [
-            ready.get(r) or round_with(r, out.x, keys, stretch.constraint, stretch.timeline) for r in self.roundings
+            ready.get(r) or round_with(r, out.x, keys, stretch.constraint, stretch.timeline) for r in self.stopping
         ]
         return Proposal([plan._replace(order=plan.order.int()) for plan in plans], out.report)
 
@@ -115,11 +116,13 @@ def _guaranteed(c: Context) -> Entry:
     else:
         candidates = [Candidate("paper", "break-even", c.unlikely), Candidate("poisson", "learned", c.unlikely)]
     candidates.append(Candidate("cumulative", doubt=c.likely))
-    return Entry(FTRL(c, [candidate.name for candidate in candidates], c.constraint.one_box), candidates)
+    return Entry(FTRL(c, {candidate.name: candidate.stopping for candidate in candidates}), candidates)
 
 
 @member("slow", 10, retired)
 def _slow(c: Context) -> Entry:
     # Its x is only ever ranked, so a rough projection serves.
     slower = c._replace(step_size=c.step_size and c.step_size / 3, tol=max(c.tol, ROUGH), exact=False)
-    return Entry(FTRL(slower, ["cumulative"], boost=BOOST / 3), [Candidate("cumulative-slow", doubt=c.likely)])
+    return Entry(
+        FTRL(slower, {"cumulative": "learned"}, boost=BOOST / 3), [Candidate("cumulative-slow", doubt=c.likely)]
+    )

@@ -71,7 +71,9 @@ def _classical(c: Context) -> Entry:
 
 @member("greedy", 20)
 def _soft(c: Context) -> Entry:
-    # Few boxes make a round of FTRL cheap beside a refit, so they get fewer refits.
+    # Where a round of FTRL is cheap beside a refit, there are fewer refits.
     n = c.like.shape[-1]
-    greedy = Greedy(c.like, keep=0.5, novelty=0.03, per_doubling=4 if n <= 24 else 8 if n <= 96 else 16)
+    greedy = Greedy(
+        c.like, keep=0.5, novelty=0.03, per_doubling=4 if n <= 24 else 16 if n > 96 and c.timeline.plain else 8
+    )
     return Entry(greedy, [Candidate("soft-greedy", doubt=c.likely * c.bandit)])

@@ -70,8 +70,8 @@ class Thompson(Proposer):
         self.register_buffer("counts", like.new_zeros(len(like), 2, 4, like.shape[-1], dtype=torch.int64))
 
     def pause(self, start: int) -> float:
-        """The round at which counts next take effect. Blocks of up to 32 rounds can be played at once."""
-        size = min(32, 1 << max(0, start.bit_length() - 6))
+        """The round at which counts next take effect. A block of up to 1/32 of the past can be played at once."""
+        size = min(1024, 1 << max(0, start.bit_length() - 6))
         return (start // size + 1) * size
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
