@@ -12,6 +12,8 @@ import torchpandora as tp
 
 ROUNDINGS = {
     "poisson": ("poisson", 96, 1, False),
+    "poisson-slots": ("poisson", 256, 1, False, "auto"),
+    "kernel-k-slots": ("kernel", 96, 3, True, "auto"),
     "paper-one-box": ("paper", 96, 1, False),
     "paper-set-cover": ("paper", 96, 1, True),
     "paper-k": ("paper", 24, 3, True),

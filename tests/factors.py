@@ -8,20 +8,20 @@ import torchpandora as tp
 from torchpandora.learners.orders.ftrl import round_with
 from torchpandora.problem.constraints import as_constraint
 from torchpandora.problem.randomness import derive, instance_keys, uniform
-from torchpandora.problem.timeline import positions_of
+from torchpandora.problem.timeline import positions_of, timeline_for
 from torchpandora.relaxations.dispatch import relax
 from torchpandora.stopping.play import paid_for, settle
 from torchpandora.stopping.ski_rental import ski_rental
 
 
-def ratios(rounding, x, values, select=1, samples=2000, seed=0, timeline=None):
-    """For x [N, n, slots] and values [N, n], with the stop that the named policy uses."""
-    constraint, timeline = as_constraint(select, x.shape[-2]), timeline or positions_of(x)
+def ratios(rounding, x, values, select=1, samples=2000, seed=0, slots="all"):
+    """For x [N, n, n] and values [N, n], with the stop that the named policy uses."""
+    constraint, timeline = as_constraint(select, x.shape[-2]), timeline_for(x.shape[-1], slots, x.dtype, x.device)
     keys = instance_keys(seed, torch.arange(samples)).expand(len(x), -1)
-    order, limits = round_with(rounding, x, keys, constraint, timeline)[:2]
+    order, limits = round_with(rounding, pooled(x, timeline), keys, constraint, timeline)[:2]
     prices, paid = constraint.prices(values[:, None], order.long()), paid_for(order, timeline)
     limits = ski_rental(prices, uniform(derive(keys, -5), x.shape[-2], x.dtype), paid) if limits is None else limits
-    relaxed = relax(x, values, constraint, timeline, 0.01)
+    relaxed = relax(x, values, constraint, positions_of(x), 0.01)
     return settle(prices, limits, paid)[..., 0].mean(-1) / (relaxed.value - relaxed.gap)
 
 
@@ -38,23 +38,27 @@ def hard_cases(n, useful=1, cover=False):
     return tuple(map(torch.stack, zip(*cases, strict=True)))
 
 
-def search_worst(rounding, n, select=1, cover=False, generations=12, population=24, seed=0):
-    """Evolve (x, values) towards the largest ratio, from the hard cases. The winners are scored on fresh draws."""
+def pooled(x, timeline):
+    """x [..., boxes, positions], summed within each slot."""
+    return torch.stack([part.sum(-1) for part in x.split(timeline.widths.long().tolist(), -1)], -1)
+
+
+def search_worst(rounding, n, select=1, cover=False, slots="all", generations=12, population=24, seed=0):
+    """Evolve (x, values) towards the largest ratio, from the hard cases. The winners are scored on fresh draws.
+
+    With slots, the rounding sees x pooled, and is still held to the relaxed cost of x itself.
+    """
     generator, rank = torch.Generator().manual_seed(seed), as_constraint(select, n).rank
     x, values = hard_cases(n, rank, cover)
     for generation in range(generations):
-        best = (
-            ratios(rounding, x, values, select, 300, generation)
-            .nan_to_num(0)
-            .argsort(descending=True)[: population // 3]
-        )
-        parents = best.repeat(2)
+        scores = ratios(rounding, x, values, select, 300, generation, slots).nan_to_num(0)
+        parents = (best := scores.argsort(descending=True)[: population // 3]).repeat(2)
         shake = torch.randn(len(parents), n, n + 1, generator=generator, dtype=x.dtype)
         mutants = tp.sinkhorn((x[parents] + 1e-3 / n).log() + shake[..., 1:], 1e-6)
         moved = values[parents] * (0.3 * shake[..., 0]).exp()
         moved = moved.where(shake[..., 0].abs() < 2, 0.0 if cover else n * shake[..., 1].abs() / 4)
         x, values = torch.cat([x[best], mutants]), torch.cat([values[best], moved])
-    return float(ratios(rounding, x, values, select, 3000, generations).nan_to_num(0).max())
+    return float(ratios(rounding, x, values, select, 3000, generations, slots).nan_to_num(0).max())
 
 
 def exact_ski_rental_cost(prices):

@@ -92,23 +92,19 @@ def one_box_lp(x, values):
     return solved.fun if solved.status == 0 else math.inf
 
 
-def full_lp(x, values, rank_of):
-    """The paper's relaxation, repaired, with a row for every subset and time. Variables are z, then y."""
-    n, finite = len(values), np.isfinite(values)
-    rank, rows = rank_of(tuple(range(n))), []
+def full_lp(x, values, rank_of, times=None):
+    """The paper's relaxation, repaired, with a row for every subset and slot. Variables are z, then y."""
+    (n, slots), finite = np.shape(x), np.isfinite(values)
+    rank, rows, times = rank_of(tuple(range(n))), [], np.arange(1, slots + 1) if times is None else times
     for inside in subsets(n):
-        for t in range(n):
-            z, y = np.zeros((n, n)), np.zeros(n)
+        for t in range(slots):
+            z, y = np.zeros((n, slots)), np.zeros(slots)
             z[[b for b in range(n) if b not in inside], : t + 1], y[t] = -1, rank - rank_of(inside)
             rows.append(np.r_[z.ravel(), y])
-    bounds = np.c_[np.r_[np.zeros(n * n + n - 1), 1], np.r_[(x * finite[:, None]).ravel(), np.ones(n)]]
-    solved = linprog(
-        np.r_[np.repeat(np.where(finite, values, 0), n), -np.ones(n)],
-        rows,
-        np.zeros(len(rows)),
-        bounds=bounds,
-    )
-    return 1 + n + solved.fun if solved.status == 0 else math.inf
+    bounds = np.c_[np.r_[np.zeros(n * slots + slots - 1), 1], np.r_[(x * finite[:, None]).ravel(), np.ones(slots)]]
+    costs = np.r_[np.repeat(np.where(finite, values, 0), slots), -np.diff(times), 0]
+    solved = linprog(costs, rows, np.zeros(len(rows)), bounds=bounds)
+    return times[-1] + solved.fun if solved.status == 0 else math.inf
 
 
 def non_adaptive_lp(scenarios, rank_of, fixed=None):
@@ -138,3 +134,18 @@ def marginal_error(x):
 
 def noise(*shape, seed=0, dtype=torch.float64):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def configuration_lp(x, values, rank_of, times=None):
+    """A variable for every basis and slot. x is [boxes, slots]."""
+    n, slots = x.shape
+    rank, times = rank_of(range(n)), np.arange(1, slots + 1) if times is None else times
+    bases = [
+        s for s in itertools.combinations(range(n), rank) if rank_of(s) == rank and values[list(s)].max() < math.inf
+    ]
+    if not bases:
+        return math.inf
+    columns = list(itertools.product(range(slots), bases))
+    uses = [[box in basis and s <= t for s, basis in columns] for box in range(n) for t in range(slots - 1)]
+    costs = [times[s] + values[list(basis)].sum() for s, basis in columns]
+    return linprog(costs, uses, x.cumsum(1)[:, :-1].ravel(), np.ones((1, len(columns))), [1]).fun

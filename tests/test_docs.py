@@ -1,18 +1,23 @@
 """The manual's code runs, it covers the public surface, and imports follow its table."""
 
 import ast
+import graphlib
 import re
 import shlex
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import torchpandora as tp
+from torchpandora.learners import policies
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```" in page.read_text()]
 
 
+@mock.patch.dict(policies.NAMED)
+@mock.patch.dict(policies.MEMBERS)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
@@ -47,3 +52,28 @@ def test_imports_point_only_to_rows_above():
                 if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                     target = (node.module or node.names[0].name).split(".")[0]
                     assert target == "__version__" or level[target] <= level[parts[0]], f"{path} imports {target}"
+
+
+def test_no_import_goes_round_in_a_circle():
+    graph = {}
+    for folder in (ROOT / "torchpandora", ROOT / "kernels" / "torchpandora_kernels"):
+        for path in folder.rglob("*.py"):
+            parts = path.relative_to(folder.parent).with_suffix("").parts
+            imports = graph[".".join(parts)] = set()
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom):
+                    base = (
+                        ".".join([*parts[: -node.level], *filter(None, [node.module])]) if node.level else node.module
+                    )
+                    imports |= {base, *(f"{base}.{alias.name}" for alias in node.names)}
+    assert "torchpandora.backends" in graph["torchpandora.problem.stretch"]
+    graphlib.TopologicalSorter(graph).prepare()
+    assert "torchpandora." not in (ROOT / "torchpandora" / "backends.py").read_text()
+
+
+def test_a_type_checker_sees_every_public_name():
+    tree = ast.parse((ROOT / "torchpandora" / "__init__.py").read_text())
+    (block,) = (node for node in tree.body if isinstance(node, ast.If))
+    seen = {}
+    exec(compile(ast.Module(block.body, []), "imports", "exec"), {"__package__": "torchpandora"}, seen)
+    assert seen == {name: getattr(tp, name) for name in tp.__all__}

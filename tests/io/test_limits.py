@@ -29,7 +29,7 @@ def gzip_bomb(path):
 
 
 def wide_csv(path):
-    path.write_text(",".join(f"b{j}" for j in range(5000)) + "\n" + ",".join(["2"] * 5000))
+    path.write_text(",".join(f"b{j}" for j in range(100_010)) + "\n" + ",".join(["2"] * 100_010))
 
 
 def npy_header(path):
@@ -76,4 +76,4 @@ def test_a_limit_can_be_raised(tmp_path):
     import torchpandora as tp
 
     wide_csv(tmp_path / "file")
-    assert tp.read(tmp_path / "file", max_boxes=5000).values.shape == (1, 5000)
+    assert tp.read(tmp_path / "file", max_boxes=100_010).values.shape == (1, 100_010)

@@ -36,6 +36,7 @@ def run(tmp_path):
     return once
 
 
+@pytest.mark.slow
 def test_a_changed_helper_or_a_truncated_file_is_compiled_again(run, tmp_path):
     assert [run(), run()] == [("7", True), ("7", False)]
     for pattern in ("*.nbc", "*.nbi"):

@@ -86,6 +86,7 @@ def test_each_output_is_checked_when_it_is_first_used(backend, device, untried, 
         assert tp.simulate(values, policy="poisson", backend=backend, trace=True).backend == "torch"
 
 
+@pytest.mark.slow
 def test_a_kernel_that_needs_too_much_shared_memory_is_replaced_by_torch(simulator, untried, monkeypatch):
     values = tp.streams.correlated(70, 3, dtype=torch.float64).tensor()
     monkeypatch.setattr(simulator.machine, "shared_bytes", 16)

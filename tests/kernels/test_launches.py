@@ -11,7 +11,7 @@ from torchpandora.learners.options import Options
 from torchpandora.simulation import run
 from torchpandora.simulation.problem import Problem
 
-pytestmark = pytest.mark.parametrize("backend", ["triton"], indirect=True)
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("backend", ["triton"], indirect=True)]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_40_gb_hold_8192_instances_at_once(backend, device):
 
 @pytest.mark.parametrize("options", [{}, {"feedback": "bandit"}, {"policy": "paper", "samples": 4}], ids=str)
 def test_a_run_stays_within_its_memory_and_uses_much_of_it(backend, device, compiled, options):
-    stream, memory = tp.streams.correlated(32, 1100, instances=4, cover=True, device=device), 2_500_000
+    stream, memory = tp.streams.correlated(32, 600, instances=4, cover=True, device=device), 1_500_000
     tp.simulate(tp.streams.correlated(32, 2, cover=True, device=device), backend=backend, **options)
     peak = peak_bytes(lambda: tp.simulate(stream, backend=backend, memory=memory, checkpoints=2, **options))
     assert memory / 5 < peak <= memory

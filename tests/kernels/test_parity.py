@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from oracles import constraint
 
 import torchpandora as tp
 from torchpandora.backends import Backend
@@ -12,6 +13,7 @@ from torchpandora.learners import history, strategy
 from torchpandora.problem import timeline
 
 FIELDS = ("cost", "cost_stderr", "opened", "scenario_aware_cost", "relaxed_cost", "x", "limits", "candidate", "orders")
+SLOW = pytest.mark.slow
 KERNELS = pytest.mark.parametrize("backend", ["numba", "triton"], indirect=True)
 
 
@@ -54,7 +56,15 @@ def unequal_costs(monkeypatch):
 
 @KERNELS
 @pytest.mark.parametrize(
-    ("n", "cover"), [(1, False), (3, True), (16, False), (23, False), (23, True), (70, True), (70, False)]
+    ("n", "cover"),
+    [
+        (1, False),
+        (3, True),
+        (16, False),
+        (23, False),
+        (23, True),
+        *[pytest.param(70, cover, marks=SLOW) for cover in (True, False)],
+    ],
 )
 def test_poisson_rounds(backend, device, request, n, cover):
     assert_same(data(n, length(backend, request, 30), cover), backend, device, policy="poisson", samples=3)
@@ -70,7 +80,7 @@ def test_every_policy(backend, device, request, policy, select, cover):
 
 
 @KERNELS
-@pytest.mark.parametrize("n", [19, 70])
+@pytest.mark.parametrize("n", [19, pytest.param(70, marks=SLOW)])
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
 @pytest.mark.parametrize("kind", ["one", "k", "varying", "partition"])
 def test_the_default_policy(backend, device, request, n, feedback, kind):
@@ -111,7 +121,7 @@ def test_boxes_of_unequal_cost(backend, device, request, unequal_costs, options)
 
 
 @KERNELS
-@pytest.mark.parametrize("n", [19, 70])
+@pytest.mark.parametrize("n", [19, pytest.param(70, marks=SLOW)])
 @pytest.mark.parametrize("kind", ["k", "partition"])
 def test_the_relaxation_of_many_boxes_with_values_keeps_its_gap(backend, device, compiled, n, kind):
     # Solvers that stop at a gap may return different subgradients, so each round is checked at the kernel's own x.
@@ -144,6 +154,7 @@ def test_the_sorts_and_the_depth_limits_of_many_boxes(policy, cover):
     assert_same(data(600, 9, cover, 1), "numba", "cpu", policy=policy, trace=True)
 
 
+@SLOW
 @KERNELS
 def test_a_run_does_not_depend_on_its_stretches(backend, device, compiled):
     values = tp.streams.correlated(32, 150, instances=3).tensor().to(device)
@@ -168,6 +179,15 @@ def test_streams(backend, device, dtype, name, options):
         return found
 
     torch.testing.assert_close(chunks(Backend(backend), device), chunks(Backend(), "cpu"))
+
+
+@pytest.mark.parametrize("kind", ["graphic", "linear"])
+@pytest.mark.parametrize("cover", [False, True])
+@pytest.mark.parametrize("policy", ["greedy", "weitzman-conditional", "move-to-front", "random"])
+def test_graphic_and_linear_matroids_are_surveyed_mixed_and_played_alike(kind, cover, policy):
+    values = data(8, 20, False)
+    values = (values * (not cover)).where(values < 60, math.inf)
+    assert_same(values, "numba", "cpu", policy=policy, select=constraint(kind, 8).select, trace=True)
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)

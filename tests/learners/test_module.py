@@ -165,3 +165,17 @@ def test_a_named_learner_matches_columns_by_name():
         assert torch.equal(tp.Learner(list("abcdefg"))(shuffled).cost, expected)
     with pytest.raises(ValueError, match="no column for the learner's box 'g'"):
         tp.Learner(list("abcdefg"))(frame[list("abcdef")])
+
+
+@pytest.mark.parametrize(("folder", "slots", "candidates"), [("v1-wide", "all", 8), ("v2", "auto", 6)])
+def test_a_stored_state_brings_its_slots_and_its_candidates(folder, slots, candidates):
+    expected, state = (torch.load(FIXTURES / folder / name) for name in ("expected.tensors", "wide.state"))
+    before = copy.deepcopy(state)
+    for _ in range(2):  # as it was stored, then as this release stores it again
+        model = torch.nn.Sequential(tp.Learner(40))
+        model.load_state_dict({f"0.{key}": value for key, value in state.items()})
+        assert same_state(state, before)
+        state = before = copy.deepcopy(model[0].state_dict())
+        assert (state["_extra_state"]["options"]["slots"], len(model[0].candidates)) == (slots, candidates)
+        assert torch.allclose(model[0].x[:, ::13], expected["wide x"], atol=1e-6)
+        assert torch.equal(model(expected["wide values"]).cost, expected["wide cost"])

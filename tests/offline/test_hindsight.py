@@ -3,12 +3,16 @@ import math
 
 import cvxpy as cp
 import numpy as np
+import ot
 import pytest
 import torch
 from oracles import KINDS, constraint, price, random_values, subsets
 
 import torchpandora as tp
-from torchpandora.offline import best_order, best_set
+from torchpandora.offline import benchmarks, best_order, best_set, certificate
+from torchpandora.offline.covers import Covers
+from torchpandora.offline.scenarios import Scenarios
+from torchpandora.problem.intake import take
 
 
 def brute_force(values, rank_of, against):
@@ -73,3 +77,53 @@ def test_batches_varying_k_and_rounds_with_no_selection():
     assert found.order[0, 0] == 0
     assert found.upper[1].isnan()
     assert not found.exact[1]
+
+
+@pytest.mark.parametrize("cover", [False, True])
+@pytest.mark.parametrize("kind", ["one", "k", "graphic"])
+def test_the_bound_on_a_few_marks_stays_below_every_order(kind, cover, monkeypatch):
+    monkeypatch.setattr(best_order, "exact_order", lambda scenarios: None)
+    monkeypatch.setattr(certificate, "EVERY_POSITION", 0)
+    monkeypatch.setattr(certificate, "_GROWTH", 3)
+    assert certificate.marks(7).times.tolist() == [1, 3, 7]
+    select, rank_of = constraint(kind, 7)
+    for seed in range(2):
+        values = random_values(np.random.default_rng(seed), (9, 7), cover, 0.7 if kind == "one" else 0.3)
+        best = brute_force(values, rank_of, "partially-adaptive")[0]
+        assert 0.6 * best < tp.hindsight(values, select, time_limit=0).lower <= best + 1e-9
+
+
+def test_the_dual_value_of_the_assignment_is_valid_and_close():
+    rng, timeline = np.random.default_rng(0), certificate.marks(400)
+    levels = np.exp(rng.uniform(0, 6, (400, 3, 1)))
+    slopes = -(rng.random((400, 3, 1)) * np.maximum(levels - timeline.times.numpy(), 0)).sum(1)
+    exact = ot.emd2(np.ones(400), timeline.widths.numpy(), slopes - slopes.min()) + 400 * slopes.min()
+    assert 1.002 * exact < certificate.least_total(torch.tensor(slopes), timeline) <= exact + 1e-6
+
+
+def sparse_baskets(n, rounds, size, seed=0):
+    rng = np.random.default_rng(seed)
+    chances = 1 / np.arange(1, n + 1) ** 0.6
+    return tp.Baskets([rng.choice(n, 1 + rng.poisson(size), p=chances / chances.sum()) for _ in range(rounds)], n)
+
+
+@pytest.mark.parametrize("select", [1, 2, [1, 2, 3] * 20], ids=["one", "k", "varying"])
+def test_sparse_rounds_give_what_dense_ones_do(select):
+    source, rule = take(sparse_baskets(90, 60, 4), select)
+    sparse, dense = Covers.of(source, 0, rule), Scenarios.of(source, 0, rule, 1.0)
+    order = torch.randperm(sparse.n, generator=torch.Generator().manual_seed(0))
+    whole = sparse.whole_order(order, 90)
+    assert sparse.order_cost(order) == pytest.approx(dense.order_cost(whole))
+    for place in (0, 7, sparse.n - 1):
+        costs = [
+            s.insertion_costs(o[o != o[place]], o[place : place + 1]) for s, o in ((sparse, order), (dense, whole))
+        ]
+        assert torch.allclose(costs[0], costs[1][: sparse.n])
+
+
+def test_thousands_of_boxes_get_close_bounds_and_no_dense_table(monkeypatch):
+    baskets = sparse_baskets(3000, 300, 5)
+    monkeypatch.setattr(benchmarks, "Scenarios", None)
+    found = tp.hindsight(baskets)
+    assert found.lower <= found.upper <= 1.5 * found.lower
+    assert float(found.upper) == pytest.approx(float(1 + baskets.tensor()[:, found.order].argmin(-1).double().mean()))

@@ -104,3 +104,59 @@ def test_euclidean_projection_solves_its_quadratic_program(project):
     y, x = noise(1, 19, 19), cp.Variable((19, 19), nonneg=True)
     cp.Problem(cp.Minimize(cp.sum_squares(x - y[0].numpy())), [x.sum(0) == 1, x.sum(1) == 1]).solve("CLARABEL")
     assert np.allclose(project(y, 1e-8, 10_000)[0][0], x.value, atol=1e-4)
+
+
+def sums_of(*shape, seed):
+    amounts = noise(*shape, seed=seed).exp()
+    return amounts / amounts.sum(-1, keepdim=True)
+
+
+@pytest.mark.parametrize(
+    ("n", "m"), [(1, 5), (30, 7), (9, 20), pytest.param(70, 20, marks=pytest.mark.slow), (140, 130)]
+)
+def test_row_and_column_sums_agree_with_pot(backend, device, n, m):
+    logits, rows, columns = 2 * noise(2, n, m), sums_of(2, n, seed=1), sums_of(m, seed=2)
+    x = tp.sinkhorn(logits.to(device), row_sums=rows, column_sums=columns, backend=backend).cpu()
+    for found, own, matrix in zip(x, rows, logits, strict=True):
+        expected = ot.sinkhorn(own.numpy(), columns.numpy(), -matrix.numpy(), 1.0, stopThr=1e-14, numItermax=100_000)
+        assert np.allclose(found, expected, rtol=1e-6, atol=1e-12)
+
+
+def test_sharp_rectangular_logits_give_the_best_transport(backend, device):
+    logits, rows, columns = 3000 * noise(30, 9), sums_of(30, seed=1), sums_of(9, seed=2)
+    x = tp.sinkhorn(logits.to(device), 1e-8, row_sums=rows, column_sums=columns, backend=backend).cpu()
+    assert np.allclose(x, ot.emd(rows.numpy(), columns.numpy(), -logits.numpy()), atol=1e-4)
+
+
+@pytest.mark.parametrize(("n", "m"), [(5, 3), (2, 4)])
+def test_gradients_reach_the_logits_and_both_sums(backend, device, compiled, n, m):
+    def both(logits, rows, columns):
+        columns = columns * rows.sum() / columns.sum()
+        return tp.sinkhorn(logits, 1e-13, row_sums=rows, column_sums=columns, backend=backend)
+
+    inputs = [part.to(device).requires_grad_() for part in (noise(2, n, m), sums_of(n, seed=1), sums_of(m, seed=2))]
+    assert torch.autograd.gradcheck(both, inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(lambda c: tp.sinkhorn(inputs[0], 1e-13, column_sums=c, backend=backend), inputs[2])
+
+
+def test_sums_work_under_vmap_and_compile():
+    logits, rows = noise(3, 6, 4), sums_of(3, 6, seed=1)
+    expected = tp.sinkhorn(logits, row_sums=rows)
+    assert torch.allclose(expected.sum(-2), torch.tensor(0.25).double())
+    for run in (torch.vmap, lambda f: torch.compile(f, fullgraph=True, backend="aot_eager")):
+        assert torch.allclose(run(lambda a, b: tp.sinkhorn(a, row_sums=b))(logits, rows), expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"row_sums": [1, 1], "column_sums": [1, 1, 1]}, "same total"),
+        ({"row_sums": [1, 0]}, "positive"),
+        ({"column_sums": [1, math.nan, 1]}, "positive"),
+        ({"row_sums": [1, 1, 1]}, r"row_sums must have shape \[2\]"),
+        ({"row_sums": [[1, 1]] * 3}, "row_sums must have shape"),
+    ],
+)
+def test_bad_sums_name_their_cause(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        tp.sinkhorn(torch.zeros(2, 3), **options)

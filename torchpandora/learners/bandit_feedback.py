@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,11 +20,8 @@ from .strategy import hidden_unless
 
 
 def _part(plan: Plan, some: slice) -> Plan:
-    """The plan of some of its rounds, without a copy."""
-    rows = None if plan.rows is None else plan.rows[some]
-    if rows is not None:
-        some, rows = slice(rows[0], rows[-1] + 1), rows - rows[0]
-    return Plan(plan.order[:, some], None if plan.limits is None else plan.limits[:, some], plan.stop, rows)
+    """The plan of some of its rounds."""
+    return Plan(*plan[:3], np.arange(some.start, some.stop) if plan.rows is None else plan.rows[some])
 
 
 class BanditFeedback(FullFeedback):

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import nn
 
 
@@ -15,8 +14,8 @@ class Growing(nn.Module):
         for name in self.growing:
             old = getattr(self, name)
             if old.shape[1] < size:
-                room = old.new_zeros(len(old), size - old.shape[1], *old.shape[2:])
-                setattr(self, name, torch.cat([old, room], 1))
+                setattr(self, name, longer := old.new_zeros(len(old), size, *old.shape[2:]))
+                longer[:, : old.shape[1]] = old
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         for name in self.growing:

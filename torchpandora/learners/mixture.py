@@ -103,7 +103,7 @@ class Mixture(nn.Module):
         return Standings(self.standings, self.lines, self.tally)
 
     def hedge(self, margins: Sequence[float] | np.ndarray) -> Hedge:
-        handicaps = host.send(np.outer(margins, self.doubts), self.tally.device, self.tally.dtype)
+        handicaps = host.send(np.asarray(margins)[:, None] * self.doubts, self.tally.device, self.tally.dtype)
         return Hedge(handicaps, self.family, EAGERNESS * math.log(max(2, len(self.doubts))))
 
     def choose(self, stretch: Stretch, plans: Sequence[Plan], margins: Sequence[float] | np.ndarray) -> Choice:

@@ -1,5 +1,6 @@
 """A certified lower bound on every order's cost, from the relaxation."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -29,18 +30,16 @@ def marks(n: int) -> Timeline:
     A slot's midpoint would overcharge its first boxes. Here a position between two marks is split between them so
     that its mean is kept. A search that ends there can be split in the same way, at no more than its true cost.
     """
-    plain = timeline_for(n, "all" if n <= EVERY_POSITION else "auto", torch.float64, torch.device("cpu"))
-    if plain.plain:
-        return plain
+    if n <= EVERY_POSITION:
+        return timeline_for(n, "all", torch.float64, torch.device("cpu"))
     times = [1]
     while times[-1] < n:
         times.append(min(n, max(times[-1] + 1, int(times[-1] * _GROWTH))))
     padded = np.array([0, *times, n + 1])
     widths, slots = (padded[2:] - padded[:-2]) / 2, np.zeros((5, len(times)))
     slots[START], slots[WIDTH], slots[TIME] = widths.cumsum() - widths, widths, times
-    return Timeline(
-        plain.costs, plain.delays, torch.from_numpy(slots), (*slots[START].tolist(), n), 1, False, plain.tilt
-    )
+    usual = timeline_for(n, "auto", torch.float64, torch.device("cpu"))
+    return dataclasses.replace(usual, slots=torch.from_numpy(slots), edges=(*slots[START].tolist(), n), plain=False)
 
 
 def least_total(slopes: Tensor, timeline: Timeline) -> float:

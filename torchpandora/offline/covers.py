@@ -132,4 +132,4 @@ class Covers:
     def affordable(self, slots: int, most: int) -> tuple["Covers", float, int]:
         """See `Scenarios.affordable`."""
         each = slots * (self.n + np.maximum(self.lengths, 16).sum())
-        return self, 0.0, int(np.clip(1e9 / each, 3, most))
+        return self, 0.0, int(np.clip(5e8 / each, 3, most))

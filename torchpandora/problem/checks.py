@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..arguments import positive
 
+WITHOUT_FLOAT64 = {"mps"}
+
 
 def as_real(data: Any, name: str) -> Tensor:
     """`data` as a float32 or float64 tensor. Integers become float64, half precision float32."""
@@ -60,4 +62,4 @@ def check_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
 
 def wide(device: torch.device) -> torch.dtype:
     """The widest float of a device. Products in float64 are untouched by TF32 and autocast."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64

@@ -24,4 +24,4 @@ def on_the_cpu() -> Any:
 
 def send(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A small table from the host. A plain copy to a GPU would wait for all the work queued there."""
-    return torch.from_numpy(array).to(dtype=dtype).to(device, non_blocking=True)
+    return torch.from_numpy(array).to(dtype=dtype).to(device, non_blocking=device.type == "cuda")

@@ -91,7 +91,7 @@ class Stretch:
 def made_up(like: Tensor, *shape: int, seed: int = 0) -> Tensor:
     """Uniform numbers for a trial, the same each time, which leave torch's own generator alone."""
     draws = torch.rand(shape, generator=torch.Generator("cpu").manual_seed(seed), device="cpu", dtype=like.dtype)
-    return draws.to(like.device, non_blocking=True)
+    return draws.to(like.device, non_blocking=like.is_cuda)
 
 
 def pack(flags: Tensor) -> Tensor:

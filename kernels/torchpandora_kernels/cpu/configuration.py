@@ -1,7 +1,8 @@
 """The relaxation for graphic and linear matroids. Twin of `torchpandora.relaxations.configuration`.
 
-It works in doubles, on the boxes of finite value. Rows are [slots − 1, those boxes, padded], and then the row that
-sums the chances. A column of the basis's inverse is stored from the pivot that first changes it.
+It works in doubles, on the m boxes of finite value. Row 0 sums the chances, and row 1 + t m + j limits box j in
+slot t. A slot gets its rows when a column first uses it, since until then the slot before implies them. A column of
+the basis's inverse is stored from the pivot that first changes it.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,24 @@ from .compiler import helper
 from .rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, smallest
 from .runtime import padded
 from .selection import shelf_for
-from .simd import LANES, Pointer, as_double, as_whole, at, fma, hsum, load, splat, store, vmax, vmin, where
+from .simd import (
+    LANES,
+    Pointer,
+    as_double,
+    as_whole,
+    at,
+    bits,
+    fma,
+    hsum,
+    load,
+    load_within,
+    splat,
+    store,
+    store_within,
+    vmax,
+    vmin,
+    where,
+)
 from .spans import Rack, begin, extends, rack_size
 from .workspace import Work
 
@@ -28,8 +46,9 @@ class _Simplex(NamedTuple):
     ratios: Pointer
     stored: Pointer  # for each row, 1 + the place of its column in `inverse`; or 0
     owners: Pointer  # the row of each place
+    slacks: Pointer  # for each position in the basis, the row whose slack is there; or −1
     inverse: Pointer
-    rows: int
+    stride: int
 
 
 @register_jitable
@@ -41,7 +60,7 @@ def _extent(n: int, slots: int) -> tuple[int, int]:
 
 def configuration_size(span: Span, n: int, slots: int) -> int:
     rows, columns = _extent(n, slots)
-    return 2 * (rows * (columns + 7) + (6 + SORT_VECTORS) * padded(n)) + rack_size(span)
+    return 2 * (rows * (columns + 8) + (6 + SORT_VECTORS) * padded(n)) + rack_size(span)
 
 
 @helper
@@ -59,39 +78,53 @@ def _cheapest(rack: Rack, weights: Pointer, boxes: Pointer, m: int, spare: Point
 
 
 @helper
-def _add_column(lp: _Simplex, row: int) -> None:
+def _add_column(lp: _Simplex, rows: int, row: int) -> None:
     """move += the inverse's column for this row."""
     if lp.stored[row]:
-        column = at(lp.inverse, (lp.stored[row] - 1) * lp.rows)
-        for i in range(0, lp.rows, LANES):
+        column = at(lp.inverse, (lp.stored[row] - 1) * lp.stride)
+        for i in range(0, rows, LANES):
             store(lp.move, i, load(lp.move, i) + load(column, i))
     else:
         lp.move[row] += 1
 
 
 @helper
-def _pivot(lp: _Simplex, profit: float, columns: int) -> tuple[float, int]:
+def _add_slot(lp: _Simplex, rows: int, m: int, shares: Pointer, columns: int) -> None:
+    """m more rows. The slack of each is that of the row m before it, plus the box's share of the new slot."""
+    for j in range(m):
+        new, old, position = rows + j, rows + j - m, -1
+        for other in range(rows if old > 0 else 0):
+            position = other if lp.slacks[other] == old else position
+        lp.levels[new], lp.slacks[new] = shares[j] + (lp.levels[position] if position >= 0 else 0), new
+        lp.levels[new] += NUDGE * (1 + new % 61 / 61)
+        for place in range(columns):
+            column = at(lp.inverse, place * lp.stride)
+            column[new] = (column[position] if position >= 0 else 0) - (lp.owners[place] == old)
+
+
+@helper
+def _pivot(lp: _Simplex, rows: int, slack: int, profit: float, columns: int) -> tuple[float, int]:
     """Bring in the column whose image is `move`: its amount, and how many columns are stored now."""
-    for i in range(0, lp.rows, LANES):
+    for i in range(0, rows, LANES):
         store(lp.ratios, i, where(load(lp.move, i) > PIVOT, vmax(load(lp.levels, i), 0) / load(lp.move, i), INF))
-    amount = smallest(lp.ratios, lp.rows)
+    amount = smallest(lp.ratios, rows)
     if not amount < INF:
         return 0.0, columns
-    leaving = first_at_most(lp.ratios, lp.rows, amount)
+    leaving = first_at_most(lp.ratios, rows, amount)
     if not lp.stored[leaving]:
-        fill(at(lp.inverse, columns * lp.rows), lp.rows, 0.0)
-        lp.inverse[columns * lp.rows + leaving], lp.owners[columns], lp.stored[leaving] = 1, leaving, columns + 1
+        fill(at(lp.inverse, columns * lp.stride), lp.stride, 0.0)
+        lp.inverse[columns * lp.stride + leaving], lp.owners[columns], lp.stored[leaving] = 1, leaving, columns + 1
         columns += 1
-    scale = 1 / lp.move[leaving]
+    scale, lp.slacks[leaving] = 1 / lp.move[leaving], slack
     lp.move[leaving] -= 1
     for place in range(columns):
-        column = at(lp.inverse, place * lp.rows)
+        column = at(lp.inverse, place * lp.stride)
         if abs(column[leaving]) > 1e-13:
             entry = column[leaving] * scale
             lp.prices[lp.owners[place]] += profit * entry
-            for i in range(0, lp.rows, LANES):
+            for i in range(0, rows, LANES):
                 store(column, i, fma(load(lp.move, i), -entry, load(column, i)))
-    for i in range(0, lp.rows, LANES):
+    for i in range(0, rows, LANES):
         store(lp.levels, i, fma(load(lp.move, i), -amount, load(lp.levels, i)))
     return amount, columns
 
@@ -108,8 +141,9 @@ def relax_configurations(
         as_whole(at(memory, 4 * size + size // 2)),
         at(memory, 5 * size),
     )
+    free = as_whole(at(memory, 3 * size + size // 2))  # the cheapest basis with no tariff
     (most_rows, most_columns), rest, m = _extent(n, work.slots), at(memory, (6 + SORT_VECTORS) * size), 0
-    rack = shelf_for(span, 0, at(rest, most_rows * (most_columns + 7)))
+    rack = shelf_for(span, 0, at(rest, most_rows * (most_columns + 8)))
     for box in range(n):
         if values[box] < INF:
             boxes[m], costs[m], m = box, values[box], m + 1
@@ -117,64 +151,63 @@ def relax_configurations(
     if cheapest == INF:
         return INF, 0.0, 0
 
-    rows, whole = padded(early * m + 1 + LANES), early * m
-    fill(rest, 6 * rows, 0.0)
-    shares, marks = at(rest, 4 * rows), as_whole(at(rest, 5 * rows))
-    lp = _Simplex(
-        rest, at(rest, rows), at(rest, 2 * rows), at(rest, 3 * rows), marks, at(marks, rows), at(rest, 7 * rows), rows
-    )
+    stride = padded(early * m + 1 + LANES)
+    fill(rest, 7 * stride, 0.0)
+    shares, marks, capped = at(rest, 4 * stride), as_whole(at(rest, 5 * stride)), at(rest, 7 * stride)
+    vectors = rest, at(rest, stride), at(rest, 2 * stride), at(rest, 3 * stride)
+    lp = _Simplex(*vectors, marks, at(marks, stride), at(marks, 2 * stride), at(rest, 8 * stride), stride)
     for j in range(m):
-        mass = 0.0
         for t in range(early):
             shares[t * m + j] = work.matrix[t * size + boxes[j]] * work.u[t] * work.share[boxes[j]]
-            mass += shares[t * m + j]
-            lp.levels[t * m + j] = mass + NUDGE * (1 + (t * n + boxes[j]) % 61 / 61)
-    lp.levels[whole] = 1
     fill(gain, early * size, 0.0)
+    copy(free, basis, rack.rank)
 
-    capped, saved, most, columns = at(rest, 6 * rows), 0.0, INF, 0
-    for _ in range(budget):
+    lp.levels[0], prices = 1, at(lp.prices, 1)
+    saved, most, columns, used = 0.0, INF if early else 0.0, 0, 0
+    for _ in range(budget if early else 0):
         # From the last slot back, the tariff only grows; where it does not, the basis stays.
         fill(tariff, size, 0.0)
-        top, slot, weight, paid = -INF, 0, cheapest, splat(costs, 0)
-        for t in range(early - 1, -1, -1):
-            changed = t == early - 1
-            for j in range(m):
-                changed |= lp.prices[t * m + j] > PIVOT
-                tariff[j] += max(lp.prices[t * m + j], 0.0)
+        top, slot, weight, paid = last - times[used] if used < early else -INF, used, cheapest, splat(costs, 0)
+        copy(best, free, rack.rank)
+        copy(basis, free, rack.rank)
+        for t in range(used - 1, -1, -1):
+            changed = 0
             for j in range(0, m, LANES):
+                price_here = vmax(load_within(prices, t * m + j, t * m + m, 0), 0)
+                changed |= bits(price_here > PIVOT)
+                store(tariff, j, load(tariff, j) + price_here)
                 store(weights, j, load(costs, j) + load(tariff, j))
+                store_within(capped, t * m + j, t * m + m, vmin(load(tariff, j), last - times[t]))
                 paid = fma(vmin(load(tariff, j), last - times[t]), load(shares, t * m + j), paid)
-            for j in range(m):
-                capped[t * m + j] = min(tariff[j], last - times[t])
             weight = _cheapest(rack, weights, boxes, m, sorting, basis) if changed else weight
             if last - times[t] - (weight - cheapest) > top:
                 top, slot = last - times[t] - (weight - cheapest), t
                 copy(best, basis, rack.rank)
         if max(top, 0.0) + hsum(paid) < most:
             most = max(top, 0.0) + hsum(paid)
-            for t in range(early):
+            for t in range(used):
                 for j in range(m):
                     gain[t * size + boxes[j]] = capped[t * m + j]
         if most - saved <= gap * (last - saved) or columns == most_columns:
             break
 
-        profit = last - times[slot] + cheapest - lp.prices[whole]
+        if slot == used:
+            _add_slot(lp, 1 + used * m, m, at(shares, used * m), columns)
+            used += 1
+        rows, profit = 1 + used * m, last - times[slot] + cheapest - lp.prices[0]
         for j in range(rack.rank):
             profit -= costs[best[j]]
-            for t in range(slot, early):
-                profit -= lp.prices[t * m + best[j]]
+            for t in range(slot, used):
+                profit -= prices[t * m + best[j]]
         price = smallest(lp.prices, rows)
-        fill(lp.move, rows, 0.0)
-        if profit >= -price:
-            _add_column(lp, whole)
-            for j in range(rack.rank):
-                for t in range(slot, early):
-                    _add_column(lp, t * m + best[j])
-        else:
-            _add_column(lp, first_at_most(lp.prices, rows, price))
         if not max(profit, -price) > PIVOT:
             break
-        amount, columns = _pivot(lp, max(profit, -price), columns)
+        slack = first_at_most(lp.prices, rows, price) if profit < -price else -1
+        fill(lp.move, rows, 0.0)
+        _add_column(lp, rows, max(slack, 0))
+        for j in range(rack.rank if slack < 0 else 0):
+            for t in range(slot, used):
+                _add_column(lp, rows, 1 + t * m + best[j])
+        amount, columns = _pivot(lp, rows, slack, max(profit, -price), columns)
         saved += max(profit, -price) * amount
-    return cheapest + (last - saved), max(most - saved, 0.0), early
+    return cheapest + (last - saved), max(most - saved, 0.0), used

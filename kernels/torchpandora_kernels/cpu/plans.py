@@ -28,12 +28,11 @@ def book_of(plans: Sequence[Plan], rounds: int) -> tuple[Book, list[Tensor]]:
         if own_rows is not None:
             rows[index] = own_rows
         entry = [stop]
-        for part in (order, order if limits is None else limits):
-            held.append(
-                part if part.stride()[1:] == (part.shape[2] * part.shape[3], part.shape[3], 1) else part.contiguous()
-            )
-            entry += held[-1].data_ptr(), held[-1].stride(0)
-        entries.append([*entry, part.shape[2]])
+        for part in (order,) if limits is None else (order, limits):
+            held.append(part.contiguous())
+            _, count, samples, width = part.shape
+            entry += held[-1].data_ptr(), count * samples * width
+        entries.append([*entry, *[0, 0] * (limits is None), samples])
     return Book(np.array(entries, np.int64), rows), held
 
 

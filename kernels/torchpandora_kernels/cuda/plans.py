@@ -32,9 +32,12 @@ def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
         place[:, 0], rows = plan.stop, np.arange(values.shape[1]) if plan.rows is None else plan.rows
         for column, part, earlier in zip((1, 3), (plan.order, plan.limits), kept, strict=True):
             if part is not None and part.numel():
-                _, _, samples, width = part.shape
+                part, (_, _, samples, width) = part[:, rows[0] : rows[-1] + 1], part.shape
                 start = sum(other.numel() for other in earlier) // len(values)
-                place[:, column], place[:, column + 1] = start + rows * samples * width, width * (samples > 1)
+                place[:, column], place[:, column + 1] = (
+                    start + (rows - rows[0]) * samples * width,
+                    width * (samples > 1),
+                )
                 earlier.append(part)
     orders, limits = _joined(kept[0], values, torch.int32), _joined(kept[1], values, values.dtype)
     return Book(
