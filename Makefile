@@ -2,14 +2,33 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Packages are installed without bytecode, and are slow to import until Python may cache it.
 unexport PYTHONDONTWRITEBYTECODE
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
+PARITY := -q -m triton tests/kernels/test_parity.py tests/projection
+DEVICE ?= cuda
 
-.PHONY: run test lint bench
+.PHONY: run test slow lint bench gpu
 
 run: .venv/installed
 	$(BIN)/torchpandora run --example
 
 test: .venv/installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(PYTEST)
+
+# The slow tests, then the Triton kernels as compiled for other GPUs, and with the warps in the other order.
+slow: .venv/installed-test
+	$(PYTEST) -q -m slow
+	$(PYTEST) $(PARITY) --sm 80 --backwards
+	$(PYTEST) $(PARITY) --sm 75
+	$(PYTEST) $(PARITY) --sm 86 --backwards
+	$(PYTEST) $(PARITY) --sm 90
+	$(PYTEST) -q -m triton tests/kernels/test_parity.py -k "the_default_policy and 19" --interpreter
+
+# On a real GPU: the parity tests, then a table of timings and counts.
+gpu: .venv/installed-test
+	@$(BIN)/python -c "import sys, torch; sys.exit(0 if '$(DEVICE)' == 'cpu' or torch.cuda.is_available() else \
+		'make gpu needs a GPU and a CUDA build of torch; this is torch ' + torch.__version__)"
+	$(PYTEST) -q -m triton
+	$(BIN)/pytest -q bench/test_device.py --benchmark-disable --device $(DEVICE) $(ARGS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
-"""Benchmarks: `pytest bench [--data DIR] [--device cuda]`. Each adds rows to a table printed at the end."""
+"""Benchmarks: `pytest bench [--data DIR] [--device cuda]`. Each adds rows to a Markdown table."""
 
+import importlib.metadata
+import platform
 import time
 from pathlib import Path
 
@@ -64,7 +66,21 @@ def row(request, benchmark):
     return add
 
 
-def pytest_terminal_summary(terminalreporter):
-    terminalreporter.section(f"ratios, on {torch.get_num_threads()} threads")
-    for name, figures in ROWS:
-        terminalreporter.line(f"{name}: " + ", ".join(f"{key} {value}" for key, value in figures.items()))
+def pytest_terminal_summary(terminalreporter, config):
+    device = torch.device(config.getoption("--device"))
+    processor = f"{platform.machine()} with {torch.get_num_threads()} threads"
+    machine = (
+        f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}, beside " if device.type == "cuda" else ""
+    )
+    installed = {found.name.lower(): found.version for found in importlib.metadata.distributions()}
+    versions = ", ".join(
+        f"{name} {installed[name]}" for name in ("torchpandora", "torch", "triton", "numba") if name in installed
+    )
+    terminalreporter.section("figures")
+    terminalreporter.line(f"Timed on {machine}{processor}; {versions}. Triton kernels ran on {stand_in.running}.")
+    heading = None
+    for name, figures in sorted(ROWS, key=lambda row: (row[0].partition("[")[0], *row[1])):
+        title, _, case = name.removesuffix("]").partition("[")
+        if heading != (heading := (title, *figures)):
+            terminalreporter.line(f"\n| {' | '.join(heading).replace('_', ' ')} |\n{'|---' * len(heading)}|")
+        terminalreporter.line(f"| {' | '.join(map(str, (case, *figures.values())))} |")

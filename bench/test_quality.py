@@ -1,22 +1,10 @@
 """What the default policy pays, beside every named policy. Costs are in units of the opening cost."""
 
 import pytest
+from inputs import FILES, STREAMS, everything, stream_id
 
 import torchpandora as tp
 
-FILES = {
-    "groceries.csv": (1, {}),
-    "gzip-branches.txt": (1, {}),
-    "weka-accuracy.csv": (0.01, {"maximize": True, "best_possible": 1}),
-    "sat12-runtime.csv": (10, {}),
-    "sat11-hand-runs.arff": (10, {}),
-}
-STREAMS = [
-    (name, {"cover": cover})
-    for name in ("independent", "correlated", "drifting", "switching")
-    for cover in (False, True)
-]
-STREAMS += [("planted", {}), ("adversarial", {})]
 RANDOMISED = ("auto", "poisson", "paper", "kernel", "random")
 
 
@@ -54,11 +42,26 @@ def test_auto_on_files(benchmark, row, data, name, select):
 
 
 @pytest.mark.parametrize("select", [1, 3])
-@pytest.mark.parametrize(
-    ("name", "options"), STREAMS, ids=lambda v: v if isinstance(v, str) else "cover" * v.get("cover", 0)
-)
+@pytest.mark.parametrize(("name", "options"), STREAMS, ids=stream_id)
 def test_auto_on_streams(benchmark, row, name, options, select):
     against_named(benchmark, row, getattr(tp.streams, name)(32, 2000, instances=8, **options).tensor(), 1, select, 1)
+
+
+@pytest.mark.parametrize("policy", ["auto", "poisson"])
+def test_slots_against_every_position(benchmark, row, data, policy):
+    """The excess of slots, in percent, with its standard error over runs that share their seeds."""
+
+    def run():
+        for name, values in everything(data, 128):
+            if values.shape[-1] > 32:
+                replicas = None if values.ndim > 2 else 2 if values.shape[-1] > 1000 else 8
+                pooled, plain = (
+                    tp.simulate(values, policy=policy, slots=s, replicas=replicas).mean_cost for s in ("auto", "all")
+                )
+                excess = 100 * (pooled - plain) / plain.mean()
+                row(data=name, excess=float(excess.mean()), error=float(excess.std() / len(excess) ** 0.5))
+
+    benchmark.pedantic(run)
 
 
 def test_bandit_on_groceries(benchmark, row, data):

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pytest
+from inputs import sparse_baskets
 
 import torchpandora as tp
 
@@ -26,9 +27,8 @@ print(json.dumps([time.perf_counter() - start, peak(), peak() - before]))
 
 def measure(work, setup=""):
     """Seconds, peak MiB, and MiB that the work added to the peak."""
-    done = subprocess.run(
-        [sys.executable, "-c", MEASURE.format(setup=setup, work=work)], check=True, capture_output=True
-    )
+    program = MEASURE.format(setup=setup, work=work).encode()
+    done = subprocess.run([sys.executable, "-"], input=program, check=True, capture_output=True)
     return json.loads(done.stdout)
 
 
@@ -63,6 +63,38 @@ def test_memory_as_rounds_grow(benchmark, row, policy):
 def test_memory_of_large_runs(benchmark, row, instances, rounds, n, policy):
     seconds, peak, _ = benchmark.pedantic(simulation, (instances, rounds, n, policy))
     row(peak_mib=peak, seconds=seconds)
+
+
+@pytest.mark.parametrize("kind", ["values", "baskets"])
+def test_ten_times_the_boxes(benchmark, row, kind):
+    """The default policy on 200 rounds, with its order and its hindsight."""
+
+    def run(n):
+        made = f"tp.streams.correlated({n}, 200)" if kind == "values" else f"tp.Baskets({sparse_baskets(n, 200)}, {n})"
+        use = "result = tp.simulate({}); result.order, result.hindsight"
+        return measure(use.format("values"), f"values = {made}; " + use.format("tp.streams.correlated(300, 4)"))
+
+    small, large = benchmark.pedantic(lambda: [run(1000), run(10_000)])
+    row(time_ratio=large[0] / small[0], peak_ratio=large[1] / small[1], added_memory_ratio=large[2] / small[2])
+
+
+@pytest.mark.parametrize(("n", "power"), [(2000, 0.8), (5000, 0), (20_000, 0.8)])
+def test_the_command_on_sparse_baskets(benchmark, row, tmp_path, n, power):
+    file, out = tmp_path / "baskets.csv", tmp_path / "answer.json"
+    file.write_text(
+        "".join(",".join(f"item{box}" for box in one) + "\n" for one in sparse_baskets(n, 2000, power=power))
+    )
+    call = f"main(['run', {str(file)!r}, '--format', 'baskets', '--json'])"
+    work = f"with open({str(out)!r}, 'w') as out, contextlib.redirect_stdout(out): {call}"
+    seconds, peak, _ = benchmark.pedantic(measure, (work, "import contextlib; from torchpandora.cli import main"))
+    answer = json.loads(out.read_text())
+    row(
+        boxes=answer["boxes"],
+        seconds=seconds,
+        peak_mib=peak,
+        lower=answer["hindsight"]["lower"],
+        upper=answer["hindsight"]["upper"],
+    )
 
 
 def test_reading_a_million_rounds(benchmark, row, tmp_path):

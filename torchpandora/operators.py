@@ -56,7 +56,9 @@ def _check_logits(logits: Tensor, unit: bool) -> None:
             raise ValueError(f"matrix {index} of the logits has a row or a column of -inf, which cannot reach its sum")
 
 
-def _transport(logits: Tensor, rows: Tensor, columns: Tensor, *solver: Any) -> tuple[Tensor, ...]:
+def _transport(
+    logits: Tensor, rows: Tensor, columns: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool
+) -> tuple[Tensor, ...]:
     rows, columns = (sums.detach().reshape(-1, sums.shape[-1]) for sums in (rows, columns))
     both, totals = torch.cat([rows, columns], -1), torch.stack([rows.sum(-1), columns.sum(-1)])
     if not bool(((both > 0) & both.isfinite()).all()):
@@ -65,7 +67,7 @@ def _transport(logits: Tensor, rows: Tensor, columns: Tensor, *solver: Any) -> t
         raise ValueError("row_sums and column_sums must have the same total")
     least = both.amin(-1, keepdim=True)
     marginals = Marginals(rows / least, columns * (totals[0] / totals[1])[:, None] / least)
-    x, *rest = _sinkhorn(logits, *solver, marginals=marginals)
+    x, *rest = _sinkhorn(logits, tol, max_sweeps, backend, strict, marginals)
     return x * least.view(*logits.shape[:-2], 1, 1), *rest
 
 

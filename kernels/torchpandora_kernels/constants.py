@@ -39,6 +39,8 @@ SHORT32, SHORT64 = 1e-5, 1e-9  # mass this far short of 1 counts as 1, in float3
 BISECTIONS = 18
 PIVOT = 1e-9  # the simplex method takes smaller numbers for 0
 NUDGE = 1e-10  # and adds about this much room to each row
+ROOMY = 1e-7  # of bases that cost the same, the one whose boxes have most room left saves many pivots
+PIVOTS_PER_PRICING = 4  # the greedy algorithm in every slot is the dear part
 DEPENDENT = 1e-8  # a vector at a smaller angle to a span is in it
 BEND_LIMIT = 0.7  # above ln 2, the most that a slot spans in log time
 
@@ -69,3 +71,7 @@ ERFINV_TAIL = (
 def warm_sweeps(n: int) -> int:
     """The sweeps that a warm start may take before the projection starts again from cold."""
     return 200 + 4 * n
+
+
+def most_pivots(iterations: int, n: int) -> int:
+    return iterations * (1 + n // 16)

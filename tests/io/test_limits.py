@@ -28,8 +28,8 @@ def gzip_bomb(path):
     path.write_bytes(gzip.compress(b"0," * 2**23) * 200)
 
 
-def wide_csv(path):
-    path.write_text(",".join(f"b{j}" for j in range(100_010)) + "\n" + ",".join(["2"] * 100_010))
+def wide_csv(path, n=100_010):
+    path.write_text(",".join(f"b{j}" for j in range(n)) + "\n" + ",".join(["2"] * n))
 
 
 def npy_header(path):
@@ -75,5 +75,7 @@ def test_is_refused_under_a_memory_cap(make, tmp_path):
 def test_a_limit_can_be_raised(tmp_path):
     import torchpandora as tp
 
-    wide_csv(tmp_path / "file")
-    assert tp.read(tmp_path / "file", max_boxes=100_010).values.shape == (1, 100_010)
+    wide_csv(tmp_path / "file", 5000)
+    with pytest.raises(ValueError, match="--max-boxes"):
+        tp.read(tmp_path / "file", max_boxes=4999)
+    assert tp.read(tmp_path / "file", max_boxes=5000).values.shape == (1, 5000)

@@ -86,7 +86,7 @@ def main(args: Any) -> None:
     problem = solvable_problem(args, inputs, replicas)
     if args.save and learner is None:
         # A learner that may go on has no horizon, unless its step size needs one.
-        given = inputs.options | {"horizon": problem.rounds if args.step_size == "paper" else None}
+        given: dict[str, Any] = inputs.options | {"horizon": problem.rounds if args.step_size == "paper" else None}
         given |= {"dtype": problem.source.dtype, "device": problem.source.device, "backend": args.backend}
         learner = Learner(
             inputs.names, select=problem.largest.matroid, batch_shape=(replicas,) * (replicas > 1), **given

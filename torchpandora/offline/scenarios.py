@@ -129,7 +129,7 @@ class Scenarios:
         elif self.constraint.groups:
             each = n * slots * (1 if self.cover else 30) * len(self.constraint.groups)
         elif self.constraint.span:
-            each = n * n * slots * (100 if self.cover else 10)
+            each = n * n * slots * (40 if self.cover else 10)
         else:
             each = 100 * n**4 + 2e8 / count  # a solver in torch has a large fixed cost
         steps = int(min(most, 3e9 / (each * count + 2 * n * slots**2)))

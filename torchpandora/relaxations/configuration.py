@@ -14,14 +14,12 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Timeline
-from torchpandora_kernels.constants import NUDGE, PIVOT
+from torchpandora_kernels.constants import NUDGE, PIVOT, PIVOTS_PER_PRICING, ROOMY
 
 from ..problem import host
 from ..problem.checks import wide
 from ..problem.constraints import Constraint
 from .result import Relaxation
-
-_PIVOTS_PER_PRICING = 3  # the greedy algorithm is the dear part, so its bases are used again
 
 
 def _later_sums(prices: Tensor) -> Tensor:
@@ -39,10 +37,16 @@ class _Simplex:
         nudges = NUDGE * (1 + torch.arange(room.shape[1] + 1, device=room.device) % 61 / 61)
         self.levels = torch.nn.functional.pad(room, (0, 1), value=1) + nudges.to(room.dtype)
         self.prices, self.saved = torch.zeros_like(self.levels), torch.zeros_like(self.levels[:, 0])
+        # For each position in the basis, the row whose slack is there; or the last row, if none is.
+        self.slacks = torch.arange(self.levels.shape[1], device=room.device).expand_as(self.levels)
         self.moves = self.rows = self.levels.new_zeros(len(room), 0, self.levels.shape[1])
 
-    def pivot(self, column: Tensor, profit: Tensor) -> None:
-        """Bring in `column`, whose reduced profit is given. Where that is 0, nothing changes."""
+    def room(self) -> Tensor:
+        """The slack of each row but the last."""
+        return torch.zeros_like(self.levels).scatter(-1, self.slacks, self.levels.clamp(min=0))[:, :-1]
+
+    def pivot(self, column: Tensor, slack: Tensor, profit: Tensor) -> None:
+        """Bring in `column`, or the `slack` that it is, at a reduced `profit`. Where that is 0, nothing changes."""
         move = column + (self.moves.mT @ (self.rows @ column[..., None]))[..., 0]
         leaving = (self.levels.clamp(min=0) / move).where(move > PIVOT, math.inf).argmin(-1, keepdim=True)
         size, unit = move.gather(-1, leaving), torch.zeros_like(move).scatter(-1, leaving, 1.0)
@@ -50,6 +54,7 @@ class _Simplex:
         row = scale * (unit + (self.rows.mT @ (self.moves @ unit[..., None]))[..., 0])
         amount = scale * self.levels.gather(-1, leaving).clamp(min=0)
         self.levels, self.saved = self.levels + amount * (unit - move), self.saved + profit * amount[:, 0]
+        self.slacks = slack[:, None].where(unit * scale > 0, self.slacks)
         self.prices = self.prices + profit[:, None] * row
         self.moves, self.rows = (
             torch.cat([self.moves, (unit - move)[:, None]], 1),
@@ -62,7 +67,7 @@ def relax_configurations(
 ) -> Relaxation:
     """x is [N, boxes, slots] and values [N, boxes]. The usage is left at 0."""
     (count, n, slots), exact = x.shape, wide(x.device)
-    piece = max(1, 2**16 // (n * slots))
+    piece = max(1, 2**14 // (n * slots))
     if count > piece:
         pieces = zip(x.split(piece), values.split(piece), strict=True)
         solved = [relax_configurations(*pair, constraint, timeline, gap, budget) for pair in pieces]
@@ -75,13 +80,14 @@ def relax_configurations(
 
     for step in range(budget if slots > 1 else 0):
         prices = simplex.prices[:, :-1].view(early.shape)
-        if step % _PIVOTS_PER_PRICING == 0:
+        if step % PIVOTS_PER_PRICING == 0:
             tariff = _later_sums(prices.clamp(min=0))
-            bases = constraint.basis(values[:, None] + tariff)
+            nudged = tariff - ROOMY * simplex.room().view(early.shape).flip(1).cummin(1).values.flip(1)
+            bases = constraint.basis(values[:, None] + nudged)
             worth = waits - (values[:, None].where(bases, 0).sum(-1) - cheapest.where(solvable, 0)[:, None])
             # A tariff above the whole wait changes no choice, and would only inflate the subgradient.
             capped = tariff.minimum(waits[:, None])
-            bound = (worth - (tariff * bases).sum(-1)).amax(-1).clamp(min=0) + (capped * early).sum((1, 2))
+            bound = (worth - (nudged * bases).sum(-1)).amax(-1).clamp(min=0) + (capped * early).sum((1, 2))
             better = active & (bound < most)
             most, gain = bound.where(better, most), capped.where(better[:, None, None], gain)
             active = active & (most - simplex.saved > gap * (times[-1] - simplex.saved))
@@ -94,8 +100,8 @@ def relax_configurations(
         column = torch.nn.functional.pad(basis.flatten(1).to(exact), (0, 1), value=1).where(
             (profit >= -price)[:, None], slack
         )
-        profit = profit.maximum(-price)
-        simplex.pivot(column, profit.where(active & (profit > PIVOT), 0))
+        row, profit = row.where(profit < -price, column.shape[1] - 1), profit.maximum(-price)
+        simplex.pivot(column, row, profit.where(active & (profit > PIVOT), 0))
 
     error = (most - simplex.saved).clamp(min=0).where(solvable, 0)
     parts = (

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Timeline
+from torchpandora_kernels.constants import most_pivots
 
 from ..backends import operation
 from ..problem.constraints import Constraint
@@ -27,7 +28,7 @@ def relax(
     if constraint.one_box:
         return relax_one_box(x, values, timeline)
     if (quotas := constraint.quotas(x.device)) is None:
-        return relax_configurations(x, values, constraint, timeline, gap, budget)
+        return relax_configurations(x, values, constraint, timeline, gap, most_pivots(budget, x.shape[-2]))
     k = quotas.k.long().view(-1, quotas.groups).expand(len(x), -1)
     largest = max(most for _, most in constraint.groups)
     return relax_quota(x, values, timeline, constraint.members(x.device), k, largest, gap, budget)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import compiler, types
+from numba.core import compiler
+from numba.core.types.misc import unliteral
 from numba.extending import overload
 
 from .cache import Cache
@@ -48,7 +49,7 @@ def helper(function: Callable[..., Any], inline: bool = False) -> Any:
     """Compile a function that only other kernels call: once for a type, and not again for each constant."""
     made = numba.njit(no_cpython_wrapper=True, forceinline=inline, pipeline_class=_LinkOnly, **_OPTIONS)(function)
     template = made.get_call_template
-    made.get_call_template = lambda args, named: template(tuple(map(types.unliteral, args)), named)
+    made.get_call_template = lambda args, named: template(tuple(map(unliteral, args)), named)
     return made
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from numba.extending import register_jitable
 
 from ..arguments import Span
-from ..constants import NUDGE, PIVOT
+from ..constants import NUDGE, PIVOT, PIVOTS_PER_PRICING, ROOMY, most_pivots
 from .compiler import helper
-from .rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, smallest
+from .rows import INF, SORT_VECTORS, argsort, fill, first_at_most, smallest
 from .runtime import padded
 from .selection import shelf_for
 from .simd import (
@@ -36,6 +36,7 @@ from .simd import (
 from .spans import Rack, begin, extends, rack_size
 from .workspace import Work
 
+register_jitable(most_pivots)
 _MOST_STORED = 2**24  # doubles; a solve that needs more ends with the gap that it has reached
 
 
@@ -103,6 +104,21 @@ def _add_slot(lp: _Simplex, rows: int, m: int, shares: Pointer, columns: int) ->
 
 
 @helper
+def _weigh(lp: _Simplex, costs: Pointer, m: int, slot: int, used: int, charged: Pointer, weights: Pointer) -> None:
+    """What each box is `charged` in this slot, and `weights` that also prefer a box with room left."""
+    room, rows = lp.ratios, 1 + used * m
+    fill(room, rows, 0.0)
+    for position in range(rows):
+        room[max(lp.slacks[position], 0)] = lp.levels[position]
+    for j in range(0, m, LANES):
+        total, least = load(costs, j), splat(costs, 1)
+        for t in range(slot, used):
+            total, least = total + load(lp.prices, 1 + t * m + j), vmin(least, load(room, 1 + t * m + j))
+        store(charged, j, total)
+        store(weights, j, total - least * ROOMY)
+
+
+@helper
 def _pivot(lp: _Simplex, rows: int, slack: int, profit: float, columns: int) -> tuple[float, int]:
     """Bring in the column whose image is `move`: its amount, and how many columns are stored now."""
     for i in range(0, rows, LANES):
@@ -136,12 +152,7 @@ def relax_configurations(
     """As `relax_one_box`."""
     n, size, early, memory, last = work.n, work.size, work.slots - 1, as_double(spare), 1.0 * times[work.slots - 1]
     costs, tariff, weights, boxes = memory, at(memory, size), at(memory, 2 * size), as_whole(at(memory, 3 * size))
-    basis, best, sorting = (
-        as_whole(at(memory, 4 * size)),
-        as_whole(at(memory, 4 * size + size // 2)),
-        at(memory, 5 * size),
-    )
-    free = as_whole(at(memory, 3 * size + size // 2))  # the cheapest basis with no tariff
+    basis, sorting = as_whole(at(memory, 4 * size)), at(memory, 5 * size)
     (most_rows, most_columns), rest, m = _extent(n, work.slots), at(memory, (6 + SORT_VECTORS) * size), 0
     rack = shelf_for(span, 0, at(rest, most_rows * (most_columns + 8)))
     for box in range(n):
@@ -160,54 +171,54 @@ def relax_configurations(
         for t in range(early):
             shares[t * m + j] = work.matrix[t * size + boxes[j]] * work.u[t] * work.share[boxes[j]]
     fill(gain, early * size, 0.0)
-    copy(free, basis, rack.rank)
 
     lp.levels[0], prices = 1, at(lp.prices, 1)
-    saved, most, columns, used = 0.0, INF if early else 0.0, 0, 0
-    for _ in range(budget if early else 0):
-        # From the last slot back, the tariff only grows; where it does not, the basis stays.
-        fill(tariff, size, 0.0)
-        top, slot, weight, paid = last - times[used] if used < early else -INF, used, cheapest, splat(costs, 0)
-        copy(best, free, rack.rank)
-        copy(basis, free, rack.rank)
-        for t in range(used - 1, -1, -1):
-            changed = 0
-            for j in range(0, m, LANES):
-                price_here = vmax(load_within(prices, t * m + j, t * m + m, 0), 0)
-                changed |= bits(price_here > PIVOT)
-                store(tariff, j, load(tariff, j) + price_here)
-                store(weights, j, load(costs, j) + load(tariff, j))
-                store_within(capped, t * m + j, t * m + m, vmin(load(tariff, j), last - times[t]))
-                paid = fma(vmin(load(tariff, j), last - times[t]), load(shares, t * m + j), paid)
-            weight = _cheapest(rack, weights, boxes, m, sorting, basis) if changed else weight
-            if last - times[t] - (weight - cheapest) > top:
-                top, slot = last - times[t] - (weight - cheapest), t
-                copy(best, basis, rack.rank)
-        if max(top, 0.0) + hsum(paid) < most:
-            most = max(top, 0.0) + hsum(paid)
-            for t in range(used):
-                for j in range(m):
-                    gain[t * size + boxes[j]] = capped[t * m + j]
-        if most - saved <= gap * (last - saved) or columns == most_columns:
-            break
+    saved, most, columns, used, slot, unpriced = 0.0, INF if early else 0.0, 0, 0, 0, 0
+    for _ in range(most_pivots(budget, n) if early and most_columns else 0):
+        if unpriced == 0:
+            # From the last slot back, the tariff only grows; where it does not, the cheapest basis stays.
+            fill(tariff, size, 0.0)
+            top, slot, weight, paid = last - times[used] if used < early else -INF, used, cheapest, splat(costs, 0)
+            for t in range(used - 1, -1, -1):
+                changed = 0
+                for j in range(0, m, LANES):
+                    own = vmax(load_within(prices, t * m + j, t * m + m, 0), 0)
+                    changed |= bits(own > PIVOT)
+                    store(tariff, j, load(tariff, j) + own)
+                    store(weights, j, load(costs, j) + load(tariff, j))
+                    store_within(capped, t * m + j, t * m + m, vmin(load(tariff, j), last - times[t]))
+                    paid = fma(vmin(load(tariff, j), last - times[t]), load(shares, t * m + j), paid)
+                weight = _cheapest(rack, weights, boxes, m, sorting, basis) if changed else weight
+                if last - times[t] - (weight - cheapest) > top:
+                    top, slot = last - times[t] - (weight - cheapest), t
+            if max(top, 0.0) + hsum(paid) < most:
+                most = max(top, 0.0) + hsum(paid)
+                for t in range(used):
+                    for j in range(m):
+                        gain[t * size + boxes[j]] = capped[t * m + j]
+            if most - saved <= gap * (last - saved):
+                break
+            if slot == used:
+                _add_slot(lp, 1 + used * m, m, at(shares, used * m), columns)
+                used += 1
 
-        if slot == used:
-            _add_slot(lp, 1 + used * m, m, at(shares, used * m), columns)
-            used += 1
-        rows, profit = 1 + used * m, last - times[slot] + cheapest - lp.prices[0]
+        rows = 1 + used * m
+        _weigh(lp, costs, m, slot, used, tariff, weights)
+        _cheapest(rack, weights, boxes, m, sorting, basis)
+        profit, price = last - times[slot] + cheapest - lp.prices[0], smallest(lp.prices, rows)
         for j in range(rack.rank):
-            profit -= costs[best[j]]
-            for t in range(slot, used):
-                profit -= prices[t * m + best[j]]
-        price = smallest(lp.prices, rows)
-        if not max(profit, -price) > PIVOT:
-            break
+            profit -= tariff[basis[j]]
+        if max(profit, -price) <= PIVOT or columns == most_columns:
+            if unpriced == 0:
+                break
+            unpriced = 0
+            continue
         slack = first_at_most(lp.prices, rows, price) if profit < -price else -1
         fill(lp.move, rows, 0.0)
         _add_column(lp, rows, max(slack, 0))
         for j in range(rack.rank if slack < 0 else 0):
             for t in range(slot, used):
-                _add_column(lp, rows, 1 + t * m + best[j])
+                _add_column(lp, rows, 1 + t * m + basis[j])
         amount, columns = _pivot(lp, rows, slack, max(profit, -price), columns)
-        saved += max(profit, -price) * amount
+        saved, unpriced = saved + max(profit, -price) * amount, (unpriced + 1) % PIVOTS_PER_PRICING
     return cheapest + (last - saved), max(most - saved, 0.0), used

@@ -66,7 +66,7 @@ def _play(
         row, shelf = at(pointer(values), here * n), shelf_for(rule, here, pointer(scratch))
         for s in range(samples):
             c, totals = (
-                choice.picks[b, r, s] if choice.picks.size else 0,
+                choice.picks[b, r, s] if len(choice.picks) else 0,
                 at(pointer(out.totals), 3 * (here * samples + s)),
             )
             order, limits = look_up(book, c, b, r, s, n, row)
@@ -77,10 +77,10 @@ def _play(
             stop = kind == OWN, real(row, 1), real(row, 0)
             if explored.size and explored[b, r]:
                 stop = False, real(row, -1), real(row, 0)
-            elif kind == LEARNED and choice.line.size:
+            elif kind == LEARNED and len(choice.line):
                 stop = False, choice.line[b, r, 0], choice.line[b, r, 1]
             play_round(row, pointer(costs), shelf, order, n, limits, stop, totals)
-            if out.order.size and s == 0:
+            if out.order.shape[2] and s == 0:
                 copy(at(pointer(out.order), here * n), order, n)
 
 

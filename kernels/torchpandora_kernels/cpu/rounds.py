@@ -123,7 +123,7 @@ def _rounds(
                 for s in range(phased):
                     order = at(pointer(out.phased), (here * phased + s) * n)
                     phased_order(work, times, pointer(gates), derive(key, s), spare, order)
-            if out.cumulative.size:
+            if out.cumulative.shape[2]:
                 order = at(pointer(out.cumulative), here * n)
                 if moved or lazy:
                     cumulative_order(work, times, row, lazy, spare, order)

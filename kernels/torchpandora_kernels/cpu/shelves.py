@@ -22,7 +22,7 @@ def shelf_for(quotas: Quotas, here: int, memory: Pointer) -> Shelf:
     firsts, total = as_whole(at(memory, padded(quotas.rank))), 0
     for part in range(quotas.groups):
         firsts[part] = total
-        total += quotas.k[here * quotas.stride + part]
+        total += pointer(quotas.k)[here * quotas.stride + part]
     firsts[quotas.groups] = total
     return Shelf(memory, firsts, pointer(quotas.parts), quotas.groups, quotas.uniform)
 

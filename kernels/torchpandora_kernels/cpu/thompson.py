@@ -66,7 +66,7 @@ def _count(first: int, last: int, scratch: Array, values: Array, rule: Rule, out
         for i in range(n):
             selections, total = selections + counts[b, 0, 2, i], total + counts[b, 0, 3, i]
         for r in range(rounds):
-            shelf, traced = shelf_for(rule, b * rounds + r, at(seen, 2 * padded(n))), outcome.order.size > 0
+            shelf, traced = shelf_for(rule, b * rounds + r, at(seen, 2 * padded(n))), len(outcome.order) > 0
             clear(shelf)
             price, opened = real(seen, INF), int(outcome.totals[b, r, 0, 1]) if traced else n
             fill(seen, padded(n), INF)

@@ -69,7 +69,7 @@ def _reply(x: tl.tensor, worth: tl.tensor, quota: tl.tensor, floor: tl.tensor) -
     low, high = floor, 0 * floor
     for _ in range(tl.where(floor < 0, BISECTIONS, 0)):
         middle = (low + high) / 2
-        enough = tl.sum(tl.sum(tl.where(worth >= -middle, x, 0.0), 0), 0) >= quota * _nearly_one(x.dtype)
+        enough = tl.sum(tl.where(worth >= -middle, x, 0.0)) >= quota * _nearly_one(x.dtype)
         low, high = tl.where(enough, low, middle), tl.where(enough, middle, high)
     sure, most = tl.sum(tl.where(worth >= -low, x, 0.0), 1), tl.sum(tl.where(worth >= -high, x, 0.0), 1)
     share = (quota - tl.sum(sure, 0)) / tl.maximum(tl.sum(most - sure, 0), 1e-12)
@@ -118,7 +118,7 @@ def relax_quota(
             value += surcharge * tl.maximum(tl.sum(tl.where(inside, w, 0.0), 0) - quota, 0.0)
             reply, levels, bound = reply + own, tl.where(inside, level, levels), bound + quota * level
         worth = tl.maximum(worth + levels[:, None], 0.0)
-        upper, bound = tl.minimum(upper, value), bound - tl.sum(tl.sum(tl.load(x + grid) * worth, 0), 0)
+        upper, bound = tl.minimum(upper, value), bound - tl.sum(tl.load(x + grid) * worth)
         if bound > lower:
             lower = bound
             tl.store(gain + grid, worth)

@@ -166,15 +166,15 @@ def rounds_kernel(
                     total + 1, tl.full([], gap, real), iterations, slots, BOXES, SLOTS,
                 )  # fmt: skip
                 gain, x = tl.load(rate + grid), tl.load(held + grid)
-                value, top = value + above, tl.max(tl.max(gain, 0), 0)
+                value, top = value + above, tl.max(gain)
             else:
                 excess = tl.minimum(shown - value, total)
                 level = one_box_level(mass, times, excess, plain, slots, BOXES, SLOTS)
                 gain = tl.maximum((level - excess)[:, None] - tl.load(times + slot)[None, :], 0.0)
-                value, top = value + (level - tl.sum(tl.sum(x * gain, 0), 0)), level - tl.load(times)
+                value, top = value + (level - tl.sum(x * gain)), level - tl.load(times)
 
             weight, rise = tl.load(weights + here), gain * per_cost[:, None]
-            energy += weight * weight * tl.maximum(tl.sum(tl.sum(x * gain * rise, 0), 0), top * top / total)
+            energy += weight * weight * tl.maximum(tl.sum(x * gain * rise), top * top / total)
             target = tl.full([], boost, real) / tl.sqrt(energy)
             following = tl.where((target > 0) & (target < step * DROP), target, step)
             # The gain goes in at the old step size; a fall of the step then shrinks it with the rest.

@@ -18,7 +18,7 @@ def _fit(useful: Tensor, needs: Tensor, costs: Tensor, depth: int, greed: Greed)
     first = (useful.sum(-1).clamp(min=1) / missing) ** -greed.keep
     bonus = greed.novelty / (1 + useful.sum(1)) if greed.novelty else FREQUENCY * useful.sum(1)
     tilt = bonus / costs - greed.tilt * torch.arange(n, device=useful.device, dtype=useful.dtype)
-    order = []
+    order: list[Tensor] = []
     while True:
         weight = (1 / missing.clamp(min=1)).where(missing > 0, greed.keep ** (1 - missing).clamp(min=1))
         weight = first * weight.where((missing > 0) | (weight > SPENT), 0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Plan, Window
-from torchpandora_kernels.constants import LEARNED, OWN
+from torchpandora_kernels.constants import OWN
 
 from ...problem import host
 from ...problem.stretch import Stretch, made_up, pack
@@ -68,5 +68,5 @@ class Refitted(Proposer):
             orders, self.order = torch.cat([orders, new_orders], 1), new_orders[:, -1].clone()
             if new_limits is not None:
                 limits, self.limits = torch.cat([limits, new_limits], 1), new_limits[:, -1].clone()
-        stop = (limits[:, :, None], OWN) if self.own_stop else (None, LEARNED)
-        return Proposal([Plan(orders[:, :, None], *stop, due.cumsum() - due)])
+        plan = Plan(orders[:, :, None], rows=due.cumsum() - due)
+        return Proposal([plan._replace(limits=limits[:, :, None], stop=OWN) if self.own_stop else plan])

@@ -1,0 +1,50 @@
+"""The public data sets, as (opening cost, options of `read`), and the generated streams."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchpandora as tp
+
+FILES = {
+    "groceries.csv": (1, {}),
+    "gzip-branches.txt": (1, {}),
+    "weka-accuracy.csv": (0.01, {"maximize": True, "best_possible": 1}),
+    "sat12-runtime.csv": (10, {}),
+    "sat11-hand-runs.arff": (10, {}),
+}
+STREAMS = [
+    (name, {"cover": cover})
+    for name in ("independent", "correlated", "drifting", "switching")
+    for cover in (False, True)
+]
+STREAMS += [("planted", {}), ("adversarial", {})]
+
+
+def stream_id(value):
+    return value if isinstance(value, str) else "cover" if value.get("cover") else "plain"
+
+
+def sparse_baskets(n, rounds, size=10, power=0.8):
+    """Lists of about `size` boxes, of which box j is drawn with a chance in proportion to j^−power. All n occur."""
+    rng = np.random.default_rng(0)
+    chances = rng.permutation(np.arange(1, n + 1) ** -power)
+    drawn = rng.choice(n, (rounds, size), p=chances / chances.sum())
+    return [sorted({*basket.tolist(), *range(r, n, rounds)}) for r, basket in enumerate(drawn)]
+
+
+def files_as_cover(data):
+    """The two CI histories, as set cover over all their tests."""
+    for name in ("dune-tests.csv", "iofrol-tests.csv"):
+        table = pd.read_csv(data / name, sep=None, engine="python").pivot_table("Verdict", "Cycle", "Name", "max")
+        yield name, tp.Baskets([np.flatnonzero(row) for row in table.to_numpy() > 0], table.shape[1])
+
+
+def everything(data, n):
+    """(name, values in units of the opening cost) for every file, and every stream with n boxes."""
+    for name, (opening_cost, options) in FILES.items():
+        values = tp.read(data / name, **options).values
+        yield name, (values if torch.is_tensor(values) else values.tensor()).float() / opening_cost
+    yield from ((name, baskets.tensor()) for name, baskets in files_as_cover(data))
+    for name, options in STREAMS:
+        yield f"{name} {stream_id(options)}", getattr(tp.streams, name)(n, 2000, instances=8, **options).tensor()

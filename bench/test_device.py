@@ -1,0 +1,98 @@
+"""The Triton path. Counts are the same on any device; timings are taken only on a real one."""
+
+import math
+
+import pytest
+import stand_in
+import torch
+from counting import count
+from inputs import FILES
+
+import torchpandora as tp
+from torchpandora.learners.build import strategy_for
+from torchpandora.learners.options import Options
+from torchpandora.simulation.problem import Problem
+from torchpandora.simulation.run import Run, group_size
+
+CASES = {"auto": {}, "select=3": {"select": 3}, "bandit": {"feedback": "bandit"}, "poisson": {"policy": "poisson"}}
+
+
+@pytest.fixture
+def place(device):
+    """Where the Triton kernels' data goes."""
+    if stand_in.running in ("nothing", "the interpreter"):
+        pytest.skip("needs a GPU, or Triton and gcc")
+    return stand_in.device() if device.type != "cuda" else device
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_per_round_with_32_boxes_and_4096_rounds(benchmark, row, place, case):
+    def run(rounds):
+        return tp.simulate(tp.streams.correlated(32, rounds, device=place), backend="triton", **CASES[case])
+
+    run(2)
+    launches, waits, result = benchmark.pedantic(count, (lambda: run(4096),))
+    kernels = sum(number for name, number in launches.items() if name.endswith("_kernel"))
+    row(launches=launches.total() / 4096, of_them_kernels=kernels / 4096, waits=waits / 4096, backend=result.backend)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_instances_at_once_in_40_gb(benchmark, row, place, case):
+    options = dict(CASES[case])
+    stream = tp.streams.correlated(32, 10_000, instances=10**6, device=place)
+    problem = Problem.of(stream, options.pop("select", 1), None, False, 0)
+    probe = strategy_for(Options(**options), problem.largest, problem.group(0, 1).keys, torch.float32, "triton")
+    row(instances=benchmark.pedantic(group_size, (probe, problem, Run("triton"), 40e9)))
+
+
+@pytest.mark.parametrize("n", [16, 32, 64, 128, 256])
+def test_warp_instructions_of_the_round_kernel(benchmark, row, n):
+    if not stand_in.running.startswith("the simulator"):
+        pytest.skip("needs the simulator: add --sm 80")
+    import ptxsim
+
+    values = tp.streams.planted(n, 200, instances=8).tensor()
+
+    def run():
+        ptxsim.reset()
+        return tp.simulate(values, policy="poisson", step_size=math.sqrt(math.log(n) / 200), backend="triton")
+
+    run()
+    result = benchmark.pedantic(run)
+    assert set(ptxsim.launches) == {"rounds_kernel"}
+    row(per_round=round(ptxsim.by_opcode.total() / result.cost.numel()), sweeps=float(result.sweeps.mean()))
+
+
+@pytest.mark.parametrize("select", [1, 3])
+@pytest.mark.parametrize(("name", "rounds"), [("sat12-runtime.csv", None), ("groceries.csv", 1000)])
+def test_cost_on_triton_against_the_cpu_kernels(benchmark, row, data, place, name, rounds, select):
+    values = tp.read(data / name).values
+    values = (values if torch.is_tensor(values) else values.tensor())[:rounds]
+    options = {"select": select, "opening_cost": FILES[name][0]}
+    ours = benchmark.pedantic(lambda: tp.simulate(values.to(place), backend="triton", **options))
+    cost, theirs = float(ours.mean_cost), float(tp.simulate(values, backend="numba", **options).mean_cost)
+    row(triton=cost, cpu=theirs, ratio=f"{cost / theirs:.5f}", backend=ours.backend)
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("n", [16, 32, 128])
+def test_speed_of_the_device(race, row, device, n, case):
+    """Rounds a second over all instances, streams included. Each side gets a batch that keeps it busy."""
+    sides = [(device, "auto", 8192, 1000), (device, "torch", 1024, 10), ("cpu", "numba", 64, 200)]
+    if device.type != "cuda":  # a rehearsal
+        sides = [(where, backend, 4, 4) for where, backend, *_ in sides]
+
+    def runner(where, backend, instances, rounds):
+        stream = tp.streams.correlated(n, rounds, instances=instances, cover=True, device=where)
+        return lambda: tp.simulate(stream, backend=backend, checkpoints=4, **CASES[case])
+
+    seconds, (result, *_) = race(*(runner(*side) for side in sides), rounds=2)
+    ours, plain, cpu = (
+        instances * rounds / taken for (*_, instances, rounds), taken in zip(sides, seconds, strict=True)
+    )
+    row(
+        rounds_a_second=round(ours),
+        over_torch_there=ours / plain,
+        over_the_cpu_kernels=ours / cpu,
+        backend=result.backend,
+    )
