@@ -9,6 +9,8 @@ import pytest
 import stand_in
 import torch
 
+import torchpandora as tp
+
 ROWS = []
 
 
@@ -73,6 +75,7 @@ def pytest_terminal_summary(terminalreporter, config):
         f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}, beside " if device.type == "cuda" else ""
     )
     installed = {found.name.lower(): found.version for found in importlib.metadata.distributions()}
+    installed["torchpandora"] = tp.__version__
     versions = ", ".join(
         f"{name} {installed[name]}" for name in ("torchpandora", "torch", "triton", "numba") if name in installed
     )

@@ -72,10 +72,12 @@ def test_bandit_on_groceries(benchmark, row, data):
     row(auto=auto, papers_schedule=paper)
 
 
-def test_adversary(benchmark, row):
-    stream = tp.streams.adversarial(64, 5000, useful=16)
+@pytest.mark.parametrize("played", ["auto", "all"])
+@pytest.mark.parametrize("built", ["auto", "all"])
+def test_adversary_by_slots_built_and_played(benchmark, row, built, played):
+    stream = tp.streams.adversarial(64, 5000, useful=16, slots=built)
     row(
         **benchmark.pedantic(
-            lambda: {p: mean_cost(stream, policy=p) for p in ("cumulative", "random", "poisson", "auto")}
+            lambda: {p: mean_cost(stream, policy=p, slots=played) for p in ("cumulative", "random", "poisson", "auto")}
         )
     )

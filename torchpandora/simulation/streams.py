@@ -114,17 +114,17 @@ def switching(n: int, rounds: int, *, period: int = 500, cover: bool = False, **
 
 
 def adversarial(
-    n: int, rounds: int, *, useful: int | None = None, against: str = "cumulative", **common: Any
+    n: int, rounds: int, *, useful: int | None = None, against: str = "cumulative", slots: str = "auto", **common: Any
 ) -> Source:
     """The bad case for the deterministic policy `against`: the last `useful` boxes of its order (n/4) are useful.
 
-    It is made by playing that policy, so it is stored, and is the same for every instance.
+    It is made by playing that policy with these `slots`, so it is stored, and is the same for every instance.
     """
     blank = _Stream(Recipe(n, True), rounds, **common)
     last = max(1, n // 4) if useful is None else whole(useful, "useful")
     if last > n:
         raise ValueError(f"useful is {last}, but there are only {n} boxes")
-    victim = Learner(n, policy=against, dtype=blank.dtype, device=blank.device)
+    victim = Learner(n, policy=against, slots=slots, dtype=blank.dtype, device=blank.device)
     values = torch.full((rounds, n), math.inf, dtype=blank.dtype, device=blank.device)
     for row in values:
         row[victim.strategy.commit(victim.strategy.blank())[0].order.flatten()[-last:].long()] = 0

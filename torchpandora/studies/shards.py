@@ -115,7 +115,8 @@ class Plan:
             source = take(self.tables[index].values.to(self.device, self.dtype)).source
             return Rows(source, torch.arange(horizon, device=self.device) % source.shape[-2])
         common = {"instances": max(self.config["seeds"]) + 1, "dtype": self.dtype, "device": self.device}
-        return getattr(streams, entry["stream"])(n, horizon, **entry["parameters"], **common)
+        common |= {"slots": self.config["slots"]} if entry["stream"] == "adversarial" else {}
+        return getattr(streams, entry["stream"])(n, horizon, **common | entry["parameters"])
 
     def _problem(self, setting: Setting, instances: tuple[tuple[int, int], ...]) -> Problem:
         picks = [

@@ -17,6 +17,11 @@ from .selection import prices
 
 
 @triton.jit
+def _lower(a: tl.tensor, b: tl.tensor) -> Any:
+    return tl.minimum(a, b)
+
+
+@triton.jit
 def opening(
     order: tl.tensor,
     values: tl.tensor,
@@ -26,11 +31,13 @@ def opening(
     groups: tl.tensor,
     n: tl.tensor,
     BLOCK: tl.constexpr,
+    MANY: tl.constexpr = True,
 ) -> Any:
     """The boxes of the order at this address, and after each the price and the cost paid."""
     real = tl.arange(0, BLOCK) < n
     boxes = tl.load(order + tl.arange(0, BLOCK), real, 0)
-    price = prices(tl.load(values + boxes, real, INF), tl.load(parts + boxes), k, groups)
+    seen = tl.load(values + boxes, real, INF)
+    price = prices(seen, tl.load(parts + boxes), k, groups) if MANY else tl.associative_scan(seen, 0, _lower)
     return boxes, price, tl.cumsum(tl.load(costs + boxes), 0)
 
 

@@ -124,7 +124,7 @@ def rounds_kernel(
             store_poisson(time, least, spare, order, stops, n, BOXES)
             if plays > 0:
                 tl.debug_barrier()
-                _boxes, price, paid = opening(order, row, costs, parts, quota, groups, n, BOXES)
+                _boxes, price, paid = opening(order, row, costs, parts, quota, groups, n, BOXES, MANY)
                 store_totals(
                     played + 3 * (here * plays + sample), price, paid, tl.load(stops + box, box < n, INF), n, BOXES
                 )

@@ -30,7 +30,8 @@ def _fit(useful: Tensor, needs: Tensor, costs: Tensor, depth: int, greed: Greed)
         missing = missing - useful.gather(-1, box[:, None].expand(-1, useful.shape[1], 1))[..., 0]
 
 
-@operation(stepwise=True, trial=Trial(lambda window, greed: (small_window(window), greed)))
+# The trial breaks ties by more than rounding errors can.
+@operation(stepwise=True, trial=Trial(lambda window, greed: (small_window(window), greed._replace(tilt=3.1e-6))))
 def fit_greedy(window: Window, greed: Greed) -> Tensor:
     """Orders [instances, fits, boxes]. See `Greedy`."""
     orders = []
