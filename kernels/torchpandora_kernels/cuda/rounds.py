@@ -1,18 +1,21 @@
 """Whole stretches of FTRL rounds in one launch, one instance to a program. Twin of `torchpandora.learners.leader`.
 
 Work on the matrix is spread so that each thread has a patch of it; work on a box, such as a search along its
-slots, so that each has a box. Running sums pass from the first to the second through scratch memory.
+slots, so that each has a box. All that passes between the two, or from round to round, goes through scratch memory,
+so that few registers are held at any time.
 """
 
 import math
 from collections.abc import Hashable
+from typing import Any
 
+import triton
 import triton.language as tl
 
 from ..arguments import Followed, Leader, Settings, Stretch, Wanted, offer
 from ..constants import warm_sweeps
 from . import kinds
-from .known import BEND, DROP, GENTLE, INF, ROUNDING, SPAN, TIME, WIDTH
+from .known import BEND, DROP, GENTLE, INF, ROUNDING, SPAN, TIME, TINY, WIDTH
 from .launch import Shape, fits_on_chip, kernel, launch, matrix_shape, quota_arguments
 from .play import opening, store_totals
 from .projection import cells, copy_matrix, far_out, solve
@@ -20,6 +23,42 @@ from .relaxations import one_box_level, relax_quota
 from .rounding import arrival_times, store_cumulative, store_phased, store_poisson
 from .selection import basis
 from .vectors import derive
+
+
+@triton.jit
+def _places(scratch: tl.tensor, BOXES: tl.constexpr, SLOTS: tl.constexpr) -> Any:
+    """In an instance's scratch: the logits, x, X, the Poisson rates, the timeline, a and c, and two spare vectors."""
+    size: tl.constexpr = BOXES * SLOTS
+    table = scratch + 4 * size
+    scales = table + 5 * SLOTS
+    return scratch, scratch + size, scratch + 2 * size, scratch + 3 * size, table, scales, scales + BOXES + SLOTS
+
+
+@triton.jit
+def _publish(
+    scratch: tl.tensor,
+    matrix: tl.tensor,
+    a: tl.tensor,
+    c: tl.tensor,
+    cost: tl.tensor,
+    BOXES: tl.constexpr,
+    SLOTS: tl.constexpr,
+) -> None:
+    """Store the scalings of exp L, and from them x and its running sums."""
+    _logits, held, mass, rate, table, scales, _spare = _places(scratch, BOXES, SLOTS)
+    slot, grid, x = (
+        tl.arange(0, SLOTS),
+        cells(BOXES, SLOTS),
+        matrix * (a / tl.maximum(cost, TINY))[:, None] * c[None, :],
+    )
+    so_far, spans, bends = tl.cumsum(x, 1), tl.load(table + SPAN * SLOTS + slot), tl.load(table + BEND * SLOTS + slot)
+    tl.debug_barrier()
+    tl.store(scales + tl.arange(0, BOXES), a)
+    tl.store(scales + BOXES + slot, c)
+    tl.store(held + grid, x)
+    tl.store(mass + grid, so_far)
+    tl.store(rate + grid, tl.cumsum((so_far - x) * spans[None, :] + x * bends[None, :], 1))
+    tl.debug_barrier()
 
 
 @kernel
@@ -71,52 +110,24 @@ def rounds_kernel(
     SLOTS: tl.constexpr,
 ) -> None:
     real: tl.constexpr = values.dtype.element_ty
-    instance, box, slot, grid = (
-        tl.program_id(0).to(tl.int64),
-        tl.arange(0, BOXES),
-        tl.arange(0, SLOTS),
-        cells(BOXES, SLOTS),
-    )
-    store = scratch + instance * (4 * BOXES * SLOTS + 2 * BOXES + 5 * SLOTS)
-    mass, rate, held, spare = (
-        store + BOXES * SLOTS,
-        store + 2 * BOXES * SLOTS,
-        store + 3 * BOXES * SLOTS,
-        store + 4 * BOXES * SLOTS,
-    )
-    table, scales = spare + 2 * BOXES, scalings + instance * (slots + n)
-    times = table + TIME * SLOTS
+    instance, box, slot = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), tl.arange(0, SLOTS)
+    own, stored = scratch + instance * (4 * BOXES * SLOTS + 3 * BOXES + 6 * SLOTS), scalings + instance * (slots + n)
+    store, held, mass, rate, table, scales, spare = _places(own, BOXES, SLOTS)
+    times, grid = table + TIME * SLOTS, cells(BOXES, SLOTS)
     for j in tl.static_range(5):
         tl.store(
             table + j * SLOTS + slot, tl.load(timeline + j * slots + slot, slot < slots, INF if j == TIME else 0.0)
         )
     copy_matrix(store, logits + instance * n * slots, n, slots, True, BOXES, SLOTS)
-    heights, widths = tl.load(costs + box, box < n, 0.0), tl.load(table + WIDTH * SLOTS + slot)
-    per_cost = 1 / tl.load(costs + box, box < n, 1.0)
-    a, c = tl.load(scales + slots + box, box < n, 0.0), tl.load(scales + slot, slot < slots, 1.0)
+    first_a, first_c = tl.load(stored + slots + box, box < n, 0.0), tl.load(stored + slot, slot < slots, 1.0)
+    _publish(own, tl.exp(tl.load(store + grid)), first_a, first_c, tl.load(costs + box, box < n, 0.0), BOXES, SLOTS)
     step, energy = tl.load(pace + 2 * instance), tl.load(pace + 2 * instance + 1)
     least, total = tl.full([], least_cost, real), tl.full([], total_cost, real)
-    own_key, x = (
-        derive(tl.load(keys + instance), ROUNDING),
-        tl.exp(tl.load(store + grid)) * (a * per_cost)[:, None] * c[None, :],
-    )
-    moved = rounds > 0
+    own_key, moved = derive(tl.load(keys + instance), ROUNDING), rounds > 0
 
     for r in range(rounds):
         here, key = instance * rounds + r, derive(own_key, start + r)
         row, quota = values + here * n, k + here * stride
-        if moved:
-            so_far = tl.cumsum(x, 1)
-            rise = (so_far - x) * tl.load(table + SPAN * SLOTS + slot)[None, :] + x * tl.load(
-                table + BEND * SLOTS + slot
-            )[None, :]
-            tl.debug_barrier()
-            tl.store(mass + grid, so_far)
-            tl.store(rate + grid, tl.cumsum(rise, 1))
-            if MANY or keep_x != 0:
-                tl.store(held + grid, x)
-            tl.debug_barrier()
-
         for sample in range(tl.maximum(plays, plans)):
             order = tl.where(plans > 0, orders + (here * plans + sample) * n, spare_orders + instance * n)
             stops = tl.where(plans > 0, limits + (here * plans + sample) * n, spare + BOXES)
@@ -143,12 +154,7 @@ def rounds_kernel(
         if keep_x != 0:
             copy_matrix(held, path + here * n * slots, n, slots, False, BOXES, SLOTS)
 
-        value, error, residual, sweeps = (
-            tl.zeros([], real),
-            tl.zeros([], real),
-            tl.zeros([], real),
-            tl.zeros([], tl.int32),
-        )
+        error, residual, sweeps = tl.zeros([], real), tl.zeros([], real), tl.zeros([], tl.int32)
         shown = tl.load(row + box, box < n, INF)
         if MANY:
             labels = tl.load(parts + box, box < n, -1)
@@ -171,31 +177,34 @@ def rounds_kernel(
                 excess = tl.minimum(shown - value, total)
                 level = one_box_level(mass, times, excess, plain, slots, BOXES, SLOTS)
                 gain = tl.maximum((level - excess)[:, None] - tl.load(times + slot)[None, :], 0.0)
+                x = tl.load(held + grid)
                 value, top = value + (level - tl.sum(x * gain)), level - tl.load(times)
 
-            weight, rise = tl.load(weights + here), gain * per_cost[:, None]
+            cost = tl.load(costs + box, box < n, 0.0)
+            weight, rise = tl.load(weights + here), gain * (1 / tl.maximum(cost, TINY))[:, None]
             energy += weight * weight * tl.maximum(tl.sum(x * gain * rise), top * top / total)
             target = tl.full([], boost, real) / tl.sqrt(energy)
             following = tl.where((target > 0) & (target < step * DROP), target, step)
             # The gain goes in at the old step size; a fall of the step then shrinks it with the rest.
             tl.store(store + grid, tl.load(store + grid) + (step * weight) * rise)
-            jump = step * weight * top / least
+            a, c = tl.load(scales + box), tl.load(scales + BOXES + slot)
+            widths, jump = tl.load(table + WIDTH * SLOTS + slot), step * weight * top / least
             folded = (following < step) | (jump > GENTLE)
             if (jump > 1) | ((start + r) % 8 == 0):
                 folded |= far_out(a) | far_out(c)
             scale, step = tl.where(folded, following / step, 0.0), following
             matrix, a, c, residual, sweeps = solve(
-                store + grid, a, c, heights, widths, scale, tl.full([], tol, real), tl.minimum(warm, budget), budget
+                store + grid, a, c, cost, widths, scale, tl.full([], tol, real), tl.minimum(warm, budget), budget
             )
-            x = matrix * (a * per_cost)[:, None] * c[None, :]
+            _publish(own, matrix, a, c, cost, BOXES, SLOTS)
         tl.store(report + 4 * here, value)
         tl.store(report + 4 * here + 1, error)
         tl.store(report + 4 * here + 2, sweeps.to(real))
         tl.store(report + 4 * here + 3, residual)
 
     copy_matrix(store, logits + instance * n * slots, n, slots, False, BOXES, SLOTS)
-    tl.store(scales + slot, c, slot < slots)
-    tl.store(scales + slots + box, a, box < n)
+    tl.store(stored + slot, tl.load(scales + BOXES + slot), slot < slots)
+    tl.store(stored + slots + box, tl.load(scales + box), box < n)
     tl.store(pace + 2 * instance, step)
     tl.store(pace + 2 * instance + 1, energy)
 
@@ -225,7 +234,7 @@ def follow_leader(state: Leader, stretch: Stretch, settings: Settings, wanted: W
     (instances, n, slots), (_, boxes, columns) = state.logits.shape, shape.sizes
     gates = line.costs if wanted.gates is None else wanted.gates
     inputs = values, stretch.weight.contiguous(), stretch.keys, line.costs, line.delays, line.slots, gates
-    room = values.new_empty(instances, 4 * boxes * columns + 2 * boxes + 5 * columns), out.order.new_empty(instances, n)
+    room = values.new_empty(instances, 4 * boxes * columns + 3 * boxes + 6 * columns), out.order.new_empty(instances, n)
     boost = settings.boost * math.sqrt(line.edges[-1] * math.log(n))
     numbers = line.least, line.edges[-1], line.tilt, boost, settings.tol, settings.gap
     budgets = int(line.plain), warm_sweeps(n), settings.sweeps, settings.iterations

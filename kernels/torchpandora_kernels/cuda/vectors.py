@@ -35,7 +35,7 @@ def ranks(keys: tl.tensor, scratch: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr
     TILE: tl.constexpr = 16 if BLOCK == 16 else 32
     ahead, others = tl.zeros([BLOCK, TILE], tl.int32), scratch + tl.arange(0, TILE)[None, :] + 0 * index[:, None]
     # Read back, so that the layout of the tile does not spread to the work that made the keys.
-    own = tl.load(scratch + index[:, None] + 0 * tl.arange(0, TILE)[None, :])
+    own = tl.load(scratch + index)[:, None]
     for start in range(0, n, TILE):
         ahead += tl.where(tl.load(others + start) < own, 1, 0)
     place = tl.sum(ahead, 1)
