@@ -27,7 +27,7 @@ def cells(BOXES: tl.constexpr, SLOTS: tl.constexpr) -> Any:
 
 
 @triton.jit
-def copy_matrix(
+def _copy_matrix(
     padded: tl.tensor,
     plain: tl.tensor,
     n: tl.tensor,
@@ -203,7 +203,7 @@ def project_kernel(
 ) -> None:
     instance, box, slot = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), tl.arange(0, SLOTS)
     own = scratch + instance * (BOXES * SLOTS)
-    copy_matrix(own, logits + instance * n * slots, n, slots, True, BOXES, SLOTS)
+    _copy_matrix(own, logits + instance * n * slots, n, slots, True, BOXES, SLOTS)
     heights = tl.load(rows + instance * own_sums * n + box, box < n, 0.0)
     widths = tl.load(columns + instance * own_sums * slots + slot, slot < slots, 0.0)
     one, store = tl.full([], 1, heights.dtype), own + cells(BOXES, SLOTS)
@@ -211,7 +211,7 @@ def project_kernel(
     matrix, a, c, error, used = solve(store, a, c, heights, widths, one, wanted, tl.zeros([], tl.int32), budget)
     tl.debug_barrier()
     tl.store(store, matrix * a[:, None] * c[None, :])
-    copy_matrix(own, x + instance * n * slots, n, slots, False, BOXES, SLOTS)
+    _copy_matrix(own, x + instance * n * slots, n, slots, False, BOXES, SLOTS)
     tl.store(residual + instance, error)
     tl.store(sweeps + instance, used.to(tl.int64))
 

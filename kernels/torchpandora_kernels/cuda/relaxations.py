@@ -81,6 +81,7 @@ def relax_quota(
     x: tl.tensor,
     mass: tl.tensor,
     gain: tl.tensor,
+    cuts: tl.tensor,
     times: tl.tensor,
     values: tl.tensor,
     chosen: tl.tensor,
@@ -95,18 +96,20 @@ def relax_quota(
     BOXES: tl.constexpr,
     SLOTS: tl.constexpr,
 ) -> Any:
-    """The value above the cheapest price, and its gap. x, mass and gain are matrices in scratch memory."""
+    """The value above the cheapest price, and its gap. The first four are matrices in scratch memory."""
     slot, grid = tl.arange(0, SLOTS), cells(BOXES, SLOTS)
     waits = tl.load(times + slot + 1, slot + 1 < slots, 0.0) - tl.load(times + slot, slot + 1 < slots, 0.0)
     cost = tl.where(parts >= 0, tl.minimum(tl.maximum(values - dearest, -far), far), far)
     start = tl.load(times + slots - 1) - tl.sum(tl.where(chosen, cost, 0.0), 0)
     w = (chosen | ((values == 0) & (parts >= 0))).to(cost.dtype)
-    alpha, beta, upper, lower = tl.zeros([BOXES, SLOTS], cost.dtype), 0 * far, far + INF, far - INF
+    beta, upper, lower = 0 * far, far + INF, far - INF
     step = tl.zeros([], tl.int32)
     while step < budget:
         rate = 4 / (step + 4).to(cost.dtype)
         y, cut = _cuts(tl.minimum(tl.load(mass + grid), w[:, None]), parts, k, groups, SLOTS)
+        alpha = tl.load(cuts + grid, step > 0, 0.0)
         alpha += rate * (cut * waits[None, :] - alpha)
+        tl.store(cuts + grid, alpha)
         beta += rate * (tl.sum(tl.where(y >= 1, waits, 0.0), 0) - beta)
         worth = tl.cumsum(alpha, 1, reverse=True) - cost[:, None]
         value, bound = start - tl.sum(y * waits, 0) + tl.sum(cost * w, 0), start - beta
@@ -122,7 +125,7 @@ def relax_quota(
         if bound > lower:
             lower = bound
             tl.store(gain + grid, worth)
+        tl.debug_barrier()
         w += (reply - w) * (4 / (step + 5).to(cost.dtype))
         step = tl.where(upper - lower <= gap * upper, budget, step + 1)
-    tl.debug_barrier()
     return upper, tl.maximum(upper - lower, 0.0)

@@ -7,18 +7,20 @@ so that few registers are held at any time.
 
 import math
 from collections.abc import Hashable
+from itertools import accumulate
 from typing import Any
 
 import triton
 import triton.language as tl
 
+from .. import constants
 from ..arguments import Followed, Leader, Settings, Stretch, Wanted, offer
 from ..constants import warm_sweeps
 from . import kinds
 from .known import BEND, DROP, GENTLE, INF, ROUNDING, SPAN, TIME, TINY, WIDTH
 from .launch import Shape, fits_on_chip, kernel, launch, matrix_shape, quota_arguments
 from .play import opening, store_totals
-from .projection import cells, copy_matrix, far_out, solve
+from .projection import cells, far_out, solve
 from .relaxations import one_box_level, relax_quota
 from .rounding import arrival_times, store_cumulative, store_phased, store_poisson
 from .selection import basis
@@ -27,7 +29,7 @@ from .vectors import derive
 
 @triton.jit
 def _places(scratch: tl.tensor, BOXES: tl.constexpr, SLOTS: tl.constexpr) -> Any:
-    """In an instance's scratch: the logits, x, X, the Poisson rates, the timeline, a and c, and two spare vectors."""
+    """In an instance's scratch: the logits, x, X, the Poisson rates, the timeline, a and c, and room to spare."""
     size: tl.constexpr = BOXES * SLOTS
     table = scratch + 4 * size
     scales = table + 5 * SLOTS
@@ -68,14 +70,11 @@ def rounds_kernel(
     keys: kinds.Longs,
     costs: kinds.Reals,
     delays: kinds.Reals,
-    timeline: kinds.Reals,
     gates: kinds.Reals,
     parts: kinds.Ints,
     k: kinds.Ints,
     groups: tl.int32,
     stride: tl.int32,
-    logits: kinds.Reals,
-    scalings: kinds.Reals,
     pace: kinds.Reals,
     report: kinds.Reals,
     played: kinds.Reals,
@@ -83,7 +82,7 @@ def rounds_kernel(
     limits: kinds.Reals,
     cumulative: kinds.Ints,
     phased: kinds.Ints,
-    path: kinds.Reals,
+    path: kinds.Scratch,
     scratch: kinds.Scratch,
     spare_orders: kinds.Ints,
     least_cost: tl.float64,
@@ -111,21 +110,17 @@ def rounds_kernel(
 ) -> None:
     real: tl.constexpr = values.dtype.element_ty
     instance, box, slot = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), tl.arange(0, SLOTS)
-    own, stored = scratch + instance * (4 * BOXES * SLOTS + 3 * BOXES + 6 * SLOTS), scalings + instance * (slots + n)
+    own = scratch + instance * ((4 + MANY) * BOXES * SLOTS + 3 * BOXES + 6 * SLOTS)
     store, held, mass, rate, table, scales, spare = _places(own, BOXES, SLOTS)
     times, grid = table + TIME * SLOTS, cells(BOXES, SLOTS)
-    for j in tl.static_range(5):
-        tl.store(
-            table + j * SLOTS + slot, tl.load(timeline + j * slots + slot, slot < slots, INF if j == TIME else 0.0)
-        )
-    copy_matrix(store, logits + instance * n * slots, n, slots, True, BOXES, SLOTS)
-    first_a, first_c = tl.load(stored + slots + box, box < n, 0.0), tl.load(stored + slot, slot < slots, 1.0)
+    first_a, first_c = tl.load(scales + box), tl.load(scales + BOXES + slot)
     _publish(own, tl.exp(tl.load(store + grid)), first_a, first_c, tl.load(costs + box, box < n, 0.0), BOXES, SLOTS)
     step, energy = tl.load(pace + 2 * instance), tl.load(pace + 2 * instance + 1)
     least, total = tl.full([], least_cost, real), tl.full([], total_cost, real)
     own_key, moved = derive(tl.load(keys + instance), ROUNDING), rounds > 0
 
-    for r in range(rounds):
+    # Hoisted out of this loop, addresses and masks would fill the registers of a larger matrix.
+    for r in tl.range(rounds, disable_licm=BOXES > 16):
         here, key = instance * rounds + r, derive(own_key, start + r)
         row, quota = values + here * n, k + here * stride
         for sample in range(tl.maximum(plays, plans)):
@@ -152,7 +147,7 @@ def rounds_kernel(
                 tl.debug_barrier()
                 tl.store(cumulative + here * n + box, tl.load(cumulative + (here - 1) * n + box, box < n), box < n)
         if keep_x != 0:
-            copy_matrix(held, path + here * n * slots, n, slots, False, BOXES, SLOTS)
+            tl.store(path + here * (BOXES * SLOTS) + grid, tl.load(held + grid))
 
         error, residual, sweeps = tl.zeros([], real), tl.zeros([], real), tl.zeros([], tl.int32)
         shown = tl.load(row + box, box < n, INF)
@@ -168,7 +163,7 @@ def rounds_kernel(
                 # The rates are made again before they are next needed, so the gain can have their place.
                 tl.debug_barrier()
                 above, error = relax_quota(
-                    held, mass, rate, times, shown, chosen, dearest, labels, quota, groups,
+                    held, mass, rate, spare + 2 * BOXES, times, shown, chosen, dearest, labels, quota, groups,
                     total + 1, tl.full([], gap, real), iterations, slots, BOXES, SLOTS,
                 )  # fmt: skip
                 gain, x = tl.load(rate + grid), tl.load(held + grid)
@@ -202,9 +197,6 @@ def rounds_kernel(
         tl.store(report + 4 * here + 2, sweeps.to(real))
         tl.store(report + 4 * here + 3, residual)
 
-    copy_matrix(store, logits + instance * n * slots, n, slots, False, BOXES, SLOTS)
-    tl.store(stored + slot, tl.load(scales + BOXES + slot), slot < slots)
-    tl.store(stored + slots + box, tl.load(scales + box), box < n)
     tl.store(pace + 2 * instance, step)
     tl.store(pace + 2 * instance + 1, energy)
 
@@ -225,33 +217,38 @@ def _variant(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted
 
 @offer(lambda state, stretch, *_: stretch.quotas is not None and fits_on_chip(*stretch.timeline.shape), _variant)
 def follow_leader(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) -> Followed:
-    values, line, shape, out = (
-        stretch.values.contiguous(),
-        stretch.timeline,
-        _shape(stretch),
-        Followed.empty(stretch, wanted),
-    )
-    (instances, n, slots), (_, boxes, columns) = state.logits.shape, shape.sizes
+    values, line, shape = stretch.values.contiguous(), stretch.timeline, _shape(stretch)
+    (instances, n, slots), (many, boxes, columns) = state.logits.shape, shape.sizes
+    out = Followed.empty(stretch, wanted._replace(x=False))
+    out = out._replace(x=values.new_empty(*values.shape[:2], boxes * wanted.x, columns))
+    # The state goes into its padded places, as `_places` lays them out.
+    size = boxes * columns
+    scratch = values.new_empty(instances, (4 + many) * size + 3 * boxes + 6 * columns)
+    logits, _, table, a, c, _ = scratch.tensor_split(list(accumulate([size, 3 * size, 5 * columns, boxes, columns])), 1)
+    logits, table = logits.unflatten(1, (boxes, columns)).fill_(-math.inf), table.unflatten(1, (5, columns)).zero_()
+    table[:, constants.TIME], table[..., :slots] = math.inf, line.slots
+    padded = logits[:, :n, :slots], c.fill_(1)[:, :slots], a.zero_()[:, :n]
+    plain = state.logits, *state.scalings.split((slots, n), 1)
+    for place, part in zip(padded, plain, strict=True):
+        place.copy_(part)
+
     gates = line.costs if wanted.gates is None else wanted.gates
-    inputs = values, stretch.weight.contiguous(), stretch.keys, line.costs, line.delays, line.slots, gates
-    room = values.new_empty(instances, 4 * boxes * columns + 3 * boxes + 6 * columns), out.order.new_empty(instances, n)
+    inputs = (
+        values,
+        stretch.weight.contiguous(),
+        stretch.keys,
+        line.costs,
+        line.delays,
+        gates,
+        *quota_arguments(stretch),
+    )
     boost = settings.boost * math.sqrt(line.edges[-1] * math.log(n))
     numbers = line.least, line.edges[-1], line.tilt, boost, settings.tol, settings.gap
     budgets = int(line.plain), warm_sweeps(n), settings.sweeps, settings.iterations
     switches = (part.shape[2] for part in (out.played, out.order, out.cumulative, out.phased, out.x))
     sizes = stretch.start, values.shape[1], n, slots
-    launch(
-        rounds_kernel,
-        instances,
-        shape,
-        *inputs,
-        *quota_arguments(stretch),
-        *state,
-        *out,
-        *room,
-        *numbers,
-        *budgets,
-        *switches,
-        *sizes,
-    )
-    return out
+    memory = state.pace, *out, scratch, out.order.new_empty(instances, n)
+    launch(rounds_kernel, instances, shape, *inputs, *memory, *numbers, *budgets, *switches, *sizes)
+    for place, part in zip(padded, plain, strict=True):
+        part.copy_(place)
+    return out._replace(x=out.x[..., :n, :slots])
