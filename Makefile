@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 PARITY := -q -m triton tests/kernels/test_parity.py tests/projection
 DEVICE ?= cuda
 
-.PHONY: run test slow lint bench gpu
+.PHONY: run test slow architectures lint bench gpu
 
 run: .venv/installed
 	$(BIN)/torchpandora run --example
@@ -14,14 +14,17 @@ run: .venv/installed
 test: .venv/installed-test
 	$(PYTEST)
 
-# The slow tests, then the Triton kernels as compiled for other GPUs, and with the warps in the other order.
+# The slow tests, then the Triton kernels with the warps in the other order, and in Triton's interpreter.
 slow: .venv/installed-test
 	$(PYTEST) -q -m slow
 	$(PYTEST) $(PARITY) --sm 80 --backwards
+	$(PYTEST) -q -m triton tests/kernels/test_parity.py -k "the_default_policy and 19" --interpreter
+
+# The Triton kernels as compiled for other GPUs: about five minutes each, so run it after changing a kernel.
+architectures: .venv/installed-test
 	$(PYTEST) $(PARITY) --sm 75
 	$(PYTEST) $(PARITY) --sm 86 --backwards
 	$(PYTEST) $(PARITY) --sm 90
-	$(PYTEST) -q -m triton tests/kernels/test_parity.py -k "the_default_policy and 19" --interpreter
 
 # On a real GPU: the parity tests, then a table of timings and counts.
 gpu: .venv/installed-test
