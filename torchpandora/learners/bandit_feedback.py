@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Outcome, Plan
 
-from ..problem.randomness import Purpose, derive
 from ..problem.stretch import Stretch
 from .exploration import Coins, Intervals, paper_interval
 from .full_feedback import FullFeedback
+from .proposer import Proposer
 from .record import Played
 from .strategy import hidden_unless
 
@@ -24,11 +24,20 @@ def _part(plan: Plan, some: slice) -> Plan:
     return Plan(*plan[:3], np.arange(some.start, some.stop) if plan.rows is None else plan.rows[some])
 
 
+def _blocks(stretch: Stretch, listeners: list[Proposer]) -> Iterator[slice]:
+    """The pieces of a stretch within which no listener changes its mind."""
+    start = stretch.start
+    while start < stretch.numbers.stop:
+        stop = int(min([stretch.numbers.stop, *(listener.pause(start) for listener in listeners)]))
+        yield slice(start - stretch.start, stop - stretch.start)
+        start = stop
+
+
 class BanditFeedback(FullFeedback):
     """Proposers and the mixture are shown the explored rounds. Those that listen hear of every box opened."""
 
     def run(self, stretch: Stretch, reveal: bool) -> Played:
-        weight = stretch.weight if reveal else self.exploration(stretch)
+        weight = stretch.weight if reveal else self.schedule.weights(stretch)
         explored = weight > 0
         shown = hidden_unless(explored, weight, stretch)
         # Which rounds explore depends on the seed alone, so most proposers can plan the whole stretch at once.
@@ -37,7 +46,7 @@ class BanditFeedback(FullFeedback):
         listeners = [entry.proposer for entry in self.entries if entry.proposer.listens]
         real = dataclasses.replace(stretch, trace=stretch.trace or bool(listeners))
         outcomes, picks = [], []
-        for some in self._blocks(stretch):
+        for some in _blocks(stretch, listeners):
             seen, played, plans = shown.part(some), real.part(some), []
             for entry, early in zip(self.entries, ahead, strict=True):
                 plans += [_part(plan, some) for plan in early.plans] if early else self.propose(entry, seen).plans
@@ -49,14 +58,6 @@ class BanditFeedback(FullFeedback):
             picks += [choice.picks] if choice else []
         outcome = Outcome(*(torch.cat(parts, 1) for parts in zip(*outcomes, strict=True)))
         return Played(outcome, torch.cat(picks, 1) if picks else None, ahead[0] and ahead[0].report, explored)
-
-    def _blocks(self, stretch: Stretch) -> Iterator[slice]:
-        """The pieces of a stretch within which no listener changes its mind."""
-        listeners, start = [entry.proposer for entry in self.entries if entry.proposer.listens], stretch.start
-        while start < stretch.numbers.stop:
-            stop = int(min([stretch.numbers.stop, *(listener.pause(start) for listener in listeners)]))
-            yield slice(start - stretch.start, stop - stretch.start)
-            start = stop
 
     @functools.cached_property
     def schedule(self) -> Coins | Intervals:
@@ -70,10 +71,6 @@ class BanditFeedback(FullFeedback):
         horizon = self.options.horizon
         return self.options.interval or (paper_interval(self.constraint.n, horizon) if horizon else None)
 
-    def exploration(self, stretch: Stretch) -> Tensor:
-        """[instances, rounds]: the weight of each round that explores, and 0 elsewhere."""
-        return self.schedule.weights(derive(stretch.keys, Purpose.EXPLORATION), stretch.numbers, stretch.values.dtype)
-
     def updates(self, rounds: int) -> float:
         return rounds / (self._interval() or 1)
 
@@ -81,7 +78,7 @@ class BanditFeedback(FullFeedback):
         return self.schedule.margin(rounds)
 
     def commit(self, blank: Stretch) -> tuple[Plan, Tensor]:
-        return super().commit(blank)[0], self.exploration(blank) > 0
+        return super().commit(blank)[0], self.schedule.weights(blank) > 0
 
     def pause(self) -> float:
         return min([math.inf, *(e.proposer.pause(self.rounds) for e in self.entries if not e.proposer.listens)])

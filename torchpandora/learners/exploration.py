@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 
 from ..problem import host
-from ..problem.randomness import derive, unit
+from ..problem.randomness import Purpose, derive, unit
+from ..problem.stretch import Stretch
 
 
 def paper_interval(n: int, horizon: int) -> int:
     """The interval of the paper's bandit theorem, (n / (2L + sqrt(ln n)))^(2/3) T^(1/3), with L = n."""
     return max(1, round((n / (2 * n + math.sqrt(math.log(n)))) ** (2 / 3) * horizon ** (1 / 3)))
+
+
+def _draws(stretch: Stretch, counters: Tensor) -> Tensor:
+    return derive(derive(stretch.keys, Purpose.EXPLORATION)[:, None], counters)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,17 +28,17 @@ class Intervals:
     n: int
     length: int | None
 
-    def weights(self, keys: Tensor, rounds: range, dtype: torch.dtype) -> Tensor:
+    def weights(self, stretch: Stretch) -> Tensor:
         """[instances, rounds]: 0 in an ordinary round, else the round's weight in the learner's sums."""
         rows = []
-        for t in rounds:
+        for t in stretch.numbers:
             epoch = 0 if self.length else 1 << t.bit_length() >> 1
             length = self.length or paper_interval(self.n, max(1, 2 * epoch))
             first = t - (t - epoch) % length
             size = self.length or min(length, max(1, 2 * epoch) - first)
             rows.append((first, t - first, size, 1 if self.length else size))
-        starts, offset, sizes, weight = host.send(np.array(rows), keys.device).T
-        return (((derive(keys[:, None], starts) >> 1) % sizes == offset) * weight).to(dtype)
+        starts, offset, sizes, weight = host.send(np.array(rows), stretch.keys.device).T
+        return (((_draws(stretch, starts) >> 1) % sizes == offset) * weight).to(stretch.values.dtype)
 
     def margin(self, rounds: range) -> list[float]:
         return [1.0] * len(rounds)
@@ -46,10 +51,11 @@ class Coins:
     first: float
     power: float
 
-    def weights(self, keys: Tensor, rounds: range, dtype: torch.dtype) -> Tensor:
-        weight = host.send(np.array([(t + 1) ** self.power for t in rounds]), keys.device, dtype)
-        numbers = torch.arange(rounds.start, rounds.stop, device=keys.device)
-        return weight * (unit(derive(keys[:, None], numbers), dtype) * weight < self.first)
+    def weights(self, stretch: Stretch) -> Tensor:
+        rounds, device, dtype = stretch.numbers, stretch.keys.device, stretch.values.dtype
+        weight = host.send(np.array([(t + 1) ** self.power for t in rounds]), device, dtype)
+        numbers = torch.arange(rounds.start, rounds.stop, device=device)
+        return weight * (unit(_draws(stretch, numbers), dtype) * weight < self.first)
 
     def margin(self, rounds: range) -> list[float]:
         """The standard deviation of the summed weights so far: the size of a lead that is only noise."""

@@ -149,7 +149,7 @@ def _pivot(lp: _Simplex, rows: int, slack: int, profit: float, columns: int) -> 
 def relax_configurations(
     span: Span, work: Work, times: Pointer, values: Pointer, gap: float, budget: int, gain: Pointer, spare: Pointer
 ) -> tuple[float, float, int]:
-    """As `relax_one_box`."""
+    """See `relaxations.relax`."""
     n, size, early, memory, last = work.n, work.size, work.slots - 1, as_double(spare), 1.0 * times[work.slots - 1]
     costs, tariff, weights, boxes = memory, at(memory, size), at(memory, 2 * size), as_whole(at(memory, 3 * size))
     basis, sorting = as_whole(at(memory, 4 * size)), at(memory, 5 * size)

@@ -160,7 +160,10 @@ def relax_quota(
     gap: float,
     budget: int,
 ) -> tuple[float, float, int]:
-    """As `relax_one_box`. A box `far` above the k-th value is never used. `membership` and `quotas` are integers."""
+    """See `relaxations.relax`. A box `far` above the k-th value is never used.
+
+    `membership` and `quotas` are integers.
+    """
     matrix, u, v, n, slots, size = work.matrix, work.u, work.share, work.n, work.slots, work.size
     reply, levels, cost, w = spare, at(spare, size), at(spare, 4 * size), at(spare, 5 * size)
     labels, surcharges, mass = at(spare, 6 * size), at(spare, 7 * size), at(spare, 8 * size)

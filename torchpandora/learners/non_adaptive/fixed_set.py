@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Plan
 
 from ...problem.constraints import Constraint
-from ...problem.randomness import Purpose, derive
+from ...problem.randomness import Purpose
 from ...problem.stretch import Stretch
 from ...rounding.fixed_set import fixed_set
 from ...stopping.play import paid_for
@@ -33,21 +33,18 @@ class FixedSet(Strategy):
 
     def run(self, stretch: Stretch, reveal: bool) -> Played:
         # Even rounds that are revealed are sampled, since the program grows with each one that it keeps.
-        weight = self._exploration(stretch)
+        weight = self.schedule.weights(stretch)
         explored = weight > 0
         x = stretch.backend.run(learn_sets, self.chosen, hidden_unless(explored, weight, stretch))
         outcome = self.outcome(stretch, [self._rounded(x, stretch)], None, explored)
         failed = stretch.constraint.price(stretch.values.where(x > 0, math.inf)).isinf()
         return Played(outcome, explored=explored, mistakes=failed & ~explored & outcome.totals[:, :, 0, 0].isfinite())
 
-    def _exploration(self, stretch: Stretch) -> Tensor:
-        return self.schedule.weights(derive(stretch.keys, Purpose.EXPLORATION), stretch.numbers, stretch.values.dtype)
-
     def _rounded(self, x: Tensor, stretch: Stretch) -> Plan:
         return Plan(fixed_set(x, stretch.sample_keys(Purpose.ROUNDING), not stretch.constraint.one_box).order.int())
 
     def commit(self, blank: Stretch) -> tuple[Plan, Tensor]:
-        return self._rounded(self.chosen.x[:, None], blank), self._exploration(blank) > 0
+        return self._rounded(self.chosen.x[:, None], blank), self.schedule.weights(blank) > 0
 
     def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
         order = self.chosen.x.argsort(dim=-1, descending=True, stable=True)
