@@ -20,11 +20,11 @@ slow: .venv/installed-test
 	$(PYTEST) $(PARITY) --sm 80 --backwards
 	$(PYTEST) -q -m triton tests/kernels/test_parity.py -k "the_default_policy and 19" --interpreter
 
-# The Triton kernels as compiled for other GPUs: about five minutes each, so run it after changing a kernel.
+# Every Triton test, as compiled for other GPUs. It is too long for CI: run it after changing a kernel.
 architectures: .venv/installed-test
-	$(PYTEST) $(PARITY) --sm 75
-	$(PYTEST) $(PARITY) --sm 86 --backwards
-	$(PYTEST) $(PARITY) --sm 90
+	$(PYTEST) -q -m triton --sm 75
+	$(PYTEST) -q -m triton --sm 86 --backwards
+	$(PYTEST) -q -m triton --sm 90
 
 # On a real GPU: the parity tests, then a table of timings and counts.
 gpu: .venv/installed-test

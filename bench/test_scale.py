@@ -65,13 +65,14 @@ def test_memory_of_large_runs(benchmark, row, instances, rounds, n, policy):
     row(peak_mib=peak, seconds=seconds)
 
 
+@pytest.mark.parametrize("field", ["order", "hindsight"])
 @pytest.mark.parametrize("kind", ["values", "baskets"])
-def test_ten_times_the_boxes(benchmark, row, kind):
-    """The default policy on 200 rounds, with its order and its hindsight."""
+def test_ten_times_the_boxes(benchmark, row, kind, field):
+    """The default policy on 200 rounds, up to this field. Hindsight's capped work hides the rounds' growth."""
 
     def run(n):
         made = f"tp.streams.correlated({n}, 200)" if kind == "values" else f"tp.Baskets({sparse_baskets(n, 200)}, {n})"
-        use = "result = tp.simulate({}); result.order, result.hindsight"
+        use = "result = tp.simulate({}); result.order, result." + field
         return measure(use.format("values"), f"values = {made}; " + use.format("tp.streams.correlated(300, 4)"))
 
     small, large = benchmark.pedantic(lambda: [run(1000), run(10_000)])
