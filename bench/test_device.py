@@ -11,6 +11,7 @@ from inputs import FILES
 import torchpandora as tp
 from torchpandora.learners.build import strategy_for
 from torchpandora.learners.options import Options
+from torchpandora.problem.intake import take
 from torchpandora.simulation.problem import Problem
 from torchpandora.simulation.run import Run, group_size
 
@@ -40,7 +41,7 @@ def test_per_round_with_32_boxes_and_4096_rounds(benchmark, row, place, case):
 def test_instances_at_once_in_40_gb(benchmark, row, place, case):
     options = dict(CASES[case])
     stream = tp.streams.correlated(32, 10_000, instances=10**6, device=place)
-    problem = Problem.of(stream, options.pop("select", 1), None, False, 0)
+    problem = Problem.of(take(stream, options.pop("select", 1)))
     probe = strategy_for(Options(**options), problem.largest, problem.group(0, 1).keys, torch.float32, "triton")
     row(instances=benchmark.pedantic(group_size, (probe, problem, Run("triton"), 40e9)))
 

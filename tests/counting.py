@@ -46,6 +46,16 @@ def count(run):
     return counts.launches, counts.waits, result
 
 
+def every_extra(n, rounds, device):
+    """Costs that vary, absent boxes and advice."""
+    costs, there, advice = torch.rand(3, rounds, n, generator=torch.Generator().manual_seed(0)).to(device)
+    return {
+        "opening_cost": costs * torch.arange(1, n + 1, device=device) / 8,
+        "available": there < 0.9,
+        "advice": advice,
+    }
+
+
 def peak_bytes(run):
     """The most that the tensors made by `run()` hold at one time."""
     alive, peak = {}, 0

@@ -8,7 +8,7 @@ import torchpandora as tp
 from torchpandora.learners.orders.ftrl import round_with
 from torchpandora.problem.constraints import as_constraint
 from torchpandora.problem.randomness import derive, instance_keys, uniform
-from torchpandora.problem.timeline import positions_of, timeline_for
+from torchpandora.problem.timeline import in_order, positions_of, timeline_for, timeline_of_costs
 from torchpandora.relaxations.dispatch import relax
 from torchpandora.stopping.play import paid_for, settle
 from torchpandora.stopping.ski_rental import ski_rental
@@ -19,10 +19,14 @@ def ratios(rounding, x, values, select=1, samples=2000, seed=0, slots="all"):
     constraint, timeline = as_constraint(select, x.shape[-2]), timeline_for(x.shape[-1], slots, x.dtype, x.device)
     keys = instance_keys(seed, torch.arange(samples)).expand(len(x), -1)
     order, limits = round_with(rounding, pooled(x, timeline), keys, constraint, timeline)[:2]
-    prices, paid = constraint.prices(values[:, None], order.long()), paid_for(order, timeline)
-    limits = ski_rental(prices, uniform(derive(keys, -5), x.shape[-2], x.dtype), paid) if limits is None else limits
+    prices, paid = constraint.prices(values[:, None], order.long()), paid_for(order, timeline.costs)
+    limits = (
+        ski_rental(prices, uniform(derive(keys, -5), x.shape[-2], x.dtype), paid, torch.ones_like(paid))
+        if limits is None
+        else limits
+    )
     relaxed = relax(x, values, constraint, positions_of(x), 0.01)
-    return settle(prices, limits, paid)[..., 0].mean(-1) / (relaxed.value - relaxed.gap)
+    return settle(prices, limits, torch.ones_like(paid))[..., 0].mean(-1) / (relaxed.value - relaxed.gap)
 
 
 def hard_cases(n, useful=1, cover=False):
@@ -59,6 +63,44 @@ def search_worst(rounding, n, select=1, cover=False, slots="all", generations=12
         moved = moved.where(shake[..., 0].abs() < 2, 0.0 if cover else n * shake[..., 1].abs() / 4)
         x, values = torch.cat([x[best], mutants]), torch.cat([values[best], moved])
     return float(ratios(rounding, x, values, select, 3000, generations, slots).nan_to_num(0).max())
+
+
+def search_worst_with_costs(rounding, n, spread, select=1, generations=15, population=24, seed=0):
+    """Evolve (x, values) towards the largest ratio, for costs that differ by up to `spread` times."""
+    generator = torch.Generator().manual_seed(seed)
+    powers = torch.rand(n, generator=generator).double()
+    powers = powers.round() if seed % 2 else powers
+    powers[:2] = torch.tensor([0.0, 1.0])
+    timeline = timeline_of_costs(tuple((spread**powers).tolist()), "auto", torch.float64, torch.device("cpu"))
+    constraint, costs = as_constraint(select, n), timeline.costs
+
+    def scores(logits, values, samples, key):
+        x = tp.sinkhorn(logits, 1e-6, row_sums=costs, column_sums=timeline.widths) / costs[:, None]
+        keys = instance_keys(key, torch.arange(samples)).expand(len(x), -1)
+        order, limits = round_with(rounding, x, keys, constraint, timeline)[:2]
+        prices, charges = constraint.prices(values[:, None], order.long()), in_order(costs, order)
+        if limits is None:
+            limits = ski_rental(prices, uniform(derive(keys, -5), n, x.dtype), charges.cumsum(-1), charges)
+        relaxed = relax(x, values, constraint, timeline, 0.01)
+        return (settle(prices, limits, charges)[..., 0].mean(-1) / (relaxed.value - relaxed.gap)).nan_to_num(0)
+
+    def fresh_values(count):
+        draws = torch.rand(2, count, n, generator=generator, dtype=torch.float64)
+        values = (n * spread ** (draws[0] - 1)).where(draws[1] < 0.5, math.inf)
+        return values.where(draws[1].argsort(-1).argsort(-1) >= constraint.rank, 0)
+
+    # Each starts near an order.
+    turns = torch.rand(4 * population, n, generator=generator).argsort(-1)
+    done = costs[turns].cumsum(-1).gather(-1, turns.argsort(-1))
+    logits, values = -4 * (done[..., None] / timeline.times).log().abs(), fresh_values(4 * population)
+    for generation in range(generations):
+        parents = (best := scores(logits, values, 400, generation).argsort(descending=True)[: population // 3]).repeat(
+            2
+        )
+        shake = torch.randn(len(parents), n, logits.shape[-1] + 2, generator=generator, dtype=torch.float64)
+        moved = (values[parents] * (0.3 * shake[..., 0]).exp()).where(shake[..., 1] < 1.3, fresh_values(len(parents)))
+        logits, values = torch.cat([logits[best], logits[parents] + shake[..., 2:]]), torch.cat([values[best], moved])
+    return float(scores(logits, values, 20_000, generations).max())
 
 
 def exact_ski_rental_cost(prices):

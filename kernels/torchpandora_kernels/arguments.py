@@ -1,9 +1,10 @@
 """What operations take and return. An operation's torch definition and its kernels share these types.
 
-N counts instances and R rounds. Costs and values are in units of the opening cost.
+N counts instances and R rounds. Costs and values are in units of the mean opening cost.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .constants import LEARNED, START, TIME, WIDTH
+from .constants import LEARNED, START, TIME, TOTALS, WIDTH
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -37,19 +38,32 @@ class Timeline:
     """The time that opening every box takes, cut into slots. x_is is the share of box i opened in slot s.
 
     Σ_s x_is = 1 and Σ_i costs_i x_is = widths_s. Box i opened in slot s is done at times_s + delays_i.
+    Instances always share the slots. Each may have costs of its own, with the same sum.
     """
 
-    costs: Tensor  # [boxes]
-    delays: Tensor  # [boxes]: half of each cost above the least
+    costs: Tensor  # [boxes], or [N, boxes]
+    delays: Tensor  # the same: half of each cost above the least
     slots: Tensor  # [5, slots]: rows START to BEND of `constants`
     edges: tuple[float, ...]  # where each slot starts, and where the last ends
-    least: float  # of the costs
-    plain: bool  # every cost and every width is 1, so slots are positions
+    least: float  # no cost is below it
+    even: bool  # every cost is 1
+    plain: bool  # and so is every width, so slots are positions
     tilt: float  # breaks ties between boxes, in mass
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.costs), len(self.edges) - 1
+        return self.costs.shape[-1], len(self.edges) - 1
+
+    @functools.cached_property
+    def table(self) -> Tensor:
+        """The costs as [N or 1, boxes]."""
+        return self.costs.view(-1, self.costs.shape[-1])
+
+    def at(self, instances: Tensor) -> "Timeline":
+        """The timeline of some of the instances."""
+        if self.costs.ndim == 1:
+            return self
+        return dataclasses.replace(self, costs=self.costs[instances], delays=self.delays[instances])
 
     @property
     def starts(self) -> Tensor:
@@ -115,6 +129,8 @@ class Stretch(Protocol):
     @property
     def timeline(self) -> Timeline: ...
     @property
+    def charges(self) -> Tensor: ...  # [boxes], or [N, R, boxes]: what opening really costs, or ABSENT
+    @property
     def quotas(self) -> Quotas | None: ...  # None unless it is k from each part
     @property
     def span(self) -> Span | None: ...
@@ -132,7 +148,7 @@ class Plan(NamedTuple):
     """
 
     order: Tensor  # int32 in a stretch
-    limits: Tensor | None = None  # for stop=OWN. For PLAYED, the outcome [N, R, samples, 3]
+    limits: Tensor | None = None  # for stop=OWN. For PLAYED, the outcome [N, R, samples, TOTALS]
     stop: int = LEARNED
     rows: np.ndarray | None = None  # [R], never falling
 
@@ -150,14 +166,14 @@ class Choice(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    totals: Tensor  # [N, R, samples, 3]: cost, boxes opened, scenario-aware cost
+    totals: Tensor  # [N, R, samples, TOTALS]
     order: Tensor  # [N, R, boxes] int32: the first sample's, if traced; else no boxes
 
     @classmethod
     def empty(cls, stretch: Stretch) -> "Outcome":
         values, (*shape, n) = stretch.values, stretch.values.shape
         order = values.new_empty(*shape, n * stretch.trace, dtype=torch.int32)
-        return cls(values.new_empty(*shape, stretch.samples, 3), order)
+        return cls(values.new_empty(*shape, stretch.samples, TOTALS), order)
 
 
 class Standings(NamedTuple):
@@ -169,9 +185,10 @@ class Standings(NamedTuple):
 
 
 class Hedge(NamedTuple):
-    handicaps: Tensor  # [R, candidates]
+    handicaps: Tensor  # [N or 1, R or 1, candidates]
     lines: Tensor  # [2, LINES]: as `Choice.line`, at scale 1
     rate: float
+    growth: float  # handicaps are multiplied by 1 + growth × the summed mixability gap
 
 
 class Leader(NamedTuple):
@@ -193,7 +210,7 @@ class Settings(NamedTuple):
 class Wanted(NamedTuple):
     """What FTRL makes of each round's x."""
 
-    played: bool = False  # Poisson rounding, played with the balanced stop. Any k boxes only
+    played: bool = False  # Poisson rounding, played with the balanced stop. Any k boxes of equal cost only
     poisson: bool = False  # its order and limits
     cumulative: bool = False
     gates: Tensor | None = None  # [slots]: the paper's rounding in phases, see `rounding.paper.in_phases`
@@ -205,7 +222,7 @@ class Followed(NamedTuple):
     """What FTRL returns for a stretch. A part that was not wanted has no elements."""
 
     report: Tensor  # [N, R, 4]: relaxed cost, its gap, sweeps, residual
-    played: Tensor  # [N, R, samples, 3]
+    played: Tensor  # [N, R, samples, TOTALS]
     order: Tensor  # [N, R, samples, boxes] int32
     limits: Tensor  # [N, R, samples, boxes]
     cumulative: Tensor  # [N, R, 1, boxes] int32
@@ -221,7 +238,7 @@ class Followed(NamedTuple):
 
         return cls(
             room(4),
-            room(samples * wanted.played, 3),
+            room(samples * wanted.played, TOTALS),
             room(samples * wanted.poisson, n, dtype=torch.int32),
             room(samples * wanted.poisson, n),
             room(int(wanted.cumulative), n, dtype=torch.int32),
@@ -247,7 +264,7 @@ class Window(NamedTuple):
     needs: Tensor  # [N, capacity] int32: how many boxes each round selected
     filled: Tensor  # [N, fits] int32
     sizes: tuple[int, ...]  # the most that each fit can have filled, known without waiting
-    costs: Tensor  # [boxes]
+    costs: Tensor  # [N or 1, boxes]
     depth: int  # the places that are chosen one by one; later boxes go by their scores at that point
 
 

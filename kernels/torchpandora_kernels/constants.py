@@ -26,6 +26,10 @@ START, WIDTH, TIME, SPAN, BEND = range(5)
 OWN, LEARNED, BREAK_EVEN, PLAYED = range(4)
 LINES = 32
 
+# What a played round comes to: its cost, the boxes opened, the scenario-aware cost, and what the openings cost.
+TOTALS = 4
+ABSENT = -1.0  # the charge of a box that is not there: it is passed for free, and does not count as opened
+
 # The projection.
 DEPTH = 30.0  # logits of a wider range are solved flattened first
 ROUGH = 0.03  # the tolerance of those flattened stages

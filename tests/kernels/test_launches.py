@@ -2,12 +2,13 @@
 
 import pytest
 import torch
-from counting import count, peak_bytes
+from counting import count, every_extra, peak_bytes
 
 import torchpandora as tp
 from torchpandora import backends
 from torchpandora.learners.build import strategy_for
 from torchpandora.learners.options import Options
+from torchpandora.problem.intake import take
 from torchpandora.simulation import run
 from torchpandora.simulation.problem import Problem
 
@@ -19,9 +20,11 @@ pytestmark = [pytest.mark.slow, pytest.mark.parametrize("backend", ["triton"], i
     [({}, 1, 0.05), ({"select": 3}, 2, 0.05), ({"feedback": "bandit"}, 5, 0.2)],
     ids=["auto", "k", "bandit"],
 )
-def test_launches_and_waits_a_round(backend, device, compiled, monkeypatch, options, launches, waits):
+@pytest.mark.parametrize("extras", [False, True])
+def test_launches_and_waits_a_round(backend, device, compiled, monkeypatch, options, launches, waits, extras):
     monkeypatch.setattr(backends, "_verdicts", {})  # the first-use checks count too
     stream = tp.streams.correlated(32, 4096, cover="select" in options, device=device)
+    options = options | (every_extra(32, 4096, device) if extras else {})
     made, waited, result = count(lambda: tp.simulate(stream, backend=backend, **options))
     assert result.backend == "triton"
     assert made["rounds_kernel"] > 0 < waited
@@ -39,7 +42,7 @@ def test_a_chunk_of_a_stream_is_one_launch(backend, device, compiled):
 
 
 def test_40_gb_hold_8192_instances_at_once(backend, device):
-    problem = Problem.of(tp.streams.correlated(32, 10_000, instances=10**5, device=device), 1, None, False, 0)
+    problem = Problem.of(take(tp.streams.correlated(32, 10_000, instances=10**5, device=device)))
     probe = strategy_for(Options(), problem.largest, problem.group(0, 1).keys, torch.float32, backend)
     assert run.group_size(probe, problem, run.Run(backend), 40e9) >= 8192
 

@@ -9,10 +9,20 @@ from oracles import constraint
 
 import torchpandora as tp
 from torchpandora.backends import Backend
-from torchpandora.learners import history, strategy
-from torchpandora.problem import timeline
+from torchpandora.learners import history
 
-FIELDS = ("cost", "cost_stderr", "opened", "scenario_aware_cost", "relaxed_cost", "x", "limits", "candidate", "orders")
+FIELDS = (
+    "cost",
+    "spent",
+    "cost_stderr",
+    "opened",
+    "scenario_aware_cost",
+    "relaxed_cost",
+    "x",
+    "limits",
+    "candidate",
+    "orders",
+)
 SLOW = pytest.mark.slow
 KERNELS = pytest.mark.parametrize("backend", ["numba", "triton"], indirect=True)
 
@@ -42,16 +52,6 @@ def length(backend, request, rounds):
 
 def parts(n):
     return tp.PartitionMatroid([box % 3 for box in range(n)], [2, 1, 0])
-
-
-@pytest.fixture
-def unequal_costs(monkeypatch):
-    """Learners get a timeline whose costs differ by up to 8 times."""
-
-    def timeline_for(n, slots, dtype, device):
-        return timeline.cut(2 ** np.random.default_rng(n).uniform(-1.5, 1.5, n), timeline.GROWTH, dtype, device)
-
-    monkeypatch.setattr(strategy, "timeline_for", timeline_for)
 
 
 @KERNELS
@@ -91,33 +91,26 @@ def test_the_default_policy(backend, device, request, n, feedback, kind):
 
 
 @KERNELS
+@pytest.mark.parametrize("costs", ["fixed", "varying"])
 @pytest.mark.parametrize(
     "options",
     [
         {},
         {"feedback": "bandit", "interval": 2},
-        {"select": 2},
-        {"select": parts(19)},
+        pytest.param({"select": 2}, marks=SLOW),
+        pytest.param({"select": parts(13)}, marks=SLOW),
         {"policy": "poisson", "samples": 2},
     ],
     ids=str,
 )
-def test_boxes_of_unequal_cost(backend, device, request, unequal_costs, options):
-    values = data(19, length(backend, request, 20), "select" in options)
-    ours, theirs = (
-        tp.Learner(19, backend=name, batch_shape=(2,), dtype=torch.float64, device=place, tol=1e-10, **settings)(
-            values, samples=options.get("samples", 1), trace="policy" not in options
-        )
-        for name, place in ((backend, device), ("torch", "cpu"))
-        for settings in [{key: value for key, value in options.items() if key != "samples"}]
-    )
-    for field in ("cost", "opened", "scenario_aware_cost", "relaxed_cost", "candidate"):
-        torch.testing.assert_close(getattr(ours, field).cpu(), getattr(theirs, field), equal_nan=True, msg=field)
-    if theirs.orders is not None:
-        costs = strategy.timeline_for(19, "auto", torch.float64, torch.device("cpu")).costs
-        paid = (costs[theirs.orders] * (torch.arange(19) < theirs.opened[..., None])).sum(-1)
-        replayed = paid + values.where(theirs.selected, 0).sum(-1)
-        assert torch.allclose(theirs.cost[theirs.solvable], replayed[theirs.solvable])
+def test_unequal_costs_absent_boxes_and_advice(backend, device, request, costs, options):
+    values, rng = data(13, length(backend, request, 12), "select" in options), np.random.default_rng(0)
+    given = {"opening_cost": 2 ** rng.uniform(-1.5, 1.5, 13)}
+    if costs == "varying":
+        given = {"opening_cost": given["opening_cost"] * rng.uniform(0, 2, values.shape)}
+        given |= {"available": rng.random(values.shape) < 0.8}
+        given |= {} if "policy" in options else {"advice": rng.random(values.shape)}
+    assert_same(values, backend, device, trace="policy" not in options, **given, **options)
 
 
 @KERNELS

@@ -101,6 +101,29 @@ def test_bandit_auto_explores_little_and_its_regret_still_falls():
     assert auto.regret()[:, -1].mean() < 0.4 * auto.regret()[:, 199].mean()
 
 
+def test_bandit_auto_explores_in_proportion_to_what_rounds_cost():
+    def explored(chance):
+        useful = torch.rand(2000, 32, generator=torch.Generator().manual_seed(0)) < chance
+        result = tp.simulate(torch.zeros(2000, 32).where(useful, math.inf), feedback="bandit", replicas=64)
+        assert 32 * result.explored.sum() < 0.02 * result.opened.sum()
+        return result.explored.sum()
+
+    assert explored(0.125) > 4 * explored(0.9) > 0
+
+
+def test_bandit_regret_vanishes_on_a_stream_built_against_thompson_sampling():
+    # A box that was good for long keeps its lead in the counts. Two boxes take turns, so each is good as often.
+    values, lengths = torch.full((2**17, 16), math.inf), 2 ** torch.arange(18)
+    turn = torch.searchsorted(lengths, torch.arange(2**17), right=True)
+    # The rest are useful only when box 15 is, and Thompson sampling cannot tell that they add nothing to it.
+    together = torch.rand(2**17, generator=torch.Generator().manual_seed(0)) < 0.55
+    values[together, 2:], values[~together, turn[~together] % 2] = 0, 0
+    result = tp.simulate(values, feedback="bandit", replicas=4, checkpoints=[2**11, 2**14])
+    regret = result.regret().mean(0)
+    print(regret, result.followed, result.cost)
+    assert regret[2] < 0.5 * regret[0].abs() + 0.05
+
+
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
 def test_a_warm_start_saves_the_first_rounds(feedback):
     past, new = tp.streams.correlated(40, 410, instances=32, cover=True).tensor().split(400, 1)

@@ -15,10 +15,11 @@ from torchpandora.offline.scenarios import Scenarios
 from torchpandora.problem.intake import take
 
 
-def brute_force(values, rank_of, against):
+def brute_force(values, rank_of, against, charges=1):
     n = values.shape[1]
-    rows = [row for row in values if price(row, range(n), rank_of) < math.inf]
-    total = {s: np.array([len(s) + price(row, s, rank_of) for row in rows]) for s in subsets(n)}
+    pairs = zip(values, np.broadcast_to(charges, values.shape), strict=True)
+    rows = [(row, costs) for row, costs in pairs if price(row, range(n), rank_of) < math.inf]
+    total = {s: np.array([costs[list(s)].sum() + price(row, s, rank_of) for row, costs in rows]) for s in subsets(n)}
 
     def order_cost(order):
         return np.min([total[tuple(sorted(order[:j]))] for j in range(1, n + 1)], 0).mean()
@@ -52,6 +53,40 @@ def test_every_method_agrees_with_brute_force(kind, cover, against, monkeypatch)
     by_highs = solved(60)
     assert by_highs.exact
     assert float(by_highs.upper) == pytest.approx(3 * best)
+
+
+@pytest.mark.parametrize("against", ["partially-adaptive", "non-adaptive"])
+@pytest.mark.parametrize("cover", [False, True])
+@pytest.mark.parametrize("costs", ["fixed", "absent", "varying"])
+@pytest.mark.parametrize("kind", ["one", "k", "partition", "graphic"])
+def test_unequal_costs_and_absent_boxes_agree_with_brute_force(kind, costs, cover, against, monkeypatch):
+    n, rng = 7 if kind == "one" else 5, np.random.default_rng(2)
+    (select, rank_of), values = constraint(kind, n), random_values(rng, (12, n), cover, 0.6 if kind == "one" else 0.2)
+    charges = 10 ** rng.uniform(-2, 1, n) * (np.arange(n) != 3) * (rng.random((12, n)) if costs == "varying" else 1)
+    there = rng.random((12, n)) < (1 if costs == "fixed" else 0.85)
+    best, cost_of = brute_force(np.where(there, values, math.inf), rank_of, against, charges * there)
+    options = {"against": against, "opening_cost": charges, "available": None if costs == "fixed" else there}
+
+    def solved(time_limit):
+        found = tp.hindsight(values, select, time_limit=time_limit, **options)
+        assert float(found.upper) == pytest.approx(cost_of(found.order[: found.size].tolist()))
+        assert found.lower - 1e-6 <= best <= found.upper + 1e-6
+        return found
+
+    assert solved(0).exact
+    benchmark = tp.simulate(values, select=select, policy="paper", **options)
+    assert float(benchmark.mean_cost - benchmark.regret()[-1]) == pytest.approx(best)
+    monkeypatch.setattr(best_order, "exact_order", lambda scenarios: None)
+    monkeypatch.setattr(best_set, "_WORK", 0)
+    assert solved(0).lower >= (0.5 if costs == "fixed" else 0.3) * best
+    assert float(solved(60).lower) == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("cover", [False, True])
+def test_the_bounds_are_close_for_many_boxes_of_unequal_cost(cover):
+    values, costs = tp.streams.correlated(40, 300, cover=cover), 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, 40)
+    found = tp.hindsight(values, opening_cost=costs, time_limit=0)
+    assert 0.8 * found.upper < found.lower < found.upper
 
 
 @pytest.mark.parametrize("cover", [False, True])
@@ -109,8 +144,8 @@ def sparse_baskets(n, rounds, size, seed=0):
 
 @pytest.mark.parametrize("select", [1, 2, [1, 2, 3] * 20], ids=["one", "k", "varying"])
 def test_sparse_rounds_give_what_dense_ones_do(select):
-    source, rule = take(sparse_baskets(90, 60, 4), select)
-    sparse, dense = Covers.of(source, 0, rule), Scenarios.of(source, 0, rule, 1.0)
+    data = take(sparse_baskets(90, 60, 4), select)
+    sparse, dense = Covers.of(data.source, 0, data.constraint), Scenarios.of(data, 0)[0]
     order = torch.randperm(sparse.n, generator=torch.Generator().manual_seed(0))
     whole = sparse.whole_order(order, 90)
     assert sparse.order_cost(order) == pytest.approx(dense.order_cost(whole))

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from factors import exact_ski_rental_cost, hard_cases, ratios, search_worst
+from factors import exact_ski_rental_cost, hard_cases, ratios, search_worst, search_worst_with_costs
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import constraint, non_adaptive_lp, random_x
@@ -39,6 +39,11 @@ def test_a_search_finds_no_ratio_above_4_for_poisson():
     assert 2 < max(search_worst("poisson", n) for n in (8, 40)) <= 4
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_search_finds_no_ratio_above_the_factor_for_costs_that_differ_by_1000_times(seed):
+    assert 1.5 < search_worst_with_costs("poisson", 8, 1000, generations=6, seed=seed) <= 4.5
+
+
 def test_arrival_times_invert_the_integrated_rate():
     rng = np.random.default_rng(0)
     x, draws = random_x(rng, 6), rng.random((20, 6)) ** 3
@@ -64,7 +69,7 @@ def test_ski_rental_is_within_e_over_e_minus_1_by_exact_expectation(plateaus):
     table = torch.tensor(prices, dtype=torch.float64).expand(4000, -1)
     paid = openings(table).expand(table.shape)
     draws = torch.rand(table.shape, generator=torch.Generator().manual_seed(0), dtype=table.dtype)
-    played = settle(table, ski_rental(table, draws, paid), paid)[:, 0]
+    played = settle(table, ski_rental(table, draws, paid, torch.ones_like(paid)), torch.ones_like(paid))[:, 0]
     assert float(played.mean()) == pytest.approx(exact, abs=4.5 * float(played.std()) / 4000**0.5 + 0.02)
 
 

@@ -35,12 +35,13 @@ def _resumed(args: Any) -> tuple[Any, Inputs]:
 
 
 def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
+    from ..problem.intake import take
     from ..simulation.problem import Problem
 
-    problem = Problem.of(inputs.source, inputs.options.pop("select", 1), replicas, args.shuffle, args.seed or 0)
+    problem = Problem.of(take(inputs.source, inputs.options.pop("select", 1)), replicas, args.shuffle, args.seed or 0)
     step = max(1, 2**20 // len(inputs.names))
     chunks = (problem.group(0, 1).read(start, start + step) for start in range(0, problem.rounds, step))
-    if not any(bool(constraint.price(values).isfinite().any()) for values, constraint in chunks):
+    if not any(bool(constraint.price(values).isfinite().any()) for values, constraint, _ in chunks):
         raise ValueError(
             f"no round has a feasible selection of {problem.constraint.rank} finite values, "
             "so there is nothing to learn"

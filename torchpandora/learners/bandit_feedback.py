@@ -1,9 +1,7 @@
 """Learning an order from the boxes opened alone. Now and then a round explores: it opens them all."""
 
 import dataclasses
-import functools
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -11,12 +9,14 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Outcome, Plan
 
+from ..problem.constraints import Constraint
 from ..problem.stretch import Stretch
-from .exploration import Coins, Intervals, paper_interval
+from .exploration import Budget, Coins, Intervals, paper_interval
 from .full_feedback import FullFeedback
-from .proposer import Proposer
+from .options import Options
+from .proposer import Heard, Proposal, Proposer
 from .record import Played
-from .strategy import hidden_unless
+from .strategy import Makeup, hidden_unless
 
 
 def _part(plan: Plan, some: slice) -> Plan:
@@ -36,36 +36,61 @@ def _blocks(stretch: Stretch, listeners: list[Proposer]) -> Iterator[slice]:
 class BanditFeedback(FullFeedback):
     """Proposers and the mixture are shown the explored rounds. Those that listen hear of every box opened."""
 
+    def __init__(
+        self, options: Options, constraint: Constraint, keys: Tensor, dtype: torch.dtype, backend: str, makeup: Makeup
+    ) -> None:
+        super().__init__(options, constraint, keys, dtype, backend, makeup)
+        self.schedule: Budget | Coins | Intervals
+        if options.policy != "auto" or options.interval:
+            self.schedule = Intervals(constraint.n, self._interval())
+        elif makeup.edition == 1:
+            self.schedule = Coins(min(0.5, 4 / constraint.n), 1 / 3)
+        else:
+            self.schedule = Budget(self.like.new_zeros(len(keys), constraint.n), constraint.rank)
+
     def run(self, stretch: Stretch, reveal: bool) -> Played:
         weight = stretch.weight if reveal else self.schedule.weights(stretch)
         explored = weight > 0
         shown = hidden_unless(explored, weight, stretch)
-        # Which rounds explore depends on the seed alone, so most proposers can plan the whole stretch at once.
+        # Which rounds explore is settled before the stretch, so most proposers can plan all of it at once.
         self.history.append(shown)
         ahead = [None if entry.proposer.listens else self.propose(entry, shown) for entry in self.entries]
         listeners = [entry.proposer for entry in self.entries if entry.proposer.listens]
         real = dataclasses.replace(stretch, trace=stretch.trace or bool(listeners))
-        outcomes, picks = [], []
+        outcomes, picks, margins = [], [], self.margins(shown)
         for some in _blocks(stretch, listeners):
-            seen, played, plans = shown.part(some), real.part(some), []
-            for entry, early in zip(self.entries, ahead, strict=True):
-                plans += [_part(plan, some) for plan in early.plans] if early else self.propose(entry, seen).plans
-            choice = self.choose(seen, plans)
+            seen, played = shown.part(some), real.part(some)
+            proposals = [
+                self.propose(entry, seen) if early is None else Proposal([_part(plan, some) for plan in early.plans])
+                for entry, early in zip(self.entries, ahead, strict=True)
+            ]
+            plans = self.lined_up(proposals)
+            choice = self.choose(seen, plans, None if margins is None else margins[:, some])
             outcome = self.outcome(played, plans, choice, None if reveal else explored[:, some])
-            for listener in listeners:
-                listener.observe(played, None if reveal else outcome)
-            outcomes.append(outcome if stretch.trace else Outcome(outcome.totals, outcome.order[..., :0].clone()))
             picks += [choice.picks] if choice else []
+            notes = [proposal.notes for proposal in proposals]
+            self.tell(played, outcome, choice and choice.picks[..., 0], explored[:, some], notes, reveal)
+            outcomes.append(outcome if stretch.trace else Outcome(outcome.totals, outcome.order[..., :0].clone()))
         outcome = Outcome(*(torch.cat(parts, 1) for parts in zip(*outcomes, strict=True)))
+        self.schedule.note(shown, outcome.totals[:, :, 0], reveal)
         return Played(outcome, torch.cat(picks, 1) if picks else None, ahead[0] and ahead[0].report, explored)
 
-    @functools.cached_property
-    def schedule(self) -> Coins | Intervals:
-        n, options = self.constraint.n, self.options
-        if options.policy == "auto" and not options.interval:
-            # Exploring costs n, so the default's rate falls with n: it adds at most 4 t^(−1/3) a round.
-            return Coins(min(0.5, 4 / n), 1 / 3)
-        return Intervals(n, self._interval())
+    def tell(
+        self,
+        played: Stretch,
+        outcome: Outcome,
+        picks: Tensor | None,
+        explored: Tensor,
+        notes: Sequence[Tensor | None],
+        reveal: bool = False,
+    ) -> None:
+        """Let those that listen hear how these rounds went. `notes` has an item for each entry."""
+        place = 0
+        for (proposer, candidates), own in zip(self.entries, notes, strict=True):
+            if proposer.listens:
+                followed = torch.ones_like(explored) if picks is None else picks == place
+                proposer.observe(played, Heard(outcome, followed, explored, own, reveal))
+            place += len(candidates)
 
     def _interval(self) -> int | None:
         horizon = self.options.horizon
@@ -74,14 +99,14 @@ class BanditFeedback(FullFeedback):
     def updates(self, rounds: int) -> float:
         return rounds / (self._interval() or 1)
 
-    def margins(self, rounds: range) -> list[float]:
-        return self.schedule.margin(rounds)
+    def margins(self, shown: Stretch) -> Tensor | None:
+        return self.schedule.margins(shown)
 
     def commit(self, blank: Stretch) -> tuple[Plan, Tensor]:
         return super().commit(blank)[0], self.schedule.weights(blank) > 0
 
     def pause(self) -> float:
-        return min([math.inf, *(e.proposer.pause(self.rounds) for e in self.entries if not e.proposer.listens)])
+        return min(super().pause(), self.schedule.pause(self.rounds))
 
     def cells_per_round(self, blank: Stretch) -> int:
         return super().cells_per_round(dataclasses.replace(blank, trace=True)) - (

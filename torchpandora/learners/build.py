@@ -1,7 +1,5 @@
 """From options to the strategy that they describe."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -10,19 +8,14 @@ from .bandit_feedback import BanditFeedback
 from .full_feedback import FullFeedback
 from .non_adaptive.fixed_set import FixedSet
 from .options import Options
-from .strategy import Strategy
+from .strategy import FRESH, Makeup, Strategy
 
 
 def strategy_for(
-    options: Options,
-    constraint: Constraint,
-    keys: Tensor,
-    dtype: torch.dtype,
-    backend: str,
-    members: Sequence[str] | None = None,
+    options: Options, constraint: Constraint, keys: Tensor, dtype: torch.dtype, backend: str, makeup: Makeup = FRESH
 ) -> Strategy:
-    """A fresh strategy, on the device of `keys`. For `auto`, `members` replaces the present line-up."""
+    """A strategy that has learned nothing, on the device of `keys`."""
     if options.against == "non-adaptive":
-        return FixedSet(options, constraint, keys, dtype, backend)
+        return FixedSet(options, constraint, keys, dtype, backend, makeup)
     kind = BanditFeedback if options.feedback == "bandit" else FullFeedback
-    return kind(options, constraint, keys, dtype, backend, members)
+    return kind(options, constraint, keys, dtype, backend, makeup)

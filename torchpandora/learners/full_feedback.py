@@ -7,19 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpandora_kernels.arguments import Choice, Plan
+from torchpandora_kernels.arguments import Choice, Plan, Timeline
 from torchpandora_kernels.constants import BREAK_EVEN, LEARNED, OWN
 
+from ..problem import host
 from ..problem.constraints import Constraint
 from ..problem.stretch import Stretch
 from ..stopping.play import followed, limits_of
 from .history import History
 from .mixture import Mixture
 from .options import Options
-from .policies import assemble
+from .policies import assemble, line_up
 from .proposer import Candidate, Context, Entry, Proposal
 from .record import Played
-from .strategy import Strategy
+from .strategy import Makeup, Strategy
 
 
 def _stopped(plans: Sequence[Plan], candidates: Sequence[Candidate]) -> list[Plan]:
@@ -36,67 +37,96 @@ class FullFeedback(Strategy):
     """Proposers, the history that they share, and the mixture over their plans if there is anything to choose."""
 
     def __init__(
-        self,
-        options: Options,
-        constraint: Constraint,
-        keys: Tensor,
-        dtype: torch.dtype,
-        backend: str,
-        members: Sequence[str] | None = None,
+        self, options: Options, constraint: Constraint, keys: Tensor, dtype: torch.dtype, backend: str, makeup: Makeup
     ) -> None:
-        super().__init__(options, constraint, keys, dtype, backend)
-        like, step_size = self.like.new_zeros(len(keys), constraint.n), options.step_size
-        if isinstance(step_size, str):
-            step_size = math.sqrt(math.log(max(constraint.n, 2)) / max(1, self.updates(options.horizon or 1)))
-        bandit, exact = options.feedback == "bandit", options.update == "exact"
-        context = Context(like, constraint, self.timeline, bandit, step_size, options.tol, exact)
-        entries = assemble(options.policy, context, members)
+        super().__init__(options, constraint, keys, dtype, backend, makeup)
+        context = self.context(makeup)
+        entries = assemble(options.policy, context, makeup.members)
         self.entries = list(entries.values())
         self.proposers = nn.ModuleDict({name: entry.proposer for name, entry in entries.items()})
-        self.history = History(like, (kind for entry in self.entries for kind in entry.proposer.remembers))
+        self.history = History(context.like, (kind for entry in self.entries for kind in entry.proposer.remembers))
         self.candidates = [candidate for entry in self.entries for candidate in entry.candidates]
         mixed = len(self.candidates) > 1 or self.candidates[0].stopping == "learned"
-        self.mixture = Mixture(like, [candidate.doubt for candidate in self.candidates]) if mixed else None
+        doubts = [candidate.doubt for candidate in self.candidates]
+        self.mixture = Mixture(context.like, doubts, context.growth) if mixed else None
+
+    def context(self, makeup: Makeup) -> Context:
+        options, n = self.options, self.constraint.n
+        like, step_size = self.like.new_zeros(len(self.keys), n), options.step_size
+        if isinstance(step_size, str):
+            step_size = math.sqrt(math.log(max(n, 2)) / max(1, self.updates(options.horizon or 1)))
+        learning = options.feedback == "bandit", step_size, options.tol, options.update == "exact", self.backend
+        given = makeup.edition, makeup.since is not None, makeup.features, makeup.advice
+        return Context(like, self.constraint, self.timeline, *learning, *given)
+
+    def adapt(self, before: Timeline, makeup: Makeup) -> None:
+        context = self.context(self.makeup)
+        for entry in self.entries:
+            entry.proposer.adapt(before, context)
+        if makeup != self.makeup and self.options.policy == "auto" and self.mixture is not None:
+            known = {*line_up(self.context(makeup)), *self.proposers}
+            for name in (name for name in line_up(context) if name not in known):
+                self.entries.append(entry := assemble("auto", context, [name])[name])
+                self.proposers[name] = entry.proposer
+                self.candidates += entry.candidates
+                self.mixture.admit([candidate.doubt for candidate in entry.candidates])
 
     def run(self, stretch: Stretch, reveal: bool) -> Played:
         self.history.append(stretch)
         proposals = [self.propose(entry, stretch) for entry in self.entries]
-        plans = [plan for proposal in proposals for plan in proposal.plans]
-        choice = self.choose(stretch, plans)
-        outcome = self.outcome(stretch, plans, choice, None)
-        for entry in self.entries:
-            entry.proposer.observe(stretch, None)
-        return Played(outcome, choice and choice.picks, proposals[0].report)
+        plans = self.lined_up(proposals)
+        choice = self.choose(stretch, plans, None)
+        return Played(self.outcome(stretch, plans, choice, None), choice and choice.picks, proposals[0].report)
 
     def propose(self, entry: Entry, shown: Stretch) -> Proposal:
-        plans, report = entry.proposer.propose(shown, self.history)
-        return Proposal(_stopped(plans, entry.candidates), report)
+        """It has no plans if the rounds lack what the proposer needs."""
+        if entry.proposer.needs and getattr(shown.extras, entry.proposer.needs) is None:
+            return Proposal([])
+        proposal = entry.proposer.propose(shown, self.history)
+        return proposal._replace(plans=_stopped(proposal.plans, entry.candidates))
 
-    def choose(self, shown: Stretch, plans: Sequence[Plan]) -> Choice | None:
-        return None if self.mixture is None else self.mixture.choose(shown, plans, self.margins(shown.numbers))
+    def lined_up(self, proposals: Sequence[Proposal]) -> list[Plan]:
+        """A plan for each candidate. The least doubted of those that have one stands in for the others."""
+        plans = [
+            plan
+            for entry, proposal in zip(self.entries, proposals, strict=True)
+            for plan in proposal.plans or [None] * len(entry.candidates)
+        ]
+        spare = min(
+            ((c.doubt, plan) for c, plan in zip(self.candidates, plans, strict=True) if plan), key=lambda p: p[0]
+        )
+        return [plan or spare[1] for plan in plans]
+
+    def choose(self, shown: Stretch, plans: Sequence[Plan], margins: Tensor | None) -> Choice | None:
+        return None if self.mixture is None else self.mixture.choose(shown, plans, margins)
 
     def updates(self, rounds: int) -> float:
         """How many of these rounds FTRL learns from."""
         return rounds
 
-    def margins(self, rounds: range) -> Sequence[float] | np.ndarray:
-        """What each round's handicaps are multiplied by."""
-        return np.ones(len(rounds))
+    def margins(self, shown: Stretch) -> Tensor | None:
+        """[instances or 1, rounds]: what each round's handicaps are multiplied by, if anything."""
+        return None
 
     def commit(self, blank: Stretch) -> tuple[Plan, Tensor | None]:
-        plans = [plan for entry in self.entries for plan in self.propose(entry, blank).plans]
-        order, limits = followed(blank, plans, self.choose(blank, plans))
+        plans = self.lined_up([self.propose(entry, blank) for entry in self.entries])
+        order, limits = followed(blank, plans, self.choose(blank, plans, self.margins(blank)))
         return Plan(order.int(), limits, OWN), None
 
     def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
-        plans = _stopped(
-            [p for entry in self.entries for p in entry.proposer.summarise(blank, self.history)], self.candidates
-        )
+        """That of the leading candidate, among those that can plan before a round's features or advice are known."""
+        plans, eligible = [], []
+        for entry in self.entries:
+            plans += _stopped(entry.proposer.summarise(blank, self.history), entry.candidates)
+            eligible += [entry.proposer.needs is None] * len(entry.candidates)
         everyone = torch.arange(len(self.keys), device=self.keys.device)
-        best, line = self.mixture.leader(self.margins(blank.numbers)[0]) if self.mixture else (0 * everyone, None)
+        best, line = 0 * everyone, None
+        if self.mixture:
+            barred = host.send(np.where(eligible, 0, np.inf if any(eligible) else 0), everyone.device, self.like.dtype)
+            best, line = (self.mixture.behind(self.margins(blank)) + barred).argmin(-1), self.mixture.line()
         # A typical plan has no dimension for samples, which `limits_of` expects.
         limits = [
-            limits_of(plan._replace(order=plan.order[:, None]), line, blank.timeline).reshape(plan.order.shape)
+            limits_of(plan._replace(order=plan.order[:, None]), line, blank.charges).reshape(plan.order.shape)
             for plan in plans
         ]
         return torch.stack([plan.order for plan in plans])[best, everyone], torch.stack(limits)[best, everyone]
@@ -108,11 +138,15 @@ class FullFeedback(Strategy):
         return self.entries[0].proposer.fractional_order(self.timeline)
 
     def pause(self) -> float:
-        return min(entry.proposer.pause(self.rounds) for entry in self.entries)
+        return min([super().pause(), *(e.proposer.pause(self.rounds) for e in self.entries if not e.proposer.listens)])
 
     def cells_held(self, rounds: int) -> int:
         # Kernels work on padded copies of the state, a ring is copied as it grows, and refits index it.
-        return 6 * super().cells_held(rounds) + 2 * self.history.cells(rounds)
+        return (
+            6 * super().cells_held(rounds)
+            + 2 * self.history.cells(rounds)
+            + 2 * sum(e.proposer.held(rounds) for e in self.entries)
+        )
 
     def cells_per_round(self, blank: Stretch) -> int:
         # A kernel may gather all the plans into one tensor.

@@ -34,6 +34,7 @@ class Ring(Growing):
 
     def __init__(self, like: Tensor, kind: str) -> None:
         super().__init__()
+        self.priced = ("rows",) * (kind == "values")
         self.window, (instances, n) = WINDOWS[kind], like.shape
         width, dtype = (n, like.dtype) if kind == "values" else (words(n), torch.int32)
         self.register_buffer("rows", like.new_zeros(instances, 1, width, dtype=dtype))

@@ -12,9 +12,11 @@ from torch import Tensor, nn
 from ..arguments import whole
 from ..backends import free_memory
 from ..problem.constraints import as_constraint
-from ..problem.intake import take
+from ..problem.extras import Extras
+from ..problem.intake import fixed_costs, take
 from ..problem.matroids import Matroid
 from ..problem.randomness import instance_keys
+from ..problem.sources import Dense
 from ..problem.timeline import expand
 from . import storage
 from .build import strategy_for
@@ -32,7 +34,7 @@ class Learner(nn.Module):
         select: 1, k, or a `Matroid`.
         feedback: "full" shows every value after a round; "bandit" only those opened.
         policy: a name from `POLICIES`, or a `Policy`.
-        opening_cost: the cost of one opening, in the units of the values.
+        opening_cost: in the units of the values: a number, [boxes], or a mapping by name.
         step_size: FTRL's η. None adapts to the data and needs no horizon; "paper" is sqrt(ln n / T).
         tol: the largest error of a row or column sum of x.
         against: "partially-adaptive" learns an order; "non-adaptive" learns a set, from bandit feedback.
@@ -53,7 +55,7 @@ class Learner(nn.Module):
         select: int | Matroid = 1,
         feedback: str = "full",
         policy: str | Policy = "auto",
-        opening_cost: float = 1.0,
+        opening_cost: Any = 1.0,
         step_size: float | str | None = None,
         tol: float = 1e-3,
         seed: int = 0,
@@ -68,7 +70,7 @@ class Learner(nn.Module):
         dtype: torch.dtype = torch.float32,
         device: Any = None,
     ) -> None:
-        options = Options.among(locals())
+        arguments = dict(locals())
         super().__init__()
         named = hasattr(n_boxes, "__len__") and not isinstance(n_boxes, str)
         self.names = [str(name) for name in n_boxes] if named else None  # type: ignore[union-attr]
@@ -77,6 +79,7 @@ class Learner(nn.Module):
             raise ValueError(f"box {Counter(self.names).most_common(1)[0][0]!r} is named twice")
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
+        options = Options.among(arguments | {"opening_cost": fixed_costs(opening_cost, self.n_boxes, self.names)})
         self.batch_shape = tuple(whole(size, "each size in batch_shape") for size in batch_shape)
         keys = instance_keys(whole(seed, "seed", 0), torch.arange(math.prod(self.batch_shape), device=device))
         self.strategy = strategy_for(options, as_constraint(select, self.n_boxes), keys, dtype, backend)
@@ -102,21 +105,43 @@ class Learner(nn.Module):
     def backend(self, name: str) -> None:
         self.strategy.asked = name
 
-    def forward(self, values: Any, *, select: Any = None, samples: int = 1, trace: bool = False) -> Rounds:
+    def forward(
+        self,
+        values: Any,
+        *,
+        select: Any = None,
+        samples: int = 1,
+        trace: bool = False,
+        opening_cost: Any = None,
+        available: Any = None,
+        features: Any = None,
+        advice: Any = None,
+    ) -> Rounds:
         """Play and learn values [..., rounds, boxes], or one round [..., boxes].
 
         A data frame or a `Table` is matched to the learner's boxes by name, if it has names.
         `select` [..., rounds] lets k vary, up to the learner's own. `samples` plays that many roundings a
         round and reports their mean; the first is the one learned from. `trace` records orders and selections.
+        `opening_cost`, `available`, `features` and `advice` describe these rounds, as in `simulate`.
         """
-        pieces = list(self._play(values, select, whole(samples, "samples"), trace))
+        extras = Extras(opening_cost, available, features, advice)
+        pieces = list(self._play(values, select, extras, whole(samples, "samples"), trace))
         fields = {name: torch.cat([piece[name] for piece in pieces], 1) for name in pieces[0]}
         shaped = {name: part.reshape(*self.batch_shape, *part.shape[1:]) for name, part in fields.items()}
         return Rounds(**{"orders": None, "selected": None, **shaped})  # type: ignore[arg-type]
 
-    def fit(self, values: Any, *, select: Any = None) -> "Learner":
+    def fit(
+        self,
+        values: Any,
+        *,
+        select: Any = None,
+        opening_cost: Any = None,
+        available: Any = None,
+        features: Any = None,
+        advice: Any = None,
+    ) -> "Learner":
         """A warm start: learn from past rounds whose values are all known, whatever the feedback."""
-        for _ in self._play(values, select, reveal=True):
+        for _ in self._play(values, select, Extras(opening_cost, available, features, advice), reveal=True):
             pass
         return self
 
@@ -190,23 +215,28 @@ class Learner(nn.Module):
         return f"{type(self).__name__}({self.extra_repr()})"
 
     def _play(
-        self, values: Any, select: Any, samples: int = 1, trace: bool = False, reveal: bool = False
+        self, values: Any, select: Any, extras: Extras[Any], samples: int = 1, trace: bool = False, reveal: bool = False
     ) -> Iterator[dict[str, Tensor]]:
         """Check all the input, then play it in dense chunks."""
         strategy, own = self.strategy, self.strategy.constraint
-        source, constraint = take(values, 1 if select is None else select, self.names, self.batch_shape)
+        data = take(values, 1 if select is None else select, extras, self.names, self.batch_shape)
+        source, constraint = data.source, data.constraint
         if source.shape[:-2] != self.batch_shape or source.shape[-1] != self.n_boxes:
             wanted = ", ".join(map(str, (*self.batch_shape, "rounds", self.n_boxes)))
             raise ValueError(f"values must have shape [{wanted}] for this learner, not {list(source.shape)}")
         if select is None:
             constraint = own
         elif constraint.varies and own.uniform and constraint.rank <= own.rank:
-            constraint = constraint.map(lambda k: k.to(self.keys.device)).within(own)
+            constraint = constraint.within(own)
         else:
             raise ValueError("select here is k for each round, none above the k that the learner was made with")
+        if data.opening_cost not in (None, strategy.options.opening_cost):
+            costs = torch.tensor(data.opening_cost, dtype=strategy.like.dtype, device=source.device)
+            data = data._replace(extras=data.extras._replace(costs=Dense(costs.expand(source.shape))))
+        strategy.expect(data.extras)
+        data = data._replace(constraint=constraint)
         everyone, rounds = torch.arange(len(self.keys), device=source.device), source.shape[-2]
         step = strategy.stretch_length(samples, trace, free_memory(self.keys.device) / 2) if rounds > 1 else 1
         for start in range(0, rounds, step):
-            some = slice(start, start + step)
-            chunk = source.chunk(everyone, some).to(strategy.like)
-            yield from strategy.play(chunk, constraint.at(slice(None), some), samples, trace, reveal)
+            chunk = data.read(everyone, slice(start, start + step)).to(strategy.like)
+            yield from strategy.play(chunk, samples, trace, reveal)

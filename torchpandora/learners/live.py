@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ..arguments import one_of, whole
+from ..problem.extras import Chunk
 from .strategy import Strategy
 
 
@@ -40,7 +41,7 @@ class Search:
         return self._blank.values.new_tensor(row).view(1, 1, -1)
 
     def _outcome(self) -> torch.Tensor:
-        stretch = self._strategy.stretch(self._row(set(self._order[: self._opened])), self._strategy.constraint)
+        stretch = self._strategy.stretch(Chunk(self._row(set(self._order[: self._opened])), self._strategy.constraint))
         stretch = dataclasses.replace(stretch, start=self._blank.start)
         return self._strategy.outcome(stretch, [self._plan], None, self._explored).totals.flatten()
 
@@ -89,7 +90,7 @@ class Search:
         """The openings plus the selection, once the search has stopped."""
         if not self._stopped:
             raise ValueError("the search has not stopped yet, so it has no cost")
-        return float(self._outcome()[0] * self._strategy.options.opening_cost)
+        return float(self._outcome()[0] * self._strategy.unit)
 
     def finish(self) -> "Search":
         """Let the learner learn from this round."""
@@ -102,7 +103,7 @@ class Search:
                 f"feedback='full' learns from every box: report the {len(self.unopened)} in .unopened, "
                 "or make the learner with feedback='bandit'"
             )
-        list(self._strategy.play(self._row(self._values), self._strategy.constraint))
+        list(self._strategy.play(Chunk(self._row(self._values), self._strategy.constraint)))
         self._finished = True
         return self
 

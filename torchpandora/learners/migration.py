@@ -41,7 +41,14 @@ def _from_1(state: State) -> State:
     return state | {HEADER: header | {"format": 2, "members": members, "options": options | {"slots": "all"}}}
 
 
-_STEPS = {1: _from_1}
+def _from_2(state: State) -> State:
+    """Format 2 had one opening cost and no extras, and the first edition of `auto`."""
+    header = dict(state[HEADER])
+    makeup = {"members": header.pop("members"), "edition": 1, "since": None, "features": 0, "advice": False}
+    return state | {HEADER: header | {"format": 3, "makeup": makeup}}
+
+
+_STEPS = {1: _from_1, 2: _from_2}
 
 
 def upgraded(state: State) -> State:

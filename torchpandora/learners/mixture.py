@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpandora_kernels.arguments import Choice, Hedge, Plan, Standings
 from torchpandora_kernels.constants import LEARNED, PLAYED
@@ -14,8 +14,10 @@ from ..backends import Trial, operation
 from ..problem import host
 from ..problem.randomness import Purpose, unit
 from ..problem.stretch import Stretch
+from ..problem.timeline import in_order
 from ..stopping.lines import line_family, line_limits, line_prior
 from ..stopping.play import by_round, limits_of, made_up_plans, paid_for, settle
+from .buffers import Growing
 
 # AdaHedge's rate times this. Its regret bound grows by a constant; it settles on a clear leader sooner.
 EAGERNESS = 16.0
@@ -30,13 +32,16 @@ def _score(stretch: Stretch, r: int, plans: Sequence[Plan], lines: Tensor, line:
     unplayed = [plan for plan in plans if plan.stop != PLAYED]
     orders = torch.stack([plan.order[:, r, 0] for plan in unplayed], 1).long()
     prices = stretch.constraint.at(slice(None), r).prices(stretch.values[:, r, None], orders)
-    paid, cheapest = paid_for(orders, stretch.timeline), stretch.survey.cheapest[:, r, None]
+    table = stretch.charges if stretch.charges.ndim == 1 else stretch.charges[:, r]
+    charges, cheapest = in_order(table, orders), stretch.survey.cheapest[:, r, None]
     now = (Plan(p.order[:, r, :1], None if p.limits is None else p.limits[:, r, :1], p.stop) for p in unplayed)
-    limits = torch.cat([limits_of(plan, line, stretch.timeline) for plan in now], 1)
-    own = iter(settle(prices, limits, paid)[..., 0].unbind(1))
+    limits = torch.cat([limits_of(plan, line, table) for plan in now], 1)
+    own = iter(settle(prices, limits, charges)[..., 0].unbind(1))
     costs = [p.limits[:, r, 0, 0] if p.stop == PLAYED and p.limits is not None else next(own) for p in plans]
-    paid = paid[:, :, None]
-    by_line = settle(prices[:, :, None], line_limits(lines[:, None], paid), paid)[..., 0] - cheapest[..., None]
+    paid = paid_for(orders, table)[:, :, None]
+    by_line = (
+        settle(prices[:, :, None], line_limits(lines[:, None], paid), charges[:, :, None])[..., 0] - cheapest[..., None]
+    )
     learned = [by_line[:, index] for index, plan in enumerate(unplayed) if plan.stop == LEARNED]
     return torch.stack(costs, 1) - cheapest, sum(learned, torch.zeros_like(by_line[:, 0]))
 
@@ -44,9 +49,9 @@ def _score(stretch: Stretch, r: int, plans: Sequence[Plan], lines: Tensor, line:
 def _trial(state: Standings, stretch: Stretch, *_: object) -> tuple[object, ...]:
     small = stretch.miniature(2)
     plans = made_up_plans(small)
-    fresh = Mixture(small.values[:, 0], [0.0] * len(plans))
+    fresh = Mixture(small.values[:, 0], list(range(len(plans))), 0.02)
     fresh.tally[:, 0] = 30
-    return fresh.state, small, plans, fresh.hedge([1.0] * small.rounds)
+    return fresh.state, small, plans, fresh.hedge(small.weight)
 
 
 @operation(stepwise=True, trial=Trial(_trial, calls=2))
@@ -57,10 +62,10 @@ def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge)
     geometric mean of 1 + the cheapest price. At least one plan must have an order.
     """
     plans, draws = [by_round(plan) for plan in plans], unit(stretch.sample_keys(Purpose.MIXTURE), state.lines.dtype)
-    choice = Choice.empty(stretch)
+    choice, handicaps = Choice.empty(stretch), hedge.handicaps.expand(-1, stretch.rounds, -1)
     for r in range(stretch.rounds):
         choice.line[:, r] = line = _learned_line(state, hedge.lines)
-        behind = state.candidates + hedge.handicaps[r]
+        behind = state.candidates + handicaps[:, r] * (1 + hedge.growth * state.tally[:, :1])
         behind, eta = behind - behind.amin(-1, keepdim=True), hedge.rate / state.tally[:, :1]
         ladder = (-eta * behind).exp().cumsum(-1)
         choice.picks[:, r] = (ladder[:, None, :-1] < (draws[:, r] * ladder[:, -1:])[..., None]).sum(-1)
@@ -81,17 +86,25 @@ def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge)
     return choice
 
 
-class Mixture(nn.Module):
-    """The state of `mix`. Candidate c is handicapped by `doubts[c]` times the round's margin."""
+class Mixture(Growing):
+    """The state of `mix`. Candidate c is handicapped by `doubts[c]` times the round's margin.
 
+    With `growth`, part of a handicap is a prior weight, which keeps its force whatever the scale of the losses.
+    """
+
+    priced = ("standings", "lines")
+    doubts: Tensor
     family: Tensor
     standings: Tensor
     lines: Tensor
     tally: Tensor
 
-    def __init__(self, like: Tensor, doubts: Sequence[float]) -> None:
+    def __init__(self, like: Tensor, doubts: Sequence[float], growth: float = 0.0) -> None:
         super().__init__()
-        self.doubts = tuple(doubts)
+        self.growth = growth
+        self.register_buffer(
+            "doubts", host.send(np.array([[doubts]], float), like.device, like.dtype), persistent=False
+        )
         self.register_buffer("family", line_family(like), persistent=False)
         self.register_buffer("standings", like.new_zeros(len(like), len(doubts)))
         self.register_buffer("lines", line_prior(like).repeat(len(like), 1))
@@ -102,13 +115,27 @@ class Mixture(nn.Module):
     def state(self) -> Standings:
         return Standings(self.standings, self.lines, self.tally)
 
-    def hedge(self, margins: Sequence[float] | np.ndarray) -> Hedge:
-        handicaps = host.send(np.asarray(margins)[:, None] * self.doubts, self.tally.device, self.tally.dtype)
-        return Hedge(handicaps, self.family, EAGERNESS * math.log(max(2, len(self.doubts))))
+    def rescale(self, ratio: Tensor) -> None:
+        super().rescale(ratio)
+        self.tally[:, 0], self.tally[:, 1] = self.tally[:, 0] * ratio, (self.tally[:, 1].expm1() * ratio).log1p()
 
-    def choose(self, stretch: Stretch, plans: Sequence[Plan], margins: Sequence[float] | np.ndarray) -> Choice:
+    def admit(self, doubts: Sequence[float]) -> None:
+        """Add candidates, which start level with the leader."""
+        self.doubts = torch.cat([self.doubts, self.doubts.new_tensor([[doubts]])], -1)
+        self.standings = torch.nn.functional.pad(self.standings, (0, len(doubts)))
+
+    def hedge(self, margins: Tensor | None) -> Hedge:
+        """`margins` [instances or 1, rounds] are 1 if they are left out."""
+        handicaps = self.doubts if margins is None else (margins[..., None] * self.doubts).contiguous()
+        return Hedge(handicaps, self.family, EAGERNESS * math.log(max(2, handicaps.shape[-1])), self.growth)
+
+    def choose(self, stretch: Stretch, plans: Sequence[Plan], margins: Tensor | None = None) -> Choice:
         return stretch.backend.run(mix, self.state, stretch, plans, self.hedge(margins))
 
-    def leader(self, margin: float) -> tuple[Tensor, Tensor]:
-        """The leading candidate [instances], and the learned line [instances, 2]."""
-        return (self.standings + self.hedge([margin]).handicaps).argmin(-1), _learned_line(self.state, self.family)
+    def behind(self, margins: Tensor | None) -> Tensor:
+        """[instances, candidates]: the standings, with the handicaps of one round."""
+        return self.standings + self.hedge(margins).handicaps[:, 0] * (1 + self.growth * self.tally[:, :1])
+
+    def line(self) -> Tensor:
+        """[instances, 2]: the learned stop."""
+        return _learned_line(self.state, self.family)

@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any
 
 from ..arguments import one_of, positive, whole
+from ..problem.costs import Fixed, check_fixed
+from ..problem.extras import Extras
 from ..problem.timeline import SLOTS
-from .policies import Policy, check_policy, needs_positions
+from .policies import INFORMED, Policy, check_policy, needs_positions
 
 FEEDBACKS = ("full", "bandit")
 BENCHMARKS = ("partially-adaptive", "non-adaptive")
@@ -20,7 +22,7 @@ class Options:
     feedback: str = "full"
     against: str = "partially-adaptive"
     policy: str | Policy = "auto"
-    opening_cost: float = 1.0
+    opening_cost: Fixed = 1.0
     step_size: float | str | None = None
     tol: float = 1e-3
     horizon: int | None = None
@@ -48,8 +50,10 @@ class Options:
             ("slots", SLOTS),
         ):
             one_of(getattr(self, name), choices, name)
-        for name in ("opening_cost", "tol"):
-            settle(name, positive(getattr(self, name), name))
+        settle("opening_cost", check_fixed(self.opening_cost))
+        settle("tol", positive(self.tol, "tol"))
+        if self.update == "exact" and isinstance(self.opening_cost, tuple):
+            raise ValueError("update='exact' is the paper's program, in which every box costs the same to open")
         for name in ("horizon", "interval"):
             settle(name, None if getattr(self, name) is None else whole(getattr(self, name), name))
         if self.step_size is not None and self.step_size != "paper":
@@ -71,9 +75,24 @@ class Options:
         if needs_positions(self.policy):
             settle("slots", "all")
 
+    def check_extras(self, extras: Extras[Any]) -> None:
+        """Refuse what this learner would have to ignore."""
+        if self.update == "exact" and extras.varies:
+            raise ValueError("update='exact' is the paper's program, which has no absent boxes or costs that vary")
+        for policy, name in INFORMED.items():
+            given = getattr(extras, name) is not None
+            if given and self.against == "non-adaptive":
+                raise ValueError(f"against='non-adaptive' learns one set for all rounds, so it cannot use {name}")
+            if given and self.policy not in ("auto", policy):
+                raise ValueError(f"policy={str(self.policy)!r} does not use {name}; 'auto' and {policy!r} do")
+            if self.policy == policy and not given:
+                raise ValueError(f"policy={policy!r} needs {name} for every round")
+
     def describe(self) -> dict[str, Any]:
         """Plain data. A user's function is known by its name only."""
         plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if isinstance(self.policy, Policy):
             plain["policy"] = str(self.policy).split("+")
+        if isinstance(self.opening_cost, tuple):
+            plain["opening_cost"] = list(self.opening_cost)
         return plain

@@ -44,7 +44,9 @@ _ROUNDED = {
     "cumulative": Policy("cumulative", "learned"),
 }
 _RIVALS = ("random", "greedy", "weitzman", "weitzman-conditional", "ogd", "move-to-front")
-POLICIES = tuple(dict.fromkeys(("auto", *_ROUNDED, *_RIVALS, *NAMED)))
+# These plan from an extra, which only they and `auto` use.
+INFORMED = {"neighbours": "features", "advice": "advice"}
+POLICIES = tuple(dict.fromkeys(("auto", *_ROUNDED, *_RIVALS, *(name for name in NAMED if name not in INFORMED))))
 
 
 def check_policy(policy: str | Policy) -> str | Policy:
@@ -58,12 +60,15 @@ def needs_positions(policy: str | Policy) -> bool:
     return policy in ("paper", "ogd")
 
 
+def line_up(c: Context) -> list[str]:
+    """The members that join `auto`."""
+    return sorted((name for name in MEMBERS if MEMBERS[name].joins(c)), key=lambda name: MEMBERS[name].place)
+
+
 def assemble(policy: str | Policy, c: Context, members: Sequence[str] | None = None) -> dict[str, Entry]:
     """A policy's entries by name. For `auto`, `members` replaces the present line-up."""
     if policy == "auto":
-        if members is None:
-            members = sorted((name for name in MEMBERS if MEMBERS[name].joins(c)), key=lambda name: MEMBERS[name].place)
-        return {name: MEMBERS[one_of(name, MEMBERS, "candidate")].make(c) for name in members}
+        return {name: MEMBERS[one_of(name, MEMBERS, "candidate")].make(c) for name in members or line_up(c)}
     if isinstance(policy, str) and policy in NAMED:
         if c.exact:
             raise ValueError(f"update='exact' is a form of FTRL, which policy={policy!r} does not use")

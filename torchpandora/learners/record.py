@@ -17,7 +17,7 @@ from ..stopping.play import opened_boxes
 class Rounds:
     """Tensors of shape [..., rounds]. Costs are in the user's units, and inf where nothing could be selected.
 
-    With several samples, `cost`, `opened` and `scenario_aware_cost` are means over them.
+    With several samples, `cost`, `opened`, `spent` and `scenario_aware_cost` are means over them.
     """
 
     cost: Tensor  # what the played policy paid
@@ -34,6 +34,7 @@ class Rounds:
     candidate: Tensor  # index into `candidates` of the one followed
     orders: Tensor | None  # [..., rounds, boxes] with trace=True: the first sample's order
     selected: Tensor | None  # [..., rounds, boxes] with trace=True: what it selected
+    spent: Tensor  # the part of `cost` that went on openings
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={list(self.cost.shape)})"
@@ -49,10 +50,10 @@ class Played(NamedTuple):
     mistakes: Tensor | None = None
 
 
-def summarise(played: Played, stretch: Stretch, opening_cost: float) -> dict[str, Tensor]:
-    """The fields of `Rounds`, as [instances, rounds]."""
+def summarise(played: Played, stretch: Stretch, unit: float | Tensor, trace: bool) -> dict[str, Tensor]:
+    """The fields of `Rounds`, as [instances, rounds]. `unit` is a number or [instances, 1]."""
     outcome = played.outcome.totals
-    cost, opened, aware = (outcome.mean(2) if stretch.samples > 1 else outcome[:, :, 0]).unbind(-1)
+    cost, opened, aware, spent = (outcome.mean(2) if stretch.samples > 1 else outcome[:, :, 0]).unbind(-1)
     solvable, unknown = cost < math.inf, torch.full_like(cost, math.nan)
     never = torch.zeros_like(solvable)
     error = outcome[..., 0].std(2) / math.sqrt(stretch.samples) if stretch.samples > 1 else unknown
@@ -60,13 +61,13 @@ def summarise(played: Played, stretch: Stretch, opening_cost: float) -> dict[str
         (unknown, *[torch.zeros_like(cost)] * 3) if played.report is None else played.report.unbind(-1)
     )
     fields = {
-        "cost": cost * opening_cost,
-        "cost_stderr": error * opening_cost,
+        "cost": cost * unit,
+        "cost_stderr": error * unit,
         "opened": opened,
-        "scenario_aware_cost": aware * opening_cost,
-        "relaxed_cost": (relaxed if played.explored is None else relaxed.where(played.explored, math.nan))
-        * opening_cost,
-        "gap": gap * opening_cost,
+        "spent": spent * unit,
+        "scenario_aware_cost": aware * unit,
+        "relaxed_cost": (relaxed if played.explored is None else relaxed.where(played.explored, math.nan)) * unit,
+        "gap": gap * unit,
         "sweeps": sweeps,
         "residual": residual,
         "solvable": solvable,
@@ -74,7 +75,7 @@ def summarise(played: Played, stretch: Stretch, opening_cost: float) -> dict[str
         "mistakes": never if played.mistakes is None else played.mistakes,
         "candidate": never.to(torch.int8) if played.picks is None else played.picks[..., 0].to(torch.int8),
     }
-    if stretch.trace:
+    if trace:
         seen = stretch.values.where(opened_boxes(played.outcome), math.inf)
         fields["orders"] = played.outcome.order.long()
         fields["selected"] = stretch.constraint.basis(seen) & solvable[..., None]

@@ -14,11 +14,11 @@ from ..problem import matroids
 from .build import strategy_for
 from .migration import HEADER, State, upgraded
 from .policies import ROUNDINGS, STOPPINGS, Policy
-from .strategy import Strategy
+from .strategy import Makeup, Strategy
 
-FORMAT = 2
+FORMAT = 3
 # A learner takes these over from a state that it loads. All else in the header must match its own.
-_ADOPTED = {"rounds", "dtype", "members", "slots"}
+_ADOPTED = {"rounds", "dtype", "makeup", "slots"}
 
 
 def describe(strategy: Strategy, names: list[str] | None, batch_shape: Sequence[int]) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def describe(strategy: Strategy, names: list[str] | None, batch_shape: Sequence[
         "select": matroids.describe(strategy.constraint.matroid),
         "dtype": str(strategy.like.dtype).removeprefix("torch."),
         "options": strategy.options.describe(),
-        "members": strategy.members(),
+        "makeup": strategy.makeup._replace(members=strategy.members())._asdict(),
     }
 
 
@@ -48,7 +48,7 @@ def current(state: Any) -> State:
 
 
 def receiver(strategy: Strategy, own_header: dict[str, Any], state: State) -> Strategy:
-    """The strategy to load `state` into: this one, or a fresh one with the stored members and slots.
+    """The strategy to load `state` into: this one, or a fresh one with the stored makeup and slots.
 
     A state that belongs to another kind of learner is refused, before anything is overwritten.
     """
@@ -56,10 +56,10 @@ def receiver(strategy: Strategy, own_header: dict[str, Any], state: State) -> St
     for name in own.keys() - _ADOPTED - {"options"}:
         if stored.get(name) != own[name] and not (name == "names" and None in (stored[name], own[name])):
             raise ValueError(f"the stored learner has {name}={stored.get(name)!r}, but this one has {own[name]!r}")
-    if (stored["members"], stored["slots"]) != (own["members"], own["slots"]):
+    if (stored["makeup"], stored["slots"]) != (own["makeup"], own["slots"]):
         options = dataclasses.replace(strategy.options, slots=stored["slots"])
         kept = strategy.constraint, strategy.keys, strategy.like.dtype, strategy.asked
-        strategy = strategy_for(options, *kept, stored["members"])
+        strategy = strategy_for(options, *kept, Makeup(**stored["makeup"]))
     if missing := [key for key in strategy.state_dict(prefix="strategy.") if key not in state]:
         raise ValueError(f"the stored learner is incomplete: it lacks {missing[0]}")
     return strategy

@@ -4,26 +4,61 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchpandora_kernels.arguments import Choice, Outcome, Plan, Timeline
-from torchpandora_kernels.constants import OWN, PLAYED
+from torchpandora_kernels.constants import ABSENT, OWN, PLAYED
 
 from .. import backends
 from ..problem import host
 from ..problem.checks import check_tol
 from ..problem.constraints import Constraint
+from ..problem.costs import in_units, unit_of
+from ..problem.extras import NO_EXTRAS, Chunk, Extras
 from ..problem.randomness import Purpose, uniform
 from ..problem.stretch import Stretch
-from ..problem.timeline import timeline_for
+from ..problem.timeline import in_order, timeline_for, timeline_of_costs
 from ..stopping.custom import stepwise
-from ..stopping.play import paid_for, play
+from ..stopping.play import absent_last, opened_boxes, paid_for, play
 from ..stopping.ski_rental import ski_rental
+from .buffers import Growing
+from .ledger import Ledger, next_estimate
 from .options import Options
-from .proposer import Candidate
+from .proposer import EDITION, Candidate
 from .record import Played, summarise
+
+
+class Makeup(NamedTuple):
+    """What a strategy is made of, beyond its options. It grows as new kinds of extra come in."""
+
+    members: Sequence[str] = ()  # of `auto`, in place of the present line-up
+    edition: int = EDITION
+    since: int | None = None  # the round from which costs are estimated
+    features: int = 0
+    advice: bool = False
+
+    def widened(self, extras: Extras[Any], rounds: int) -> "Makeup":
+        features = self.features if extras.features is None else extras.features.shape[-1]
+        if self.features not in (0, features):
+            raise ValueError(f"features has {features} columns, but the learner was given {self.features} before")
+        since = rounds if self.since is None and extras.varies else self.since
+        return self._replace(since=since, features=features, advice=self.advice or extras.advice is not None)
+
+
+FRESH = Makeup()
+
+
+class _Known(NamedTuple):
+    """The costs in the options, on a device."""
+
+    timeline: Timeline
+    given: Tensor  # [boxes], in the user's units
+    unit: float
+    charges: Tensor | None  # [1, boxes], if they are unequal
 
 
 class Strategy(nn.Module):
@@ -32,9 +67,10 @@ class Strategy(nn.Module):
     keys: Tensor
     like: Tensor  # no elements: it carries the type and the device
     candidates: list[Candidate]
+    ledger: Ledger | None
 
     def __init__(
-        self, options: Options, constraint: Constraint, keys: Tensor, dtype: torch.dtype, backend: str
+        self, options: Options, constraint: Constraint, keys: Tensor, dtype: torch.dtype, backend: str, makeup: Makeup
     ) -> None:
         super().__init__()
         check_tol(options.tol, dtype)
@@ -42,6 +78,8 @@ class Strategy(nn.Module):
         self.register_buffer("keys", keys)
         self.register_buffer("like", keys.new_zeros(0, dtype=dtype), persistent=False)
         self._chosen = (backend, keys.device), backends.choose(backend, keys.device)
+        self.makeup, self._known = makeup, dict[tuple[Any, ...], _Known]()
+        self.ledger = None if makeup.since is None else Ledger(self.known.given, len(keys))
 
     def run(self, stretch: Stretch, reveal: bool) -> Played:
         """Play a stretch and learn from it. `reveal` shows every value for free."""
@@ -55,6 +93,9 @@ class Strategy(nn.Module):
         """The typical order and its limits, both [instances, boxes]. See `Learner.plan`."""
         raise NotImplementedError
 
+    def adapt(self, before: Timeline, makeup: Makeup) -> None:
+        """The timeline was `before`, and the strategy was made of `makeup`."""
+
     def members(self) -> list[str]:
         """The names of its proposers."""
         return []
@@ -65,7 +106,7 @@ class Strategy(nn.Module):
 
     def pause(self) -> float:
         """The round at which the next stretch must end."""
-        return math.inf
+        return math.inf if self.makeup.since is None else next_estimate(self.makeup.since, self.rounds)
 
     def cells_held(self, rounds: int) -> int:
         """About how many numbers one instance keeps by the end of that many rounds."""
@@ -76,8 +117,9 @@ class Strategy(nn.Module):
         by_kernel = blank.backend.kernel(play, blank, [], None, None) and not self._stops_by_prices()
         return (
             64
-            + self.constraint.n * (2 + 8 * blank.trace)
-            + blank.samples * (6 if by_kernel else 24 * self.constraint.n)
+            + self.constraint.n * (2 + 8 * blank.trace + 14 * (self.ledger is not None) + self.makeup.advice)
+            + 3 * self.makeup.features
+            + blank.samples * (8 if by_kernel else 24 * self.constraint.n)
         )
 
     @property
@@ -87,21 +129,60 @@ class Strategy(nn.Module):
         return self._chosen[1]
 
     @property
+    def known(self) -> _Known:
+        key = dtype, device = self.like.dtype, self.like.device
+        if key not in self._known:
+            if dtype not in (torch.float32, torch.float64):
+                raise ValueError(f"a Learner works in float32 or float64, but was converted to {dtype}")
+            costs, n, slots = self.options.opening_cost, self.constraint.n, self.options.slots
+            with torch.inference_mode(False):
+                given = host.send(np.full(n, costs), device, dtype)
+                if isinstance(costs, tuple):
+                    line, charges = (
+                        timeline_of_costs(costs, slots, *key),
+                        host.send(in_units(costs)[None], device, dtype),
+                    )
+                else:
+                    line, charges = timeline_for(n, slots, *key), None
+            self._known = {key: _Known(line, given, unit_of(costs), charges)}
+        return self._known[key]
+
+    @property
     def timeline(self) -> Timeline:
-        if self.like.dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"a Learner works in float32 or float64, but was converted to {self.like.dtype}")
-        return timeline_for(self.constraint.n, self.options.slots, self.like.dtype, self.like.device)
+        return self.known.timeline if self.ledger is None else self.ledger.timeline(self.options.slots)
 
-    def stretch(self, values: Tensor, constraint: Constraint, samples: int = 1, trace: bool = False) -> Stretch:
-        """The next rounds, from values [instances, rounds, boxes] in the user's units."""
-        scaled = (values if self.options.opening_cost == 1 else values / self.options.opening_cost).contiguous()
+    @property
+    def unit(self) -> float | Tensor:
+        """The mean opening cost: a number, or [instances, 1]."""
+        return self.known.unit if self.ledger is None else self.ledger.unit
+
+    def expect(self, extras: Extras[Any]) -> None:
+        """Get ready for rounds that come with these kinds of extra."""
+        self.options.check_extras(extras)
+        if (makeup := self.makeup.widened(extras, self.rounds)) != self.makeup:
+            before, self.makeup, makeup = self.timeline, makeup, self.makeup
+            if self.ledger is None and extras.varies:
+                self.ledger = Ledger(self.known.given, len(self.keys))
+            self.adapt(before, makeup)
+
+    def stretch(self, chunk: Chunk, samples: int = 1, trace: bool = False) -> Stretch:
+        """The next rounds."""
+        (values, constraint, extras), known, ledger = chunk, self.known, self.ledger
+        if ledger is None:
+            values, usual = values if known.unit == 1 else values / known.unit, known.charges
+        else:
+            unit, usual = ledger.unit[..., None], ledger.usual
+            costs = (known.given if extras.costs is None else extras.costs).to(values.dtype) / unit
+            costs = costs if extras.available is None else costs.where(extras.available, ABSENT)
+            values, extras = values / unit, extras._replace(costs=costs.expand(values.shape).contiguous())
+        drawn = self.keys, self.rounds, samples, self.backend, trace
         weight = values.new_ones(values.shape[:2])
-        return Stretch(scaled, weight, constraint, self.timeline, self.keys, self.rounds, samples, self.backend, trace)
+        return Stretch(values.contiguous(), weight, constraint, self.timeline, *drawn, extras=extras, usual=usual)
 
-    def blank(self, samples: int = 1, trace: bool = True) -> Stretch:
+    def blank(self, samples: int = 1, trace: bool = True, extras: Extras[Tensor] = NO_EXTRAS) -> Stretch:
         """The next round with nothing shown: what it plans is all that the learner has committed to."""
         values = self.like.new_full((len(self.keys), 1, self.constraint.n), math.inf)
-        stretch = self.stretch(values, self.constraint, samples, trace)
+        stretch = self.stretch(Chunk(values, self.constraint, extras), samples, trace)
         return dataclasses.replace(stretch, weight=stretch.weight.zero_(), peek=True)
 
     def stretch_length(self, samples: int, trace: bool, memory: float) -> int:
@@ -110,16 +191,19 @@ class Strategy(nn.Module):
         return max(1, int(min(memory, self.backend.stretch_limit(self.like.device)) // each))
 
     def play(
-        self, values: Tensor, constraint: Constraint, samples: int = 1, trace: bool = False, reveal: bool = False
+        self, chunk: Chunk, samples: int = 1, trace: bool = False, reveal: bool = False
     ) -> Iterator[dict[str, Tensor]]:
-        """Play checked values [instances, rounds, boxes], and yield the fields of `Rounds` a stretch at a time."""
-        first = self.rounds
-        while (done := self.rounds - first) < values.shape[1]:
-            some = slice(done, int(min(values.shape[1], self.pause() - first)))
+        """Play rounds whose extras are expected, and yield the fields of `Rounds` a stretch at a time."""
+        first, total = self.rounds, chunk.values.shape[1]
+        # With bandit feedback, the orders tell which costs were seen.
+        partly = self.ledger is not None and self.options.feedback == "bandit" and not reveal
+        while (done := self.rounds - first) < total:
+            part = chunk.part(slice(done, int(min(total, self.pause() - first))))
             with torch.no_grad():
-                stretch = self.stretch(values[:, some], constraint.at(slice(None), some), samples, trace)
-                fields = summarise(self.run(stretch, reveal), stretch, self.options.opening_cost)
-            self.rounds += stretch.rounds
+                stretch = self.stretch(part, samples, trace or partly)
+                played = self.run(stretch, reveal)
+                fields = summarise(played, stretch, self.unit, trace)
+                self.move_on(part, opened_boxes(played.outcome) if partly else None)
             if host.pending(~(fields["residual"] <= self.options.tol)):
                 warnings.warn(
                     f"a projection missed tol={self.options.tol:g} (see .residual); use a smaller step_size, "
@@ -129,10 +213,29 @@ class Strategy(nn.Module):
                 )
             yield fields
 
+    def move_on(self, played: Chunk, opened: Tensor | None) -> None:
+        """Count these rounds, and note the costs of the boxes `opened`, or else of all."""
+        start, self.rounds = self.rounds, self.rounds + played.values.shape[1]
+        if self.ledger is None or self.makeup.since is None:
+            return
+        (costs, available, *_), given = played.extras, self.known.given
+        available = torch.ones_like(played.values, dtype=torch.bool) if available is None else available
+        self.ledger.add(given if costs is None else costs, available if opened is None else opened, available)
+        if self.rounds == next_estimate(self.makeup.since, start):
+            before = self.timeline
+            ratio = self.ledger.estimate(None if self.known.charges is None else given)
+            for module in self.modules():
+                if isinstance(module, Growing):
+                    module.rescale(ratio)
+            self.adapt(before, self.makeup)
+
     def plan(self) -> tuple[Tensor, Tensor]:
         """`summary`, in the user's units."""
-        order, limits = self.summary(self.blank(samples=5))
-        return order, limits.expand(order.shape) * self.options.opening_cost
+        blank = self.blank(samples=5)
+        if self.ledger is not None:
+            blank = dataclasses.replace(blank, extras=Extras(self.ledger.usual[:, None]))
+        order, limits = self.summary(blank)
+        return order, limits.expand(order.shape) * self.unit
 
     def _stops_by_prices(self) -> bool:
         return self.candidates[0].stopping == "ski-rental" or callable(self.candidates[0].stopping)
@@ -141,22 +244,25 @@ class Strategy(nn.Module):
         self, stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explored: Tensor | None
     ) -> Outcome:
         """Play the plans on the values. Ski rental and a user's rule, which are never mixed, get their limits here."""
-        order, totals, stop, _ = plans[0]
+        (order, totals, stop, _), available = plans[0], stretch.extras.available
         if choice is None and stop == PLAYED and totals is not None:
             return Outcome(totals, order.flatten(2))
         if self._stops_by_prices():
-            order = order.expand(-1, -1, stretch.samples, -1)
+            order = absent_last(order, available).expand(-1, -1, stretch.samples, -1)
             prices = stretch.constraint.prices(stretch.values[:, :, None], order.long())
             if callable(rule := self.candidates[0].stopping):
                 limits = stepwise(rule, prices)
             else:
                 draws = uniform(stretch.sample_keys(Purpose.STOPPING), prices.shape[-1], prices.dtype)
-                limits = ski_rental(prices, draws, paid_for(order, stretch.timeline))
+                limits = ski_rental(prices, draws, paid_for(order, stretch.charges), in_order(stretch.foreseen, order))
             plans = [Plan(order, limits, OWN)]
-        return stretch.backend.run(play, stretch, plans, choice, explored)
+        outcome = stretch.backend.run(play, stretch, plans, choice, explored)
+        return outcome._replace(order=absent_last(outcome.order, available)) if stretch.trace else outcome
 
 
 def hidden_unless(explored: Tensor, weight: Tensor, stretch: Stretch) -> Stretch:
     """What bandit feedback shows of a stretch. Plans made from it are played on other values, so they need orders."""
-    values = stretch.values.where(explored[..., None], math.inf)
-    return dataclasses.replace(stretch, values=values, weight=weight, trace=True)
+    values, extras = stretch.values.where(explored[..., None], math.inf), stretch.extras
+    if extras.costs is not None:
+        extras = extras._replace(costs=extras.costs.where(explored[..., None], stretch.foreseen))
+    return dataclasses.replace(stretch, values=values, weight=weight, trace=True, extras=extras)

@@ -31,7 +31,7 @@ def best_order(scenarios: Scenarios, time_limit: float) -> tuple[Tensor, float, 
         cost = scenarios.order_cost(order)
         return order, cost, cost, 0
     order, lower = bracket(scenarios)
-    terms = (int(scenarios.values.isfinite().sum()) + scenarios.n) * scenarios.n
+    terms = (int(scenarios.values.isfinite().sum()) + scenarios.n ** (1 if scenarios.even else 2)) * scenarios.n
     if terms <= _TERMS_PER_SECOND * time_limit and lower < scenarios.order_cost(order) - 1e-9:
         found, bound = order_program(scenarios, time_limit)
         order, lower = (

@@ -1,5 +1,6 @@
 """The best fixed set: the non-adaptive benchmark."""
 
+import dataclasses
 import math
 
 import torch
@@ -13,11 +14,11 @@ _LP_TERMS = 60_000
 
 
 def _costs(scenarios: Scenarios, sets: Tensor) -> Tensor:
-    return sets.sum(-1) + scenarios.mean(scenarios.set_prices(sets))
+    return (sets * scenarios.mean_charges).sum(-1) + scenarios.mean(scenarios.set_prices(sets))
 
 
 def _best_prefix(scenarios: Scenarios, order: Tensor) -> Tensor:
-    size = int((torch.arange(scenarios.n) + scenarios.mean(scenarios.prices(order))).argmin()) + 1
+    size = int((scenarios.mean_charges[order].cumsum(0) + scenarios.mean(scenarios.prices(order))).argmin()) + 1
     return order.argsort() < size
 
 
@@ -42,7 +43,7 @@ def best_set(scenarios: Scenarios, time_limit: float) -> tuple[Tensor, float, fl
         heaviest = scenarios.shares.argsort(descending=True, stable=True)
         count = max(1, int((scenarios.values[heaviest].isfinite().sum(-1).cumsum(0) <= _LP_TERMS).sum()))
         solved, rest = scenarios.subset(heaviest[:count]), scenarios.subset(heaviest[count:])
-        lower = scenarios.floor + scenarios.constraint.rank
+        solved, lower = dataclasses.replace(solved, charges=scenarios.mean_charges), scenarios.least_cost()
         for seconds, relaxed in [(math.inf, True)] + [(time_limit, False)] * (time_limit > 0):
             amounts, bound = set_program(solved, seconds, relaxed)
             lower = max(lower, bound + (rest.floor if len(rest.values) else 0))

@@ -28,7 +28,7 @@ class Covers:
     lengths: np.ndarray
     needs: np.ndarray
 
-    floor = 0.0
+    floor, even = 0.0, True
 
     @classmethod
     def of(cls, source: Source, instance: int, constraint: Constraint) -> "Covers | None":

@@ -92,8 +92,25 @@ def _pairs(first: Any, second: Any) -> Any:
     return both[both[:, 0] >= 0]
 
 
+def _by_precedence(scenarios: Scenarios, seconds: float) -> tuple[Tensor | None, float]:
+    """With unequal charges there are no positions. A round opens each box that is not after one that it selects."""
+    n, model = scenarios.n, _Model()
+    before, (i, j, k) = model.variables(np.zeros((n, n)), True), np.indices((n, n, n)).reshape(3, -1)
+    model.rows(np.stack([before, before.T], -1)[np.triu_indices(n, 1)], 1, 1, 1)
+    model.rows(before.diagonal()[:, None], 1, 1, 1)
+    model.rows(np.stack([before[i, j], before[j, k], before[k, i]], -1)[(i < j) & (i < k) & (j != k)], 1, -np.inf, 2)
+    chosen, constant = _selections(model, scenarios, True)
+    opened = model.variables((scenarios.shares[:, None] * scenarios.charges).numpy(), False)
+    terms = np.stack(np.broadcast_arrays(chosen[:, None], before, opened[..., None]), -1).reshape(-1, 3)
+    model.rows(terms[terms[:, 0] >= 0], [1, 1, -1], -np.inf, 1)
+    point, bound = _solve(model, scenarios, chosen, seconds, False)
+    return None if point is None else torch.from_numpy(point[before].sum(0).argsort()), bound + constant
+
+
 def order_program(scenarios: Scenarios, seconds: float) -> tuple[Tensor | None, float]:
     """The best order that HiGHS finds, if any, and its lower bound."""
+    if not scenarios.even:
+        return _by_precedence(scenarios, seconds)
     n, model, shares = scenarios.n, _Model(), scenarios.shares.numpy()
     placed = model.variables(np.zeros((n, n)), True)
     model.rows(np.concatenate([placed, placed.T]), 1, 1, 1)
@@ -119,7 +136,7 @@ def order_program(scenarios: Scenarios, seconds: float) -> tuple[Tensor | None, 
 def set_program(scenarios: Scenarios, seconds: float, relaxed: bool) -> tuple[Tensor | None, float]:
     """How much of each box the best set found holds, and a lower bound. `relaxed` solves LP-NA instead."""
     model = _Model()
-    opened = model.variables(np.ones(scenarios.n), True)
+    opened = model.variables(scenarios.mean_charges.numpy(), True)
     if scenarios.cover and scenarios.constraint.uniform:
         chosen, constant = np.where(scenarios.values.isfinite(), opened, -1), 0.0
         model.rows(chosen, 1, scenarios.constraint.needed(scenarios.shares).numpy(), np.inf)

@@ -12,10 +12,11 @@ from torchpandora_kernels.arguments import Timeline
 
 from ..backends import Backend
 from ..problem.constraints import Constraint
-from ..problem.sources import Source
+from ..problem.costs import Fixed, unit_of
+from ..problem.extras import Chunk
+from ..problem.intake import Data
 from ..problem.stretch import Stretch
 from ..relaxations.dispatch import GAP, ITERATIONS, relax_rounds
-from ..stopping.play import openings
 
 _PIECES = 4  # the kernel's threads share the scenarios; a fixed split keeps the sums the same
 
@@ -27,27 +28,54 @@ def _distinct(rows: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     return rows[first], torch.from_numpy(np.bincount(inverse, counts.numpy(), len(first)))
 
 
+def charges_of(chunk: Chunk, opening_cost: Fixed) -> Tensor:
+    """What opening each box costs, and 0 where it is absent: [boxes], or like the values."""
+    values, (costs, available, *_) = chunk.values, chunk.extras
+    costs = values.new_tensor(opening_cost).expand(values.shape[-1]) if costs is None else costs.to(values.dtype)
+    return costs if available is None else costs * available
+
+
 @dataclasses.dataclass(frozen=True)
 class Scenarios:
-    """The distinct solvable rounds [S, n] in units of the opening cost, and the share of each."""
+    """The distinct solvable rounds [S, n] in units of the mean opening cost, and the share of each."""
 
     values: Tensor
     shares: Tensor
     constraint: Constraint
+    charges: Tensor  # [n], or [S, n] if they differ between rounds; 0 for an absent box
 
     @classmethod
-    def of(cls, source: Source, instance: int, constraint: Constraint, opening_cost: float) -> "Scenarios":
-        (rounds, n), index = source.shape[-2:], torch.tensor([instance], device=source.device)
-        pieces = []
+    def of(cls, data: Data, instance: int) -> tuple["Scenarios", float]:
+        """The scenarios, and their unit."""
+        (rounds, n), fixed, varies = data.source.shape[-2:], data.opening_cost or 1.0, data.extras.varies
+        index, pieces = torch.tensor([instance], device=data.source.device), []
+        data = data._replace(extras=data.extras._replace(features=None, advice=None))
         for start in range(0, rounds, step := max(1, 2**22 // n)):
-            some = slice(start, start + step)
-            values = source.chunk(index, some)[0].cpu().double() / opening_cost
-            local = constraint.at(instance, some).map(Tensor.cpu)
-            rows = torch.cat([values, local.needed(values[:, :1]).double()], 1)[local.price(values).isfinite()]
+            chunk = data.read(index, slice(start, start + step)).to(torch.empty(0, dtype=torch.float64))
+            values, local, charges = chunk.values, chunk.constraint, charges_of(chunk, fixed)
+            parts = values, charges.expand(values.shape)[..., : n * varies], local.needed(values[..., :1]).double()
+            rows = torch.cat(parts, -1)[local.price(values).isfinite()]
             pieces.append(_distinct(rows, rows.new_ones(len(rows))))
         rows, counts = pieces[0] if len(pieces) == 1 else _distinct(*map(torch.cat, zip(*pieces, strict=True)))
-        constraint = constraint.map(lambda _: rows[:, -1].long())
-        return cls(rows[:, :-1].contiguous(), counts / counts.sum(), constraint)
+        shares, unit = counts / counts.sum(), unit_of(fixed)
+        if varies and len(rows):
+            charges = rows[:, n:-1]
+            unit = float(np.einsum("s,si->", shares.numpy(), charges.numpy())) / n or 1.0
+            charges = charges[0] if bool((charges == charges[0]).all()) else charges
+        constraint = data.constraint.map(lambda _: rows[:, -1].long())
+        return cls(rows[:, :n] / unit, shares, constraint, charges / unit), unit
+
+    @functools.cached_property
+    def even(self) -> bool:
+        return bool((self.charges == 1).all())
+
+    @functools.cached_property
+    def mean_charges(self) -> Tensor:
+        return self.charges if self.charges.ndim == 1 else self.mean(self.charges)
+
+    def paid(self, order: Tensor) -> Tensor:
+        """[n] or [S, n]: the cost of the openings, after each."""
+        return self.charges[..., order].cumsum(-1)
 
     @property
     def n(self) -> int:
@@ -77,40 +105,44 @@ class Scenarios:
 
     def subset(self, index: Tensor | slice) -> "Scenarios":
         """Some scenarios, with their shares unchanged."""
-        return Scenarios(self.values[index], self.shares[index], self.constraint.at(index))
+        charges = self.charges if self.charges.ndim == 1 else self.charges[index]
+        return Scenarios(self.values[index], self.shares[index], self.constraint.at(index), charges)
 
     def prices(self, order: Tensor) -> Tensor:
         """[S, n]: the price after each opening."""
         return self.constraint.prices(self.values, order.expand(self.values.shape))
 
     def order_cost(self, order: Tensor) -> float:
-        return float(self.mean((openings(self.values) + self.prices(order)).amin(-1)))
+        return float(self.mean((self.paid(order) + self.prices(order)).amin(-1)))
 
     def greedy_order(self) -> Tensor:
-        """Next comes the box that is in a near-cheapest selection in the most weight of unserved rounds."""
+        """Next comes the box in a near-cheapest selection in the most weight of unserved rounds, for its cost."""
         values, constraint = self.values, self.constraint
         useful = (values <= values.where(constraint.basis(values), 0).amax(-1, keepdim=True) + 1).double()
         missing = constraint.needed(self.shares).double()
         scores, order = self.mean(useful * (1 / missing[:, None] + 1e-9)), []
+        costs = self.mean_charges.clamp(min=1e-9)
         while missing.any():
-            order.append(box := int(scores.argmax()))
+            order.append(box := int((scores / costs).argmax()))
             hit = (useful[:, box] * missing > 0).nonzero()[:, 0]
             change = (1 / (missing[hit] - 1)).nan_to_num(posinf=0) - 1 / missing[hit]
             scores += self.subset(hit).mean(useful[hit] * change[:, None])
             missing[hit] -= 1
             scores[box] = -math.inf
-        return torch.cat([torch.tensor(order), scores.argsort(descending=True, stable=True)[: self.n - len(order)]])
+        return torch.cat(
+            [torch.tensor(order), (scores / costs).argsort(descending=True, stable=True)[: self.n - len(order)]]
+        )
 
     def insertion_costs(self, rest: Tensor, box: Tensor) -> Tensor:
         """The cost of each place for `box` among `rest`: a search stops before it, or with it among those opened."""
-        steps = openings(self.values)
-        without = (steps + self.prices(torch.cat([rest, box]))).cummin(-1).values[:, :-1]
-        including = (steps + self.prices(torch.cat([box, rest]))).flip(-1).cummin(-1).values.flip(-1)
+        last, first = torch.cat([rest, box]), torch.cat([box, rest])
+        without = (self.paid(last) + self.prices(last)).cummin(-1).values[:, :-1]
+        including = (self.paid(first) + self.prices(first)).flip(-1).cummin(-1).values.flip(-1)
         return self.mean(including.minimum(torch.nn.functional.pad(without, (1, 0), value=math.inf)))
 
     def least_cost(self) -> float:
-        """Of the cheapest selections, and the openings that they take."""
-        return float(self.mean(self.cheapest + self.constraint.needed(self.shares)))
+        """Of opening in each round just the selection that is then cheapest."""
+        return float(self.mean(self.constraint.price(self.values + self.charges)))
 
     def minorant(self, x: Tensor, timeline: Timeline) -> tuple[float, Tensor]:
         """(a, G) with Σ share g(y) >= a + <G, y> for every y on the timeline, tight near x."""
@@ -139,6 +171,10 @@ class Scenarios:
         )
         others = self.subset(heaviest[count:]).least_cost() if count < len(heaviest) else 0.0
         return self.subset(heaviest[:count]), others, max(steps, 3)
+
+    def set_charges(self, sets: Tensor) -> Tensor:
+        """[S or 1, sets]: the cost of opening each of `sets` [sets, n]."""
+        return torch.from_numpy(np.einsum("si,ki->sk", self.charges.view(-1, self.n).numpy(), sets.double().numpy()))
 
     def set_prices(self, sets: Tensor) -> Tensor:
         """[S, sets]: the price of each of `sets` [sets, n]."""

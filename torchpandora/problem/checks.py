@@ -12,15 +12,52 @@ from ..arguments import positive
 WITHOUT_FLOAT64 = {"mps"}
 
 
+def as_tensor(data: Any, name: str, missing: bool = False) -> Tensor:
+    """`data` as a tensor of its own type. Masked entries are NaN if some may be `missing`, and else are refused."""
+    if isinstance(data, Tensor):
+        return data
+    if np.ma.is_masked(data):
+        if not missing:
+            raise ValueError(
+                f"{name} has masked entries; say what they mean: .filled(np.inf) for a box that cannot be selected, "
+                "and available=~mask as well for one that is not there"
+            )
+        data = data.astype(float).filled(np.nan)
+    if _mixes_booleans(data) and not missing:
+        raise ValueError(f"{name} mixes True or False with numbers; for set cover give 0 for a useful box, else inf")
+    try:
+        array = np.asarray(data)
+        if array.dtype == object and hasattr(data, "iloc"):  # pandas' own types, which have NA
+            flags = np.asarray(data.dtypes).ravel()
+            plain = bool if all(kind.kind == "b" for kind in flags) and not data.isna().to_numpy().any() else float
+            array = data.astype(plain).to_numpy()
+        # torch shares only writable, native-order memory with forward strides.
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+
+
+def _kinds(data: Any) -> set[bool]:
+    """Whether the entries of nested lists, or the columns of a frame, are booleans."""
+    if isinstance(data, list | tuple):
+        types = set(map(type, data))
+        if types <= {float, int, bool}:
+            return {kind is bool for kind in types}
+        return set().union(*map(_kinds, data))
+    if hasattr(data, "iloc") and data.ndim == 2:
+        return {kind.kind == "b" for kind in data.dtypes}
+    if hasattr(data, "iloc") and data.dtype == object:
+        return _kinds(data.tolist())
+    return {isinstance(data, bool) or str(getattr(data, "dtype", "")) in ("bool", "torch.bool")}
+
+
+def _mixes_booleans(data: Any) -> bool:
+    return len(_kinds(data)) > 1
+
+
 def as_real(data: Any, name: str) -> Tensor:
     """`data` as a float32 or float64 tensor. Integers become float64, half precision float32."""
-    if not isinstance(data, Tensor):
-        try:
-            array = np.asarray(data)
-            # torch shares only writable, native-order memory with forward strides.
-            data = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+    data = as_tensor(data, name)
     if data.dtype == torch.bool:
         raise ValueError(f"{name} is boolean; for set cover give 0 for a useful box and inf for the others")
     if data.is_complex():
@@ -39,6 +76,12 @@ def check_values(values: Tensor) -> None:
     if math.isnan(value):
         raise ValueError(f"values[{place}] is NaN; use inf for a box that cannot be selected")
     raise ValueError(f"values[{place}] is negative ({value:g}); shift the values so that their floor is 0")
+
+
+def refuse_first(bad: Tensor, data: Tensor, name: str, rule: str) -> None:
+    if bool(bad.any()):
+        index = tuple(bad.nonzero()[0].tolist())
+        raise ValueError(f"{name}[{', '.join(map(str, index))}] is {float(data[index]):g}, but {rule}")
 
 
 def check_square(matrix: Tensor, name: str) -> None:

@@ -1,64 +1,162 @@
-"""The door: whatever a user passes becomes a checked source and a constraint here, once."""
+"""The door: whatever a user passes becomes checked sources and a constraint here, once."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .checks import as_real, check_values
+from ..backends import Backend
+from .checks import as_real, as_tensor, check_values, refuse_first
 from .constraints import Constraint, as_constraint
-from .sources import Baskets, Dense, Source
+from .costs import Fixed, check_fixed
+from .extras import NO_EXTRAS, Chunk, Extras
+from .names import is_positional, labels_of, places_of, unlabelled
+from .sources import Baskets, Dense, Masked, Source
 from .table import Table
-
-
-@runtime_checkable
-class Frame(Protocol):
-    """A data frame of any library."""
-
-    columns: Any
 
 
 class Data(NamedTuple):
     source: Source
     constraint: Constraint  # a k that varies is [flat instances, rounds]
+    extras: Extras[Source] = NO_EXTRAS
+    opening_cost: Fixed | None = None  # if costs were given, and are the same in every round
+
+    def read(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Chunk:
+        """See `Source.chunk`."""
+        return Chunk(
+            self.source.chunk(instances, rounds, backend),
+            self.constraint.map(lambda k: k[instances[:, None], self.source.numbers(rounds)]),
+            self.extras.map(lambda source: source.chunk(instances, rounds, backend)),
+        )
 
 
 def _by_name(values: Tensor | Source, found: list[str], wanted: Sequence[str]) -> Tensor | Source:
     """Values whose boxes are called `found`, rearranged to `wanted`. Baskets need not mention every box."""
     place = {name: box for box, name in enumerate(wanted)}
     if new := [name for name in found if name not in place]:
-        raise ValueError(f"the learner has no box {new[0]!r} ({len(new)} new); leave it out, or start afresh")
-    moved = torch.tensor([place[name] for name in found], device=values.device)
+        raise ValueError(f"the learner has no box {new[0]!r} ({len(new)} new); leave it out, or call add_boxes")
     if isinstance(values, Baskets):
-        return values.renumbered(moved, len(wanted))
+        return values.renumbered(torch.tensor([place[name] for name in found], device=values.device), len(wanted))
     if absent := sorted(set(wanted) - set(found)):
-        raise ValueError(f"there is no column for the learner's box {absent[0]!r}; add one, with inf if it is gone")
-    return (values.tensor() if isinstance(values, Source) else values)[..., moved.argsort()]
+        raise ValueError(
+            f"there is no column for the learner's box {absent[0]!r}; add one and mark it in available=, "
+            "or call remove_boxes"
+        )
+    return (values.tensor() if isinstance(values, Source) else values)[..., places_of(found, wanted, "values")]
+
+
+def per_box(data: Any, name: str, names: Sequence[str] | None, own: Sequence[str] | None = None) -> Tensor:
+    """`data` [..., boxes] as a tensor. If it is labelled, its boxes are put in the order of `names`.
+
+    Input with no labels lines up with the values as they were given, whose boxes are called `own`.
+    """
+    labels, tensor = labels_of(data), as_tensor(unlabelled(data), name)
+    if labels and not isinstance(data, Mapping) and is_positional(labels) and set(labels) != set(names or ()):
+        labels = None
+    if labels is None:
+        lined_up = own and names and set(own) == set(names) and tensor.shape[-1:] == (len(own),)
+        return tensor[..., places_of(own or (), names or (), name)] if lined_up else tensor
+    if names is None and not all(label.isdigit() for label in labels):
+        raise ValueError(f"{name} names its boxes, but the values do not; name them too, or give a plain array")
+    return tensor[..., places_of(labels, names or [str(box) for box in range(len(labels))], name)]
+
+
+def fixed_costs(costs: Any, n: int, names: Sequence[str] | None) -> Fixed:
+    """`opening_cost` as a number, [boxes], or a mapping by name."""
+    if not hasattr(costs, "__len__") or isinstance(costs, str) or getattr(costs, "ndim", 1) == 0:
+        return check_fixed(costs)
+    listed = as_real(per_box(costs, "opening_cost", names), "opening_cost")
+    if listed.shape != (n,):
+        hint = "; costs for each round go with the values, in the call" * (listed.ndim > 1)
+        raise ValueError(f"opening_cost must be a number or have shape [{n}], not {list(listed.shape)}{hint}")
+    return check_fixed(listed.tolist())
+
+
+def _fitted(part: Tensor, name: str, shape: Sequence[int], device: torch.device, one_round: bool) -> Tensor:
+    """`part` as a view of this shape. Features keep their own width."""
+    wanted = (*shape[:-1], part.shape[-1] if name == "features" and part.ndim else shape[-1])
+    part = part[..., None, :] if one_round and part.ndim == len(shape) - 1 else part
+    fits = all(size in (1, full) for size, full in zip(part.shape[::-1], wanted[::-1], strict=False))
+    if not (fits and 1 + (name == "features") <= part.ndim <= len(wanted) and part.shape[-1] == wanted[-1] > 0):
+        layout = [*wanted[:-1], "d"] if name == "features" else list(wanted)
+        raise ValueError(f"{name} must have shape [{', '.join(map(str, layout))}], not {list(part.shape)}")
+    return part.detach().to(device)
+
+
+def check_extras(given: Extras[Tensor], shape: Sequence[int], device: torch.device, one_round: bool) -> Extras[Tensor]:
+    """Each in its own shape, which broadcasts to `shape`. Whatever stands at an absent box is ignored."""
+    names = ("opening_cost", *Extras._fields[1:])
+    costs, available, features, advice = (
+        None if part is None else _fitted(part, name, shape, device, one_round)
+        for part, name in zip(given, names, strict=True)
+    )
+    if available is not None and available.dtype != torch.bool:
+        refuse_first((available != 0) & (available != 1), available, "available", "must be True or False")
+        available = available.bool()
+    if costs is not None:
+        costs = as_real(costs, "opening_cost")
+        costs = costs if available is None else costs.where(available, 0)
+        refuse_first(~((costs >= 0) & (costs < math.inf)), costs, "opening_cost", "must be finite and at least 0")
+    if features is not None:
+        features = as_real(features.float() if features.dtype == torch.bool else features, "features")
+        refuse_first(features.isinf(), features, "features", "must be finite, or NaN if it is missing")
+    if advice is not None:
+        advice = as_real(advice.float() if advice.dtype == torch.bool else advice, "advice")
+        advice = advice if available is None else advice.where(available, -math.inf)
+        refuse_first(advice.isnan(), advice, "advice", "must be a score; -inf puts a box last")
+    return Extras(costs, available, features, advice)
+
+
+def _unpacked(table: Table, given: Extras[Any]) -> Extras[Any]:
+    own = table.opening_cost, table.available, table.features, None
+    return Extras(*(mine if theirs is None else theirs for mine, theirs in zip(own, given, strict=True)))
 
 
 def take(
-    values: Any, select: Any = 1, names: Sequence[str] | None = None, batch_shape: Sequence[int] | None = None
+    values: Any,
+    select: Any = 1,
+    extras: Extras[Any] = NO_EXTRAS,
+    names: Sequence[str] | None = None,
+    batch_shape: Sequence[int] | None = None,
 ) -> Data:
     """Check values [..., rounds, boxes]: a source, a tensor, an array, a data frame or a `Table`.
 
-    With `names`, boxes that have names are put in that order. With `batch_shape`, one round [..., boxes] will do.
+    `extras.costs` is any form of `opening_cost`. With `names`, boxes that have names are put in that order. With
+    `batch_shape`, one round [..., boxes] will do.
     """
-    found = None
+    found = values.names if isinstance(values, Table) else labels_of(values)
     if isinstance(values, Table):
-        values, found = values.values, values.names
-    elif names and isinstance(values, Frame):
-        found = [str(name) for name in values.columns]
+        values, extras = values.values, _unpacked(values, extras)
     if not isinstance(values, Source):
-        values = as_real(values, "values")
-    if names and found is not None:
+        values = as_real(unlabelled(values), "values")
+    if names and found and len(values.shape) == 1 and is_positional(found) and set(found) != set(names):
+        found = None  # a series with no index of its own
+    if names and found is not None and found != list(names):
         values = _by_name(values, found, names)
-    elif isinstance(values, Tensor) and batch_shape is not None and values.ndim == len(batch_shape) + 1:
-        values = values if found is not None else values[..., None, :]
+    one_round = isinstance(values, Tensor) and batch_shape is not None and values.ndim == len(batch_shape) + 1
+    if one_round := one_round and (found is None or not batch_shape):
+        values = values[..., None, :]
     if len(values.shape) < 2 or 0 in values.shape:
         raise ValueError(f"values must have shape [..., rounds, boxes] with no 0, not {list(values.shape)}")
+
+    shape, names, fixed = values.shape, names or found, None
+    costs, available, advice = (
+        None
+        if part is None or (name == "opening_cost" and not hasattr(part, "__len__"))
+        else per_box(part, name, names, found)
+        for part, name in zip(
+            (extras.costs, extras.available, extras.advice), ("opening_cost", "available", "advice"), strict=True
+        )
+    )
+    if extras.costs is not None and (costs is None or costs.ndim < 2):
+        fixed, costs = fixed_costs(extras.costs if costs is None else costs, shape[-1], None), None
+    features = None if extras.features is None else as_tensor(unlabelled(extras.features), "features", missing=True)
+    checked = check_extras(Extras(costs, available, features, advice), shape, values.device, one_round)
+    sources = checked.map(lambda part: Dense(part.expand(*shape[:-1], -1)))
     if isinstance(values, Tensor):
-        check_values(values)
+        check_values(values if checked.available is None else values.where(checked.available, 0))
         values = Dense(values)
-    constraint = as_constraint(select, values.shape[-1], values.shape[:-1], values.device)
-    return Data(values, constraint.map(lambda k: k.reshape(-1, values.shape[-2])))
+    constraint = as_constraint(select, shape[-1], shape[:-1], values.device).map(lambda k: k.reshape(-1, shape[-2]))
+    return Data(values if sources.available is None else Masked(values, sources.available), constraint, sources, fixed)

@@ -108,6 +108,17 @@ class Baskets(Source):
         return values.view(*numbers.shape, -1).expand(len(instances), -1, -1)
 
 
+class Masked(Source):
+    """Another source, with inf wherever a box is not `available`."""
+
+    def __init__(self, source: Source, available: Source) -> None:
+        self.source, self.available = source, available
+        self.shape, self.dtype, self.device = source.shape, source.dtype, source.device
+
+    def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
+        return self.source.chunk(instances, rounds, backend).where(self.available.chunk(instances, rounds), math.inf)
+
+
 class Rows(Source):
     """The rounds `index` of another source, which may repeat, without a copy."""
 

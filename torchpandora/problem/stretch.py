@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Quotas, Span, Survey, Timeline, words
+from torchpandora_kernels.constants import ABSENT
 
 from ..backends import Backend, Trial, operation
 from .constraints import Constraint
+from .extras import NO_EXTRAS, Extras
 from .randomness import Purpose, derive
 
 
 @dataclasses.dataclass(frozen=True)
 class Stretch:
-    values: Tensor  # [instances, rounds, boxes] in units of the opening cost; inf in a round that is hidden
+    values: Tensor  # [instances, rounds, boxes] in units of the mean opening cost; inf in a round that is hidden
     weight: Tensor  # [instances, rounds]; 0 in a round that is hidden
     constraint: Constraint
     timeline: Timeline
@@ -26,6 +28,8 @@ class Stretch:
     backend: Backend
     trace: bool = False  # the orders are wanted, and not only what they pay
     peek: bool = False  # one hidden round, asked for its plan: no state may change
+    extras: Extras[Tensor] = NO_EXTRAS  # its costs are in the same units, and ABSENT where a box is
+    usual: Tensor | None = None  # [instances or 1, boxes]: what boxes cost when they are there, if not as planned
 
     @classmethod
     def unplayed(
@@ -42,6 +46,24 @@ class Stretch:
     @property
     def numbers(self) -> range:
         return range(self.start, self.start + self.rounds)
+
+    @property
+    def charges(self) -> Tensor:
+        """[boxes], or [instances, rounds, boxes]: what opening each box costs, which may be seen only by opening it."""
+        if self.extras.costs is not None:
+            return self.extras.costs
+        return self.timeline.costs if self.usual is None else self.usual[0]
+
+    @property
+    def planned(self) -> Tensor:
+        """[instances or 1, boxes]: a positive cost for each box, for when it is there."""
+        return self.timeline.table if self.extras.costs is None or self.usual is None else self.usual
+
+    @property
+    def foreseen(self) -> Tensor:
+        """[instances or 1, rounds or 1, boxes]: what each box is expected to cost, before the round."""
+        usual = (self.timeline.table if self.usual is None else self.usual)[:, None]
+        return usual if self.extras.available is None else usual * self.extras.available
 
     def sample_keys(self, purpose: Purpose) -> Tensor:
         """[instances, rounds, samples]."""
@@ -74,7 +96,8 @@ class Stretch:
         """Some consecutive rounds, as views, with the survey if it has been made."""
         first = some.indices(self.rounds)[0]
         values, weight, constraint = self.values[:, some], self.weight[:, some], self.constraint.at(slice(None), some)
-        part = dataclasses.replace(self, values=values, weight=weight, constraint=constraint, start=self.start + first)
+        changes = {"start": self.start + first, "extras": self.extras.map(lambda part: part[:, some])}
+        part = dataclasses.replace(self, values=values, weight=weight, constraint=constraint, **changes)  # type: ignore[arg-type]
         if "survey" in vars(self):
             vars(part)["survey"] = Survey(*(field[:, some] for field in self.survey))
         return part
@@ -85,7 +108,13 @@ class Stretch:
         values[0] = values[0].masked_fill(values[0] > 11, math.inf)
         constraint = self.constraint.map(lambda k: k.new_full((2, rounds), self.constraint.rank))
         keys = torch.arange(2, device=values.device)
-        return Stretch(values, torch.ones_like(values[..., 0]), constraint, self.timeline, keys, 5, 2, Backend())
+        small = Stretch(
+            values, torch.ones_like(values[..., 0]), constraint, self.timeline.at(0 * keys), keys, 5, 2, Backend()
+        )
+        if self.extras.costs is None:
+            return small
+        costs = (2 * made_up(values, *values.shape, seed=4)).masked_fill(values.isinf(), ABSENT)
+        return dataclasses.replace(small, extras=Extras(costs))
 
 
 def made_up(like: Tensor, *shape: int, seed: int = 0) -> Tensor:

@@ -11,3 +11,6 @@ class Table:
     values: Any  # a float64 tensor [rounds, boxes], or `Baskets`
     names: list[str]  # of the boxes
     description: str  # one line on how the file was read
+    opening_cost: Any = None  # [boxes] or [rounds, boxes], if costs were read
+    available: Any = None  # [rounds, boxes], if some boxes are absent
+    features: Any = None  # [rounds, d], if features were read

@@ -42,7 +42,8 @@ def relax_rounds(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[
     for start in range(0, stretch.rounds, piece):
         part = stretch.part(some := slice(start, start + piece))
         values, constraint = part.values.flatten(0, 1), part.constraint.map(Tensor.flatten)
-        solved = relax(x.repeat_interleave(part.rounds, 0), values, constraint, stretch.timeline, gap, budget)
+        owners = torch.arange(len(values), device=x.device) // part.rounds
+        solved = relax(x[owners], values, constraint, stretch.timeline.at(owners), gap, budget)
         total += (solved.subgradient.unflatten(0, (len(x), -1)) * part.weight[..., None, None]).sum(1)
         bounds[:, :, some] = torch.stack([solved.value, solved.gap]).unflatten(1, (len(x), -1))
     return bounds[0], total, bounds[1]

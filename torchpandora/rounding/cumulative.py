@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Plan, Timeline
 
+from ..problem.timeline import in_order
+
 
 def cumulative(x: Tensor, keys: Tensor | None, timeline: Timeline) -> Plan:
     """In each slot place the unplaced boxes with the largest X_is, until it is full.
@@ -26,7 +28,7 @@ def cumulative(x: Tensor, keys: Tensor | None, timeline: Timeline) -> Plan:
     turn, used = torch.zeros_like(mass, dtype=torch.int64), torch.zeros_like(mass[..., :1])
     for slot, end in enumerate((*timeline.edges[1:-1], math.inf)):
         ranked, boxes = (mass + x[..., slot] * (slot < slots - 1)).sort(dim=-1, descending=True, stable=True)
-        costs = timeline.costs[boxes]
+        costs = in_order(timeline.costs, boxes)
         taken = (torch.cat([used, costs[..., :-1]], -1).cumsum(-1) < end) & ranked.isfinite()
         turn = turn.scatter(-1, boxes, (slot * n + ranks).where(taken, turn.gather(-1, boxes)))
         mass, used = ranked.scatter(-1, boxes, ranked.where(~taken, -math.inf)), used + (costs * taken).sum(-1, True)

@@ -1,9 +1,11 @@
 """Ranking policies on the same rounds."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..learners.policies import POLICIES, Policy, check_policy
+from ..learners.policies import INFORMED, POLICIES, Policy, check_policy
+from ..problem.table import Table
 from .result import Result, beside
 from .run import simulate
 from .statistics import block_half_width
@@ -28,13 +30,13 @@ def rank(results: dict[str, Result]) -> list[Standing]:
         solvable = result.solvable.reshape(-1, result.cost.shape[-1]).cpu().numpy()
         if not solvable.any():
             raise ValueError("no round has a feasible selection, so there is no cost to compare")
-        parts = (part.reshape(solvable.shape).cpu().double().numpy() for part in (result.cost, result.opened))
+        parts = (part.reshape(solvable.shape).cpu().double().numpy() for part in (result.cost, result.spent))
         counts = solvable.sum(0)
-        paid, opened = (part.sum(0, where=solvable)[counts > 0] for part in parts)
+        paid, spent = (part.sum(0, where=solvable)[counts > 0] for part in parts)
         mean = paid.sum() / counts.sum()
         # Deviations from the mean, so that rounds count by how many instances could solve them.
         spread = (paid - mean * counts[counts > 0]) / counts[counts > 0].mean()
-        per_round[name] = float(mean), spread, float(opened.sum() / counts.sum() * result.opening_cost)
+        per_round[name] = float(mean), spread, float(spent.sum() / counts.sum())
     best, best_spread, _ = min(per_round.values(), key=lambda entry: entry[0])
     standings = [
         Standing(
@@ -61,10 +63,20 @@ def compare(
 ) -> list[Standing]:
     """Play each policy on the same rounds and rank them by mean cost. `options` are those of `simulate`.
 
+    Features and advice go to the policies that use them, and the default list then has those too.
     The intervals come from 20 consecutive blocks of rounds, each averaged over the instances.
     """
     if isinstance(policies, str) or not policies or options.get("checkpoints") is not None:
         raise ValueError("compare takes a list of at least one policy, and no checkpoints")
+    given = {name: options.pop(name, None) for name in INFORMED.values()}
+    if isinstance(values, Table) and values.features is not None:
+        given["features"] = values.features if given["features"] is None else given["features"]
+        values = dataclasses.replace(values, features=None)
+    if policies is POLICIES:
+        policies = (*POLICIES, *(policy for policy, name in INFORMED.items() if given[name] is not None))
+    for policy, name in INFORMED.items():
+        if given[name] is not None and not {"auto", policy} & set(policies):
+            raise ValueError(f"none of these policies uses {name}; 'auto' and {policy!r} do")
     names = [str(check_policy(policy)) for policy in policies]
     results: dict[str, Result] = {}
     for index, (name, policy) in enumerate(zip(names, policies, strict=True)):
@@ -72,7 +84,10 @@ def compare(
         def report(done: int, total: int, before: int = index) -> Any:
             return progress and progress(before * total + done, len(names) * total)
 
-        result = simulate(values, policy=policy, replicas=replicas, progress=report if progress else None, **options)
+        own = {name: given[name] for user, name in INFORMED.items() if policy in ("auto", user)}
+        result = simulate(
+            values, policy=policy, replicas=replicas, progress=report if progress else None, **own, **options
+        )
         results[f"{name} ({index + 1})" if name in results else name] = beside(
             result, next(iter(results.values()), result)
         )

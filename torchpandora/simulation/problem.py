@@ -12,15 +12,16 @@ from ..arguments import whole
 from ..backends import Backend
 from ..offline.benchmarks import Hindsight, best_in_hindsight
 from ..problem.constraints import Constraint, as_constraint
-from ..problem.intake import take
+from ..problem.costs import Fixed
+from ..problem.extras import Chunk
+from ..problem.intake import Data
 from ..problem.randomness import Purpose, derive, instance_keys, permutation
 from ..problem.sources import Source
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    source: Source
-    constraint: Constraint
+    data: Data
     replicas: int | None
     shuffle: bool
     seed: int
@@ -28,13 +29,16 @@ class Problem:
     _solved: dict[Any, Hindsight] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, values: Any, select: Any, replicas: int | None, shuffle: bool, seed: int) -> "Problem":
-        return cls(
-            *take(values, select),
-            None if replicas is None else whole(replicas, "replicas"),
-            shuffle,
-            whole(seed, "seed", 0),
-        )
+    def of(cls, data: Data, replicas: int | None = None, shuffle: bool = False, seed: int = 0) -> "Problem":
+        return cls(data, None if replicas is None else whole(replicas, "replicas"), shuffle, whole(seed, "seed", 0))
+
+    @property
+    def source(self) -> Source:
+        return self.data.source
+
+    @property
+    def constraint(self) -> Constraint:
+        return self.data.constraint
 
     @property
     def rounds(self) -> int:
@@ -53,11 +57,11 @@ class Problem:
         """The constraint that a learner is made with."""
         return as_constraint(self.constraint.matroid, self.constraint.n) if self.constraint.varies else self.constraint
 
-    def hindsight(self, opening_cost: float, against: str) -> Hindsight:
+    def hindsight(self, opening_cost: Fixed, against: str) -> Hindsight:
         """Solved once, with no timed search, however many policies are played on this problem."""
         if (opening_cost, against) not in self._solved:
             self._solved[opening_cost, against] = best_in_hindsight(
-                self.source, self.constraint, opening_cost, against, 0
+                self.data._replace(opening_cost=opening_cost), against, 0
             )
         return self._solved[opening_cost, against]
 
@@ -86,9 +90,6 @@ class Group:
     def _shuffled(self) -> Tensor:
         return permutation(derive(self.keys, Purpose.SHUFFLE), self.problem.rounds)
 
-    def read(self, start: int, stop: int, backend: Backend | None = None) -> tuple[Tensor, Constraint]:
-        """Values [instances, rounds, boxes], and their constraint."""
-        source = self.problem.source
+    def read(self, start: int, stop: int, backend: Backend | None = None) -> Chunk:
         rounds = self._shuffled[:, start:stop] if self.problem.shuffle else slice(start, stop)
-        constraint = self.problem.constraint.map(lambda k: k[self.data[:, None], source.numbers(rounds)])
-        return source.chunk(self.data, rounds, backend), constraint
+        return self.problem.data.read(self.data, rounds, backend)

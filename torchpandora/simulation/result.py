@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Timeline
+
 from ..arguments import one_of, positive
 from ..learners.record import Rounds
 from ..learners.strategy import Strategy
 from ..offline.benchmarks import Hindsight, benchmark_cost
 from ..problem.checks import wide
-from ..problem.timeline import expand, timeline_for
+from ..problem.costs import Fixed
+from ..problem.timeline import expand
 from .problem import Problem
 from .recorder import Recorder
 
@@ -52,7 +55,8 @@ class Origin(NamedTuple):
 
     problem: Problem
     endings: list[Ending]
-    slots: str
+    timeline: Timeline
+    opening_cost: Fixed
 
     def learned(self, name: str) -> Any:
         pieces = [getattr(ending.settle(), name) for ending in self.endings]
@@ -61,7 +65,7 @@ class Origin(NamedTuple):
     def x(self, positions: int | None = None) -> Tensor | None:
         """[..., boxes, positions], for all the positions or the first few."""
         x = self.learned("x")
-        return None if x is None else expand(x, timeline_for(x.shape[-2], self.slots, x.dtype, x.device), positions)
+        return None if x is None else expand(x, self.timeline, positions)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -78,7 +82,7 @@ class Result(Rounds):
     backend: str  # whose kernels did all the work that goes round by round; else "torch"
     operations: dict[str, str]  # the back end that each operation ran on
     against: str
-    opening_cost: float
+    opening_cost: float | Tensor | None  # a number, [boxes], or None if it varies by round
     _origin: Origin
 
     @functools.cached_property
@@ -108,7 +112,7 @@ class Result(Rounds):
     @property
     def hindsight(self) -> Hindsight:
         """The best fixed order or set for each set of data, computed on first use and with no timed search."""
-        return self._origin.problem.hindsight(self.opening_cost, self.against)
+        return self._origin.problem.hindsight(self._origin.opening_cost, self.against)
 
     @functools.cached_property
     def _benchmark(self) -> Tensor:
@@ -121,11 +125,9 @@ class Result(Rounds):
         for some in _pieces(instances, max(1, 2**22 // (problem.rounds * n))):
             group = problem.group(some.start, some.stop)
             for rounds in _pieces(problem.rounds, max(1, 2**22 // n)):
-                values, constraint = group.read(rounds.start, rounds.stop)
+                chunk = group.read(rounds.start, rounds.stop)
                 size = None if sizes is None else sizes.reshape(-1)[group.data]
-                cost = (
-                    benchmark_cost(values / self.opening_cost, constraint, orders[group.data], size) * self.opening_cost
-                )
+                cost = benchmark_cost(chunk, self._origin.opening_cost, orders[group.data], size)
                 recorder.add(some, rounds.start, {"cost": cost, "solvable": cost.isfinite()})
         return recorder.finish(self.cost.dtype)["cost"].reshape(self.cost.shape)
 

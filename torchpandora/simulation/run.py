@@ -12,7 +12,9 @@ from ..backends import free_memory
 from ..learners.build import strategy_for
 from ..learners.options import Options
 from ..learners.policies import Policy
-from ..learners.strategy import Strategy
+from ..learners.strategy import FRESH, Strategy
+from ..problem.extras import Extras
+from ..problem.intake import take
 from .problem import Problem
 from .recorder import Recorder, checkpoint_rounds
 from .result import Ending, Origin, Result
@@ -35,7 +37,10 @@ def simulate(
     select: Any = 1,
     feedback: str = "full",
     policy: str | Policy = "auto",
-    opening_cost: float = 1.0,
+    opening_cost: Any = None,
+    available: Any = None,
+    features: Any = None,
+    advice: Any = None,
     step_size: float | str | None = None,
     tol: float = 1e-3,
     seed: int = 0,
@@ -55,11 +60,16 @@ def simulate(
 ) -> Result:
     """Play values [..., rounds, boxes] online, with a fresh `Learner` for each instance.
 
-    A round costs opening_cost × (boxes opened) + the values selected. `values` is a tensor, an array, a data
+    A round costs the openings plus the values selected. `values` is a tensor, an array, a data
     frame, a `Table`, `Baskets` or a stream; inf marks a box that cannot be selected. `select` is 1, k, a
     `Matroid`, or k for each round [..., rounds]. The options up to `slots` are those of `Learner`.
 
     Args:
+        opening_cost: a number (by default 1), [boxes], a mapping by name, or [..., rounds, boxes]. A cost that varies
+            by round is seen only with its box's value.
+        available: booleans [..., rounds, boxes], known before the round. An absent box is skipped for free.
+        features: [..., rounds, d], known before the round. NaN is missing.
+        advice: [..., rounds, boxes], scores from a model of your own. The highest is to be tried first.
         samples: Monte-Carlo roundings a round, reported as their mean and standard error.
         replicas: adds a leading dimension of independent runs, which share one copy of the data.
         shuffle: each instance takes the rounds in its own random order.
@@ -69,8 +79,9 @@ def simulate(
             most of what is free on a GPU.
         progress: called with (rounds done, rounds in all), counted over all instances.
     """
-    problem = Problem.of(values, select, replicas, shuffle, seed)
-    options = Options.among(locals() | {"horizon": problem.rounds})
+    data = take(values, select, Extras(opening_cost, available, features, advice))
+    problem = Problem.of(data, replicas, shuffle, seed)
+    options = Options.among(locals() | {"horizon": problem.rounds, "opening_cost": data.opening_cost or 1.0})
     return play_problem(problem, options, Run(backend, whole(samples, "samples"), checkpoints, trace, memory, progress))
 
 
@@ -80,7 +91,7 @@ def _budget(problem: Problem, run: Run, ends: list[int] | None) -> float:
         return positive(run.memory, "memory")
     device, n = problem.source.device, problem.source.shape[-1]
     entries = math.prod(problem.batch_shape) * (problem.rounds if ends is None else 4 * len(ends))
-    result = entries * (9 * problem.source.dtype.itemsize + 9 * n * run.trace) * (device.type != "cpu")
+    result = entries * (10 * problem.source.dtype.itemsize + 9 * n * run.trace) * (device.type != "cpu")
     return max((free := free_memory(device)) - result, free / 8)
 
 
@@ -93,6 +104,13 @@ def group_size(probe: Strategy, problem: Problem, run: Run, memory: float) -> in
     return max(1, int(min(memory / (held + stretch), backend.stretch_limit(device) / stretch)))
 
 
+def _as_given(problem: Problem, strategy: Strategy) -> float | Tensor | None:
+    if problem.data.extras.costs is not None:
+        return None
+    costs = strategy.options.opening_cost
+    return strategy.known.given if isinstance(costs, tuple) else costs
+
+
 def play_problem(problem: Problem, options: Options, run: Run, going: Strategy | None = None) -> Result:
     """`simulate` on a checked problem, a group of instances at a time. `going` plays them all, from where it is."""
     instances, rounds, source = math.prod(problem.batch_shape), problem.rounds, problem.source
@@ -101,7 +119,10 @@ def play_problem(problem: Problem, options: Options, run: Run, going: Strategy |
         raise ValueError("trace records every round, so it cannot be combined with checkpoints")
 
     def fresh(keys: Tensor) -> Strategy:
-        return going or strategy_for(options, problem.largest, keys, source.dtype, run.backend)
+        makeup = FRESH.widened(problem.data.extras, 0)
+        strategy = going or strategy_for(options, problem.largest, keys, source.dtype, run.backend, makeup)
+        strategy.expect(problem.data.extras)
+        return strategy
 
     memory, recorder = _budget(problem, run, ends), Recorder(instances, rounds, ends, source.device)
     size = instances if going or instances == 1 else group_size(fresh(problem.group(0, 1).keys), problem, run, memory)
@@ -117,7 +138,7 @@ def play_problem(problem: Problem, options: Options, run: Run, going: Strategy |
         while done < rounds:
             # With someone watching, stretches start short and double, so that slow runs show life early.
             stop = min(rounds, done + (min(length, max(16, min(done, rounds // 50))) if run.progress else length))
-            for fields in strategy.play(*group.read(done, stop, strategy.backend), run.samples, run.trace):
+            for fields in strategy.play(group.read(done, stop, strategy.backend), run.samples, run.trace):
                 recorder.add(some, done, fields)
                 picks = fields["candidate"].long()
                 followed.scatter_add_(1, picks, torch.ones_like(picks))
@@ -140,6 +161,6 @@ def play_problem(problem: Problem, options: Options, run: Run, going: Strategy |
         backend=strategy.backend.verdict(),
         operations=dict(strategy.backend.ran),
         against=strategy.options.against,
-        opening_cost=strategy.options.opening_cost,
-        _origin=Origin(problem, endings, strategy.options.slots),
+        opening_cost=_as_given(problem, strategy),
+        _origin=Origin(problem, endings, strategy.timeline, strategy.options.opening_cost),
     )

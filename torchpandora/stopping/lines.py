@@ -21,7 +21,16 @@ def line_limits(line: Tensor, paid: Tensor) -> Tensor:
     return paid * (line[..., :1] + line[..., 1:] * paid.sqrt())
 
 
+def line_stops(prices: Tensor, curve: Tensor, slopes: Tensor) -> Tensor:
+    """[..., slopes]: the place at which each stop `price <= slope × curve` ends a search, or else the last place.
+
+    Prices [..., n] fall and the curve rises, so it is a search in their ratio.
+    """
+    ratio = (-prices / curve).nan_to_num(0)
+    return torch.searchsorted(ratio, -slopes.expand(*ratio.shape[:-1], -1).contiguous()).clamp(max=ratio.shape[-1] - 1)
+
+
 def line_prior(like: Tensor) -> Tensor:
-    """A slight preference, for ties, for the lines nearest to break-even."""
+    """A preference, of one opening a step, for the lines nearest to price <= scale · paid^1.5 / 2."""
     index = torch.arange(LINES, device=like.device)
-    return 1e-2 * (index // 16 + ((index % 16).to(like.dtype) - 10.2).abs() / 2)
+    return 2 * (1 - index // 16) + ((index % 16).to(like.dtype) - 8.2).abs()

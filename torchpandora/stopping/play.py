@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Choice, Outcome, Plan, Timeline
-from torchpandora_kernels.constants import BREAK_EVEN, LEARNED, OWN, PLAYED
+from torchpandora_kernels.arguments import Choice, Outcome, Plan
+from torchpandora_kernels.constants import BREAK_EVEN, LEARNED, OWN, PLAYED, TOTALS
 
 from ..backends import Trial, operation
 from ..problem import host
 from ..problem.stretch import Stretch, made_up
+from ..problem.timeline import in_order
 from .lines import line_limits
 
 
@@ -21,18 +22,28 @@ def openings(like: Tensor) -> Tensor:
     return torch.arange(1, like.shape[-1] + 1, device=like.device, dtype=like.dtype)
 
 
-def paid_for(order: Tensor, timeline: Timeline) -> Tensor:
+def paid_for(order: Tensor, charges: Tensor) -> Tensor:
     """What the openings have cost after each. As limits, this is the break-even rule."""
-    return openings(timeline.costs).expand(order.shape) if timeline.plain else timeline.costs[order].cumsum(-1)
+    return in_order(charges, order).clamp(min=0).cumsum(-1)
 
 
-def settle(prices: Tensor, limits: Tensor, paid: Tensor) -> Tensor:
-    """[..., n] prices after each opening -> [..., 3]: cost, boxes opened, and scenario-aware cost."""
-    steps = openings(prices)
+def settle(prices: Tensor, limits: Tensor, charges: Tensor) -> Tensor:
+    """The prices after each opening, and the charges for each, [..., n] -> the totals [..., TOTALS]."""
+    steps, paid = openings(prices), charges.clamp(min=0).cumsum(-1)
     stop = ((prices <= limits) & prices.isfinite()) | (steps == prices.shape[-1])
-    opened = steps.where(stop, torch.inf).amin(-1, keepdim=True)
-    totals = (paid + prices).expand(stop.shape)
-    return torch.cat([totals.gather(-1, opened.long() - 1), opened, totals.amin(-1, keepdim=True)], -1)
+    last = steps.where(stop, torch.inf).amin(-1, keepdim=True).long() - 1
+    cost, opened, spent = (
+        part.expand(stop.shape).gather(-1, last) for part in (paid + prices, (charges >= 0).cumsum(-1).to(paid), paid)
+    )
+    return torch.cat([cost, opened, (paid + prices).amin(-1, keepdim=True).expand(last.shape), spent], -1)
+
+
+def absent_last(order: Tensor, available: Tensor | None) -> Tensor:
+    """Orders [instances, rounds, ..., boxes] with the boxes that are not there moved to the end."""
+    if available is None:
+        return order
+    places = in_order(~available, order).to(torch.uint8).argsort(dim=-1, stable=True)
+    return order.expand(places.shape).gather(-1, places)
 
 
 def by_round(plan: Plan) -> Plan:
@@ -43,25 +54,25 @@ def by_round(plan: Plan) -> Plan:
     return Plan(plan.order[:, rows], None if plan.limits is None else plan.limits[:, rows], plan.stop)
 
 
-def limits_of(plan: Plan, line: Tensor | None, timeline: Timeline) -> Tensor:
+def limits_of(plan: Plan, line: Tensor | None, charges: Tensor) -> Tensor:
     """Its limits, however it stops. `line` [..., 2] is the learned stop for orders [..., samples, boxes]."""
     if plan.limits is not None:
         return plan.limits
-    paid = paid_for(plan.order, timeline)
+    paid = paid_for(plan.order, charges)
     return paid if plan.stop == BREAK_EVEN or line is None else line_limits(line[..., None, :], paid)
 
 
 def followed(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None) -> tuple[Tensor, Tensor]:
     """The order and the limits [instances, rounds, samples, boxes] of the plan that each sample follows."""
     shape = *stretch.values.shape[:2], stretch.samples, stretch.values.shape[-1]
-    order, limits = torch.arange(shape[-1], device=stretch.values.device), stretch.timeline.costs
+    order, limits = torch.arange(shape[-1], device=stretch.values.device), stretch.values.new_zeros(())
     for index, plan in enumerate(map(by_round, plans)):
         if choice is None:
-            order, limits = plan.order.long(), limits_of(plan, None, stretch.timeline)
+            order, limits = plan.order.long(), limits_of(plan, None, stretch.charges)
         elif plan.stop != PLAYED:
             mine = (choice.picks == index)[..., None]
             order = plan.order.where(mine, order)
-            limits = limits_of(plan, choice.line, stretch.timeline).where(mine, limits)
+            limits = limits_of(plan, choice.line, stretch.charges).where(mine, limits)
     return order.expand(shape), limits.expand(shape)
 
 
@@ -69,7 +80,7 @@ def made_up_plans(stretch: Stretch) -> list[Plan]:
     """One plan for each way to stop, for the trial of a kernel."""
     shape = *stretch.values.shape[:2], stretch.samples, stretch.values.shape[-1]
     order = made_up(stretch.values, *shape, seed=1).argsort(-1).int()
-    limits, totals = 3 * made_up(stretch.values, *shape, seed=2), 9 * made_up(stretch.values, *shape[:-1], 3)
+    limits, totals = 3 * made_up(stretch.values, *shape, seed=2), 9 * made_up(stretch.values, *shape[:-1], TOTALS)
     plans = [Plan(order, limits, OWN), Plan(order.flip(-1), None, LEARNED), Plan(order[:, :, 1:], None, BREAK_EVEN)]
     return plans if stretch.trace else [*plans, Plan(order[:, :, :0], totals, PLAYED)]
 
@@ -95,7 +106,7 @@ def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explore
     if explored is not None:
         limits = limits.where(~explored[:, :, None, None], -math.inf)
     prices = stretch.constraint.prices(stretch.values[:, :, None], order)
-    totals = settle(prices, limits, paid_for(order, stretch.timeline))
+    totals = settle(prices, limits, in_order(stretch.charges, order))
     for index, plan in enumerate(plans):
         if plan.stop == PLAYED and plan.limits is not None and choice is not None:
             totals = plan.limits.where((choice.picks == index)[..., None], totals)

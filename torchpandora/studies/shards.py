@@ -17,7 +17,7 @@ from ..learners.build import strategy_for
 from ..learners.options import Options
 from ..problem.checks import check_dtype
 from ..problem.constraints import Constraint, as_constraint
-from ..problem.intake import take
+from ..problem.intake import Data, take
 from ..problem.sources import Rows, Source, Stacked
 from ..simulation import streams
 from ..simulation.problem import Problem
@@ -123,7 +123,9 @@ class Plan:
             (self._source(i, setting.n, setting.horizon), 0 if i in self.tables else seed) for i, seed in instances
         ]
         seeds = torch.tensor([seed for _, seed in instances], device=self.device)
-        return Problem(Stacked(picks), self._constraint(setting, instances[0][0]), None, setting.shuffle, 0, seeds)
+        return Problem(
+            Data(Stacked(picks), self._constraint(setting, instances[0][0])), None, setting.shuffle, 0, seeds
+        )
 
     def rows_in(self, shard: Shard) -> int:
         return len(shard.instances) * len(checkpoint_rounds(self.config["checkpoints"], shard.setting.horizon) or ())

@@ -6,7 +6,7 @@ from ..arguments import Greed, Window, offer, words
 from ..constants import FREQUENCY, SPENT
 from .compiler import helper, kernel
 from .history import repeats
-from .rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, smallest
+from .rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, row_of, smallest
 from .runtime import Array, launch
 from .simd import (
     LANES,
@@ -65,9 +65,17 @@ def _index(table: Pointer, rows: int, n: int, columns: Pointer, useful: Pointer,
 
 @helper
 def _fit(
-    table: Pointer, needs: Pointer, rows: int, costs: Array, depth: int, greed: Greed, spare: Pointer, order: Pointer
+    table: Pointer,
+    needs: Pointer,
+    rows: int,
+    n: int,
+    costs: Pointer,
+    depth: int,
+    greed: Greed,
+    spare: Pointer,
+    order: Pointer,
 ) -> None:
-    n, width, height, tall = len(costs), -(-len(costs) // 32), -(-rows // 32), rows + LANES
+    width, height, tall = -(-n // 32), -(-rows // 32), rows + LANES
     size = 32 * width
     scores, often, per_cost, ladder = spare, at(spare, size), at(spare, 2 * size), at(spare, 3 * size)
     fresh = at(spare, (3 + SORT_VECTORS) * size + _DECAYS)
@@ -94,12 +102,12 @@ def _fit(
     for s in range(rows):
         changes[s] = fresh[s] * ladder[rungs[s]]
     for i in range(0, n, LANES):
-        store(per_cost, i, -1 / load_within(pointer(costs), i, n, 1))
+        store(per_cost, i, -1 / load_within(costs, i, n, 1))
     _add(table, width, hits, changes, rows, per_cost, scores)
     for i in range(LANES):
         changes[i] = i
     for i in range(0, size, LANES):
-        bonus = greed.novelty / (1 + load(often, i)) if greed.novelty else FREQUENCY * load(often, i)
+        bonus = greed.novelty / (1 + load(often, i)) if greed.novelty else FREQUENCY * (1 + load(often, i))
         number = load(changes, 0) + i
         store(scores, i, where(number < n, load(scores, i) + fma(bonus, load(per_cost, i), number * greed.tilt), INF))
 
@@ -128,14 +136,24 @@ def _fit_all(first: int, last: int, scratch: Array, costs: Array, orders: Array,
         b, order, copies = fit // fits, at(pointer(orders), fit * n), repeats(window.filled, fit)
         if copies:
             table, needs = at(pointer(window.rows), b * capacity * width), at(pointer(window.needs), b * capacity)
-            _fit(table, needs, pointer(window.filled)[fit], costs, window.depth, greed, pointer(scratch), order)
+            _fit(
+                table,
+                needs,
+                pointer(window.filled)[fit],
+                n,
+                row_of(costs, b),
+                window.depth,
+                greed,
+                pointer(scratch),
+                order,
+            )
         for again in range(1, copies):
             copy(at(order, again * n), order, n)
 
 
 @offer(lambda window, greed: greed.keep**_DECAYS <= SPENT)
 def fit_greedy(window: Window, greed: Greed) -> Tensor:
-    n, most, size = len(window.costs), max(window.sizes), 32 * window.rows.shape[2]
+    n, most, size = window.costs.shape[1], max(window.sizes), 32 * window.rows.shape[2]
     orders = window.costs.new_empty(*window.filled.shape, n, dtype=int32)
     work, scratch = (
         (most + n) * min(n, window.depth),

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..arguments import Plan
-from ..constants import PLAYED
+from ..constants import PLAYED, TOTALS
 from .compiler import inlined
 from .runtime import Array
 from .simd import Pointer, as_whole, at, pointer, pointer_like
@@ -42,5 +42,5 @@ def look_up(book: Book, c: int, b: int, r: int, sample: int, n: int, like: Point
     entry = at(pointer(book.entries), 6 * c)
     place = book.rows[c, r] * entry[_SAMPLES] + min(sample, entry[_SAMPLES] - 1)
     order = at(as_whole(pointer_like(like, entry[_ORDER])), b * entry[_ORDER + 1] + place * n)
-    width = 3 if entry[STOP] == PLAYED else n
+    width = TOTALS if entry[STOP] == PLAYED else n
     return order, at(pointer_like(like, entry[_LIMITS]), b * entry[_LIMITS + 1] + place * width)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..arguments import Choice, Outcome, Plan, Stretch, offer
-from ..constants import LEARNED, OWN, PLAYED
+from ..constants import LEARNED, OWN, PLAYED, TOTALS
 from .compiler import inlined, kernel
 from .plans import STOP, Book, book_of, look_up
-from .rows import INF, copy
+from .rows import INF, copy, row_of
 from .runtime import Array, launch
 from .selection import Rule, Shelf, clear, has_rule, rule_of, shelf_for, shelf_size, shelve
 from .simd import Pointer, at, pointer, real
@@ -19,7 +19,7 @@ from .simd import Pointer, at, pointer, real
 @inlined
 def play_round(
     values: Pointer,
-    costs: Pointer,
+    charges: Pointer,
     shelf: Shelf,
     order: Pointer,
     n: int,
@@ -27,23 +27,29 @@ def play_round(
     stop: tuple[bool, float, float],
     out: Pointer,
 ) -> bool:
-    """out = (cost, boxes opened, scenario-aware cost). `stop` is whether `limits` hold, and else the line that does.
+    """Write the totals to `out`. `stop` is whether `limits` hold, and else the line that does.
 
-    Returns whether these n boxes settle all three, whatever boxes might follow them.
+    Returns whether these n boxes settle them all, whatever boxes might follow them.
     """
     clear(shelf)
     price = aware = cost = real(values, INF)
-    opened, paid, (own, straight, curved) = 0, real(values, 0), stop
+    opened, stopped, (own, straight, curved) = 0, False, stop
+    paid = spent = real(values, 0)
     for j in range(n):
         box = order[j]
-        price, paid = shelve(shelf, box, values[box], price), paid + costs[box]
+        if charges[box] >= 0:
+            price, paid, opened = shelve(shelf, box, values[box], price), paid + charges[box], opened + (not stopped)
         aware = min(aware, paid + price)
-        if not opened and price < INF and price <= (limits[j] if own else paid * (straight + curved * math.sqrt(paid))):
-            opened, cost = j + 1, paid + price
-        if opened and paid >= aware:
-            out[0], out[1], out[2] = cost, opened, aware
+        if (
+            not stopped
+            and price < INF
+            and price <= (limits[j] if own else paid * (straight + curved * math.sqrt(paid)))
+        ):
+            stopped, cost, spent = True, paid + price, paid
+        if stopped and paid >= aware:
+            out[0], out[1], out[2], out[3] = cost, opened, aware, spent
             return True
-    out[0], out[1], out[2] = cost if opened else paid + price, opened if opened else n, aware
+    out[0], out[1], out[2], out[3] = cost if stopped else paid + price, opened, aware, spent if stopped else paid
     return False
 
 
@@ -53,33 +59,33 @@ def _play(
     last: int,
     scratch: Array,
     values: Array,
-    costs: Array,
+    charges: Array,
     rule: Rule,
     book: Book,
     choice: Choice,
     explored: Array,
     out: Outcome,
 ) -> None:
-    (_, rounds, samples, _), n = out.totals.shape, len(costs)
+    (_, rounds, samples, _), n = out.totals.shape, charges.shape[1]
     for here in range(first, last):
         b, r = divmod(here, rounds)
         row, shelf = at(pointer(values), here * n), shelf_for(rule, here, pointer(scratch))
         for s in range(samples):
             c, totals = (
                 choice.picks[b, r, s] if len(choice.picks) else 0,
-                at(pointer(out.totals), 3 * (here * samples + s)),
+                at(pointer(out.totals), TOTALS * (here * samples + s)),
             )
             order, limits = look_up(book, c, b, r, s, n, row)
             kind = book.entries[c, STOP]
             if kind == PLAYED:
-                totals[0], totals[1], totals[2] = limits[0], limits[1], limits[2]
+                copy(totals, limits, TOTALS)
                 continue
             stop = kind == OWN, real(row, 1), real(row, 0)
             if explored.size and explored[b, r]:
                 stop = False, real(row, -1), real(row, 0)
             elif kind == LEARNED and len(choice.line):
                 stop = False, choice.line[b, r, 0], choice.line[b, r, 1]
-            play_round(row, pointer(costs), shelf, order, n, limits, stop, totals)
+            play_round(row, row_of(charges, here), shelf, order, n, limits, stop, totals)
             if out.order.shape[2] and s == 0:
                 copy(at(pointer(out.order), here * n), order, n)
 
@@ -91,6 +97,6 @@ def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explore
     out = Outcome.empty(stretch)
     choice = choice or Choice(values.new_empty(0, 0, 0, dtype=torch.int8), values.new_empty(0, 0, 0))
     explored = values.new_empty(0, 0, dtype=torch.bool) if explored is None else explored.contiguous()
-    inputs = values, stretch.timeline.costs, rule_of(stretch), book, choice, explored
+    inputs = values, stretch.charges.reshape(-1, n), rule_of(stretch), book, choice, explored
     launch(_play, instances * rounds, stretch.samples * (40 + n), shelf_size(rule_of(stretch)), *inputs, out)
     return out

@@ -5,7 +5,7 @@ from torch import Tensor
 from ..arguments import Fading, Stretch, Survey, offer
 from ..constants import FORGOTTEN
 from .compiler import kernel
-from .rows import INF, copy
+from .rows import INF, copy, row_of
 from .runtime import Array, launch
 from .simd import LANES, as_whole, at, load_within, pointer, real, store_within, where
 
@@ -26,7 +26,7 @@ def _follow(
     _, rounds, n = out.shape
     places = as_whole(pointer(scratch))
     for b in range(first, last):
-        score, boxes = at(pointer(scores), b * n), at(pointer(order), b * n)
+        score, boxes, cost = at(pointer(scores), b * n), at(pointer(order), b * n), row_of(costs, b)
         for r in range(rounds):
             here = (b * rounds + r) * n
             copy(at(pointer(out), here), boxes, n)
@@ -46,7 +46,7 @@ def _follow(
                 if gain <= FORGOTTEN:
                     break
                 j = places[hit]
-                box, raised = boxes[j], score[j] + gain / costs[boxes[j]]
+                box, raised = boxes[j], score[j] + gain / cost[boxes[j]]
                 while j > 0 and score[j - 1] < raised:
                     score[j], boxes[j] = score[j - 1], boxes[j - 1]
                     j -= 1
@@ -66,7 +66,7 @@ def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fadin
         order,
         survey,
         stretch.needs,
-        stretch.timeline.costs,
+        stretch.timeline.table,
         fading,
         out,
     )

@@ -16,7 +16,7 @@ from .rows import INF, SORT_VECTORS, fill, smallest, transpose
 from .runtime import Array, launch, padded
 from .selection import Rule, has_rule, rule_of
 from .simd import LANES, Lanes, Pointer, at, fma, hsum, load, load_within, pointer, splat, store, vmax
-from .workspace import Times, Work, lay_out, reset_scalings, work_size
+from .workspace import Times, Work, lay_out, reset_scalings, times_of, work_size
 
 
 @register_jitable
@@ -96,7 +96,7 @@ def _relax(
     x: Array,
     values: Array,
     weight: Array,
-    times: Times,
+    timeline: Times,
     rule: Rule,
     gap: float,
     budget: int,
@@ -109,6 +109,7 @@ def _relax(
     reset_scalings(work)
     fill(work.share, size, 1.0)
     for b in range(first, last):
+        times = times_of(timeline, b, n)
         fill(total, slots * size, 0.0)
         transpose(work.matrix, size, at(pointer(x), b * n * slots), slots, slots, n)
         for r in range(rounds):

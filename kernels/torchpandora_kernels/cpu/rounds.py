@@ -5,7 +5,7 @@ import math
 from numba.extending import register_jitable
 
 from ..arguments import Followed, Leader, Settings, Stretch, Wanted, offer
-from ..constants import DROP, GENTLE, TIME, Purpose, warm_sweeps
+from ..constants import DROP, GENTLE, TIME, TOTALS, Purpose, warm_sweeps
 from .compiler import helper, kernel
 from .draws import derive
 from .play import play_round
@@ -16,7 +16,7 @@ from .rows import copy, transpose
 from .runtime import Array, launch, padded
 from .selection import Rule, Shelf, has_rule, rule_of, shelf_for, shelf_size
 from .simd import LANES, Pointer, as_whole, at, bits, fma, hmax, hsum, load, pointer, real, splat, store, vmax, where
-from .workspace import Times, Work, aim_at, exponentiate, flushed_exp, fold, lay_out, level_columns, work_size
+from .workspace import Times, Work, aim_at, exponentiate, flushed_exp, fold, lay_out, level_columns, times_of, work_size
 
 _ROUNDING = int(Purpose.ROUNDING)
 register_jitable(warm_sweeps)
@@ -83,7 +83,7 @@ def _rounds(
     scratch: Array,
     values: Array,
     shown: tuple[Array, Array, int],
-    times: Times,
+    timeline: Times,
     rule: Rule,
     shelf_room: int,
     gates: Array,
@@ -99,6 +99,7 @@ def _rounds(
     spare, plays, plans, phased = at(gain, slots * size), out.played.shape[2], out.order.shape[2], out.phased.shape[2]
 
     for b in range(first, last):
+        times = times_of(timeline, b, n)
         aim_at(work, times)
         stored, scales = at(pointer(state.logits), b * n * slots), at(pointer(state.scalings), b * (slots + n))
         transpose(work.logits, size, stored, slots, slots, n)
@@ -113,7 +114,10 @@ def _rounds(
             for i in range(0, size, LANES):
                 store(work.share, i, load(work.v, i) * load(work.per_goal, i))
             for s in range(plays):
-                shelf, totals = shelf_for(rule, here, shelf_memory), at(pointer(out.played), 3 * (here * plays + s))
+                shelf, totals = (
+                    shelf_for(rule, here, shelf_memory),
+                    at(pointer(out.played), TOTALS * (here * plays + s)),
+                )
                 _play_poisson(work, times, row, shelf, derive(key, s), spare, totals)
             for s in range(plans):
                 place = (here * plans + s) * n

@@ -1,11 +1,18 @@
 """Small operations on padded rows."""
 
 from .compiler import helper, inlined
-from .simd import LANES, Pointer, as_whole, at, bits, hmin, load, lowest_bit, real, splat, store, vmin, where
+from .runtime import Array
+from .simd import LANES, Pointer, as_whole, at, bits, hmin, load, lowest_bit, pointer, real, splat, store, vmin, where
 
 INF = float("inf")
 SORT_VECTORS = 3
 _RUN = 64
+
+
+@inlined
+def row_of(table: Array, index: int) -> Pointer:
+    """A row of a table, which may have one row for all."""
+    return at(pointer(table), (index if len(table) > 1 else 0) * table.shape[1])
 
 
 @helper

@@ -27,17 +27,15 @@ def _normal(draws: Lanes) -> Lanes:
 
 
 @kernel
-def _draw(
-    first: int, last: int, scratch: Array, costs: Array, counts: Array, keys: Array, start: int, out: Array
-) -> None:
+def _draw(first: int, last: int, scratch: Array, beliefs: Array, keys: Array, start: int, out: Array) -> None:
     _, rounds, samples, n = out.shape
     size, centres = padded(n), pointer(scratch)
     spreads, scales, rates = at(centres, size), at(centres, 2 * size), at(centres, 3 * size)
     for b in range(first, last):
         for i in range(n):
-            shape = real(rates, 1 + counts[b, 0, 1, i])
+            shape = beliefs[b, 1, i]
             centres[i], spreads[i] = 1 - 1 / (9 * shape), 1 / (3 * math.sqrt(shape))
-            scales[i] = -shape / ((2 + counts[b, 0, 0, i]) * costs[i])
+            scales[i] = -beliefs[b, 0, i]
         for r in range(rounds):
             for s in range(samples):
                 key = derive(derive(derive(keys[b], _ORDER), start + r), s)
@@ -48,11 +46,11 @@ def _draw(
 
 
 @offer()
-def draw_orders(counts: Tensor, stretch: Stretch) -> Tensor:
+def draw_orders(beliefs: Tensor, stretch: Stretch) -> Tensor:
     instances, rounds, n = stretch.values.shape
-    out, costs = counts.new_empty(instances, rounds, stretch.samples, n, dtype=int32), stretch.timeline.costs
+    out = beliefs.new_empty(instances, rounds, stretch.samples, n, dtype=int32)
     work, scratch = rounds * stretch.samples * 10 * n, (4 + SORT_VECTORS) * padded(n)
-    launch(_draw, instances, work, scratch, costs, counts, stretch.keys, stretch.start, out)
+    launch(_draw, instances, work, scratch, beliefs, stretch.keys, stretch.start, out)
     return out
 
 

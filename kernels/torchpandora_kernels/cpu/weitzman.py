@@ -6,7 +6,7 @@ from ..arguments import Window, offer
 from ..constants import HUGE, NEAR
 from .compiler import helper, kernel
 from .history import repeats
-from .rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, smallest
+from .rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, row_of, smallest
 from .runtime import Array, launch, padded
 from .simd import (
     LANES,
@@ -102,7 +102,7 @@ def _fit_all(first: int, last: int, scratch: Array, limits: Array, orders: Array
         order, stops = at(pointer(orders), fit * n), at(pointer(limits), fit * n)
         if copies:
             rows, needs = at(pointer(window.rows), b * capacity * n), at(pointer(window.needs), b * capacity)
-            levels = _fit(rows, needs, filled, n, pointer(window.costs), window.depth, pointer(scratch), order)
+            levels = _fit(rows, needs, filled, n, row_of(window.costs, b), window.depth, pointer(scratch), order)
             level = levels[0]
             for j in range(n):
                 level = max(level, levels[min(j + 1, n - 1)])
@@ -114,7 +114,7 @@ def _fit_all(first: int, last: int, scratch: Array, limits: Array, orders: Array
 
 @offer()
 def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
-    n, most = len(window.costs), max(window.sizes)
+    n, most = window.costs.shape[1], max(window.sizes)
     limits = window.costs.new_empty(*window.filled.shape, n)
     orders, scratch = limits.new_empty(limits.shape, dtype=int32), (3 + SORT_VECTORS) * padded(n) + 2 * most
     launch(

@@ -52,7 +52,7 @@ class Work(NamedTuple):
 
 
 class Times(NamedTuple):
-    """A `Timeline`, as a kernel takes it."""
+    """A `Timeline`, as a kernel takes it. The costs and delays of all the instances that have their own are flat."""
 
     costs: Array
     delays: Array
@@ -64,7 +64,17 @@ class Times(NamedTuple):
 
     @classmethod
     def of(cls, line: Timeline) -> "Times":
-        return cls(line.costs, line.delays, line.slots, line.least, line.edges[-1], line.tilt, line.plain)
+        costs, delays = (part if part.ndim == 1 else part.flatten() for part in (line.costs, line.delays))
+        return cls(costs, delays, line.slots, line.least, line.edges[-1], line.tilt, line.plain)
+
+
+@inlined
+def times_of(times: Times, instance: int, n: int) -> Times:
+    """With that instance's costs and delays first."""
+    first = instance * n if len(times.costs) > n else 0
+    return Times(
+        times.costs[first:], times.delays[first:], times.slots, times.least, times.total, times.tilt, times.plain
+    )
 
 
 @register_jitable

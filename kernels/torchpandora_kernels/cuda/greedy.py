@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arguments import Greed, Window, offer
 from . import kinds
 from .known import FREQUENCY, INF, SPENT
-from .launch import ROW, kernel, launch, row_shape, row_variant
+from .launch import ROW, kernel, launch, row_shape, row_variant, stride_of
 from .vectors import append
 
 _TILE = tl.constexpr(8)
@@ -52,6 +52,7 @@ def _ones_in(word: tl.tensor) -> Any:
 @kernel
 def greedy_kernel(
     costs: kinds.Reals,
+    costs_stride: tl.int32,
     rows: kinds.Ints,
     needs: kinds.Ints,
     filled: kinds.Ints,
@@ -69,7 +70,7 @@ def greedy_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     instance, index, width = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.cdiv(n, 32)
-    table, cost = rows + instance * capacity * width, tl.load(costs + index, index < n, 1.0)
+    table, cost = rows + instance * capacity * width, tl.load(costs + instance * costs_stride + index, index < n, 1.0)
     firsts, missing = scratch + instance * 2 * most, lists + instance * 2 * most
     amounts, listed = firsts + most, missing + most
     power, bonus = tl.full([], keep, cost.dtype), tl.full([], novelty, cost.dtype)
@@ -90,7 +91,7 @@ def greedy_kernel(
                 tl.store(amounts + row, first / needed.to(cost.dtype), there)
             scores, often = _weigh(table, listed, amounts, count, n, BLOCK)
             times = often.to(cost.dtype)
-            scores += tl.where(bonus > 0, bonus / (1 + times), times * FREQUENCY)
+            scores += tl.where(bonus > 0, bonus / (1 + times), (1 + times) * FREQUENCY)
             scores = tl.where(index < n, scores / cost - index.to(cost.dtype) * tl.full([], tilt, cost.dtype), -INF)
 
             for place in range(n):
@@ -113,11 +114,22 @@ def greedy_kernel(
         before = count
 
 
-@offer(lambda window, _: len(window.costs) <= ROW, lambda window, greed: row_variant(window.costs))
+@offer(lambda window, _: window.costs.shape[1] <= ROW, lambda window, greed: row_variant(window.costs))
 def fit_greedy(window: Window, greed: Greed) -> Tensor:
-    (instances, fits), n, most = window.filled.shape, len(window.costs), max(window.sizes)
+    (instances, fits), n, most = window.filled.shape, window.costs.shape[1], max(window.sizes)
     orders = window.needs.new_empty(instances, fits, n)
     room = (window.costs.new_empty(instances, 2, most, dtype=kind) for kind in (window.costs.dtype, torch.int32))
     counts = window.depth, fits, window.rows.shape[1], most, n
-    launch(greedy_kernel, instances, row_shape(n), window.costs, *window[:3], orders, *room, *greed, *counts)
+    launch(
+        greedy_kernel,
+        instances,
+        row_shape(n),
+        window.costs,
+        stride_of(window.costs),
+        *window[:3],
+        orders,
+        *room,
+        *greed,
+        *counts,
+    )
     return orders

@@ -61,6 +61,11 @@ def row_variant(like: Tensor, *more: Hashable) -> Hashable:
     return str(like.device), like.dtype, row_shape(like.shape[-1]).sizes, *more
 
 
+def stride_of(table: Tensor) -> int:
+    """From one row of costs to the next: 0 if there is one for all."""
+    return table.shape[-1] * (table.numel() > table.shape[-1])
+
+
 def quota_arguments(stretch: Stretch) -> tuple[Tensor, Tensor, int, int]:
     assert stretch.quotas is not None
     return stretch.quotas[:4]

@@ -10,7 +10,7 @@ from .. import constants
 from ..arguments import Choice, Hedge, Plan, Standings, Stretch, offer
 from . import kinds
 from .known import INF, LEARNED, LINES, MIXTURE, OWN, PLAYED
-from .launch import fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant
+from .launch import fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant, stride_of
 from .plans import book_of, look_up
 from .play import opening, settle
 from .vectors import derive, unit
@@ -47,7 +47,8 @@ def mix_kernel(
     weight: kinds.Reals,
     cheapest: kinds.Reals,
     keys: kinds.Longs,
-    costs: kinds.Reals,
+    charges: kinds.Reals,
+    charges_stride: tl.int32,
     parts: kinds.Ints,
     k: kinds.Ints,
     groups: tl.int32,
@@ -63,6 +64,9 @@ def mix_kernel(
     handicaps: kinds.Reals,
     family: kinds.Reals,
     rate: tl.float64,
+    growth: tl.float64,
+    instance_stride: tl.int32,
+    round_stride: tl.int32,
     picks: kinds.Bytes,
     learned: kinds.Reals,
     scratch: kinds.Scratch,
@@ -84,7 +88,8 @@ def mix_kernel(
         here, line, scale, eta = instance * rounds + r, tl.argmin(totals, 0), tl.exp(level), eagerness / gaps
         tl.store(learned + 2 * here, scale * tl.load(family + line))
         tl.store(learned + 2 * here + 1, scale * tl.load(family + LINES + line))
-        behind = standing + tl.load(handicaps + r * plans + lane, lane < plans, 0.0)
+        handicap = tl.load(handicaps + instance * instance_stride + r * round_stride + lane, lane < plans, 0.0)
+        behind = standing + handicap * (1 + tl.full([], growth, gaps.dtype) * gaps)
         behind -= tl.min(behind, 0)
         chance = tl.exp(-eta * behind)
         ladder, total = tl.cumsum(chance, 0), tl.sum(chance, 0)
@@ -104,8 +109,15 @@ def mix_kernel(
                 if stop == PLAYED:
                     cost = tl.load(own)
                 else:
-                    _boxes, price, paid = opening(
-                        order, values + here * n, costs, parts, k + here * stride, groups, n, BLOCK
+                    _boxes, price, paid, _opened = opening(
+                        order,
+                        values + here * n,
+                        charges + here * charges_stride,
+                        parts,
+                        k + here * stride,
+                        groups,
+                        n,
+                        BLOCK,
                     )
                     if stop == LEARNED:
                         each = _line_costs(
@@ -145,9 +157,11 @@ def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge)
         stretch.weight.contiguous(),
         stretch.survey.cheapest.contiguous(),
         stretch.keys,
-        stretch.timeline.costs,
+        stretch.charges.contiguous(),
+        stride_of(stretch.charges),
     )
-    inputs = *shown, *quota_arguments(stretch), *book_of(plans, values), *state, *hedge
+    strides = hedge.handicaps.expand(instances, rounds, -1).stride()[:2]
+    inputs = *shown, *quota_arguments(stretch), *book_of(plans, values), *state, *hedge, *strides
     scratch = values.new_empty(instances, 2, *shape.sizes)
     launch(mix_kernel, instances, shape, *inputs, *out, scratch, len(plans), stretch.start, rounds, stretch.samples, n)
     return out

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..arguments import Choice, Outcome, Plan, Stretch, offer
 from . import kinds
-from .known import INF, LEARNED, OWN, PLAYED
-from .launch import fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant
+from .known import INF, LEARNED, OWN, PLAYED, TOTALS
+from .launch import fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant, stride_of
 from .plans import book_of, look_up
 from .selection import prices
 
@@ -25,7 +25,7 @@ def _lower(a: tl.tensor, b: tl.tensor) -> Any:
 def opening(
     order: tl.tensor,
     values: tl.tensor,
-    costs: tl.tensor,
+    charges: tl.tensor,
     parts: tl.tensor,
     k: tl.tensor,
     groups: tl.tensor,
@@ -33,36 +33,36 @@ def opening(
     BLOCK: tl.constexpr,
     MANY: tl.constexpr = True,
 ) -> Any:
-    """The boxes of the order at this address, and after each the price and the cost paid."""
+    """The boxes of the order at this address, and after each the price, the cost paid and the boxes opened."""
     real = tl.arange(0, BLOCK) < n
     boxes = tl.load(order + tl.arange(0, BLOCK), real, 0)
     seen = tl.load(values + boxes, real, INF)
     price = prices(seen, tl.load(parts + boxes), k, groups) if MANY else tl.associative_scan(seen, 0, _lower)
-    return boxes, price, tl.cumsum(tl.load(costs + boxes), 0)
+    charge = tl.load(charges + boxes)
+    return boxes, price, tl.cumsum(tl.maximum(charge, 0.0), 0), tl.cumsum((charge >= 0).to(tl.int32), 0)
 
 
 @triton.jit
 def settle(price: tl.tensor, paid: tl.tensor, limit: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
-    """The cost, and the boxes opened."""
+    """The cost, and the place of the last box opened."""
     index = tl.arange(0, BLOCK)
     last = tl.min(tl.where((price <= limit) & (price < INF) & (index < n), index, n - 1), 0)
-    return tl.min(tl.where(index == last, paid + price, INF), 0), last + 1
+    return tl.min(tl.where(index == last, paid + price, INF), 0), last
 
 
 @triton.jit
-def store_totals(
-    out: tl.tensor, price: tl.tensor, paid: tl.tensor, limit: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr
-) -> None:
-    cost, opened = settle(price, paid, limit, n, BLOCK)
+def store_totals(out: tl.tensor, cost: tl.tensor, opened: tl.tensor, totals: tl.tensor, spent: tl.tensor) -> None:
     tl.store(out, cost)
-    tl.store(out + 1, opened.to(cost.dtype))
-    tl.store(out + 2, tl.min(paid + price, 0))
+    tl.store(out + 1, opened)
+    tl.store(out + 2, tl.min(totals, 0))
+    tl.store(out + 3, spent)
 
 
 @kernel
 def play_kernel(
     values: kinds.Reals,
-    costs: kinds.Reals,
+    charges: kinds.Reals,
+    charges_stride: tl.int32,
     parts: kinds.Ints,
     k: kinds.Ints,
     groups: tl.int32,
@@ -93,14 +93,18 @@ def play_kernel(
     for sample in range(samples):
         place = places + 5 * (r * plans + tl.load(picks + here * samples + sample, chosen != 0, 0))
         stop, order, own = look_up(orders + instance * orders_stride, limits + instance * limits_stride, place, sample)
-        out = totals + 3 * (here * samples + sample)
+        out = totals + (here * samples + sample) * TOTALS
         if stop == PLAYED:
-            tl.store(out + index, tl.load(own + index, index < 3), index < 3)
+            tl.store(out + index, tl.load(own + index, index < TOTALS), index < TOTALS)
         else:
-            boxes, price, paid = opening(order, values + here * n, costs, parts, k + here * stride, groups, n, BLOCK)
+            boxes, price, paid, opened = opening(
+                order, values + here * n, charges + here * charges_stride, parts, k + here * stride, groups, n, BLOCK
+            )
             limit = tl.where(stop == LEARNED, paid * (straight + curved * tl.sqrt(paid)), paid)
             limit = tl.where(stop == OWN, tl.load(own + index, (index < n) & (stop == OWN), 0.0), limit)
-            store_totals(out, price, paid, tl.where(opens_all, -1.0, limit), n, BLOCK)
+            cost, last = settle(price, paid, tl.where(opens_all, -1.0, limit), n, BLOCK)
+            count, spent = tl.max(tl.where(index == last, opened, 0), 0), tl.max(tl.where(index == last, paid, 0.0), 0)
+            store_totals(out, cost, count.to(cost.dtype), paid + price, spent)
             tl.store(traced + here * n + index, boxes, (index < n) & (trace != 0) & (sample == 0))
 
 
@@ -110,7 +114,8 @@ def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explore
     out, unused = Outcome.empty(stretch), values.new_empty(1, dtype=torch.int8)
     inputs = (
         values,
-        stretch.timeline.costs,
+        stretch.charges.contiguous(),
+        stride_of(stretch.charges),
         *quota_arguments(stretch),
         *book_of(plans, values),
         *(choice or (unused, values)),

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..arguments import Fading, Stretch, offer
 from . import kinds
 from .known import FORGOTTEN, INF
-from .launch import ROW, kernel, launch, row_shape, row_variant
+from .launch import ROW, kernel, launch, row_shape, row_variant, stride_of
 from .vectors import ranks
 
 
@@ -18,6 +18,7 @@ def recency_kernel(
     useful: kinds.Ints,
     needs: kinds.Ints,
     costs: kinds.Reals,
+    costs_stride: tl.int32,
     out: kinds.Ints,
     scratch: kinds.Scratch,
     fade: tl.float64,
@@ -40,7 +41,7 @@ def recency_kernel(
             for bit in tl.static_range(11):
                 if BLOCK >> bit:
                     gain, factor = tl.where((surplus >> bit & 1) != 0, gain * factor, gain), factor * factor
-            score = tl.full([], fade, score.dtype) * score + gain / tl.load(costs + boxes)
+            score = tl.full([], fade, score.dtype) * score + gain / tl.load(costs + instance * costs_stride + boxes)
             score = tl.where(score > FORGOTTEN, score, 0.0)
             place = ranks(-score, scratch + instance * BLOCK, n, BLOCK)
             tl.store(scores + place, score, real)
@@ -53,7 +54,12 @@ def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fadin
     instances, rounds, n = (out := order.new_empty(stretch.values.shape)).shape
     shape, shown = (
         row_shape(n),
-        (*(part.contiguous() for part in stretch.survey), stretch.needs, stretch.timeline.costs),
+        (
+            *(part.contiguous() for part in stretch.survey),
+            stretch.needs,
+            stretch.timeline.costs,
+            stride_of(stretch.timeline.costs),
+        ),
     )
     scratch = scores.new_empty(instances, *shape.sizes)
     launch(recency_kernel, instances, shape, scores, order, *shown, out, scratch, *fading, rounds, n)

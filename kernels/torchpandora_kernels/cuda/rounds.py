@@ -17,9 +17,9 @@ from .. import constants
 from ..arguments import Followed, Leader, Settings, Stretch, Wanted, offer
 from ..constants import warm_sweeps
 from . import kinds
-from .known import BEND, DROP, GENTLE, INF, ROUNDING, SPAN, TIME, TINY, WIDTH
-from .launch import Shape, fits_on_chip, kernel, launch, matrix_shape, quota_arguments
-from .play import opening, store_totals
+from .known import BEND, DROP, GENTLE, INF, ROUNDING, SPAN, TIME, TINY, TOTALS, WIDTH
+from .launch import Shape, fits_on_chip, kernel, launch, matrix_shape, quota_arguments, stride_of
+from .play import opening, settle, store_totals
 from .projection import cells, far_out, solve
 from .relaxations import one_box_level, relax_quota
 from .rounding import arrival_times, store_cumulative, store_phased, store_poisson
@@ -70,6 +70,7 @@ def rounds_kernel(
     keys: kinds.Longs,
     costs: kinds.Reals,
     delays: kinds.Reals,
+    costs_stride: tl.int32,
     gates: kinds.Reals,
     parts: kinds.Ints,
     k: kinds.Ints,
@@ -112,6 +113,7 @@ def rounds_kernel(
     instance, box, slot = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), tl.arange(0, SLOTS)
     own = scratch + instance * ((4 + MANY) * BOXES * SLOTS + 3 * BOXES + 6 * SLOTS)
     store, held, mass, rate, table, scales, spare = _places(own, BOXES, SLOTS)
+    costs, delays = costs + instance * costs_stride, delays + instance * costs_stride
     times, grid = table + TIME * SLOTS, cells(BOXES, SLOTS)
     first_a, first_c = tl.load(scales + box), tl.load(scales + BOXES + slot)
     _publish(own, tl.exp(tl.load(store + grid)), first_a, first_c, tl.load(costs + box, box < n, 0.0), BOXES, SLOTS)
@@ -130,10 +132,11 @@ def rounds_kernel(
             store_poisson(time, least, spare, order, stops, n, BOXES)
             if plays > 0:
                 tl.debug_barrier()
-                _boxes, price, paid = opening(order, row, costs, parts, quota, groups, n, BOXES, MANY)
-                store_totals(
-                    played + 3 * (here * plays + sample), price, paid, tl.load(stops + box, box < n, INF), n, BOXES
-                )
+                # Every box costs 1 here.
+                price, paid = opening(order, row, costs, parts, quota, groups, n, BOXES, MANY)[1], (box + 1).to(real)
+                paying, last = settle(price, paid, tl.load(stops + box, box < n, INF), n, BOXES)
+                count = (last + 1).to(real)
+                store_totals(played + (here * plays + sample) * TOTALS, paying, count, paid + price, count)
         if MANY:
             for sample in range(phases):
                 out = phased + (here * phases + sample) * n
@@ -239,6 +242,7 @@ def follow_leader(state: Leader, stretch: Stretch, settings: Settings, wanted: W
         stretch.keys,
         line.costs,
         line.delays,
+        stride_of(line.costs),
         gates,
         *quota_arguments(stretch),
     )

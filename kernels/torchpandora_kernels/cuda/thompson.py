@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arguments import Outcome, Stretch, offer
 from . import kinds
-from .known import ERFINV_CENTRE, ERFINV_TAIL, INF, LOG_STEPS, ORDER
+from .known import ERFINV_CENTRE, ERFINV_TAIL, INF, LOG_STEPS, ORDER, TOTALS
 from .launch import ROW, fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant
 from .selection import basis
 from .vectors import derive, ranks, unit
@@ -27,8 +27,7 @@ def _normal(draws: tl.tensor) -> Any:
 
 @kernel
 def draw_kernel(
-    costs: kinds.Reals,
-    counts: kinds.Longs,
+    beliefs: kinds.Reals,
     keys: kinds.Longs,
     out: kinds.Ints,
     scratch: kinds.Scratch,
@@ -40,23 +39,23 @@ def draw_kernel(
 ) -> None:
     instance, r = (tl.program_id(0) // rounds).to(tl.int64), tl.program_id(0) % rounds
     here, index = instance * rounds + r, tl.arange(0, BLOCK)
-    cost, own = tl.load(costs + index, index < n, 1.0), counts + instance * 8 * n + index
-    opened, shape = tl.load(own, index < n, 0).to(cost.dtype), 1 + tl.load(own + n, index < n, 0).to(cost.dtype)
+    own = beliefs + instance * 2 * n + index
+    mean, shape = tl.load(own, index < n, 1.0), tl.load(own + n, index < n, 1.0)
     key = derive(derive(tl.load(keys + instance), ORDER), start + r)
     for sample in range(samples):
         root = (
-            1 - 1 / (9 * shape) + _normal(unit(derive(derive(key, sample), index), cost.dtype)) / (3 * tl.sqrt(shape))
+            1 - 1 / (9 * shape) + _normal(unit(derive(derive(key, sample), index), mean.dtype)) / (3 * tl.sqrt(shape))
         )
-        place = ranks(-shape * root * root * root / ((2 + opened) * cost), scratch + here * BLOCK, n, BLOCK)
+        place = ranks(-mean * root * root * root, scratch + here * BLOCK, n, BLOCK)
         tl.store(out + (here * samples + sample) * n + place, index, index < n)
 
 
-@offer(lambda counts, _: counts.shape[-1] <= ROW, lambda counts, stretch: row_variant(stretch.values))
-def draw_orders(counts: Tensor, stretch: Stretch) -> Tensor:
-    (instances, rounds, n), costs = stretch.values.shape, stretch.timeline.costs
-    shape, out = row_shape(n), counts.new_empty(instances, rounds, stretch.samples, n, dtype=torch.int32)
-    scratch, sizes = costs.new_empty(instances, rounds, *shape.sizes), (stretch.start, rounds, stretch.samples, n)
-    launch(draw_kernel, instances * rounds, shape, costs, counts, stretch.keys, out, scratch, *sizes)
+@offer(lambda beliefs, _: beliefs.shape[-1] <= ROW, lambda beliefs, stretch: row_variant(stretch.values))
+def draw_orders(beliefs: Tensor, stretch: Stretch) -> Tensor:
+    instances, rounds, n = stretch.values.shape
+    shape, out = row_shape(n), beliefs.new_empty(instances, rounds, stretch.samples, n, dtype=torch.int32)
+    scratch, sizes = beliefs.new_empty(instances, rounds, *shape.sizes), (stretch.start, rounds, stretch.samples, n)
+    launch(draw_kernel, instances * rounds, shape, beliefs, stretch.keys, out, scratch, *sizes)
     return out
 
 
@@ -83,7 +82,7 @@ def count_kernel(
     for r in range(rounds):
         here = instance * rounds + r
         opened = index < tl.where(
-            samples > 0, tl.load(totals + 3 * here * samples + 1, samples > 0, 0.0).to(tl.int32), n
+            samples > 0, tl.load(totals + here * samples * TOTALS + 1, samples > 0, 0.0).to(tl.int32), n
         )
         boxes = tl.where(samples > 0, tl.load(orders + here * n + index, opened & (samples > 0), n), index)
         seen = tl.load(values + here * n + boxes, opened, INF)

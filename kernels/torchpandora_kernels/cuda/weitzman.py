@@ -9,7 +9,7 @@ from torch import Tensor
 from ..arguments import Window, offer
 from . import kinds
 from .known import HUGE, INF, NEAR
-from .launch import ROW, kernel, launch, row_shape, row_variant
+from .launch import ROW, kernel, launch, row_shape, row_variant, stride_of
 from .vectors import append
 
 _TILE = tl.constexpr(8)
@@ -48,6 +48,7 @@ def _reservations(
 @kernel
 def weitzman_kernel(
     costs: kinds.Reals,
+    costs_stride: tl.int32,
     rows: kinds.Reals,
     needs: kinds.Ints,
     filled: kinds.Ints,
@@ -63,7 +64,7 @@ def weitzman_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    table, cost = rows + instance * capacity * n, tl.load(costs + index, index < n, 1.0)
+    table, cost = rows + instance * capacity * n, tl.load(costs + instance * costs_stride + index, index < n, 1.0)
     alive = lists + instance * 2 * most
     missing, order, stops, before = alive + most, index, cost, tl.full([], -1, tl.int32)
 
@@ -105,13 +106,23 @@ def weitzman_kernel(
         before = count
 
 
-@offer(lambda window, _: len(window.costs) <= ROW, lambda window, rank: row_variant(window.costs, window.depth > 0))
+@offer(lambda window, _: window.costs.shape[1] <= ROW, lambda window, rank: row_variant(window.costs, window.depth > 0))
 def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
-    (instances, fits), n, most = window.filled.shape, len(window.costs), max(window.sizes)
+    (instances, fits), n, most = window.filled.shape, window.costs.shape[1], max(window.sizes)
     out = window.needs.new_empty(instances, fits, n), window.costs.new_empty(instances, fits, n)
     lists, counts = (
         window.needs.new_empty(instances, 2, most),
         (rank, window.depth, fits, window.rows.shape[1], most, n),
     )
-    launch(weitzman_kernel, instances, row_shape(n), window.costs, *window[:3], *out, lists, *counts)
+    launch(
+        weitzman_kernel,
+        instances,
+        row_shape(n),
+        window.costs,
+        stride_of(window.costs),
+        *window[:3],
+        *out,
+        lists,
+        *counts,
+    )
     return out

@@ -25,10 +25,10 @@ def _rank_table(constraint: Constraint) -> tuple[Tensor, Tensor]:
 class _Program:
     """The objective and the constraints of LP-NA as functions of x alone, with their subgradients."""
 
-    def __init__(self, scenarios: Tensor, shares: Tensor, constraint: Constraint) -> None:
+    def __init__(self, scenarios: Tensor, shares: Tensor, costs: Tensor, constraint: Constraint) -> None:
         ranked, order = scenarios.sort(-1)
         outside, ranks = (part.to(scenarios) for part in _rank_table(constraint))
-        self.ranks, self.rank = ranks, constraint.rank
+        self.ranks, self.rank, self.costs = ranks, constraint.rank, costs
         # [N, S, G, F, n] with each scenario's boxes by rising value, and the infinite ones struck out.
         self.outside = outside[:, :, order].permute(2, 3, 0, 1, 4) * ranked.isfinite()[:, :, None, None]
         self.order, self.least = order, (ranked[..., 0] * shares).sum(-1) * constraint.rank
@@ -42,7 +42,7 @@ class _Program:
         )
         # What the j cheapest boxes cannot carry pays each rise in value beyond them.
         short = self.rank - carried.sum((2, 3))
-        value = x.sum(-1) + self.least + (self.rises * short).sum((1, 2))
+        value = (self.costs * x).sum(-1) + self.least + (self.rises * short).sum((1, 2))
         pull = torch.zeros_like(self.outside).scatter(3, flat, self.rises[:, :, None, None].expand(flat.shape))
         slope = (pull.flip(-1).cumsum(-1).flip(-1) * self.outside).sum((2, 3))
         last = self.outside.gather(3, flat[..., -1:].expand(flat.shape)).sum((2, 3))
@@ -51,14 +51,14 @@ class _Program:
         below = x < 1  # more than 1 of a box carries nothing more
         return (
             value,
-            1 - slope.sum(1) * below,
+            self.costs - slope.sum(1) * below,
             shortfall,
             -last[torch.arange(len(x), device=x.device), worst] * below,
         )
 
 
 def solve_ellipsoid(
-    scenarios: Tensor, shares: Tensor, constraint: Constraint, gap: float
+    scenarios: Tensor, shares: Tensor, constraint: Constraint, gap: float, costs: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """As `solve_interior`. The budget doubles until a point fits it, then slides down to the optimum.
 
@@ -67,12 +67,13 @@ def solve_ellipsoid(
     """
     dtype, (count, _, n) = scenarios.dtype, scenarios.shape
     scenarios, shares = scenarios.to(wide(scenarios.device)), shares.to(wide(scenarios.device))
-    program = _Program(scenarios, shares, constraint)
+    costs = scenarios.new_ones(count, n) if costs is None else costs.to(scenarios)
+    program = _Program(scenarios, shares, costs, constraint)
     base = (constraint.price(scenarios) * shares).sum(-1)
     eye = torch.eye(n, dtype=scenarios.dtype, device=scenarios.device)
     centre, ball = scenarios.new_ones(count, n), (math.sqrt(n) * eye).expand(count, n, n)
     x, axes, best = centre, ball, centre
-    budget, upper, lower = torch.ones_like(base), torch.full_like(base, math.inf), torch.zeros_like(base)
+    budget, upper, lower = costs.amin(-1), torch.full_like(base, math.inf), torch.zeros_like(base)
     active = torch.ones_like(base, dtype=torch.bool)
 
     for step in range(200 * n * n + 2000):

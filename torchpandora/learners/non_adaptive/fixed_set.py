@@ -16,7 +16,7 @@ from ..exploration import Coins
 from ..options import Options
 from ..proposer import Candidate
 from ..record import Played
-from ..strategy import Strategy, hidden_unless
+from ..strategy import Makeup, Strategy, hidden_unless
 from .explore_exploit import ExploreExploit, learn_sets
 
 
@@ -24,9 +24,9 @@ class FixedSet(Strategy):
     """Explore at random. Otherwise open a rounding of the fractional set first, and stop by ski rental."""
 
     def __init__(
-        self, options: Options, constraint: Constraint, keys: Tensor, dtype: torch.dtype, backend: str
+        self, options: Options, constraint: Constraint, keys: Tensor, dtype: torch.dtype, backend: str, makeup: Makeup
     ) -> None:
-        super().__init__(options, constraint, keys, dtype, backend)
+        super().__init__(options, constraint, keys, dtype, backend, makeup)
         self.schedule = Coins(options.horizon**-0.5, 0) if options.horizon else Coins(1, 1 / 2)
         self.chosen = ExploreExploit(self.like.new_zeros(len(keys), constraint.n), options.solver)
         self.candidates = [Candidate("paper", "ski-rental")]
@@ -48,4 +48,4 @@ class FixedSet(Strategy):
 
     def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
         order = self.chosen.x.argsort(dim=-1, descending=True, stable=True)
-        return order, paid_for(order, blank.timeline)
+        return order, paid_for(order, blank.timeline.costs)

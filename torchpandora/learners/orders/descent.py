@@ -7,6 +7,7 @@ from torchpandora_kernels.arguments import Timeline
 
 from ...problem import host
 from ...problem.stretch import Stretch
+from ...problem.timeline import positions_of
 from ...projection.euclidean import project_euclidean
 from ...relaxations.dispatch import GAP, ITERATIONS, relax_rounds
 from ...rounding.cumulative import cumulative
@@ -20,7 +21,8 @@ class GradientDescent(Proposer):
     """x ← Π(x − η g) in the Euclidean norm, with η = diameter / sqrt(2 Σ |g|²) unless it is given.
 
     It is rounded by cumulative mass, which pays less on real data than its authors' roundings would. The
-    projection is onto the doubly stochastic matrices, so it needs every position.
+    projection is onto the doubly stochastic matrices, so it needs every position. With unequal costs, each box's
+    gradient is divided by its cost, and there is no relaxed cost to report.
     """
 
     x: Tensor
@@ -42,13 +44,14 @@ class GradientDescent(Proposer):
     def propose(self, stretch: Stretch, history: History) -> Proposal:
         (instances, rounds, n), backend = stretch.values.shape, stretch.backend
         path, report = self.x.new_empty(instances, rounds, n, n), self.x.new_zeros(instances, rounds, 4)
-        report[..., 0] = torch.inf
+        report[..., 0], positions = torch.inf, positions_of(self.x)
         for r in range(rounds):
             path[:, r] = self.x
             if len(live := host.which(stretch.usable[:, r])):
                 x, constraint = self.x[live], stretch.constraint.at(live, slice(r, r + 1))
-                alone = Stretch.unplayed(stretch.values[live, r, None], constraint, stretch.timeline, backend)
+                alone = Stretch.unplayed(stretch.values[live, r, None], constraint, positions, backend)
                 value, slope, gap = backend.run(relax_rounds, x, alone, GAP, ITERATIONS)
+                slope = slope / stretch.timeline.at(live).costs[..., None]
                 # Row and column means do not move the projection, and would only shrink the step.
                 slope = slope - slope.mean(-1, keepdim=True)
                 slope = (slope - slope.mean(-2, keepdim=True)) * stretch.weight[live, r, None, None]
@@ -56,7 +59,9 @@ class GradientDescent(Proposer):
                 step = self.step_size or (n / self.energy[live].clamp(min=1e-12)).sqrt()[:, None, None]
                 self.x[live], residual, sweeps = backend.run(project_euclidean, x - step * slope, self.tol, _MAX_SWEEPS)
                 report[live, r] = torch.stack([value[:, 0], gap[:, 0], sweeps.to(x.dtype), residual], -1)
-        return Proposal([cumulative(path, None, stretch.timeline)], report)
+        if not stretch.timeline.even:
+            report[..., 0] = torch.nan
+        return Proposal([cumulative(path, None, positions)], report)
 
 
 @policy("ogd")

@@ -13,6 +13,7 @@ from ...problem import host
 from ...problem.constraints import Constraint
 from ...problem.randomness import Purpose, uniform
 from ...problem.stretch import Stretch
+from ...problem.timeline import expand
 from ...relaxations.dispatch import GAP, ITERATIONS
 from ...rounding import paper
 from ...rounding.cumulative import cumulative
@@ -20,7 +21,7 @@ from ...rounding.kernel import kernel
 from ...rounding.poisson import poisson
 from ..exact import Losses, follow_exactly
 from ..history import History
-from ..leader import first_leader, follow_leader, fractional_order
+from ..leader import first_leader, follow_leader, fractional_order, log_density, settle_on
 from ..proposer import Candidate, Context, Entry, Proposal, Proposer, Stopping, member, retired
 
 MAX_SWEEPS = 100_000
@@ -35,7 +36,7 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, constraint: Constrai
     n = x.shape[-2]
     if callable(rounding):
         draws = uniform(keys, n, x.dtype)
-        order = rounding(x[..., None, :, :].expand(*keys.shape, n, n), draws)
+        order = rounding(expand(x, timeline)[..., None, :, :].expand(*keys.shape, n, n), draws)
         fits = isinstance(order, Tensor) and order.shape == draws.shape and not order.is_floating_point()
         if not fits or host.pending(order.sort(-1).values != torch.arange(n, device=x.device)):
             raise ValueError("a rounding must return integer orders [..., boxes], each with every box once")
@@ -43,7 +44,8 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, constraint: Constrai
     if named := ROUNDINGS[rounding]:
         return named(x, keys, timeline)  # type: ignore[operator]
     if constraint.one_box:
-        return paper.one_box(x, keys)
+        # In continuous time its draws are the Poisson arrivals, at half their times.
+        return paper.one_box(x, keys) if timeline.plain else Plan(poisson(x, keys, timeline).order)
     return paper.in_phases(x, keys, timeline, paper.gates(timeline, constraint.rank, constraint.uniform))
 
 
@@ -59,7 +61,10 @@ class FTRL(Proposer):
         self.stopping = dict(stopping)
         self.settings = Settings(boost if c.step_size is None else 0.0, c.tol, MAX_SWEEPS, GAP, ITERATIONS)
         first_step = c.step_size or boost * math.sqrt(math.log(max(c.like.shape[-1], 2)))
-        for name, tensor in zip(Leader._fields, first_leader(c.like, c.timeline, first_step), strict=True):
+        state = first_leader(c.like, c.timeline, first_step)
+        if not c.timeline.even:
+            state = settle_on(state, torch.zeros_like(state.logits), c.timeline, c.tol, c.backend)
+        for name, tensor in zip(Leader._fields, state, strict=True):
             self.register_buffer(name, tensor)
         self.losses = Losses(c.like) if c.exact else None
 
@@ -70,9 +75,13 @@ class FTRL(Proposer):
     def fractional_order(self, timeline: Timeline) -> Tensor:
         return fractional_order(self.state, timeline)
 
+    def adapt(self, before: Timeline, c: Context) -> None:
+        density = log_density(self.state, before, c.timeline)
+        self.logits, self.scalings, _ = settle_on(self.state, density, c.timeline, c.tol, c.backend)
+
     def _wanted(self, stretch: Stretch) -> Wanted:
         constraint, asked = stretch.constraint, self.stopping
-        played = asked.get("poisson") == "own" and constraint.uniform and not stretch.trace
+        played = asked.get("poisson") == "own" and constraint.uniform and stretch.timeline.even and not stretch.trace
         phased = "paper" in asked and not constraint.one_box
         gates = paper.gates(stretch.timeline, constraint.rank, constraint.uniform) if phased else None
         others = len(asked) > ("poisson" in asked) + ("cumulative" in asked) + phased
@@ -103,6 +112,8 @@ class FTRL(Proposer):
 
     def cells(self, blank: Stretch) -> int:
         wanted, (n, slots) = self._wanted(blank), blank.timeline.shape
+        if callable(next(iter(self.stopping))):
+            slots = n
         if wanted.x or not blank.backend.kernel(follow_leader, self.state, blank, self.settings, wanted):
             return n * (4 * slots + 24 * blank.samples)
         return n * (wanted.cumulative + blank.samples * (2 * wanted.poisson + (wanted.gates is not None)))

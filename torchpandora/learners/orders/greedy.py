@@ -16,7 +16,7 @@ def _fit(useful: Tensor, needs: Tensor, costs: Tensor, depth: int, greed: Greed)
     """The order [instances, boxes] for `useful` [instances, rows, boxes], which is 0 or 1."""
     n, missing = useful.shape[-1], needs.to(useful.dtype).clamp(min=1)
     first = (useful.sum(-1).clamp(min=1) / missing) ** -greed.keep
-    bonus = greed.novelty / (1 + useful.sum(1)) if greed.novelty else FREQUENCY * useful.sum(1)
+    bonus = greed.novelty / (1 + useful.sum(1)) if greed.novelty else FREQUENCY * (1 + useful.sum(1))
     tilt = bonus / costs - greed.tilt * torch.arange(n, device=useful.device, dtype=useful.dtype)
     order: list[Tensor] = []
     while True:
@@ -37,7 +37,7 @@ def fit_greedy(window: Window, greed: Greed) -> Tensor:
     orders = []
     for filled, size in zip(window.filled.T, window.sizes, strict=True):
         counted = torch.arange(size, device=filled.device) < filled[:, None]
-        useful = (unpack(window.rows[:, :size], len(window.costs)) & counted[..., None]).to(window.costs.dtype)
+        useful = (unpack(window.rows[:, :size], window.costs.shape[1]) & counted[..., None]).to(window.costs.dtype)
         orders.append(_fit(useful, window.needs[:, :size], window.costs, window.depth, greed))
     return torch.stack(orders, 1).int()
 
@@ -56,10 +56,10 @@ class Greedy(Refitted):
 
     remembers = ("useful",)
 
-    def __init__(self, like: Tensor, keep: float, novelty: float, per_doubling: int) -> None:
-        super().__init__(like, per_doubling, depth=256)
+    def __init__(self, c: Context, keep: float, novelty: float, per_doubling: int) -> None:
+        super().__init__(c, per_doubling, depth=256)
         # The last box's tilt stays below what one useful round adds.
-        self.greed = Greed(keep, novelty, min(TILT, FREQUENCY / like.shape[-1]))
+        self.greed = Greed(keep, novelty, min(TILT, FREQUENCY / c.like.shape[-1]))
 
     def fit(self, window: Window, stretch: Stretch) -> tuple[Tensor, None]:
         return stretch.backend.run(fit_greedy, window, self.greed), None
@@ -67,14 +67,13 @@ class Greedy(Refitted):
 
 @policy("greedy")
 def _classical(c: Context) -> Entry:
-    return Entry(Greedy(c.like, 0.0, 0.0, 16), [Candidate("greedy")])
+    return Entry(Greedy(c, 0.0, 0.0, 16), [Candidate("greedy")])
 
 
 @member("greedy", 20)
 def _soft(c: Context) -> Entry:
     # Where a round of FTRL is cheap beside a refit, there are fewer refits.
     n = c.like.shape[-1]
-    greedy = Greedy(
-        c.like, keep=0.5, novelty=0.03, per_doubling=4 if n <= 24 else 16 if n > 96 and c.timeline.plain else 8
-    )
+    keep, novelty = (0.5, 0.03) if c.edition == 1 else (0.4, 0.01)
+    greedy = Greedy(c, keep, novelty, per_doubling=4 if n <= 24 else 16 if n > 96 and c.timeline.plain else 8)
     return Entry(greedy, [Candidate("soft-greedy", doubt=c.likely * c.bandit)])

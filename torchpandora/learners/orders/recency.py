@@ -3,19 +3,20 @@
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Fading, Plan
+from torchpandora_kernels.arguments import Fading, Plan, Timeline
 from torchpandora_kernels.constants import FORGOTTEN
 
 from ...backends import Trial, operation
 from ...problem.stretch import Stretch, unpack
+from ...problem.timeline import in_order
 from ..history import History
 from ..proposer import Candidate, Context, Entry, Proposal, Proposer, member, policy, retired
 
 
 def _trial(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> tuple[object, ...]:
     small = stretch.miniature(2)
-    fresh = Recency(small.values[:, 0], fading)
-    return fresh.scores, fresh.order, small, fading
+    boxes = torch.arange(order.shape[1], dtype=torch.int32, device=order.device)
+    return torch.zeros_like(small.values[:, 0]), boxes.repeat(2, 1), small, fading
 
 
 @operation(stepwise=True, trial=Trial(_trial, calls=2))
@@ -26,7 +27,7 @@ def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fadin
         orders[:, r] = order
         useful = unpack(stretch.survey.useful[:, r], order.shape[-1]).gather(-1, order.long())
         surplus = (useful.cumsum(-1) - stretch.needs[:, r, None]).clamp(min=0).to(scores.dtype)
-        raised = fading.fade * scores + fading.keep**surplus * useful / stretch.timeline.costs[order]
+        raised = fading.fade * scores + fading.keep**surplus * useful / in_order(stretch.timeline.costs, order)
         raised, places = raised.where(raised > FORGOTTEN, 0).sort(dim=-1, descending=True, stable=True)
         order.copy_(order.gather(-1, places).where(stretch.usable[:, r, None], order))
         scores.copy_(raised.where(stretch.usable[:, r, None], scores))
@@ -42,24 +43,37 @@ class Recency(Proposer):
     order: Tensor
     scores: Tensor
 
-    def __init__(self, like: Tensor, fading: Fading) -> None:
+    def __init__(self, c: Context, fading: Fading, with_costs: Fading | None = None) -> None:
         super().__init__()
-        self.fading = fading
-        boxes = torch.arange(like.shape[-1], dtype=torch.int32, device=like.device)
-        self.register_buffer("order", boxes.repeat(len(like), 1))
-        self.register_buffer("scores", like.new_zeros(like.shape))
+        self.fading, self.with_costs = fading, with_costs or fading
+        self.register_buffer("order", c.cheapest_first())
+        self.register_buffer("scores", torch.zeros_like(c.like))
+
+    def adapt(self, before: Timeline, c: Context) -> None:
+        """Scores are for the cost. Among boxes that have none, the cheapest go first."""
+        costs = in_order(c.timeline.costs, self.order)
+        scores, places = self.scores * in_order(before.costs, self.order) / costs, costs.argsort(dim=-1, stable=True)
+        self.scores, ranked = scores.gather(-1, places).sort(dim=-1, descending=True, stable=True)
+        self.order = self.order.gather(-1, places.gather(-1, ranked))
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
-        orders = stretch.backend.run(follow_recent, self.scores, self.order, stretch, self.fading)
+        fading = self.fading if stretch.timeline.even else self.with_costs
+        orders = stretch.backend.run(follow_recent, self.scores, self.order, stretch, fading)
         return Proposal([Plan(orders[:, :, None])])
 
 
 @member("recent", 30)
 def _recent(c: Context) -> Entry:
-    return Entry(Recency(c.like, Fading(0.98, 0.5)), [Candidate("recent", doubt=c.likely)])
+    return Entry(Recency(c, Fading(0.98, 0.5)), [Candidate("recent", doubt=c.likely * (1 + c.by_prior))])
+
+
+@member("latest", 32, lambda c: c.edition > 1 and not c.bandit)
+def _latest(c: Context) -> Entry:
+    return Entry(Recency(c, Fading(0.9, 0.5)), [Candidate("latest", doubt=1.5 * c.likely)])
 
 
 @policy("move-to-front")
 @member("move-to-front", 60, retired)
 def _move_to_front(c: Context) -> Entry:
-    return Entry(Recency(c.like, Fading(0.0, 0.0)), [Candidate("move-to-front", doubt=c.unlikely)])
+    # With unequal costs, a dear box that keeps hitting must not hide the cheap ones behind it.
+    return Entry(Recency(c, Fading(0.0, 0.0), Fading(0.5, 1.0)), [Candidate("move-to-front", doubt=c.unlikely)])

@@ -11,17 +11,17 @@ from torchpandora_kernels.constants import OWN
 
 from ...problem import host
 from ...problem.stretch import Stretch, made_up, pack
-from ...stopping.play import openings
+from ...stopping.play import paid_for
 from ..history import WINDOWS, History
-from ..proposer import Proposal, Proposer
+from ..proposer import Context, Proposal, Proposer
 
 
 def small_window(window: Window) -> Window:
     """A few made-up rounds of the same kind and one fit, on which to try a kernel."""
-    values = 12 * made_up(window.costs, 2, 9, len(window.costs))
+    values = 12 * made_up(window.costs, 2, 9, window.costs.shape[1])
     rows = values if window.rows.is_floating_point() else pack(values < 3)
     needs = window.needs.new_ones(2, 9).cumsum(1, dtype=torch.int32) % 2 + 1
-    return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs, min(window.depth, 4))
+    return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs[:1], min(window.depth, 4))
 
 
 class Refitted(Proposer):
@@ -31,15 +31,17 @@ class Refitted(Proposer):
     """
 
     own_stop = False
+    priced = ("limits",)
     order: Tensor
     limits: Tensor
 
-    def __init__(self, like: Tensor, per_doubling: int, depth: int) -> None:
+    def __init__(self, c: Context, per_doubling: int, depth: int) -> None:
         super().__init__()
         self.per_doubling, self.depth = per_doubling, depth
-        boxes = torch.arange(like.shape[-1], dtype=torch.int32, device=like.device)
-        self.register_buffer("order", boxes.repeat(len(like), 1))
-        self.register_buffer("limits", openings(like)[: len(boxes) * self.own_stop].repeat(len(like), 1))
+        self.register_buffer("order", c.cheapest_first())
+        self.register_buffer(
+            "limits", paid_for(self.order, c.timeline.costs) if self.own_stop else c.like[:, :0].clone()
+        )
 
     def fit(self, window: Window, stretch: Stretch) -> tuple[Tensor, Tensor | None]:
         """Orders [instances, fits, boxes] and, with `own_stop`, their limits."""
@@ -63,7 +65,7 @@ class Refitted(Proposer):
             filled = history.before(stretch, host.send(due.nonzero()[0], orders.device)).clamp(max=ring.window)
             sizes = tuple(np.minimum(done[due], ring.window).tolist())
             depth = orders.shape[-1] if stretch.timeline.plain else self.depth
-            window = Window(ring.rows, ring.needs, filled.int(), sizes, stretch.timeline.costs, depth)
+            window = Window(ring.rows, ring.needs, filled.int(), sizes, stretch.timeline.table, depth)
             new_orders, new_limits = self.fit(window, stretch)
             orders, self.order = torch.cat([orders, new_orders], 1), new_orders[:, -1].clone()
             if new_limits is not None:

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Outcome, Plan
-from torchpandora_kernels.constants import LOG_STEPS
+from torchpandora_kernels.constants import LOG_STEPS, TOTALS
 
 from ...backends import Trial, operation
 from ...problem.randomness import Purpose, normal
 from ...problem.stretch import Stretch, made_up
 from ...stopping.play import opened_boxes
 from ..history import History
-from ..proposer import Candidate, Context, Entry, Proposal, Proposer, member
+from ..proposer import Candidate, Context, Entry, Heard, Proposal, Proposer, member, retired
 
 
 def _small_counts(stretch: Stretch) -> Tensor:
@@ -24,21 +24,21 @@ def _small_counts(stretch: Stretch) -> Tensor:
 def _small_play(counts: Tensor, stretch: Stretch, outcome: Outcome | None) -> tuple[object, ...]:
     small = stretch.miniature()
     order = made_up(small.values, *small.values.shape, seed=1).argsort(-1).int()
-    totals = small.values.new_full((*order.shape[:2], 1, 3), (order.shape[-1] + 1) // 2)
+    totals = small.values.new_full((*order.shape[:2], 1, TOTALS), (order.shape[-1] + 1) // 2)
     return _small_counts(stretch), small, None if outcome is None else Outcome(totals, order)
 
 
-@operation(trial=Trial(lambda counts, stretch: (_small_counts(stretch), stretch.miniature())))
-def draw_orders(counts: Tensor, stretch: Stretch) -> Tensor:
-    """[instances, rounds, samples, boxes]: by falling draws of Gamma(1 + hits) / (2 + openings), for their cost.
+def drawn_rates(means: Tensor, shapes: Tensor, stretch: Stretch) -> Tensor:
+    """[instances, rounds, samples, boxes]: Gamma draws of these means and shapes, by the Wilson-Hilferty transform."""
+    noise = normal(stretch.sample_keys(Purpose.ORDER), means.shape[-1], means.dtype)
+    return means * (1 - 1 / (9 * shapes) + noise / (3 * shapes.sqrt())) ** 3
 
-    The draws are by the Wilson-Hilferty transform.
-    """
-    opened, hits = counts[:, 0, :2, None, None].to(stretch.values.dtype).unbind(1)
-    noise = normal(stretch.sample_keys(Purpose.ORDER), opened.shape[-1], opened.dtype)
-    shape = 1 + hits
-    rate = shape * (1 - 1 / (9 * shape) + noise / (3 * shape.sqrt())) ** 3 / ((2 + opened) * stretch.timeline.costs)
-    return rate.argsort(dim=-1, descending=True, stable=True).int()
+
+@operation(trial=Trial(lambda _, s: (1 + 9 * made_up(s.values, 2, 2, s.values.shape[-1]), s.miniature())))
+def draw_orders(beliefs: Tensor, stretch: Stretch) -> Tensor:
+    """Orders by falling `drawn_rates`. `beliefs` [instances, 2, boxes] holds the means and the shapes."""
+    rates = drawn_rates(*beliefs[:, :, None, None].unbind(1), stretch)
+    return rates.argsort(dim=-1, descending=True, stable=True).int()
 
 
 @operation(trial=Trial(_small_play, lambda counts: counts[:, 1].unbind(1)))
@@ -74,15 +74,20 @@ class Thompson(Proposer):
         size = min(1024, 1 << max(0, start.bit_length() - 6))
         return (start // size + 1) * size
 
-    def propose(self, stretch: Stretch, history: History) -> Proposal:
-        return Proposal([Plan(stretch.backend.run(draw_orders, self.counts, stretch))])
+    def beliefs(self, stretch: Stretch) -> Tensor:
+        """Gamma(1 + hits) / (2 + openings), for the cost."""
+        opened, hits = self.counts[:, 0, :2].to(stretch.values.dtype).unbind(1)
+        return torch.stack([(1 + hits) / ((2 + opened) * stretch.planned), 1 + hits], 1)
 
-    def observe(self, stretch: Stretch, outcome: Outcome | None) -> None:
-        stretch.backend.run(count_hits, self.counts, stretch, outcome)
+    def propose(self, stretch: Stretch, history: History) -> Proposal:
+        return Proposal([Plan(stretch.backend.run(draw_orders, self.beliefs(stretch), stretch))])
+
+    def observe(self, stretch: Stretch, heard: Heard) -> None:
+        stretch.backend.run(count_hits, self.counts, stretch, None if heard.revealed else heard.outcome)
         if stretch.numbers.stop == self.pause(stretch.start):
             self.counts[:, 0] = self.counts[:, 1]
 
 
-@member("thompson", 70, lambda c: c.bandit)
+@member("thompson", 70, retired)
 def _thompson(c: Context) -> Entry:
     return Entry(Thompson(c.like), [Candidate("thompson")])

@@ -19,7 +19,7 @@ def reservation_values(ranked: Tensor, counted: Tensor, costs: Tensor) -> Tensor
     That is the least, over j, of (rows × cost + the sum of the j smallest values) / j.
     """
     below = counted.cumsum(1)
-    ratio = (below[:, -1:] * costs + ranked.where(counted, 0).cumsum(1)) / below
+    ratio = (below[:, -1:] * costs[:, None] + ranked.where(counted, 0).cumsum(1)) / below
     return ratio.where(below > 0, torch.inf).amin(1)
 
 
@@ -75,13 +75,12 @@ class Weitzman(Refitted):
 def _register(name: str, place: int, alone: int, in_auto: int) -> None:
     @policy(name)
     def _(c: Context) -> Entry:
-        return Entry(Weitzman(c.like, 4, alone), [Candidate(name, "own")])
+        return Entry(Weitzman(c, 4, alone), [Candidate(name, "own")])
 
     @member(name, place)
     def _(c: Context) -> Entry:
-        return Entry(
-            Weitzman(c.like, 2 if c.like.shape[-1] <= 24 else 4, in_auto), [Candidate(name, "own", c.unlikely)]
-        )
+        doubt = c.likely if c.by_prior else c.unlikely
+        return Entry(Weitzman(c, 2 if c.like.shape[-1] <= 24 else 4, in_auto), [Candidate(name, "own", doubt)])
 
 
 _register("weitzman", 40, alone=0, in_auto=0)

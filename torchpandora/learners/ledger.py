@@ -1,0 +1,72 @@
+"""Estimating what boxes cost, when that changes from round to round or boxes come and go."""
+
+import dataclasses
+
+import torch
+from torch import Tensor, nn
+
+from torchpandora_kernels.arguments import Timeline
+
+from ..problem.timeline import timeline_above
+from .buffers import running, sums
+
+FLOOR = 0.01  # of the mean cost: real durations are often 0
+LONGEST = 1024  # rounds between two estimates
+
+
+def next_estimate(since: int, start: int) -> int:
+    """The first round after `start` with new estimates. They are made as the rounds after `since` double."""
+    age = start - since
+    return since + min(1 << age.bit_length(), (age // LONGEST + 1) * LONGEST)
+
+
+class Ledger(nn.Module):
+    """The costs that were seen, and the estimates in force.
+
+    An absent box is one that finds nothing and costs nothing. So a box is planned at its mean cost times the share
+    of the rounds in which it was there, and absence changes nothing about what it finds for its cost.
+    """
+
+    totals: Tensor  # [instances, 4 (costs seen, their number, rounds there, rounds), boxes], in the user's units
+    unit: Tensor  # [instances, 1]: the mean planned cost
+    costs: Tensor  # [instances, boxes]: the planned costs in that unit
+    usual: Tensor  # and the mean costs of boxes that are there
+
+    def __init__(self, given: Tensor, instances: int) -> None:
+        super().__init__()
+        like = given.expand(instances, -1)
+        self.register_buffer("totals", sums(like, 4, len(given)))
+        self.register_buffer("unit", like.mean(-1, keepdim=True))
+        self.register_buffer("costs", FLOOR + (1 - FLOOR) * like / self.unit)
+        self.register_buffer("usual", self.costs.clone())
+
+    def timeline(self, slots: str) -> Timeline:
+        shared = timeline_above(FLOOR, self.costs.shape[1], slots, self.costs.dtype, self.costs.device)
+        return dataclasses.replace(shared, costs=self.costs, delays=(self.costs - FLOOR) / 2)
+
+    def add(self, costs: Tensor, seen: Tensor, available: Tensor) -> None:
+        """All three are [instances, rounds, boxes]."""
+        self.totals[:, 0] = running(self.totals[:, 0], costs.where(seen, 0))[:, -1]
+        self.totals[:, 1:3] += torch.stack([seen.sum(1), available.sum(1)], 1)
+        self.totals[:, 3] += seen.shape[1]
+
+    def estimate(self, given: Tensor | None) -> Tensor:
+        """Put new estimates in force, and return the old unit over the new, [instances].
+
+        A box whose cost was never seen has the one `given` [boxes], or else the mean of the others.
+        """
+        paid, seen, there, rounds = self.totals.unbind(1)
+        means = paid / seen.clamp(min=1)
+        typical = means.sum(-1, keepdim=True) / (seen > 0).sum(-1, keepdim=True).clamp(min=1)
+        means = means.where(seen > 0, typical if given is None else given)
+        presence = (there + there.sum(-1, keepdim=True) / rounds.sum(-1, keepdim=True).clamp(min=1)) / (rounds + 1)
+        planned = means * presence
+        unit = planned.mean(-1, keepdim=True)
+        known, before = unit > 0, self.unit
+        self.costs = (FLOOR + (1 - FLOOR) * planned / unit).to(before.dtype).where(known, self.costs)
+        usual = (FLOOR * means.mean(-1, keepdim=True) + (1 - FLOOR) * means) / unit
+        self.usual, self.unit = (
+            usual.to(before.dtype).where(known, self.usual),
+            unit.to(before.dtype).where(known, before),
+        )
+        return (before / self.unit)[:, 0]

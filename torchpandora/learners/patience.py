@@ -1,0 +1,68 @@
+"""Learning when to stop from the boxes that were opened."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..problem.stretch import Stretch
+from ..problem.timeline import in_order
+from ..stopping.lines import line_stops
+from ..stopping.play import paid_for
+from .buffers import Growing, running, sums
+from .proposer import Heard
+
+RUNGS, _FIRST = 32, 8
+_DEEPER = 0.7  # the chance that a trial of more patience goes one rung further
+
+
+class Patience(Growing):
+    """A ladder of stops, price <= b paid^1.5, for each kind of order. b rises by √2 a rung, from 1/32.
+
+    A search shows what every less patient rung would have paid. So neighbouring rungs are compared on the same rounds,
+    whenever the lower one or one below it was played, and the differences add up to each rung's cost.
+    """
+
+    priced = ("excess",)
+    excess: Tensor  # [instances, kinds, RUNGS − 1]: what each rung paid above the next, in sum
+    compared: Tensor  # and in how many rounds
+    best: Tensor  # [instances, kinds]: the rung in force
+    slopes: Tensor
+
+    def __init__(self, like: Tensor, kinds: int) -> None:
+        super().__init__()
+        self.register_buffer("excess", sums(like, kinds, RUNGS - 1))
+        self.register_buffer("compared", sums(like, kinds, RUNGS - 1))
+        self.register_buffer("best", like.new_full((len(like), kinds), _FIRST, dtype=torch.int64))
+        self.register_buffer("slopes", 2 ** (torch.arange(RUNGS).to(like) / 2 - 5), persistent=False)
+
+    def rungs(self, kind: Tensor, draws: Tensor, start: int) -> Tensor:
+        """The rung to play, like `draws`. A vanishing share of the rounds tries one that is more patient."""
+        chance = min(0.5, (start + 1) ** (-1 / 3))
+        steps = ((draws / chance).log() / math.log(_DEEPER)).ceil().clamp(min=0).long()
+        return (self.best.gather(1, kind.flatten(1)).view_as(kind) - steps).clamp(min=0)
+
+    def limits(self, rungs: Tensor, order: Tensor, foreseen: Tensor) -> Tensor:
+        return self.slopes[rungs][..., None] * in_order(foreseen, order).cumsum(-1) ** 1.5
+
+    def observe(self, stretch: Stretch, heard: Heard, kind: Tensor, rung: Tensor) -> None:
+        """`kind` and `rung` [instances, rounds] are those of its own plan."""
+        order, totals, device = heard.outcome.order.long(), heard.outcome.totals[:, :, 0], kind.device
+        last = torch.full_like(rung, order.shape[-1] - 1)[..., None] if heard.revealed else totals[..., 1:2].long() - 1
+        opened = torch.arange(order.shape[-1], device=device) <= last
+        prices = stretch.constraint.prices(stretch.values, order).where(opened, 0)
+        curve = in_order(stretch.foreseen, order).cumsum(-1) ** 1.5
+        stops = line_stops(prices, curve, self.slopes).minimum(last.clamp(min=0))
+        costs = (paid_for(order, stretch.charges) + prices).gather(-1, stops)
+        lowest = rung * ~heard.explored * (not heard.revealed)
+        known = (torch.arange(RUNGS - 1, device=device) >= lowest[..., None]) & costs[..., -1:].isfinite()
+        mine = (kind[..., None] == torch.arange(self.best.shape[1], device=device)) & heard.followed[..., None]
+        known = known[:, :, None] & mine[..., None]
+        self.excess.copy_(running(self.excess, (-costs.diff())[:, :, None].where(known, 0))[:, -1])
+        self.compared += known.sum(1)
+
+    def settle(self) -> None:
+        """Put the cheapest rung in force. Without evidence, that is the first."""
+        lean = (torch.arange(RUNGS - 1, device=self.best.device) - _FIRST + 0.5).sign()
+        rises = (lean - self.excess) / (self.compared + 1)
+        self.best = torch.nn.functional.pad(rises.cumsum(-1), (1, 0)).argmin(-1)

@@ -1,0 +1,41 @@
+"""Opening costs that are known beforehand: one number, or one for each box."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arguments import positive
+
+Fixed = float | tuple[float, ...]
+# Planning needs costs above 0, and within a range that float32 can project.
+FREE_SHARE, LEAST_SHARE = 1 / 8, 1e-5
+
+
+def check_fixed(costs: Any) -> Fixed:
+    """A positive number, or costs of at least 0. Equal costs become the number, and so play as it does."""
+    if not isinstance(costs, list | tuple):
+        return positive(costs.item() if getattr(costs, "ndim", None) == 0 else costs, "opening_cost")
+    for box, cost in enumerate(costs):
+        if isinstance(cost, bool) or not isinstance(cost, numbers.Real) or not 0 <= float(cost) < math.inf:
+            raise ValueError(f"opening_cost[{box}] must be a finite number of at least 0, not {cost!r}")
+    if not any(costs):
+        raise ValueError("opening_cost must be above 0 for at least one box; if all are free, open them all")
+    return float(costs[0]) if len(set(costs)) == 1 else tuple(map(float, costs))
+
+
+def unit_of(costs: Fixed) -> float:
+    """The mean cost, in units of which learners and benchmarks work."""
+    return math.fsum(costs) / len(costs) if isinstance(costs, tuple) else costs
+
+
+def in_units(costs: Sequence[float]) -> np.ndarray:
+    return np.array(costs) / unit_of(tuple(costs))
+
+
+def for_planning(costs: np.ndarray) -> np.ndarray:
+    """Positive costs. Together, the free boxes count for an eighth of the cheapest other one."""
+    free = FREE_SHARE * costs[costs > 0].min() / max(1, (costs == 0).sum())
+    return np.maximum(costs, max(free, LEAST_SHARE * costs.mean()))

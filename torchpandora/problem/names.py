@@ -1,0 +1,44 @@
+"""Matching labelled input to the boxes: data frames, series and mappings go by name, never by position."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def labels_of(data: Any) -> list[str] | None:
+    """The names along the last dimension: a frame's columns, a series' index or a mapping's keys."""
+    if isinstance(data, Mapping):
+        return [str(name) for name in data]
+    if hasattr(data, "column_names"):
+        return list(data.column_names)
+    labels = getattr(data, "columns", data.index if hasattr(data, "iloc") else None)
+    return None if labels is None else [str(name) for name in labels]
+
+
+def unlabelled(data: Any) -> Any:
+    """A mapping's entries, with the boxes in the last dimension. Anything else converts to an array as it is."""
+    if not isinstance(data, Mapping):
+        return data
+    entries = [entry.tolist() if hasattr(entry, "tolist") else entry for entry in data.values()]
+    if entries and all(isinstance(entry, list | tuple) for entry in entries):
+        if len(set(map(len, entries))) > 1:
+            raise ValueError("every box of a mapping must have the same number of rounds")
+        return list(zip(*entries, strict=True))
+    return entries
+
+
+def is_positional(labels: Sequence[str]) -> bool:
+    """Whether these are the labels that pandas makes up when it is given none."""
+    return all(label == str(place) for place, label in enumerate(labels))
+
+
+def places_of(found: Sequence[str], wanted: Sequence[str], what: str) -> list[int]:
+    """Where each of the boxes `wanted` is among those `found` in `what`."""
+    place = {name: index for index, name in enumerate(found)}
+    if len(place) < len(found):
+        twice = next(name for index, name in enumerate(found) if place[name] != index)
+        raise ValueError(f"{what} names box {twice!r} twice")
+    if lacking := [name for name in wanted if name not in place]:
+        raise ValueError(f"{what} has no entry for box {lacking[0]!r} ({len(lacking)} missing)")
+    if unknown := sorted(place.keys() - set(wanted)):
+        raise ValueError(f"{what} names a box {unknown[0]!r} that does not exist ({len(unknown)} in all)")
+    return [place[name] for name in wanted]
