@@ -1,6 +1,10 @@
-"""Users' text, made safe to show."""
+"""Users' text: making it safe to show, and telling which names are the same."""
 
 import unicodedata
+
+_ALIKE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"), "") | dict.fromkeys(
+    map(ord, "\u2010\u2011"), "-"
+)
 
 
 def visible(text: str) -> str:
@@ -9,3 +13,13 @@ def visible(text: str) -> str:
     return "".join(
         ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") or c in hidden else c for c in text
     )
+
+
+def tidy(name: str) -> str:
+    """The spelling in which a name from a file is shown."""
+    return unicodedata.normalize("NFC", name).replace("\u00a0", " ")
+
+
+def look(name: str) -> str:
+    """The same for all names that look the same: accents composed, one kind of space, and nothing invisible."""
+    return " ".join(unicodedata.normalize("NFC", name.translate(_ALIKE)).split())

@@ -173,9 +173,9 @@ SETTLED = [
     ),
     (
         "a,b,note\n1,2,x\n3,4,y\n",
-        "row 2, column 'note'.*--columns",
-        {"columns": ["b", "a"]},
-        [[2, 1], [4, 3]],
+        "row 2, column 'note'.*--drop note",
+        {"drop": ["note"]},
+        [[1, 2], [3, 4]],
     ),
     (workbook(("one", SHEET), ("two", [["a"], [2]])), "'one', 'two'.*--sheet", {"sheet": "two"}, [[2]]),
 ]
@@ -251,7 +251,7 @@ def test_a_written_table_comes_back_or_is_refused_clearly(data, separator, encod
     try:
         table = read(text.encode(encoding))
     except ValueError as error:
-        assert " --" in str(error)
+        assert "--" in str(error)
     else:
         assert (table.names, table.values.tolist()) == (names, values)
 

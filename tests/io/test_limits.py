@@ -25,7 +25,7 @@ def huge_file(path):
 
 
 def gzip_bomb(path):
-    path.write_bytes(gzip.compress(b"0," * 2**23) * 200)
+    path.write_bytes(gzip.compress(b"0,0\n" * 2**22) * 200)
 
 
 def wide_csv(path, n=100_010):
@@ -48,18 +48,45 @@ def far_cell(path):
     book.save(path)
 
 
+def one_line_of_cells(path):
+    path.write_bytes(gzip.compress(b"0," * 2**22) * 20)
+
+
+def one_long_line(path):
+    path.write_bytes(gzip.compress(b"x" * 2**24) * 60)
+
+
+def headerless_columns(path):
+    path.write_text((",".join(["2"] * 10**6) + "\n") * 3)
+
+
+def stray_below(path, cell="Z1048576"):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active[cell] = 1, 2
+    book.save(path)
+
+
+def stray_beside(path):
+    stray_below(path, "XFD10000")
+
+
 def sparse_long(path):
     path.write_text("round,box,value\n" + "".join(f"r{j},b{j % 4000},2\n" for j in range(60_000)))
 
 
 LIMITS = {
-    huge_file: "bytes",
-    gzip_bomb: "bytes",
-    wide_csv: "boxes",
-    npy_header: "cells",
-    constant_parquet: "cells",
-    far_cell: "cells",
-    sparse_long: "cells",
+    huge_file: "--max-bytes",
+    gzip_bomb: "--max-bytes",
+    wide_csv: "--max-boxes",
+    npy_header: "--max-cells",
+    constant_parquet: "--max-cells",
+    far_cell: "--max-cells",
+    sparse_long: "--max-cells",
+    one_line_of_cells: "a line of over 32 MiB, with at least 16,777,216 cells",
+    one_long_line: "a line of over 32 MiB;",
+    headerless_columns: "--max-boxes",
+    stray_below: "as far as Z1048576",
+    stray_beside: "as far as XFD10000",
 }
 
 
@@ -69,7 +96,7 @@ def test_is_refused_under_a_memory_cap(make, tmp_path):
     make(tmp_path / "file")
     done = subprocess.run([sys.executable, "-c", CAPPED, str(tmp_path / "file")], capture_output=True, text=True)
     assert done.returncode == 2, done.stderr
-    assert f"raise the limit with --max-{LIMITS[make]}" in done.stderr
+    assert LIMITS[make] in done.stderr
 
 
 def test_a_limit_can_be_raised(tmp_path):

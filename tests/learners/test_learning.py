@@ -111,17 +111,17 @@ def test_bandit_auto_explores_in_proportion_to_what_rounds_cost():
     assert explored(0.125) > 4 * explored(0.9) > 0
 
 
+@pytest.mark.slow
 def test_bandit_regret_vanishes_on_a_stream_built_against_thompson_sampling():
-    # A box that was good for long keeps its lead in the counts. Two boxes take turns, so each is good as often.
-    values, lengths = torch.full((2**17, 16), math.inf), 2 ** torch.arange(18)
-    turn = torch.searchsorted(lengths, torch.arange(2**17), right=True)
-    # The rest are useful only when box 15 is, and Thompson sampling cannot tell that they add nothing to it.
-    together = torch.rand(2**17, generator=torch.Generator().manual_seed(0)) < 0.55
-    values[together, 2:], values[~together, turn[~together] % 2] = 0, 0
-    result = tp.simulate(values, feedback="bandit", replicas=4, checkpoints=[2**11, 2**14])
-    regret = result.regret().mean(0)
-    print(regret, result.followed, result.cost)
-    assert regret[2] < 0.5 * regret[0].abs() + 0.05
+    learner, rows = tp.Learner(16, feedback="bandit"), []
+    for _ in range(4000):
+        order = learner.strategy.propose(learner.strategy.entries[-1], learner.strategy.blank()).plans[0].order
+        rows.append(torch.full((16,), math.inf).index_fill(0, order.flatten()[-4:].long(), 0))
+        learner(rows[-1])
+    result = tp.simulate(torch.stack(rows), feedback="bandit")
+    assert result.cost[:10].mean() >= 13
+    assert result.regret()[-1] < 0.2 * result.regret()[99]
+    assert result.cost[2000:].mean() < 1.2 * result.hindsight.upper
 
 
 @pytest.mark.parametrize("feedback", ["full", "bandit"])

@@ -18,10 +18,10 @@ def main(args: Any) -> None:
     from ..simulation.run import Run, play_problem
 
     problem = solvable_problem(args, inputs, 4 if args.replicas is None else args.replicas)
-    options = inputs.options | {"select": problem.constraint, "replicas": problem.replicas, "seed": problem.seed}
+    options = inputs.options | {"replicas": problem.replicas, "seed": problem.seed}
     with progress_bar(args.progress) as progress:
         standings = compare(
-            problem.source,
+            problem.data,
             args.policies or POLICIES,
             shuffle=args.shuffle,
             backend=args.backend,
@@ -32,7 +32,9 @@ def main(args: Any) -> None:
     if args.json or args.report:
         random = next((s.result for s in standings if s.policy == "random"), None)
         random = random or play_problem(
-            problem, Options(policy="random", horizon=problem.rounds, **inputs.options), Run(args.backend)
+            problem.for_policy("random"),
+            Options(policy="random", horizon=problem.rounds, **inputs.options),
+            Run(args.backend),
         )
         answer = describe_run(
             best.result, inputs.names, inputs.how_read, best.policy, random, inputs.cover, args.best_possible

@@ -9,14 +9,12 @@ from typing import Any
 
 from ..arguments import whole
 from ..files import check_writable
-from ..io.settings import Settings
+from ..io.settings import COMPANIONS, Settings
 from .terminal import say
 
-EXAMPLE_OPENING_COST = 4.0  # bytes that one more try must save
 _LEARNER = (
     "feedback",
     "policy",
-    "opening_cost",
     "step_size",
     "tol",
     "against",
@@ -35,7 +33,7 @@ def input_path(args: Any, example: str) -> Any:
 
 def check_outputs(args: Any) -> None:
     """Refuse a bad output path before any work is done."""
-    inputs = [getattr(args, name, None) for name in ("file", "matroid")]
+    inputs = [getattr(args, name, None) for name in ("file", "matroid", *COMPANIONS)]
     taken = {os.path.realpath(path) for path in inputs if path}
     for name in ("save", "report", "export"):
         if (path := getattr(args, name, None)) is not None:
@@ -61,12 +59,16 @@ def device_of(args: Any) -> Any:
 
 @dataclasses.dataclass
 class Inputs:
-    source: Any
+    data: Any
     names: list[str]
     title: str
     how_read: str
     cover: bool
-    options: dict[str, Any]  # the learner's options that were given, with `select`
+    options: dict[str, Any]  # the learner's options that were given
+
+
+def reading_options(args: Any) -> dict[str, Any]:
+    return {field.name: getattr(args, field.name) for field in dataclasses.fields(Settings)}
 
 
 def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) -> Inputs:
@@ -76,7 +78,12 @@ def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) ->
     if args.select is not None and args.matroid:
         raise ValueError("give --select or --matroid, but not both")
     path = input_path(args, "compressors.csv")
-    table = read(path, **{field.name: getattr(args, field.name) for field in dataclasses.fields(Settings)})
+    given = reading_options(args)
+    if args.opening_cost is not None and (args.costs or args.cost_column):
+        raise ValueError("give --opening-cost, --costs or --cost-column, but only one")
+    if args.example and args.opening_cost is None:
+        given["costs"] = args.costs or input_path(args, "compressor_costs.csv")
+    table = read(path, **given)
     how_read = table.description.replace(str(path), "the bundled example") if args.example else table.description
     say(how_read, sys.stderr)
 
@@ -84,20 +91,19 @@ def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) ->
 
     from ..io.matroid_file import read_matroid
     from ..problem.checks import check_dtype, wide
+    from ..problem.extras import Extras
     from ..problem.intake import take
-    from ..problem.sources import Rows
 
     device = device_of(args)
     usual = wide(device) if table.values.dtype == torch.float64 else table.values.dtype
     values = table.values.to(device, check_dtype(dtype or getattr(torch, args.dtype or "", usual), device))
     cover = not isinstance(values, torch.Tensor) or bool(((values == 0) | values.isinf()).all())
-    source = take(dataclasses.replace(table, values=values), names=names).source
-    if args.rounds is not None:
-        source = Rows(source, torch.arange(whole(args.rounds, "--rounds"), device=device) % source.shape[0])
+    select = (
+        read_matroid(args.matroid, names or table.names) if args.matroid else 1 if args.select is None else args.select
+    )
+    data = take(dataclasses.replace(table, values=values), select, Extras(args.opening_cost), names)
+    data = data if args.rounds is None else data.repeated(whole(args.rounds, "--rounds"))
     options = {name: value for name in _LEARNER if (value := getattr(args, name, None)) is not None}
-    if args.example:
-        options.setdefault("opening_cost", EXAMPLE_OPENING_COST)
-    if args.matroid or args.select is not None:
-        options["select"] = read_matroid(args.matroid, names or table.names) if args.matroid else args.select
+    options |= {} if data.opening_cost is None else {"opening_cost": data.opening_cost}
     title = "standard input" if path == "-" else Path(str(path)).name
-    return Inputs(source, names or table.names, title, how_read, cover, options)
+    return Inputs(data, names or table.names, title, how_read, cover, options)

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from .. import __version__
-from ..io.settings import FORMATS, MAX_BOXES, MAX_BYTES, MAX_CELLS, REPEATS
+from ..io.settings import FORMATS, MAX_BOXES, MAX_BYTES, MAX_CELLS, REPEATS, USEFUL
 
 _POLICIES = (
     "auto, poisson, paper, kernel, cumulative, random, greedy, weitzman, weitzman-conditional, ogd, move-to-front"
@@ -32,9 +32,21 @@ def _reading(parser: Any) -> None:
         help="a row per round, a row per round and box, or lists of useful boxes (guessed when clear)",
     )
     add("--cover", action=_SWITCH, help="read it as set cover: 1, true or finite marks a useful box")
-    add("--maximize", action="store_true", help="higher entries are better; needs --best-possible")
+    add("--useful", choices=USEFUL, help="with --cover, which entries mark a useful box (found when clear)")
+    add("--maximize", action=_SWITCH, help="higher entries are better; needs --best-possible")
     add("--best-possible", type=float, metavar="V", help="with --maximize, a value is V minus the entry")
-    add("--missing", metavar="inf|skip|NUMBER", help="what an empty or NA cell means")
+    add(
+        "--missing",
+        metavar="absent|inf|skip|NUMBER",
+        help="what an empty or NA cell, or a row that is not there, means",
+    )
+    add("--cutoff", type=float, metavar="V", help="an entry at or above this is infinite")
+    add("--status-column", metavar="NAME", help="in a long table, a run is infinite unless its status is a success")
+    add("--success", type=_names, metavar="A,B,...", help="the statuses that count (default: ok, solved and the like)")
+    add("--cost-column", metavar="NAME", help="a long table's opening costs; time, for JUnit reports")
+    add("--costs", metavar="FILE", help="a table of box,cost")
+    add("--features", metavar="FILE", help="a table with a row of features for each round")
+    add("--advice", metavar="FILE", help="a table of your own scores for each round and box; the highest goes first")
     add("--repeats", choices=REPEATS, help="how to combine repeated measurements in a long table")
     add("--header", action=_SWITCH, help="whether the first row names the columns")
     add("--id-column", action=_SWITCH, help="whether the first column names the rounds")
@@ -44,6 +56,8 @@ def _reading(parser: Any) -> None:
         metavar="A,B,...",
         help="the boxes to read, or a long table's ROUND,BOX,VALUE",
     )
+    add("--drop", type=_names, metavar="A,B,...", help="columns to leave out")
+    add("--skip-bad", action="store_true", help="go on past JUnit reports that cannot be read, and name them")
     add("--rename-duplicates", action="store_true", help="number boxes that share a name")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -111,7 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
     run = command("run", "learn a search order from a file")
     _reading(run)
     add = _playing(run, 1)
-    add("--policy", metavar="NAME", help=f"{_POLICIES} (default auto)")
+    add("--policy", metavar="NAME", help=f"{_POLICIES}; neighbours or advice, given those (default auto)")
     add("--against", choices=("partially-adaptive", "non-adaptive"), help="learn an order (default), or a set")
     add("--interval", type=int, metavar="N", help="with bandit feedback, explore once in N rounds")
     add(

@@ -11,7 +11,6 @@ _SHOWN = 10
 def _resumed(args: Any) -> tuple[Any, Inputs]:
     """The saved learner, and the file in its terms. Options that are given must be those it was saved with."""
     from ..learners.learner import Learner
-    from ..problem.constraints import as_constraint
     from ..problem.matroids import describe
 
     learner = Learner.load(args.resume, device=device_of(args), backend=args.backend)
@@ -22,23 +21,22 @@ def _resumed(args: Any) -> tuple[Any, Inputs]:
         learner.get_extra_state(),
         inputs.options | {"dtype": args.dtype, "replicas": args.replicas},
     )
-    stored |= stored["options"] | {"replicas": len(learner.keys)}
-    if "select" in given:
-        given["select"] = describe(as_constraint(given["select"], learner.n_boxes).matroid)
+    stored |= stored["options"] | {"replicas": len(learner.keys), "opening_cost": learner.strategy.options.opening_cost}
+    if args.matroid or args.select is not None:
+        given["select"] = describe(inputs.data.constraint.matroid)
     for name, value in given.items():
         if value is not None and value != stored[name]:
             raise ValueError(
                 f"the saved learner has {name} = {stored[name]}, not {value}; leave that option out to resume"
             )
-    inputs.options = {"select": learner.select}
+    inputs.data = inputs.data._replace(constraint=learner.strategy.constraint)
     return learner, inputs
 
 
 def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
-    from ..problem.intake import take
     from ..simulation.problem import Problem
 
-    problem = Problem.of(take(inputs.source, inputs.options.pop("select", 1)), replicas, args.shuffle, args.seed or 0)
+    problem = Problem.of(inputs.data, replicas, args.shuffle, args.seed or 0)
     step = max(1, 2**20 // len(inputs.names))
     chunks = (problem.group(0, 1).read(start, start + step) for start in range(0, problem.rounds, step))
     if not any(bool(constraint.price(values).isfinite().any()) for values, constraint, _ in chunks):
@@ -105,7 +103,9 @@ def main(args: Any) -> None:
     results = {(policy := str(options.policy)): result}
     for rival in ("random", "greedy", "weitzman") if args.report else ("random",):
         plain = Options(policy=rival, opening_cost=options.opening_cost, slots=options.slots)
-        results[rival] = results.get(rival) or beside(play_problem(problem, plain, Run(args.backend)), result)
+        results[rival] = results.get(rival) or beside(
+            play_problem(problem.for_policy(rival), plain, Run(args.backend)), result
+        )
     answer = describe_run(
         result, inputs.names, inputs.how_read, policy, results["random"], inputs.cover, args.best_possible
     )

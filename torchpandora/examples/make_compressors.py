@@ -1,23 +1,28 @@
 """Makes compressors.csv: the bytes that 30 standard-library compressor settings need for blocks of varied files.
 
     python make_compressors.py [FOLDER] > compressors.csv
+    python make_compressors.py --costs [FOLDER] > compressor_costs.csv
 
 The blocks come from the files under FOLDER, by default Python's own library and its test data. The shipped
-table was measured on CPython 3.11.7; it holds sizes only, and none of the files' contents.
+table was measured on CPython 3.11.7; it holds sizes only, and none of the files' contents. A setting's
+cost is its median time on a block, at one byte for MICROSECONDS.
 """
 
 import bz2
 import collections
 import csv
+import functools
 import lzma
 import random
+import statistics
 import sys
 import sysconfig
+import timeit
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-BLOCK, BLOCKS = 2048, 2000
+BLOCK, BLOCKS, MICROSECONDS = 2048, 2000, 25
 Compressor = Callable[[bytes], bytes]
 
 
@@ -76,8 +81,16 @@ def blocks(folder: Path) -> Iterator[tuple[str, bytes]]:
 
 def main() -> None:
     compressors, out = settings(), csv.writer(sys.stdout, lineterminator="\n")
+    paths = [argument for argument in sys.argv[1:] if argument != "--costs"]
+    folder = Path(paths[0] if paths else sysconfig.get_path("stdlib"))
+    if "--costs" in sys.argv:
+        some = [block for _, block in blocks(folder)][:200]
+        out.writerow(["setting", "cost"])
+        for name, compress in compressors.items():
+            seconds = statistics.median(min(timeit.repeat(functools.partial(compress, b), number=1)) for b in some)
+            out.writerow([name, f"{1e6 * seconds / MICROSECONDS:.2f}"])
+        return
     out.writerow(["block", *compressors])
-    folder = Path(sys.argv[1] if len(sys.argv) > 1 else sysconfig.get_path("stdlib"))
     for index, (kind, block) in enumerate(blocks(folder)):
         out.writerow([f"{kind}-{index}", *(len(compress(block)) for compress in compressors.values())])
 

@@ -1,19 +1,19 @@
-"""ASlib's algorithm_runs.arff: a long table, in which a run that did not end `ok` is infinite."""
+"""ARFF, and what ASlib says of its scenarios."""
 
 import dataclasses
 import itertools
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
-import pyarrow.compute as pc
 
+from .columns import Columns
 from .grid import Grid
-from .layout import Columns
 from .settings import Settings
-from .table import Entries
-from .tables import long
 from .text import split
+
+_FIXED = ("instance_id", "repetition", "algorithm", "runstatus")
 
 
 def is_arff(lines: Iterator[str]) -> bool:
@@ -21,7 +21,7 @@ def is_arff(lines: Iterator[str]) -> bool:
     return next(content, "").lstrip().lower().startswith("@relation")
 
 
-def read_arff(lines: Iterator[str], settings: Settings, notes: list[str]) -> Entries:
+def read_arff(lines: Iterator[str], settings: Settings) -> Columns:
     names, number = [], 0
     for line in lines:
         number += 1
@@ -29,12 +29,6 @@ def read_arff(lines: Iterator[str], settings: Settings, notes: list[str]) -> Ent
             names.append(found[1] or found[2] or found[3] or "")
         elif line.strip().lower().startswith("@data"):
             break
-    measures = [name for name in names if name not in ("instance_id", "repetition", "algorithm", "runstatus")]
-    if not settings.columns and not ({"instance_id", "algorithm"} <= set(names) and len(measures) == 1):
-        raise ValueError(
-            f"its attributes are {', '.join(names)}; name the three to read with --columns ROUND,BOX,VALUE"
-        )
-
     # ARFF quotes with either mark; the parser takes one.
     data = (
         "" if line.lstrip().startswith("%") else re.sub(r"(^|,)\s*'([^']*)'\s*(?=,|$)", r'\1"\2"', line)
@@ -44,10 +38,35 @@ def read_arff(lines: Iterator[str], settings: Settings, notes: list[str]) -> Ent
     settings.admit("cells", len(grid.cells))
     if len(ragged := np.flatnonzero((grid.lengths < len(names)) | (grid.used > len(names)))):
         raise ValueError(f"row {grid.lines[ragged[0]]} has {grid.used[ragged[0]]} cells for {len(names)} attributes")
-    failed = None
-    if "runstatus" in names:
-        failed = np.asarray(pc.not_equal(pc.utf8_lower(grid.column(names.index("runstatus"))), "ok"))
-        notes.append("a runstatus other than ok is infinite")
-    columns = settings.columns or ["instance_id", "algorithm", *measures]
-    table = Columns(names, len(names), grid.column, grid.lines, ",")
-    return long(table, dataclasses.replace(settings, columns=columns), notes, failed)
+    return Columns(names, (len(grid), len(names)), grid.column, grid.line, ",")
+
+
+def _listed(description: str, key: str) -> list[str]:
+    """The items of a key, written on its line or as a list below it."""
+    found = re.search(rf"^{key}\s*:(.*(?:\n\s*-.*)*)", description, re.M)
+    items = re.split(r",|\n\s*-", found[1]) if found else []
+    return [item for raw in items if (item := raw.strip(" \t\r[]'\""))]
+
+
+def goals(path: Path | None) -> dict[str, bool]:
+    """Whether each measure is to be maximised, by the description.txt beside the file, if there is one."""
+    if path is None or not (beside := path.with_name("description.txt")).is_file():
+        return {}
+    with open(beside, encoding="utf-8-sig", errors="replace") as file:
+        description = file.read(2**22)
+    pairs = zip(_listed(description, "performance_measures"), _listed(description, "maximize"), strict=False)
+    return {measure.lower(): flag.lower() in ("true", "yes") for measure, flag in pairs}
+
+
+def for_runs(table: Columns, settings: Settings, described: dict[str, bool]) -> Settings | None:
+    """The settings that ASlib's algorithm_runs.arff implies; None for any other ARFF file."""
+    names = table.names or []
+    if not {"instance_id", "algorithm"} <= set(names):
+        return None
+    measures = [name for name in names if name not in (*_FIXED, settings.cost_column, *(settings.drop or ()))]
+    first = [name for name in measures if name.lower() in list(described)[:1]]
+    if not settings.columns and len(first or measures) == 1:
+        settings = dataclasses.replace(settings, columns=["instance_id", "algorithm", *(first or measures)])
+    if "runstatus" in names and settings.status_column is None and "runstatus" not in (settings.drop or ()):
+        settings = dataclasses.replace(settings, status_column="runstatus", success=settings.success or ["ok"])
+    return dataclasses.replace(settings, format="long")

@@ -1,5 +1,7 @@
 """Formats that carry their own types: data frames, Parquet, .npy and xlsx. Sizes are checked before loading."""
 
+import functools
+import html
 import re
 import zipfile
 from collections.abc import Iterator
@@ -10,16 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..arguments import one_of
+from .columns import Columns
 from .grid import Grid
-from .layout import Columns
 from .payload import Payload
 from .settings import Settings
 
 
 def _plain(column: Any) -> pa.Array:
-    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+        column = pc.cast(column, column.type.value_type)
     numeric = (
         pa.types.is_integer,
         pa.types.is_floating,
@@ -31,19 +32,15 @@ def _plain(column: Any) -> pa.Array:
         return column
     try:
         return pc.utf8_trim_whitespace(pc.cast(column, pa.large_string()))
-    except pa.ArrowException:
-        raise ValueError(f"a column of type {column.type} cannot be read as values") from None
+    except pa.ArrowException:  # lists and the like are never values, but may be left out
+        return pa.array([str(column.type)] * len(column), pa.large_string())
 
 
-def _columns(names: list[str] | None, arrays: list[Any], rows: int) -> Columns:
+def as_columns(names: list[str] | None, arrays: list[Any], rows: int) -> Columns:
     if rows == 0 or not arrays:
         raise ValueError("it is empty")
-    return Columns(
-        names and [name.strip() for name in names],
-        len(arrays),
-        lambda j: _plain(arrays[j]),
-        np.arange(1, rows + 1),
-    )
+    column = functools.cache(lambda j: _plain(arrays[j]))
+    return Columns(names and [name.strip() for name in names], (rows, len(arrays)), column, lambda row: row + 1)
 
 
 def from_frame(frame: Any, settings: Settings) -> Columns:
@@ -51,18 +48,18 @@ def from_frame(frame: Any, settings: Settings) -> Columns:
     if not hasattr(frame, "iloc"):
         table = pa.table(frame)
         settings.admit("cells", table.num_rows * table.num_columns)
-        return _columns(table.column_names, table.columns, table.num_rows)
+        return as_columns(table.column_names, table.columns, table.num_rows)
     settings.admit("cells", frame.size)
     series = (frame.iloc[:, j] for j in range(frame.shape[1]))
     arrays = [
         pa.array(s.astype(str).where(s.notna(), None) if s.dtype == object else s, from_pandas=True) for s in series
     ]
-    return _columns([str(name) for name in frame.columns], arrays, len(frame))
+    return as_columns([str(name) for name in frame.columns], arrays, len(frame))
 
 
 def from_array(array: np.ndarray, settings: Settings) -> Columns:
     _admit_array(array.shape, array.dtype, settings)
-    return _columns(None, [pa.array(column.astype(np.float64)) for column in array.T], len(array))
+    return as_columns(None, [pa.array(column.astype(np.float64)) for column in array.T], len(array))
 
 
 def _admit_array(shape: tuple[int, ...], dtype: np.dtype, settings: Settings) -> None:
@@ -101,21 +98,42 @@ def read_parquet(payload: Payload, settings: Settings) -> Columns:
     return from_frame(table.select(kept), settings)
 
 
+def _sheet_parts(archive: zipfile.ZipFile, sheet: str | None) -> list[str]:
+    """The members that hold that sheet, or else every sheet."""
+    parts = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+
+    def elements(member: str, tag: str) -> Iterator[dict[str, str]]:
+        text = archive.read(member).decode(errors="replace") if member in archive.namelist() else ""
+        for found in re.findall(rf"<(?:\w+:)?{tag}\s([^>]*)>", text):
+            yield {key: html.unescape(value) for key, value in re.findall(r'(\w+)="([^"]*)"', found)}
+
+    ids = [own.get("id") for own in elements("xl/workbook.xml", "sheet") if own.get("name") == sheet]
+    links = [own for own in elements("xl/_rels/workbook.xml.rels", "Relationship") if own.get("Id") in ids]
+    return [name for name in parts for link in links if name.endswith(link.get("Target", "").lstrip("/"))] or parts
+
+
 def _admit_workbook(file: Any, settings: Settings) -> None:
     """A sheet is loaded as the whole rectangle up to its last cell, so measure that first."""
     with zipfile.ZipFile(file) as archive:
         if not any(name.startswith("xl/") for name in archive.namelist()):
             raise ValueError("it is a zip archive but not an xlsx workbook; unpack it first")
         settings.admit("bytes", sum(member.file_size for member in archive.infolist()))
-        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
-            rows, columns, tail = 0, 0, b""
+        for name in _sheet_parts(archive, settings.sheet):
+            lowest, widest, filled, tail = (0, b""), (0, b"", b""), 0, b""
             with archive.open(name) as sheet:
                 while block := sheet.read(2**20):
                     found = re.findall(rb"""c\s[^<>]*?\br=["']([A-Za-z]+)([0-9]+)["'][^<>/]*>""", tail + block)
-                    for letters in {letters.upper() for letters, _ in found}:
-                        columns = max(columns, sum((c - 64) * 26**p for p, c in enumerate(reversed(letters))))
-                    rows, tail = max([rows, *(int(row) for _, row in found)]), block[-200:]
-                    settings.admit("cells", rows * columns)
+                    lowest = max([lowest, *((int(row), letters) for letters, row in found)])
+                    widest = max([widest, *((len(letters), letters.upper(), row) for letters, row in found)])
+                    filled, tail = filled + len(found), block[-200:]
+                    columns = sum((c - 64) * 26**p for p, c in enumerate(reversed(widest[1])))
+                    settings.admit("cells", size := lowest[0] * columns)
+            if filled and size > max(10**6, 100 * filled):
+                far = " and ".join(sorted({f"{lowest[1].decode()}{lowest[0]}", (widest[1] + widest[2]).decode()}))
+                raise ValueError(
+                    f"a sheet reaches as far as {far}, but only {filled:,} of those {size:,} cells are filled; "
+                    "delete the stray ones"
+                )
 
 
 def _spelled(cell: Any) -> str:

@@ -1,7 +1,6 @@
 """Cells to numbers, with one decimal convention for the whole file."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -25,12 +24,17 @@ def _pattern(decimal: str) -> str:
 
 
 _DOT, _COMMA = _pattern("."), _pattern(",")
+_PLAIN = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|inf|nan")
 Place = Callable[[int, int], str]
 
 
-def tidy(name: str) -> str:
-    """One spelling for names that look the same."""
-    return unicodedata.normalize("NFC", name).replace("\u00a0", " ")
+def is_missing(cell: str) -> bool:
+    return _WORDS.get(cell.lower()) == "nan"
+
+
+def is_plain(cell: str) -> bool:
+    """Whether a cell is a number as programs write them."""
+    return _PLAIN.fullmatch(cell) is not None
 
 
 def is_value(cell: str) -> bool:
@@ -69,26 +73,29 @@ def _decimal_mark(column_at: Callable[[int], pa.Array], count: int, delimiter: s
     return "," if only[","] else "."
 
 
-def _convert(column: pa.Array, decimal: str, j: int, place: Place) -> np.ndarray:
+def _as_floats(column: pa.Array) -> pa.Array | None:
+    try:
+        pc.cast(column[:256], pa.float64())
+        return pc.cast(column, pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def _convert(column: pa.Array, decimal: str, j: int, place: Place) -> pa.Array:
     if not is_text(column):
-        return pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    if decimal == ".":
-        try:
-            pc.cast(column[:256], pa.float64())
-            return pc.cast(column, pa.float64()).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            pass
+        return column if column.type == pa.float64() else pc.cast(column, pa.float64(), safe=False)
+    if decimal == "." and (floats := _as_floats(column)) is not None:
+        return floats
     words = pa.array(list(_WORDS.values()), column.type)
-    words = words.take(pc.index_in(pc.utf8_lower(column), pa.array(list(_WORDS), column.type)))
+    words = words.take(pc.index_in(pc.ascii_lower(column), pa.array(list(_WORDS), column.type)))
+    if decimal == "." and (floats := _as_floats(pc.coalesce(words, column))) is not None:
+        return floats
     fits = pc.or_(pc.is_valid(words), pc.match_substring_regex(column, _DOT if decimal == "." else _COMMA))
     if bad := _first(column, pc.invert(fits), j, place):
-        raise ValueError(
-            f"{bad}, which is not a number (write inf or timeout for a box that failed; "
-            "--columns picks the columns to read, and --format baskets reads lists of names)"
-        )
+        raise ValueError(f"{bad}, which is not a number; write inf or timeout for a box that failed")
     plain = pc.replace_substring_regex(column, f"[{',' if decimal == '.' else '.'}{_GAPS}]|^[+]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
-    return pc.cast(pc.coalesce(words, plain), pa.float64()).to_numpy(zero_copy_only=False)
+    return pc.cast(pc.coalesce(words, plain), pa.float64())
 
 
 def to_numbers(
@@ -99,7 +106,7 @@ def to_numbers(
     settings: Settings,
     notes: list[str],
 ) -> np.ndarray:
-    """[rows, chosen columns], with NaN for a missing cell. Columns are made one at a time, to save memory."""
+    """[rows, chosen columns], with NaN for a missing cell."""
 
     def column(j: int) -> pa.Array:
         return column_at(chosen[j])
@@ -108,9 +115,12 @@ def to_numbers(
         return place(row, chosen[j])
 
     decimal = settings.decimal or _decimal_mark(column, len(chosen), delimiter, local)
-    if decimal == ",":
+    if decimal == "," and "decimal commas" not in notes:
         notes.append("decimal commas")
-    numbers = np.empty((len(column(0)), len(chosen)))
-    for j in range(len(chosen)):
-        numbers[:, j] = _convert(column(j), decimal, j, local)
+    floats = [_convert(column(j), decimal, j, local) for j in range(len(chosen))]
+    numbers, step = np.empty((len(floats[0]), len(chosen))), max(4096, 2**18 // len(chosen))
+    # A block of rows stays in the cache while its columns are written.
+    for start in range(0, len(numbers), step):
+        for j, values in enumerate(floats):
+            numbers[start : start + step, j] = values.slice(start, step).to_numpy(zero_copy_only=False)
     return numbers

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_SPACES = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff"
+SPACES = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Grid:
         pieces, offset, rows = [], 0, iter(rows)
         while block := list(itertools.islice(rows, 1024)):
             lists = pa.array([cells for _, cells in block], pa.list_(pa.large_string()))
-            cells, bounds = pc.utf8_trim(lists.values, _SPACES), lists.offsets.to_numpy().astype(np.int64)
+            cells, bounds = pc.utf8_trim(lists.values, SPACES), lists.offsets.to_numpy().astype(np.int64)
             filled = np.arange(1, len(cells) + 1) * (pc.binary_length(cells).to_numpy() > 0)
             used = np.maximum.accumulate(np.r_[0, filled])[bounds[1:]] - bounds[:-1]
             shape = np.stack([offset + bounds[:-1], np.diff(bounds), used, [line for line, _ in block]])
@@ -45,6 +45,9 @@ class Grid:
 
     def rows(self, index: slice | np.ndarray) -> "Grid":
         return Grid(self.cells, self.starts[index], self.lengths[index], self.used[index], self.lines[index])
+
+    def line(self, r: int) -> int:
+        return int(self.lines[r])
 
     def column(self, j: int) -> pa.Array:
         """Null where a row is too short."""

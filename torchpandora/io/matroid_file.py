@@ -4,8 +4,8 @@ import os
 from typing import Any
 
 from ..arguments import one_of
-from . import text
-from .payload import Payload
+from ..text import look
+from .formats import Rows, cells_of, reading
 from .settings import Settings
 
 _HEADERS = (["box", "part"], ["box", "part", "quota"], ["box", "from", "to"])
@@ -14,6 +14,8 @@ _HEADERS = (["box", "part"], ["box", "part", "quota"], ["box", "from", "to"])
 def _build(rows: list[tuple[int, list[str]]], names: list[str]) -> Any:
     from ..problem.matroids import GraphicMatroid, PartitionMatroid
 
+    rows = [(line, list(map(look, cells))) for line, cells in rows]
+    names = list(map(look, names))
     header = [cell.lower() for cell in rows[0][1]]
     if header not in _HEADERS:
         raise ValueError(
@@ -40,12 +42,9 @@ def _build(rows: list[tuple[int, list[str]]], names: list[str]) -> Any:
 
 def read_matroid(path: str | os.PathLike[str], names: list[str]) -> Any:
     """A matroid over the boxes `names`, from rows of box,part[,quota] or box,from,to."""
-    try:
-        settings = Settings(max_bytes=2**24)
-        payload = Payload(path, settings, [])
-        grid, _ = text.read_grid(payload, text.find_encoding(payload, settings, []), settings, [])
-        rows = [(int(grid.lines[r]), grid.row(r)) for r in range(len(grid))]
+    with reading(f"the matroid in {path}"):
+        if not isinstance(found := cells_of(path, Settings(max_bytes=2**24), []), Rows):
+            raise ValueError("it must be delimited text or a workbook")
+        rows = [(found.all.line(r), found.all.row(r)) for r in range(len(found.all))]
         top = next((r for r, (_, cells) in enumerate(rows[:20]) if cells[0].lower() == "box"), 0)
         return _build(rows[top:], names)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"cannot read the matroid in {path}: {getattr(error, 'strerror', None) or error}") from None

@@ -1,6 +1,7 @@
 """A file's bytes, unpacked, within the limit, and read a block at a time."""
 
 import contextlib
+import functools
 import gzip
 import io
 import os
@@ -9,6 +10,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
+
+import pyarrow as pa
 
 from .settings import Settings
 
@@ -38,8 +41,13 @@ class Payload:
             settings.admit("bytes", claimed if claimed <= 1032 * packed else 0)
             self.zipped = True
             notes.append("gzip")
-            for _ in self.blocks():
-                pass
+
+    @functools.cached_property
+    def size(self) -> int:
+        """Unpacked. It is refused if that is past the limit."""
+        if self.zipped:
+            return sum(map(len, self.blocks()))
+        return self.path.stat().st_size if self.path else len(self.held)
 
     def _drain(self, file: Any) -> bytes:
         held = io.BytesIO()
@@ -49,7 +57,12 @@ class Payload:
         return held.getvalue()
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self, native: bool = False) -> Iterator[IO[bytes]]:
+        """With `native`, for Arrow: its threads then read a plain file without Python."""
+        if native and self.path and not self.zipped:
+            with pa.OSFile(os.fsencode(self.path)) as file:
+                yield file
+            return
         with open(self.path, "rb") if self.path else io.BytesIO(self.held) as file:
             try:
                 yield gzip.GzipFile(fileobj=file) if self.zipped else file  # type: ignore[misc]

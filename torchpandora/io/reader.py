@@ -1,95 +1,99 @@
-"""The one way in: decides what a file is, and hands it to the code for that format."""
+"""The one way in: from a file to a `Table`."""
 
 import dataclasses
 import os
-import tokenize
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-from python_calamine import CalamineError
 
 from ..arguments import one_of
 from ..problem.table import Table
-from . import arff, binary, layout, tables, text
-from .cells import tidy
-from .grid import Grid
+from . import arff, baskets, companions, header, layout, tables, vocabulary
+from .columns import Columns
+from .doubt import Doubt, Reading, counted
+from .formats import Rows, cells_of, reading
 from .junit import read_junit
 from .meaning import to_values
-from .payload import Payload
 from .settings import Settings
 from .table import Entries, Sets
 
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "it is an old .xls or a locked workbook; save it as .xlsx or CSV",
-    b"\x80\x04\x95": "it is a pickle, and pickles are never loaded; save it as CSV, Parquet or .npy",
-    b"\x80\x05\x95": "it is a pickle, and pickles are never loaded; save it as CSV, Parquet or .npy",
-    b"<?xml": "it is XML; for JUnit reports give the folder that holds one for each run",
-}
-_DAMAGE = (
-    pa.ArrowException,
-    zipfile.BadZipFile,
-    zlib.error,
-    CalamineError,
-    tokenize.TokenError,
-    EOFError,
-    NotImplementedError,
-)
 
-
-def _from_columns(table: layout.Columns, settings: Settings, notes: list[str]) -> tuple[str, Entries]:
+def _from_columns(table: Columns, settings: Settings, notes: list[str]) -> tuple[str, Entries]:
     if settings.format == "baskets":
         raise ValueError("--format baskets is for text and xlsx; for a table of 0 and 1 use --cover")
-    if settings.format == "long" or (settings.format is None and tables.is_long(table, settings)):
-        return "a long table", tables.long(table, settings, notes)
-    return "a table", tables.wide(table, settings, notes)
+    if isinstance(decided := layout.decide(table, settings), layout.Long):
+        return "a long table", tables.long(table, decided, settings, notes)
+    return "a table", tables.wide(table, decided, settings, notes)
 
 
-def _from_grid(grid: Grid, delimiter: str, settings: Settings, notes: list[str]) -> tuple[str, Entries | Sets]:
-    guessed = settings.format is None and not settings.columns and layout.holds_names(grid)
-    if guessed and layout.in_columns(grid) and not tables.named_roles(grid.row(0)):
-        raise ValueError(
-            f"from row {grid.lines[0]} on it holds names, as baskets do, but in fixed columns, as a table does; "
-            "say which with --format baskets, table or long"
-        )
-    if settings.format == "baskets" or (guessed and not tables.named_roles(grid.row(0))):
-        return "baskets", layout.as_baskets(grid, settings, notes)
-    return _from_columns(layout.as_columns(grid, delimiter, settings, notes), settings, notes)
+def _from_rows(rows: Rows, settings: Settings, notes: list[str]) -> tuple[str, Entries | Sets]:
+    free = settings.format is None and not (settings.columns or settings.status_column or settings.cost_column)
+    names = free and header.holds_names(rows.first)
+    if settings.format == "baskets" or (names and not header.in_columns(rows.first)):
+        baskets.check(rows.all, settings)
+        return "baskets", baskets.as_sets(rows.all, settings, notes)
+    if not names:
+        table = rows.as_columns(settings, notes)
+        if free and table.names is None and header.look_like_sets(rows.first):
+            as_table = Reading(
+                f"a table of {counted(table.rows, 'round')} and {counted(table.width, 'box')}", ["--format", "table"]
+            )
+            raise Doubt(
+                "its rows are whole numbers that do not repeat, as in baskets",
+                [*baskets.readings(rows.all, settings), as_table],
+            )
+        return _from_columns(table, settings, notes)
+    try:
+        return _from_columns(rows.as_columns(settings, notes), settings, notes)
+    except ValueError as error:
+        if "--max-" in str(error):
+            raise
+        others = error.readings if isinstance(error, Doubt) else []
+    cause = f"from row {rows.first.lines[0]} on it holds names, as baskets do, but in fixed columns, as a table does"
+    raise Doubt(cause, [*others, *baskets.readings(rows.all, settings)])
 
 
 def _parse(source: Any, settings: Settings, notes: list[str]) -> tuple[str, Entries | Sets]:
-    if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
-        if hasattr(source, "columns") or isinstance(source, dict):
-            return _from_columns(binary.from_frame(source, settings), settings, notes)
-        return _from_columns(binary.from_array(np.asarray(source), settings), settings, notes)
-    if not hasattr(source, "read") and source != "-" and Path(source).is_dir():
-        return "JUnit reports", read_junit(Path(source), settings, notes)
-    payload = Payload(source, settings, notes)
-    head = payload.head(8)
-    if refusal := next((why for mark, why in _REFUSED.items() if head.startswith(mark)), None):
-        raise ValueError(refusal)
-    if head.startswith(b"PK\x03\x04"):
-        return _from_grid(binary.read_xlsx(payload, settings, notes), "", settings, notes)
-    for mark, load in ((b"PAR1\x15", binary.read_parquet), (b"\x93NUMPY", binary.read_npy)):
-        if head.startswith(mark):
-            return _from_columns(load(payload, settings), settings, notes)
-    encoding = text.find_encoding(payload, settings, notes)
-    if arff.is_arff(text.lines_of(payload, encoding)):
-        return "ASlib runs", arff.read_arff(text.lines_of(payload, encoding), settings, notes)
-    return _from_grid(*text.read_grid(payload, encoding, settings, notes), settings, notes)
+    path = Path(source) if isinstance(source, str | os.PathLike) and source != "-" else None
+    if path and (path / "algorithm_runs.arff").is_file():
+        source = path = path / "algorithm_runs.arff"
+    if path and path.is_dir():
+        return "JUnit reports", read_junit(path, settings, notes)
+    cells = cells_of(source, settings, notes)
+    if isinstance(cells, Sets):
+        return "baskets", cells
+    if isinstance(cells, Rows):
+        kind, found = _from_rows(cells, settings, notes)
+    elif "ARFF" in notes and (implied := arff.for_runs(cells, settings, described := arff.goals(path))):
+        kind, found = "ASlib runs", _from_columns(cells, implied, notes)[1]
+        if (goal := described.get((implied.columns or [""])[-1].lower())) is not None:
+            found.higher = goal and "its description.txt"
+    else:
+        kind, found = _from_columns(cells, settings, notes)
+    if isinstance(found, Entries) and found.higher is None and path and vocabulary.higher_is_better(path.name):
+        found.higher = "the file's name"
+    return kind, found
+
+
+def _whole_costs(costs: np.ndarray, available: np.ndarray | None, notes: list[str]) -> np.ndarray:
+    """A box with no row in a round has no cost there. Unless it is absent, its mean stands in."""
+    if not (gaps := np.isnan(costs)).any():
+        return costs
+    if available is None:
+        notes.append("a box's mean cost where it has no row")
+    return np.where(gaps, np.nanmean(costs, 0) if available is None else 0, costs)
 
 
 def read(source: Any, **options: Any) -> Table:
     """Read rounds from a path, "-" for standard input, an open file, a data frame or an array.
 
-    Takes CSV, TSV, xlsx, Parquet, .npy and ASlib ARFF, gzipped or not, and a folder of JUnit reports. The
-    options are the command's, with underscores: `format`, `cover`, `maximize`, `best_possible`, `missing`,
-    `repeats`, `header`, `id_column`, `columns`, `rename_duplicates`, `delimiter`, `decimal`, `encoding`,
-    `sheet`, `max_boxes`, `max_cells` and `max_bytes`. Where the file is ambiguous, the `ValueError` names the
-    place and the option that settles it.
+    Takes CSV, TSV, JSON, xlsx, Parquet, .npy, ARFF and SPMF, gzipped or not, and a folder of JUnit reports. The
+    options are the command's, with underscores and lists: `format`, `columns`, `drop`, `cover`, `useful`, `maximize`,
+    `best_possible`, `cutoff`, `missing`, `repeats`, `status_column`, `success`, `cost_column`, `costs`, `features`,
+    `advice`, `header`, `id_column`, `rename_duplicates`, `skip_bad`, `delimiter`, `decimal`, `encoding`, `sheet`,
+    `max_boxes`, `max_cells` and `max_bytes`. Where the file is ambiguous, the `ValueError` gives each reading with
+    its options.
     """
     for name in options:
         one_of(name, (field.name for field in dataclasses.fields(Settings)), "option")
@@ -97,27 +101,36 @@ def read(source: Any, **options: Any) -> Table:
     label = (
         "the data" if not isinstance(source, str | os.PathLike) else "standard input" if source == "-" else str(source)
     )
-    try:
+    with reading(label):
         kind, found = _parse(source, settings, notes)
-        if isinstance(found, Sets) and (settings.maximize or not found.names):
-            raise ValueError("baskets have no values to maximise" if settings.maximize else "it names no box")
-        numbers = to_values(found, settings, notes) if isinstance(found, Entries) else None
-    except _DAMAGE as error:
-        raise ValueError(f"cannot read {label}: it is damaged or cut short ({error})") from None
-    except OSError as error:
-        raise ValueError(f"cannot read {label}: {error.strerror or error}") from None
-    except ValueError as error:
-        raise ValueError(f"cannot read {label}: {error}") from None
+        if isinstance(found, Sets):
+            if settings.maximize or not found.names:
+                raise ValueError("baskets have no values to maximise" if settings.maximize else "it names no box")
+            if settings.status_column or settings.cutoff or (settings.cost_column and found.costs is None):
+                raise ValueError("baskets have no columns for --status-column, --cost-column or --cutoff")
+            numbers, available, kept, rounds = None, found.available, None, len(found.starts) - 1
+        else:
+            (numbers, available, kept), rounds = to_values(found, settings, notes), len(found.numbers)
+    parts = {"values": numbers, "available": available}
+    parts["opening_cost"] = None if found.costs is None else _whole_costs(found.costs, available, notes)
+    for name, read_one in (("features", companions.read_features), ("advice", companions.read_advice)):
+        if (path := getattr(settings, name)) is not None:
+            parts[name] = read_one(path, found, rounds, settings, notes)
+    parts = {name: part if kept is None else part[kept] for name, part in parts.items() if part is not None}
+    if settings.costs is not None:
+        parts["opening_cost"] = companions.read_costs(settings.costs, found.names, settings, notes)
 
     import torch
 
     from ..problem.sources import Baskets
 
+    fields: dict[str, Any] = {
+        name: torch.from_numpy(np.require(part, None, ["C", "W"])) for name, part in parts.items()
+    }
     if isinstance(found, Sets):
-        values: Any = Baskets.packed(torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names))
-    else:
-        values = torch.from_numpy(np.ascontiguousarray(numbers))
-    rounds, boxes = values.shape
-    description = "; ".join([f"read {label} as {kind}: {rounds:,} rounds, {boxes:,} boxes", *notes])
-    names = [tidy(name) for name in found.names]
-    return Table(values, names if len(set(names)) == boxes else found.names, description)
+        fields["values"] = Baskets.packed(
+            torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names)
+        )
+    rounds, boxes = fields["values"].shape
+    description = "; ".join([f"read {label} as {kind}: {counted(rounds, 'round')}, {counted(boxes, 'box')}", *notes])
+    return Table(names=found.names, description=description, meaning=settings.meaning, **fields)

@@ -9,6 +9,9 @@ from ..arguments import one_of, positive
 
 FORMATS = ("table", "long", "baskets")
 REPEATS = ("mean", "min", "max", "first", "last")
+USEFUL = ("finite", "nonzero")
+MEANING = ("maximize", "best_possible", "cover", "useful", "cutoff", "success")
+COMPANIONS = ("costs", "features", "advice")  # options that name another file
 MAX_BOXES, MAX_CELLS, MAX_BYTES = 100_000, 200_000_000, 2**30
 
 
@@ -18,7 +21,7 @@ class Settings:
 
     format: str | None = None
     cover: bool | None = None
-    maximize: bool = False
+    maximize: bool | None = None
     best_possible: float | None = None
     missing: str | float | None = None
     repeats: str | None = None
@@ -30,22 +33,41 @@ class Settings:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    drop: list[str] | None = None
+    useful: str | None = None
+    cutoff: float | None = None
+    status_column: str | None = None
+    success: list[str] | None = None
+    cost_column: str | None = None
+    costs: Any = None
+    features: Any = None
+    advice: Any = None
+    skip_bad: bool = False
     max_boxes: float = MAX_BOXES
     max_cells: float = MAX_CELLS
     max_bytes: float = MAX_BYTES
 
     def __post_init__(self) -> None:
-        for name, choices in (("format", FORMATS), ("repeats", REPEATS), ("decimal", (".", ","))):
+        for name, choices in (("format", FORMATS), ("repeats", REPEATS), ("useful", USEFUL), ("decimal", (".", ","))):
             if getattr(self, name) is not None:
                 one_of(getattr(self, name), choices, name)
         for name in ("max_boxes", "max_cells", "max_bytes"):
             positive(getattr(self, name), name)
-        if self.maximize != (self.best_possible is not None):
+        if bool(self.maximize) != (self.best_possible is not None):
             raise ValueError("--maximize and --best-possible V go together: a value is then V minus the entry")
         if self.maximize and (self.cover or not math.isfinite(_number(self.best_possible))):
             raise ValueError("--maximize needs a finite --best-possible, and does not go with --cover")
-        if self.missing not in (None, "skip") and math.isnan(_number(self.missing)):
-            raise ValueError(f"--missing takes inf, skip or a number, not {self.missing!r}")
+        if self.missing not in (None, "skip", "absent") and math.isnan(_number(self.missing)):
+            raise ValueError(f"--missing takes absent, inf, skip or a number, not {self.missing!r}")
+        if self.cutoff is not None and (self.maximize or not 0 < _number(self.cutoff) < math.inf):
+            raise ValueError("--cutoff takes a positive number, and does not go with --maximize")
+        if self.costs is not None and self.cost_column is not None:
+            raise ValueError("give --costs or --cost-column, but not both")
+        if self.useful and not self.cover:
+            raise ValueError("--useful says which entries --cover takes as useful, so it needs that too")
+        for name in ("columns", "drop", "success"):
+            if isinstance(listed := getattr(self, name), str):
+                object.__setattr__(self, name, [item.strip() for item in listed.split(",")])
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise ValueError(f"--delimiter takes one character, tab or space, not {self.delimiter!r}")
         try:
@@ -57,6 +79,15 @@ class Settings:
     @property
     def separator(self) -> str | None:
         return {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter or "", self.delimiter)
+
+    @property
+    def filler(self) -> float | None:
+        """The finite entry that stands for a missing one."""
+        return number if math.isfinite(number := _number(self.missing)) else None
+
+    @property
+    def meaning(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in MEANING if getattr(self, name) is not None}
 
     def admit(self, kind: str, amount: float) -> None:
         """Refuse `amount` boxes, cells or bytes if that is past the limit."""

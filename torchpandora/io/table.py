@@ -1,7 +1,8 @@
 """What a reader finds in a file, before it becomes a `Table`."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
@@ -12,7 +13,12 @@ class Entries:
 
     numbers: np.ndarray
     names: list[str]
-    where: Any  # (round, box) -> its place in the file, in words
+    where: Callable[[int, int], str]  # (round, box) -> its place in the file
+    ids: Callable[[], list[str]] | None = None  # of the rounds
+    id_name: str = ""
+    costs: np.ndarray | None = None  # like the numbers
+    higher: str | Literal[False] | None = None  # what says that higher is better; False if something says the opposite
+    marked: bool = False  # failure is marked by inf, so a finite entry is a success
 
 
 @dataclasses.dataclass
@@ -22,3 +28,7 @@ class Sets:
     boxes: np.ndarray
     starts: np.ndarray
     names: list[str]
+    ids: Callable[[], list[str]] | None = None
+    id_name: str = ""
+    costs: np.ndarray | None = None  # [rounds, boxes]
+    available: np.ndarray | None = None

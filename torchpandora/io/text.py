@@ -1,11 +1,12 @@
 """Delimited text: its encoding, its delimiter and its rows."""
 
 import codecs
-import csv
 import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from .grid import Grid
 from .payload import Payload
@@ -19,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # Where several split the lines equally well, the earlier wins: a comma may be a decimal mark.
+_OPENING, _INSIDE, _GAP = re.compile(' *"'), re.compile('(?:[^"]++|"")*+'), re.compile(" *")
+_LONGEST, _FIRST_ROWS = 2**25, 500
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 
@@ -26,7 +29,9 @@ def _decodes(payload: Payload, encoding: str) -> bool:
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
         for block in payload.blocks():
-            if re.search("[\x00-\x08]", decoder.decode(block)[:65536]):
+            # Most blocks are ASCII, which needs no decoding to be known as UTF-8.
+            plain = encoding == "utf-8" and block.isascii() and not decoder.getstate()[0]
+            if re.search("[\x00-\x08]", block[:4096].decode() if plain else decoder.decode(block)[:65536]):
                 return False
         decoder.decode(b"", final=True)
     except UnicodeError:
@@ -45,15 +50,33 @@ def _check_western(payload: Payload) -> None:
         )
 
 
+def marked_encoding(head: bytes) -> str | None:
+    """The one that a byte-order mark gives, or that the zeros of UTF-16 show."""
+    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+        return marked
+    if head.count(0) > len(head) / 8:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    return None
+
+
+def check_lines(payload: Payload, settings: Settings) -> None:
+    """Refuse a line too long to be a row, before anything tries to hold it."""
+    if payload.head(4096).lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"[", b"{"):  # JSON needs no line breaks
+        return
+    length, marks = 0, 0
+    for block in payload.blocks():
+        if b"\n" in block or b"\r" in block:
+            length = marks = 0
+        elif (length := length + len(block)) > _LONGEST:
+            cells = f", with at least {marks:,} cells" * (marks > 1000)
+            raise ValueError(f"it has a line of over {_LONGEST >> 20} MiB{cells}; each round needs a line of its own")
+        else:
+            marks += max(block.count(mark.encode()) for mark in _DELIMITERS)
+
+
 def find_encoding(payload: Payload, settings: Settings, notes: list[str]) -> str:
-    head = payload.head(4096)
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if settings.encoding or marked:
-        options = [settings.encoding or marked or ""]
-    elif head.count(0) > len(head) / 8:
-        options = ["utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"]
-    else:
-        options = ["utf-8", "cp1252"]
+    marked = marked_encoding(payload.head(4096))
+    options = [known] if (known := settings.encoding or marked) else ["utf-8", "cp1252"]
     for encoding in options:
         if _decodes(payload, encoding):
             if encoding == "cp1252" and not settings.encoding:
@@ -73,16 +96,42 @@ def lines_of(payload: Payload, encoding: str) -> Iterator[str]:
             yield line.rstrip("\x1a")
 
 
-def split(lines: Iterable[str], delimiter: str, quote: str = '"', first: int = 1) -> Iterator[tuple[int, list[str]]]:
+def _quoted_row(line: str, more: Iterator[str], delimiter: str, number: int) -> tuple[list[str], int]:
+    """The cells of a row that has quotes, and how many more lines it took. The csv module limits a cell's length."""
+    cells, place, taken = [], 0, 0
+    while True:
+        pieces = []
+        if opening := _OPENING.match(line, place):
+            place = opening.end()
+            while (end := _INSIDE.match(line, place).end()) == len(line):  # type: ignore[union-attr]
+                pieces.append(line[place:].rstrip("\n") + "\n")
+                if (line := next(more, None)) is None:  # type: ignore[assignment]
+                    raise ValueError(f"row {number} has a quote that is left open; is the --delimiter wrong?")
+                place, taken = 0, taken + 1
+            pieces.append(line[place:end])
+            place = end + 1
+        elif delimiter == " ":
+            place = _GAP.match(line, place).end()  # type: ignore[union-attr]
+        end = line.find(delimiter, place)
+        cells.append("".join(pieces).replace('""', '"') + line[place : None if end < 0 else end])
+        if end < 0:
+            return cells, taken
+        place = end + 1
+
+
+def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
     """(line number, cells). Space as the delimiter means any run of spaces."""
-    lines = (line.strip(" \n") for line in lines) if delimiter == " " else lines
-    reader, line = csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True), first
-    try:
-        for cells in reader:
-            yield line, cells
-            line = first + reader.line_num
-    except csv.Error as error:
-        raise ValueError(f"row {line}: {error}; is a quote left open, or the --delimiter wrong?") from None
+    lines, number = iter(lines), first
+    for line in lines:
+        if '"' in line:
+            cells, taken = _quoted_row(line, lines, delimiter, number)
+        else:
+            cells, taken = (
+                line.split(delimiter) if delimiter != " " else list(filter(None, line.rstrip("\n").split(" "))),
+                0,
+            )
+        yield number, cells
+        number += 1 + taken
 
 
 def _find_delimiter(sample: list[str]) -> str:
@@ -95,24 +144,53 @@ def _find_delimiter(sample: list[str]) -> str:
     return next(mark for mark, count in counts.items() if count >= 0.8 * max(counts.values()))
 
 
-def read_grid(payload: Payload, encoding: str, settings: Settings, notes: list[str]) -> tuple[Grid, str]:
-    """The file's rows and its delimiter."""
-    sample, size = [], 0
-    for line in itertools.islice(lines_of(payload, encoding), 500):
-        sample.append(line)
-        if (size := size + len(line)) > 2**20:
-            break
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE)
-    delimiter = settings.separator or (declared[1] if declared else _find_delimiter(sample))
-    notes.append(f"split at {_DELIMITERS.get(delimiter, repr(delimiter))}")
+class Text:
+    """A delimited file whose size has been admitted."""
 
-    if not settings.columns:
-        settings.admit("boxes", max(len(set(line.split(delimiter))) for line in sample[:20]) - 3)
-    cells, mark = 0, delimiter.encode()[-1:]
-    for block in payload.blocks():
-        cells += block.count(mark) + max(block.count(b"\n"), block.count(b"\r"))
-        settings.admit("cells", cells)
-    skipped = int(bool(declared))
-    return Grid.of(
-        split(itertools.islice(lines_of(payload, encoding), skipped, None), delimiter, first=1 + skipped)
-    ), delimiter
+    def __init__(self, payload: Payload, encoding: str, settings: Settings, notes: list[str]) -> None:
+        self.payload, self.encoding, self.short = payload, encoding, False
+        sample, size = [], 0
+        for line in itertools.islice(lines_of(payload, encoding), _FIRST_ROWS):
+            sample.append(line)
+            if (size := size + len(line)) > 2**20:
+                break
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE)
+        self.delimiter = settings.separator or (declared[1] if declared else _find_delimiter(sample))
+        self._skipped = int(bool(declared))
+        notes.append(f"split at {_DELIMITERS.get(self.delimiter, repr(self.delimiter))}")
+        if not settings.columns:
+            bare = (re.sub(r'"[^"]*"| +', " ", line) for line in sample[:20] if len(line) > settings.max_boxes)
+            settings.admit("boxes", max((line.strip().count(self.delimiter) for line in bare), default=0) - 2)
+        self._scan(settings)
+
+    def _scan(self, settings: Settings) -> None:
+        """Count the cells, and see whether any has quotes or could have spaces around it."""
+        cells, quotes, mark = 0, 0, self.delimiter.encode()[-1:]
+        # Arrow takes a quote after a space for text, cannot split at runs of spaces, and knows few encodings.
+        self.spaced, self.irregular = False, not self.encoding.startswith(("utf-8", "cp125")) or not mark.isascii()
+        for block in self.payload.blocks():
+            if self.payload.size > settings.max_cells:
+                codes = np.frombuffer(block, np.uint8)
+                cells += np.count_nonzero(codes == mark[0]) + np.count_nonzero(codes == (10 if b"\n" in block else 13))
+                settings.admit("cells", cells)
+            self.spaced = self.spaced or b" " in block or (mark != b"\t" and b"\t" in block) or not block.isascii()
+            if b'"' in block:
+                quotes += block.count(b'"')
+                self.irregular |= re.search(rb"(^|[\r\n" + re.escape(mark) + rb']) +"', block) is not None
+            self.irregular |= mark == b" " and b"  " in block
+        self.quoted, self.irregular = quotes > 0, self.irregular or quotes % 2 == 1
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        lines = itertools.islice(lines_of(self.payload, self.encoding), self._skipped, None)
+        return split(lines, self.delimiter, 1 + self._skipped)
+
+    def first_rows(self) -> Grid:
+        """They are all of it if it turns out to be `short`."""
+        rows, cells, self.short = [], 0, True
+        for row in self.rows():
+            rows.append(row)
+            cells += len(row[1]) * any(cell.strip() for cell in row[1])
+            if (len(rows) >= _FIRST_ROWS and cells > _FIRST_ROWS) or (len(rows) >= 4 and cells > 50_000):
+                self.short = False
+                break
+        return Grid.of(rows)

@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from ..arguments import one_of
+from ..problem.extras import Extras
 from .orders.ftrl import FTRL, ROUNDINGS, Rounding
 from .proposer import MEMBERS, NAMED, Candidate, Context, Entry, Stopping
 
@@ -51,6 +53,11 @@ POLICIES = tuple(dict.fromkeys(("auto", *_ROUNDED, *_RIVALS, *(name for name in 
 
 def check_policy(policy: str | Policy) -> str | Policy:
     return policy if isinstance(policy, Policy) else one_of(policy, dict.fromkeys((*POLICIES, *NAMED)), "policy")
+
+
+def used_by(policy: str | Policy, extras: Extras[Any]) -> Extras[Any]:
+    """Without the features or the advice, if the policy has no use for them."""
+    return extras._replace(**{name: None for user, name in INFORMED.items() if policy not in ("auto", user)})
 
 
 def needs_positions(policy: str | Policy) -> bool:

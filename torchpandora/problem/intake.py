@@ -13,7 +13,7 @@ from .constraints import Constraint, as_constraint
 from .costs import Fixed, check_fixed
 from .extras import NO_EXTRAS, Chunk, Extras
 from .names import is_positional, labels_of, places_of, unlabelled
-from .sources import Baskets, Dense, Masked, Source
+from .sources import Baskets, Dense, Masked, Rows, Source
 from .table import Table
 
 
@@ -30,6 +30,11 @@ class Data(NamedTuple):
             self.constraint.map(lambda k: k[instances[:, None], self.source.numbers(rounds)]),
             self.extras.map(lambda source: source.chunk(instances, rounds, backend)),
         )
+
+    def repeated(self, rounds: int) -> "Data":
+        """The first so many rounds. They start again if there are too few."""
+        index = torch.arange(rounds, device=self.source.device) % self.source.shape[-2]
+        return self._replace(source=Rows(self.source, index), extras=self.extras.map(lambda part: Rows(part, index)))
 
 
 def _by_name(values: Tensor | Source, found: list[str], wanted: Sequence[str]) -> Tensor | Source:
@@ -110,7 +115,7 @@ def check_extras(given: Extras[Tensor], shape: Sequence[int], device: torch.devi
 
 
 def _unpacked(table: Table, given: Extras[Any]) -> Extras[Any]:
-    own = table.opening_cost, table.available, table.features, None
+    own = table.opening_cost, table.available, table.features, table.advice
     return Extras(*(mine if theirs is None else theirs for mine, theirs in zip(own, given, strict=True)))
 
 
@@ -126,6 +131,8 @@ def take(
     `extras.costs` is any form of `opening_cost`. With `names`, boxes that have names are put in that order. With
     `batch_shape`, one round [..., boxes] will do.
     """
+    if isinstance(values, Data):
+        return values
     found = values.names if isinstance(values, Table) else labels_of(values)
     if isinstance(values, Table):
         values, extras = values.values, _unpacked(values, extras)

@@ -14,3 +14,5 @@ class Table:
     opening_cost: Any = None  # [boxes] or [rounds, boxes], if costs were read
     available: Any = None  # [rounds, boxes], if some boxes are absent
     features: Any = None  # [rounds, d], if features were read
+    advice: Any = None  # [rounds, boxes], if advice was read
+    meaning: dict[str, Any] | None = None  # the options of `read` that say what the entries stand for

@@ -71,6 +71,7 @@ def describe_run(
     n, best, costs = len(names), result.hindsight, result.mean_cost.flatten().cpu().double()
     cost, lower, upper = float(costs.mean()), float(best.lower), float(best.upper)
     opened = float(result.opened[result.solvable].cpu().double().mean())
+    spent = float(result.spent[result.solvable].cpu().double().mean())
     shares = result.followed.reshape(-1, len(result.candidates)).mean(0).tolist()
     return {
         "format": FORMAT,
@@ -82,7 +83,7 @@ def describe_run(
         "against": result.against,
         "backend": result.backend,
         "replicas": len(costs),
-        "opening_cost": result.opening_cost,
+        "opening_cost": result.opening_cost if isinstance(result.opening_cost, float) else spent / opened,
         "mean_cost": cost,
         "mean_cost_ci": _finite(half_width(costs.numpy())),
         "mean_opened": opened,

@@ -1,11 +1,11 @@
 """Ranking policies on the same rounds."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..learners.policies import INFORMED, POLICIES, Policy, check_policy
-from ..problem.table import Table
+from ..learners.policies import INFORMED, POLICIES, Policy, check_policy, used_by
+from ..problem.extras import Extras
+from ..problem.intake import take
 from .result import Result, beside
 from .run import simulate
 from .statistics import block_half_width
@@ -68,15 +68,13 @@ def compare(
     """
     if isinstance(policies, str) or not policies or options.get("checkpoints") is not None:
         raise ValueError("compare takes a list of at least one policy, and no checkpoints")
-    given = {name: options.pop(name, None) for name in INFORMED.values()}
-    if isinstance(values, Table) and values.features is not None:
-        given["features"] = values.features if given["features"] is None else given["features"]
-        values = dataclasses.replace(values, features=None)
-    if policies is POLICIES:
-        policies = (*POLICIES, *(policy for policy, name in INFORMED.items() if given[name] is not None))
-    for policy, name in INFORMED.items():
-        if given[name] is not None and not {"auto", policy} & set(policies):
-            raise ValueError(f"none of these policies uses {name}; 'auto' and {policy!r} do")
+    extras = Extras(*(options.pop(name, None) for name in ("opening_cost", "available", "features", "advice")))
+    data = take(values, options.pop("select", 1), extras)
+    given = {policy: name for policy, name in INFORMED.items() if getattr(data.extras, name) is not None}
+    policies = (*POLICIES, *given) if policies is POLICIES else policies
+    for user, name in given.items():
+        if not {"auto", user} & set(policies):
+            raise ValueError(f"none of these policies uses {name}; 'auto' and {user!r} do")
     names = [str(check_policy(policy)) for policy in policies]
     results: dict[str, Result] = {}
     for index, (name, policy) in enumerate(zip(names, policies, strict=True)):
@@ -84,10 +82,8 @@ def compare(
         def report(done: int, total: int, before: int = index) -> Any:
             return progress and progress(before * total + done, len(names) * total)
 
-        own = {name: given[name] for user, name in INFORMED.items() if policy in ("auto", user)}
-        result = simulate(
-            values, policy=policy, replicas=replicas, progress=report if progress else None, **own, **options
-        )
+        own = data._replace(extras=used_by(policy, data.extras))
+        result = simulate(own, policy=policy, replicas=replicas, progress=report if progress else None, **options)
         results[f"{name} ({index + 1})" if name in results else name] = beside(
             result, next(iter(results.values()), result)
         )

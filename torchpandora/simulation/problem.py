@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..arguments import whole
 from ..backends import Backend
+from ..learners.policies import Policy, used_by
 from ..offline.benchmarks import Hindsight, best_in_hindsight
 from ..problem.constraints import Constraint, as_constraint
 from ..problem.costs import Fixed
@@ -64,6 +65,10 @@ class Problem:
                 self.data._replace(opening_cost=opening_cost), against, 0
             )
         return self._solved[opening_cost, against]
+
+    def for_policy(self, policy: str | Policy) -> "Problem":
+        """With the extras that it uses, and the same hindsight."""
+        return dataclasses.replace(self, data=self.data._replace(extras=used_by(policy, self.data.extras)))
 
     def group(self, first: int, last: int) -> "Group":
         return Group(self, torch.arange(first, last, device=self.source.device))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..arguments import one_of, positive, whole
-from ..io.settings import Settings
+from ..io.settings import COMPANIONS, Settings
 from ..problem.timeline import SLOTS
 from ..simulation import streams
 
@@ -69,7 +69,7 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path) -> dict[str, Any]:
         own = ["shuffle", *_READ_OPTIONS]
     for key in entry:
         one_of(key, [*common, *own], "key in [[data]]")
-        if key in ("cover", "shuffle", "maximize") and not isinstance(entry[key], bool):
+        if key in ("cover", "shuffle", "maximize", "skip_bad") and not isinstance(entry[key], bool):
             raise ValueError(f"{key} must be true or false, not {entry[key]!r}")
 
     axes = {axis: _listed(entry.get(axis, top.get(axis, default)), axis) for axis, default in AXES.items()}
@@ -80,14 +80,19 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path) -> dict[str, Any]:
     for axis in ("n", "horizon"):
         if kind == "stream" or axes[axis] != [None]:
             axes[axis] = [whole(value, axis) for value in axes[axis]]
-    files = [name for name in (entry.get("file"), *axes["select"]) if isinstance(name, str | os.PathLike)]
+    files = [
+        name
+        for name in (entry.get("file"), *map(entry.get, COMPANIONS), *axes["select"])
+        if isinstance(name, str | os.PathLike)
+    ]
     if kind == "file" and not isinstance(entry["file"], str | os.PathLike):
         raise ValueError(f"file must be a path, not {entry['file']!r}")
+    costs = entry.get("opening_cost", 1.0)
     return {
         "name": str(entry.get("name", entry[kind] if kind == "stream" else Path(entry[kind]).stem)),
         kind: str(entry[kind]),
         "parameters": {key: entry[key] for key in own if key in entry},
-        "opening_cost": positive(entry.get("opening_cost", 1.0), "opening_cost"),
+        "opening_cost": costs if isinstance(costs, list | dict) else positive(costs, "opening_cost"),
         "sha256": {str(name): fingerprint(base / name) for name in files},
         **axes,
     }

@@ -129,6 +129,10 @@ class Listener(Thompson):
             mine = (kind[..., None] == torch.arange(len(KINDS), device=kind.device)) & counted[..., None]
             powers = cost.to(self.record.dtype)[..., None] ** torch.arange(3, device=kind.device)
             self.record[:, 1] = running(self.record[:, 1], powers[:, :, None].where(mine[..., None], 0))[:, -1]
+        if stretch.extras.advice is not None:
+            # A box that is opened only when it is advised seems far better than it is, so those rounds go uncounted.
+            totals = heard.outcome.totals.where(((kind != ADVICE) | heard.explored)[..., None, None], 0)
+            heard = heard._replace(outcome=heard.outcome._replace(totals=totals))
         super().observe(stretch, heard)
         if stretch.numbers.stop == self.pause(stretch.start):
             self.patience.settle()

@@ -1,0 +1,141 @@
+"""Files that go with the rounds: a cost for each box, and features or advice for each round."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..text import look
+from .cells import is_value, to_numbers
+from .columns import Columns
+from .doubt import counted, listed
+from .formats import Rows, cells_of, columns_of, reading
+from .settings import Settings
+from .table import Entries, Sets
+from .vocabulary import ID_NAME, role_of
+
+_CATEGORIES = 64
+
+
+def _plain(settings: Settings, **changes: Any) -> Settings:
+    """The options of the main file do not describe its companions, but its limits hold."""
+    limits = {name: getattr(settings, name) for name in ("max_boxes", "max_cells", "max_bytes")}
+    return Settings(**{"format": "table", **limits, **changes})
+
+
+def read_costs(source: Any, names: list[str], settings: Settings, notes: list[str]) -> np.ndarray:
+    """[boxes], from rows of (box, cost)."""
+    with reading(f"the costs in {source}"):
+        table = cells_of(source, plain := _plain(settings), [])
+        if isinstance(table, Rows):
+            last = next(
+                cells[-1]
+                for r in range(len(table.first))
+                if len(cells := table.first.row(r)) > 1 or r + 1 == len(table.first)
+            )
+            table = table.as_columns(dataclasses.replace(plain, header=not is_value(last)), [])
+        if not isinstance(table, Columns) or table.width not in (2, 3) or (table.width == 3 and table.name(0)):
+            raise ValueError("it must have two columns: box, cost")
+        box, cost = range(table.width - 2, table.width)
+        if table.is_text(cost) and not table.is_text(box):
+            box, cost = cost, box
+        labels, costs = (
+            table.labels(box),
+            to_numbers(table.column, [cost], table.delimiter, table.place, plain, [])[:, 0],
+        )
+        if labels.count < table.rows:
+            row = int(np.argmax(labels.codes != np.arange(table.rows)))
+            raise ValueError(f"row {table.line(row)} lists box {labels.names[labels.codes[row]]!r} again")
+        if (bad := ~(np.isfinite(costs) & (costs >= 0))).any():
+            raise ValueError(
+                f"{table.place(int(bad.argmax()), cost)} is {costs[bad][0]:g}, but a cost must be finite and at least 0"
+            )
+        place = {look(name): row for row, name in enumerate(labels.names)}
+        if lacking := [name for name in names if look(name) not in place]:
+            raise ValueError(f"it has no row for box {listed(lacking)}")
+    spare = f", which also has {counted(len(place) - len(names), 'other box')}" * (len(place) > len(names))
+    notes.append(f"a cost for each box{spare}")
+    return costs[[place[look(name)] for name in names]]
+
+
+def _id_column(table: Columns, found: Entries | Sets) -> int | None:
+    if found.id_name and table.names and found.id_name in table.names:
+        return table.names.index(found.id_name)
+    named = [
+        j
+        for j in range(min(table.width, 2))
+        if table.name(j) and (ID_NAME.fullmatch(table.name(j)) or role_of(table.name(j)) == 1)
+    ]
+    first = table.width > 1 and (table.is_text(0) or (table.names and not table.name(0)))
+    return named[0] if named else 0 if first else None
+
+
+def _matched(
+    table: Columns, ids: int | None, found: Entries | Sets, rounds: int, numbers: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """A row for each round, and how they were matched."""
+    if ids is None or found.ids is None:
+        if table.rows != rounds:
+            raise ValueError(
+                f"it has {counted(table.rows, 'row')} for {counted(rounds, 'round')}, "
+                "and there are no ids to match them by"
+            )
+        return numbers, "row by row"
+    labels, wanted = table.labels(ids), [look(name) for name in found.ids()]
+    own = [look(name) for name in labels.names]
+    if [own[code] for code in labels.codes] == wanted:
+        return numbers, "row by row, as the ids are identical"
+    firsts = np.unique(labels.codes, return_index=True)[1]
+    first = numbers[firsts[labels.codes]]
+    differs = ~((numbers == first) | (np.isnan(numbers) & np.isnan(first))).all(1)
+    if differs.any() and "repetition" not in (table.names or ()):
+        row = int(differs.argmax())
+        raise ValueError(
+            f"row {table.line(row)} has the id {own[labels.codes[row]]!r} again, with other numbers; "
+            "ids that repeat must be those of the rounds, in the same order"
+        )
+    place = dict(zip(own, firsts.tolist(), strict=True))
+    if lacking := list(dict.fromkeys(name for name in wanted if name not in place)):
+        raise ValueError(f"its ids, such as {own[0]!r}, do not match: it has no row for round {listed(lacking, 3)}")
+    return numbers[[place[name] for name in wanted]], f"by the ids in {table.title(ids)}"
+
+
+def read_features(source: Any, found: Entries | Sets, rounds: int, settings: Settings, notes: list[str]) -> np.ndarray:
+    """[rounds, d]. A column of words becomes a column of 0 and 1 for each word."""
+    with reading(f"the features in {source}"):
+        table = columns_of(source, plain := _plain(settings))
+        ids = _id_column(table, found)
+        chosen = [
+            j
+            for j in range(table.width)
+            if j != ids and table.name(j) != "repetition" and (table.name(j) or not table.names)
+        ]
+        words = [j for j in chosen if table.is_text(j)]
+        if many := [j for j in words if table.labels(j).count > _CATEGORIES]:
+            raise ValueError(f"column {table.title(many[0])} holds free text; leave it out, or turn it into numbers")
+        parts = [
+            np.eye(table.labels(j).count)[table.labels(j).codes][:, np.argsort(table.labels(j).names)] for j in words
+        ]
+        if numeric := [j for j in chosen if j not in words]:
+            parts.insert(0, to_numbers(table.column, numeric, table.delimiter, table.place, plain, []))
+        if not parts:
+            raise ValueError("it has ids but no features")
+        features, how = _matched(table, ids, found, rounds, np.hstack(parts))
+    notes.append(f"{counted(features.shape[1], 'feature')}, matched {how}")
+    if (endless := np.isinf(features)).any():
+        notes.append(f"{counted(int(endless.sum()), 'infinite feature')} taken as missing")
+    return np.where(endless, np.nan, features)
+
+
+def read_advice(source: Any, found: Entries | Sets, rounds: int, settings: Settings, notes: list[str]) -> np.ndarray:
+    """[rounds, boxes], from a table with a column of scores for each box. A box with no score goes last."""
+    with reading(f"the advice in {source}"):
+        table = columns_of(source, plain := _plain(settings, header=True))
+        place = {look(name): j for j, name in enumerate(table.names or ())}
+        if lacking := [name for name in found.names if look(name) not in place]:
+            raise ValueError(f"it has no column for box {listed(lacking)}")
+        chosen, ids = [place[look(name)] for name in found.names], _id_column(table, found)
+        scores = to_numbers(table.column, chosen, table.delimiter, table.place, plain, [])
+        scores, how = _matched(table, None if ids in chosen else ids, found, rounds, scores)
+    notes.append(f"advice, matched {how}")
+    return np.where(np.isnan(scores), -np.inf, scores)
