@@ -131,17 +131,17 @@ class Backend:
         """This back end's name if its kernels did all the work that goes round by round; else "torch"."""
         return self.name if self.name in self.ran.values() and not self._paced_by_torch else "torch"
 
-    def _sized_for_cpu(self, device: torch.device) -> bool:
+    def sized_for_cpu(self, device: torch.device) -> bool:
         """Triton kernels that are given CPU tensors get the stretches that a GPU would."""
         return device.type == "cpu" and self.name != "triton"
 
     def stretch_limit(self, device: torch.device) -> float:
         """The bytes beyond which a longer stretch gains nothing. On a CPU it would only fault in more pages."""
-        return 2**26 if self._sized_for_cpu(device) else float("inf")
+        return 2**26 if self.sized_for_cpu(device) else float("inf")
 
     def least_stretch(self, device: torch.device) -> int:
         """The rounds that make a stretch worth its launches."""
-        return 64 if self._sized_for_cpu(device) else 512
+        return 64 if self.sized_for_cpu(device) else 512
 
 
 def free_memory(device: torch.device) -> int:

@@ -1,6 +1,8 @@
 """Writing files so that a crash or a full disk never leaves half of one."""
 
+import contextlib
 import os
+import shutil
 import uuid
 from pathlib import Path
 
@@ -26,6 +28,16 @@ def _beside(target: Path) -> Path:
     return target.with_name(f".{uuid.uuid4().hex}{TEMPORARY}")
 
 
+def _take_permissions(old: Path, new: Path) -> None:
+    status = old.stat()
+    for owner in (status.st_uid, -1) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):  # only some users may give a file away
+            os.chown(new, owner, status.st_gid)
+            break
+    with contextlib.suppress(OSError):  # some file systems have no modes
+        shutil.copymode(old, new)
+
+
 def write_atomically(path: str | os.PathLike[str], data: bytes | memoryview) -> None:
     """Afterwards `path` holds all of `data`, or what it held before."""
     target = Path(os.path.realpath(path))
@@ -35,6 +47,8 @@ def write_atomically(path: str | os.PathLike[str], data: bytes | memoryview) -> 
     temporary = _beside(target)
     try:
         with open(temporary, "wb") as file:
+            if target.exists():  # before anything is written, since the old file may be private
+                _take_permissions(target, temporary)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

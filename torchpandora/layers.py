@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from . import operators as operators  # importing it registers them
 from .arguments import positive, whole
-from .operators import RelaxationFunction, SinkhornFunction, TransportFunction
-from .problem.checks import as_real, check_square, check_tol
+from .derivatives import RelaxationFunction, SinkhornFunction, TransportFunction
+from .problem.checks import HALVES, as_real, as_tensor, check_square, check_tol
 from .problem.matroids import Matroid, handle_of
 from .relaxations.dispatch import GAP
 
@@ -63,7 +64,8 @@ def sinkhorn(
     With positive `row_sums` [..., n] or `column_sums` [..., m], x has those sums, `logits` may be [..., n, m], and
     `tol` is a share of each sum. If one is left out, it is even and has the same total. Both get gradients.
     """
-    logits = as_real(logits, "logits")
+    given = as_tensor(logits, "logits")
+    logits = as_real(given, "logits")
     tol = (1e-4 if logits.dtype == torch.float32 else 1e-10) if tol is None else check_tol(tol, logits.dtype)
     solver = tol, whole(max_sweeps, "max_sweeps"), backend, not info
     if row_sums is None and column_sums is None:
@@ -72,11 +74,19 @@ def sinkhorn(
     else:
         sums = _marginals(logits, row_sums, column_sums)
         x, residual, sweeps = _apply(TransportFunction, torch.ops.torchpandora.transport, logits, *sums, *solver)
+    x = x.to(given.dtype) if given.dtype in HALVES else x
     return SinkhornInfo(x, residual, sweeps, residual <= tol) if info else x
 
 
 def relaxed_cost(
-    x: Any, values: Any, select: Any = 1, *, gap: float = GAP, backend: str = "auto", info: bool = False
+    x: Any,
+    values: Any,
+    select: Any = 1,
+    *,
+    opening_cost: Any = None,
+    gap: float = GAP,
+    backend: str = "auto",
+    info: bool = False,
 ) -> Any:
     """The convex relaxation of a round's cost under the fractional order x, in units of the opening cost.
 
@@ -84,8 +94,12 @@ def relaxed_cost(
     matroid the value is an upper bound on the paper's repaired program, within a certified relative `gap`.
     x is [..., boxes, positions] and `values` [..., boxes]; they broadcast, and the result is [...]. It is inf
     where nothing can be selected. `info` asks for (value, subgradient in x, absolute gap).
+    With `opening_cost`, a number or [..., boxes], the values and the result are in its units. For unequal costs see
+    `relaxations.costed`; the gradient in the costs is not given.
     Differentiable in x and in the values. Source: Gergatsouli and Tzamos, ICML 2022.
     """
+    x, values = as_tensor(x, "x"), as_tensor(values, "values")
+    own = torch.promote_types(x.dtype, values.dtype)
     x, values = as_real(x, "x"), as_real(values, "values")
     check_square(x, "x")
     n = x.shape[-1]

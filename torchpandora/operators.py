@@ -13,15 +13,17 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Marginals
 
 from . import backends
-from .problem.checks import check_values
+from .derivatives import RelaxationFunction, SinkhornFunction, TransportFunction
+from .problem.checks import check_values, refuse_first
 from .problem.constraints import as_constraint
 from .problem.matroids import BY_HANDLE
 from .problem.stretch import Stretch
 from .problem.timeline import positions_of
-from .projection.gradient import pull_back
+from .projection.ranges import is_moderate, project_wide
 from .projection.solver import project, unit_marginals
 from .relaxations.dispatch import ITERATIONS, relax, relax_rounds
 from .relaxations.matroid import relax_matroid
+from .relaxations.timed import relax_timed
 
 
 class ConvergenceError(RuntimeError):
@@ -37,6 +39,7 @@ for _schema in (
     f"transport(Tensor logits, Tensor rows, Tensor columns, {_SOLVER}",
     "relaxation(Tensor x, Tensor values, Tensor? quota, int k, int matroid, float gap, str backend, bool usage)"
     " -> (Tensor, Tensor, Tensor, Tensor)",
+    "mean_cost(Tensor costs) -> Tensor",
 ):
     _library.define(_schema, tags=_TAGS)
 
@@ -77,14 +80,30 @@ def _sinkhorn(
     flat, chosen = logits.detach().reshape(-1, *logits.shape[-2:]), backends.choose(backend, logits.device)
     if len(flat) == 0:
         return _fake_sinkhorn(logits)
-    # One fast pass: the sum is finite unless something needs a closer look.
-    if not math.isfinite(flat.sum()):
+    sums = marginals or unit_marginals(flat)
+
+    def solve(some: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return chosen.run(
+            project, some, Marginals(*(part.to(some) for part in sums.at(index))), tol, max_sweeps, chosen
+        )
+
+    # One fast pass shows whether anything needs a closer look.
+    low, high = torch.stack(flat.aminmax()).tolist()
+    if not math.isfinite(low + high) and not bool(flat.isfinite().all()):
         _check_logits(flat, marginals is None)
-    x, residual, sweeps = chosen.run(project, flat, marginals or unit_marginals(flat), tol, max_sweeps, chosen)
+        low = float(flat.nan_to_num(neginf=high).min())
+    if is_moderate(low, high, flat.dtype):
+        x, residual, sweeps = chosen.run(project, flat, sums, tol, max_sweeps, chosen)
+    else:
+        x, residual, sweeps = project_wide(flat, tol, solve)
     if strict and (failed := int((~(residual <= tol)).sum())):
         raise ConvergenceError(
             f"{failed} of {len(flat)} projections missed tol={tol:g} (worst residual {float(residual.max()):.3g}); "
-            "raise max_sweeps or tol, or use float64"
+            + (
+                "their logits span more than float64 can hold; use -inf for a mask"
+                if residual.isinf().any()
+                else "raise max_sweeps or tol, or use float64"
+            )
         )
     return (
         x.reshape(logits.shape).contiguous(),
@@ -103,9 +122,10 @@ def _relaxation(
     backend: str,
     usage: bool,
 ) -> tuple[Tensor, ...]:
+    """`values` may be followed by the time of each position, which then gets a gradient as they do."""
     n, batch = x.shape[-1], values.shape[:-1]
     check_values(values)
-    flat_x, flat_values = x.detach().reshape(-1, n, n), values.detach().reshape(-1, n)
+    flat_x, flat_values = x.detach().reshape(-1, n, n), values.detach().reshape(-1, values.shape[-1])
     if len(flat_x) == 0:
         return _fake_relaxation(x, values)
     slack = torch.maximum((flat_x.sum(-1) - 1).abs(), (flat_x.sum(-2) - 1).abs()).max()
@@ -114,7 +134,9 @@ def _relaxation(
     select = BY_HANDLE[matroid] if matroid else k if quota is None else quota.reshape(-1)
     constraint, timeline = as_constraint(select, n, [len(flat_x)], x.device), positions_of(flat_x)
     chosen = backends.choose(backend, x.device)
-    if not constraint.groups:
+    if values.shape[-1] > n:
+        value, subgradient, error, used = relax_timed(flat_x, *flat_values.split(n, -1), constraint, gap)
+    elif not constraint.groups:
         value, subgradient, error, used = relax_matroid(flat_x, flat_values, constraint, timeline, gap)
     elif usage:
         value, subgradient, error, used = relax(flat_x, flat_values, constraint, timeline, gap)
@@ -148,64 +170,6 @@ def _fake_relaxation(x: Tensor, values: Tensor, *_: Any) -> tuple[Tensor, ...]:
     )
 
 
-class SinkhornFunction(torch.autograd.Function):
-    """The operator's derivative, in the form that `torch.func` transforms need."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(logits: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool) -> Any:
-        return torch.ops.torchpandora.sinkhorn(logits, tol, max_sweeps, backend, strict)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.save_for_backward(output[0])
-        ctx.mark_non_differentiable(*output[1:])
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor, *_: Any) -> Any:  # type: ignore[override]
-        return pull_back(ctx.saved_tensors[0], grad)[0], None, None, None, None
-
-
-class TransportFunction(SinkhornFunction):
-    """The same with row and column sums."""
-
-    @staticmethod
-    def forward(  # type: ignore[override]
-        logits: Tensor, rows: Tensor, columns: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool
-    ) -> Any:
-        return torch.ops.torchpandora.transport(logits, rows, columns, tol, max_sweeps, backend, strict)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor, *_: Any) -> Any:  # type: ignore[override]
-        logits, a, b = pull_back(x := ctx.saved_tensors[0], grad)
-        # The column sums are scaled to the rows' total, so that alone carries the mean of b.
-        mean = (b * x.sum(-2)).sum(-1, keepdim=True) / x.sum((-2, -1))[..., None]
-        return logits, a + mean, b - mean, None, None, None, None
-
-
-class RelaxationFunction(torch.autograd.Function):
-    """By the envelope theorem: the multipliers are the gradient in x, and the solution that in the values."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(
-        x: Tensor, values: Tensor, quota: Any, k: int, matroid: int, gap: float, backend: str, usage: bool
-    ) -> Any:
-        return torch.ops.torchpandora.relaxation(x, values, quota, k, matroid, gap, backend, usage)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.save_for_backward(output[1], output[3])
-        ctx.mark_non_differentiable(*output[1:])
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor, *_: Any) -> Any:  # type: ignore[override]
-        subgradient, used = ctx.saved_tensors
-        return grad[..., None, None] * subgradient, grad[..., None] * used, None, None, None, None, None, None
-
-
 def _register(name: str, run: Any, fake: Any, function: Any) -> None:
     def batched(info: Any, dims: Any, *args: Any) -> Any:
         lined_up = [
@@ -226,6 +190,22 @@ def _register(name: str, run: Any, fake: Any, function: Any) -> None:
     torch.library.register_vmap(full, batched, lib=_library)
 
 
+def _check_costs(costs: Tensor) -> Tensor:
+    refuse_first(~((costs >= 0) & costs.isfinite()), costs.detach(), "opening_cost", "must be finite and at least 0")
+    if not bool(costs.any(-1).all()):
+        raise ValueError("opening_cost must be above 0 for at least one box")
+    return costs.mean(-1, keepdim=True)
+
+
+_library.impl("mean_cost", _check_costs, "CompositeExplicitAutograd")
+torch.library.register_fake(
+    "torchpandora::mean_cost", lambda costs: costs.new_empty(*costs.shape[:-1], 1), lib=_library
+)
+torch.library.register_vmap(
+    "torchpandora::mean_cost",
+    lambda _, dims, costs: (torch.ops.torchpandora.mean_cost(costs.movedim(dims[0], 0)), 0),
+    lib=_library,
+)
 _register("sinkhorn", _sinkhorn, _fake_sinkhorn, SinkhornFunction)
 _register("transport", _transport, _fake_sinkhorn, TransportFunction)
 _register("relaxation", _relaxation, _fake_relaxation, RelaxationFunction)

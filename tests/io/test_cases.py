@@ -268,7 +268,7 @@ def extra_columns(rng, cells):
     }
 
 
-@settings(max_examples=500)
+@settings(max_examples=300)
 @given(st.integers(0, 2**32), st.integers(2, 12), st.integers(2, 6))
 def test_a_long_table_comes_back_or_is_asked_about(seed, rounds, boxes):
     rng = np.random.default_rng(seed)

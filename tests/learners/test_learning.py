@@ -121,7 +121,7 @@ def test_bandit_regret_vanishes_on_a_stream_built_against_thompson_sampling():
     result = tp.simulate(torch.stack(rows), feedback="bandit")
     assert result.cost[:10].mean() >= 13
     assert result.regret()[-1] < 0.2 * result.regret()[99]
-    assert result.cost[2000:].mean() < 1.2 * result.hindsight.upper
+    assert result.cost[2000:].mean() < 2 * result.hindsight.lower
 
 
 @pytest.mark.parametrize("feedback", ["full", "bandit"])

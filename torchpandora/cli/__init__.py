@@ -12,13 +12,15 @@ from .parser import build_parser
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Bad input ends in one line on standard error and status 2."""
     args = build_parser().parse_args(argv)
+    from .interrupt import fate_of, watched
     from .terminal import say
 
     # Importing torch and Numba makes millions of objects, and collecting as often as usual costs a second.
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000)
     try:
-        importlib.import_module(f".{args.command}", __name__).main(args)
+        with watched(fate_of(getattr(args, "save", None))):
+            importlib.import_module(f".{args.command}", __name__).main(args)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from .inputs import check_outputs, load_inputs
+from .inputs import as_inputs, check_outputs, read_table
 from .run import solvable_problem
 from .terminal import progress_bar, say, say_json, say_table
 
 
 def main(args: Any) -> None:
     check_outputs(args)
-    inputs = load_inputs(args)
+    inputs = as_inputs(args, read_table(args))
 
     from ..learners.options import Options
     from ..learners.policies import POLICIES

@@ -10,6 +10,7 @@ from typing import Any
 from ..arguments import whole
 from ..files import check_writable
 from ..io.settings import COMPANIONS, Settings
+from ..problem.table import Table
 from .terminal import say
 
 _LEARNER = (
@@ -64,6 +65,7 @@ class Inputs:
     title: str
     how_read: str
     cover: bool
+    meaning: dict[str, Any] | None
     options: dict[str, Any]  # the learner's options that were given
 
 
@@ -71,8 +73,8 @@ def reading_options(args: Any) -> dict[str, Any]:
     return {field.name: getattr(args, field.name) for field in dataclasses.fields(Settings)}
 
 
-def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) -> Inputs:
-    """Read the file and say how. With `names`, its boxes are put in that order."""
+def read_table(args: Any) -> Table:
+    """Read the file and say how."""
     from ..io.reader import read
 
     if args.select is not None and args.matroid:
@@ -81,29 +83,37 @@ def load_inputs(args: Any, names: list[str] | None = None, dtype: Any = None) ->
     given = reading_options(args)
     if args.opening_cost is not None and (args.costs or args.cost_column):
         raise ValueError("give --opening-cost, --costs or --cost-column, but only one")
-    if args.example and args.opening_cost is None:
+    if args.example and args.opening_cost is None and not getattr(args, "resume", None):
         given["costs"] = args.costs or input_path(args, "compressor_costs.csv")
     table = read(path, **given)
     how_read = table.description.replace(str(path), "the bundled example") if args.example else table.description
     say(how_read, sys.stderr)
+    return dataclasses.replace(table, description=how_read)
 
+
+def selection(args: Any, names: list[str]) -> Any:
+    from ..io.matroid_file import read_matroid
+
+    return read_matroid(args.matroid, names) if args.matroid else 1 if args.select is None else args.select
+
+
+def as_inputs(args: Any, table: Table, dtype: Any = None) -> Inputs:
     import torch
 
-    from ..io.matroid_file import read_matroid
     from ..problem.checks import check_dtype, wide
     from ..problem.extras import Extras
-    from ..problem.intake import take
+    from ..problem.intake import check_range, take, widened
 
     device = device_of(args)
     usual = wide(device) if table.values.dtype == torch.float64 else table.values.dtype
     values = table.values.to(device, check_dtype(dtype or getattr(torch, args.dtype or "", usual), device))
     cover = not isinstance(values, torch.Tensor) or bool(((values == 0) | values.isinf()).all())
-    select = (
-        read_matroid(args.matroid, names or table.names) if args.matroid else 1 if args.select is None else args.select
-    )
-    data = take(dataclasses.replace(table, values=values), select, Extras(args.opening_cost), names)
+    data = take(dataclasses.replace(table, values=values), selection(args, table.names), Extras(args.opening_cost))
+    if dtype:
+        check_range(data, dtype)
+    data = widened(data)
     data = data if args.rounds is None else data.repeated(whole(args.rounds, "--rounds"))
     options = {name: value for name in _LEARNER if (value := getattr(args, name, None)) is not None}
     options |= {} if data.opening_cost is None else {"opening_cost": data.opening_cost}
-    title = "standard input" if path == "-" else Path(str(path)).name
-    return Inputs(data, names or table.names, title, how_read, cover, options)
+    title = "standard input" if args.file == "-" else Path(args.file or "compressors.csv").name
+    return Inputs(data, table.names, title, table.description, cover, table.meaning, options)

@@ -2,35 +2,10 @@
 
 from typing import Any
 
-from .inputs import Inputs, check_outputs, device_of, load_inputs
+from .inputs import Inputs, as_inputs, check_outputs, read_table
 from .terminal import progress_bar, say, say_json, say_table
 
 _SHOWN = 10
-
-
-def _resumed(args: Any) -> tuple[Any, Inputs]:
-    """The saved learner, and the file in its terms. Options that are given must be those it was saved with."""
-    from ..learners.learner import Learner
-    from ..problem.matroids import describe
-
-    learner = Learner.load(args.resume, device=device_of(args), backend=args.backend)
-    inputs = load_inputs(
-        args, learner.names or [f"box {box}" for box in range(learner.n_boxes)], learner.strategy.like.dtype
-    )
-    stored, given = (
-        learner.get_extra_state(),
-        inputs.options | {"dtype": args.dtype, "replicas": args.replicas},
-    )
-    stored |= stored["options"] | {"replicas": len(learner.keys), "opening_cost": learner.strategy.options.opening_cost}
-    if args.matroid or args.select is not None:
-        given["select"] = describe(inputs.data.constraint.matroid)
-    for name, value in given.items():
-        if value is not None and value != stored[name]:
-            raise ValueError(
-                f"the saved learner has {name} = {stored[name]}, not {value}; leave that option out to resume"
-            )
-    inputs.data = inputs.data._replace(constraint=learner.strategy.constraint)
-    return learner, inputs
 
 
 def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
@@ -72,7 +47,9 @@ def main(args: Any) -> None:
         from ..io.export import check_suffix
 
         check_suffix(args.export)
-    learner, inputs = _resumed(args) if args.resume else (None, load_inputs(args))
+    if args.resume:
+        from .resume import resumed
+    learner, inputs = resumed(args) if args.resume else (None, as_inputs(args, read_table(args)))
 
     from ..learners.learner import Learner
     from ..learners.options import Options
@@ -96,6 +73,7 @@ def main(args: Any) -> None:
         run = Run(args.backend, trace=bool(args.export), progress=progress)
         result = play_problem(problem, options, run, learner.strategy if learner else None)
     if learner and args.save:
+        learner.meaning = inputs.meaning
         learner.save(args.save)
     if args.export:
         result.export(args.export, inputs.names)

@@ -10,7 +10,9 @@ from ..arguments import one_of, positive
 FORMATS = ("table", "long", "baskets")
 REPEATS = ("mean", "min", "max", "first", "last")
 USEFUL = ("finite", "nonzero")
-MEANING = ("maximize", "best_possible", "cover", "useful", "cutoff", "success")
+# The options that say what a file's entries stand for. A saved learner keeps them, and the first decide its goal.
+DECISIVE = ("maximize", "best_possible", "cover", "cutoff")
+MEANING = (*DECISIVE, "useful", "status_column", "success", "cost_column", "missing", "repeats")
 COMPANIONS = ("costs", "features", "advice")  # options that name another file
 MAX_BOXES, MAX_CELLS, MAX_BYTES = 100_000, 200_000_000, 2**30
 
@@ -87,7 +89,13 @@ class Settings:
 
     @property
     def meaning(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in MEANING if getattr(self, name) is not None}
+        """As plain data."""
+        given = {name: getattr(self, name) for name in MEANING}
+        return {
+            name: value.item() if hasattr(value, "item") else value
+            for name, value in given.items()
+            if value is not None
+        }
 
     def admit(self, kind: str, amount: float) -> None:
         """Refuse `amount` boxes, cells or bytes if that is past the limit."""

@@ -16,7 +16,7 @@ from .full_feedback import FullFeedback
 from .options import Options
 from .proposer import Heard, Proposal, Proposer
 from .record import Played
-from .strategy import Makeup, hidden_unless
+from .strategy import Commitment, Makeup, Told, hidden_unless
 
 
 def _part(plan: Plan, some: slice) -> Plan:
@@ -102,8 +102,36 @@ class BanditFeedback(FullFeedback):
     def margins(self, shown: Stretch) -> Tensor | None:
         return self.schedule.margins(shown)
 
-    def commit(self, blank: Stretch) -> tuple[Plan, Tensor]:
-        return super().commit(blank)[0], self.schedule.weights(blank) > 0
+    def commit(self, blank: Stretch) -> Commitment:
+        return super().commit(blank)._replace(weight=float(self.schedule.weights(blank)))
+
+    def foresee(self, blank: Stretch) -> Sequence[Commitment | None]:
+        """Those of the rounds in which a listener that has its own stop is followed."""
+        weights, found = self.schedule.weights(blank).tolist()[0], list[Commitment | None]([None] * blank.rounds)
+        for entry in (
+            entry for entry in self.entries if entry.proposer.listens and entry.candidates[0].stopping == "own"
+        ):
+            (plan,), _, notes = self.propose(entry, blank)
+            choice, place = (
+                self.choose(blank, [plan] * len(self.candidates), self.margins(blank)),
+                self.candidates.index(entry.candidates[0]),
+            )
+            assert choice is not None and plan.limits is not None and notes is not None
+            orders, limits, picks, noted = (
+                part[0].cpu().numpy() for part in (plan.order, plan.limits, choice.picks, notes)
+            )
+            for r in np.flatnonzero(picks[:, 0] == place).tolist():
+                found[r] = Commitment(orders[r, 0], limits[r, 0], (1.0, 0.0), place, weights[r], noted[r])
+        return found
+
+    def settled(self) -> float:
+        return min([self.pause(), *(e.proposer.pause(self.rounds) for e in self.entries if e.proposer.listens)])
+
+    def learn(self, stretch: Stretch, told: Told | None) -> None:
+        assert told is not None
+        super().learn(shown := hidden_unless(told.weight > 0, told.weight, stretch), None)
+        self.tell(stretch, told.outcome, told.picks, told.weight > 0, [told.notes] * len(self.entries))
+        self.schedule.note(shown, told.outcome.totals[:, :, 0], False)
 
     def pause(self) -> float:
         return min(super().pause(), self.schedule.pause(self.rounds))

@@ -7,16 +7,16 @@ from torchpandora_kernels.arguments import Followed, Leader, Settings, Wanted
 
 from ..backends import operation
 from ..problem.stretch import Stretch
-from .buffers import Growing
+from .buffers import Part
 from .leader import follow
 
 MAX_BOXES = 10
 
 
-class Losses(Growing):
+class Losses(Part):
     """The distinct rounds so far, and the weight of each."""
 
-    growing = ("seen", "times")
+    growing, priced, endless, by_box = ("seen", "times"), ("seen",), ("seen",), (("seen", torch.inf),)
     seen: Tensor
     times: Tensor
 
@@ -51,6 +51,8 @@ def follow_exactly(losses: Losses, state: Leader, stretch: Stretch, settings: Se
         leaders = []
         for instance in live.tolist():
             rows, times = losses.add(instance, stretch.values[instance, r], stretch.weight[instance, r])
+            solvable = stretch.constraint.price(rows).isfinite()  # a round may have lost its boxes
+            rows, times = rows[solvable], times[solvable]
             leaders.append(exact_leader(rows, times * state.pace[instance, 0], stretch.constraint))
         return torch.stack(leaders).to(logits).clamp(min=1e-12).log()
 

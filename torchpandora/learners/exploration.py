@@ -10,7 +10,7 @@ from torch import Tensor
 from ..problem import host
 from ..problem.randomness import Purpose, derive, unit
 from ..problem.stretch import Stretch
-from .buffers import Growing, running, sums
+from .buffers import Part, require, running, sums
 
 SHARE = 0.12  # round t adds about SHARE t^(−1/3) of a usual round's openings, in expectation
 
@@ -78,7 +78,7 @@ class Coins(Schedule):
         return host.send(np.sqrt(variance), shown.keys.device, shown.values.dtype)
 
 
-class Budget(Schedule, Growing):
+class Budget(Schedule, Part):
     """Round t explores with probability r t^(−1/3), where r is SHARE times a usual round's share of all the openings.
 
     So exploring is a small and vanishing part of what is paid, and grows if the plans go wrong. r is set again as the
@@ -96,6 +96,10 @@ class Budget(Schedule, Growing):
 
     def rescale(self, ratio: Tensor) -> None:
         self.totals[:, 0] *= ratio
+
+    def check(self) -> None:
+        super().check()
+        require(self.rate > 0, "it would never explore")
 
     def pause(self, start: int) -> float:
         return min(max(16, 4 ** ((start.bit_length() + 1) // 2)), (start // 4096 + 1) * 4096)

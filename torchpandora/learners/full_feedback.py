@@ -8,19 +8,21 @@ import torch
 from torch import Tensor, nn
 
 from torchpandora_kernels.arguments import Choice, Plan, Timeline
-from torchpandora_kernels.constants import BREAK_EVEN, LEARNED, OWN
+from torchpandora_kernels.constants import BREAK_EVEN, LEARNED
 
 from ..problem import host
 from ..problem.constraints import Constraint
 from ..problem.stretch import Stretch
-from ..stopping.play import followed, limits_of
-from .history import History
+from ..stopping.play import by_round, limits_of
+from .buffers import require
+from .history import WINDOWS, History
+from .ledger import next_estimate
 from .mixture import Mixture
 from .options import Options
 from .policies import assemble, line_up
 from .proposer import Candidate, Context, Entry, Proposal
 from .record import Played
-from .strategy import Makeup, Strategy
+from .strategy import Commitment, Makeup, Strategy, Told
 
 
 def _stopped(plans: Sequence[Plan], candidates: Sequence[Candidate]) -> list[Plan]:
@@ -44,7 +46,8 @@ class FullFeedback(Strategy):
         entries = assemble(options.policy, context, makeup.members)
         self.entries = list(entries.values())
         self.proposers = nn.ModuleDict({name: entry.proposer for name, entry in entries.items()})
-        self.history = History(context.like, (kind for entry in self.entries for kind in entry.proposer.remembers))
+        kinds = (kind for entry in self.entries for kind in entry.proposer.remembers)
+        self.history = History(context.like, kinds, makeup.changed > 0)
         self.candidates = [candidate for entry in self.entries for candidate in entry.candidates]
         mixed = len(self.candidates) > 1 or self.candidates[0].stopping == "learned"
         doubts = [candidate.doubt for candidate in self.candidates]
@@ -56,7 +59,7 @@ class FullFeedback(Strategy):
         if isinstance(step_size, str):
             step_size = math.sqrt(math.log(max(n, 2)) / max(1, self.updates(options.horizon or 1)))
         learning = options.feedback == "bandit", step_size, options.tol, options.update == "exact", self.backend
-        given = makeup.edition, makeup.since is not None, makeup.features, makeup.advice
+        given = makeup.edition, makeup.since is not None, makeup.features, makeup.advice, makeup.changed
         return Context(like, self.constraint, self.timeline, *learning, *given)
 
     def adapt(self, before: Timeline, makeup: Makeup) -> None:
@@ -108,10 +111,42 @@ class FullFeedback(Strategy):
         """[instances or 1, rounds]: what each round's handicaps are multiplied by, if anything."""
         return None
 
-    def commit(self, blank: Stretch) -> tuple[Plan, Tensor | None]:
+    def commit(self, blank: Stretch) -> Commitment:
+        pick, line, margins = 0, [1.0, 0.0], self.margins(blank)
+        if self.mixture is not None:
+            pick, line = self.mixture.picker(blank.keys, 1.0 if margins is None else float(margins))(blank.start)
+        return Commitment.of(self.plan_of(pick, blank), line, pick)
+
+    def plan_of(self, candidate: int, blank: Stretch) -> Plan:
+        entry, place = [(entry, place) for entry in self.entries for place in range(len(entry.candidates))][candidate]
+        plans = self.propose(entry, blank).plans
+        return by_round(plans[place] if plans else self.plans(blank)[0][candidate])
+
+    def plans(self, blank: Stretch) -> tuple[Sequence[Plan], Choice | None]:
         plans = self.lined_up([self.propose(entry, blank) for entry in self.entries])
-        order, limits = followed(blank, plans, self.choose(blank, plans, self.margins(blank)))
-        return Plan(order.int(), limits, OWN), None
+        return plans, self.choose(blank, plans, self.margins(blank))
+
+    def learn(self, stretch: Stretch, told: Told | None) -> None:
+        self.history.append(stretch)
+        self.plans(stretch)
+
+    def check(self) -> None:
+        require(self.history.count <= self.rounds, "its history is longer than its rounds")
+        for ring in self.history.rings.values():
+            ring.check_against(self.history.count, self.constraint.rank)
+
+    def _next_backfill(self, start: int) -> float:
+        """With bandit feedback the history holds few rounds, and takes far longer to turn over."""
+        changed, lasting = self.makeup.changed, self.options.feedback == "bandit"
+        return (
+            next_estimate(changed, start)
+            if changed and (lasting or start < changed + max(WINDOWS.values()))
+            else math.inf
+        )
+
+    def renew(self, start: int) -> None:
+        if self.rounds == self._next_backfill(start):
+            self.history.backfill()
 
     def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
         """That of the leading candidate, among those that can plan before a round's features or advice are known."""
@@ -138,7 +173,8 @@ class FullFeedback(Strategy):
         return self.entries[0].proposer.fractional_order(self.timeline)
 
     def pause(self) -> float:
-        return min([super().pause(), *(e.proposer.pause(self.rounds) for e in self.entries if not e.proposer.listens)])
+        pauses = (entry.proposer.pause(self.rounds) for entry in self.entries if not entry.proposer.listens)
+        return min(super().pause(), self._next_backfill(self.rounds), *pauses)
 
     def cells_held(self, rounds: int) -> int:
         # Kernels work on padded copies of the state, a ring is copied as it grows, and refits index it.

@@ -22,7 +22,7 @@ _CAUTION = 2.0
 class Informed(Proposer):
     """Such an order may be far better or far worse than the others, so it learns a stop line of its own."""
 
-    priced = ("lines",)
+    priced, signed, by_box = ("lines",), ("lines",), (("places", 0),)
     places: Tensor  # [instances, boxes]: summed over the rounds
     lines: Tensor  # [instances, 2, LINES]: what each has paid, and the prices that it took with boxes left
     level: Tensor  # [instances, 2]: the sum of ln(1 + cheapest price), and the rounds in it

@@ -1,32 +1,55 @@
 """The module that plays rounds and learns from them."""
 
 import math
+import numbers
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..arguments import whole
+from ..arguments import one_of, whole
 from ..backends import free_memory
+from ..problem.checks import HALVES
 from ..problem.constraints import as_constraint
-from ..problem.extras import Extras
-from ..problem.intake import fixed_costs, take
+from ..problem.extras import NO_EXTRAS, Extras
+from ..problem.intake import Data, check_range, fixed_costs, take
 from ..problem.matroids import Matroid
+from ..problem.names import labels_of
 from ..problem.randomness import instance_keys
 from ..problem.sources import Dense
+from ..problem.table import Table
 from ..problem.timeline import expand
 from . import storage
+from .boxes import with_boxes
 from .build import strategy_for
+from .holder import Holder
 from .live import Search
 from .options import Options
+from .pacing import Pacer
 from .policies import Policy
-from .record import Rounds
+from .record import COSTS, Rounds
 
 
-class Learner(nn.Module):
+def _listed(names: Any) -> list[Any]:
+    plain = names.tolist() if hasattr(names, "tolist") else names
+    return [plain] if isinstance(plain, str | numbers.Integral) else list(plain)
+
+
+def _spelled(labels: Sequence[Any]) -> tuple[list[str], list[str]]:
+    """The names as text, and those of them that are whole numbers."""
+    names = [str(label) for label in labels]
+    if len(set(names)) < len(names):
+        raise ValueError(f"box {Counter(names).most_common(1)[0][0]!r} is named twice")
+    return names, [
+        str(label) for label in labels if isinstance(label, int | np.integer) and not isinstance(label, bool)
+    ]
+
+
+class Learner(Holder):
     """An online learner for Pandora's Box, or a batch of independent ones.
 
     Args:
@@ -43,6 +66,7 @@ class Learner(nn.Module):
         update: "subgradient", or "exact" for the paper's literal argmin (up to 10 boxes).
         solver: for against="non-adaptive", "interior" or "ellipsoid".
         slots: "auto" pools late positions when there are more than 32 boxes; "all" keeps every position.
+        learn: False makes it play what it has learned, and learn no more. It can be set later; `eval()` does not.
         batch_shape: the leading dimensions of the values.
 
     Calling it on values [..., rounds, boxes] plays those rounds and returns their `Rounds`.
@@ -69,24 +93,26 @@ class Learner(nn.Module):
         batch_shape: Sequence[int] = (),
         dtype: torch.dtype = torch.float32,
         device: Any = None,
+        learn: bool = True,
     ) -> None:
-        arguments = dict(locals())
-        super().__init__()
-        named = hasattr(n_boxes, "__len__") and not isinstance(n_boxes, str)
-        self.names = [str(name) for name in n_boxes] if named else None  # type: ignore[union-attr]
-        self.n_boxes = whole(len(self.names) if self.names is not None else n_boxes, "n_boxes")
-        if self.names is not None and len(set(self.names)) < self.n_boxes:
-            raise ValueError(f"box {Counter(self.names).most_common(1)[0][0]!r} is named twice")
+        arguments, named = dict(locals()), hasattr(n_boxes, "__len__") and not isinstance(n_boxes, str)
+        names, numbered = _spelled(_listed(n_boxes)) if named else (None, [])
+        n = whole(n_boxes if names is None else len(names), "n_boxes")
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
-        options = Options.among(arguments | {"opening_cost": fixed_costs(opening_cost, self.n_boxes, self.names)})
-        self.batch_shape = tuple(whole(size, "each size in batch_shape") for size in batch_shape)
-        keys = instance_keys(whole(seed, "seed", 0), torch.arange(math.prod(self.batch_shape), device=device))
-        self.strategy = strategy_for(options, as_constraint(select, self.n_boxes), keys, dtype, backend)
+        options = Options.among(arguments | {"opening_cost": fixed_costs(opening_cost, n, names)})
+        shape = tuple(whole(size, "each size in batch_shape") for size in batch_shape)
+        keys = instance_keys(whole(seed, "seed", 0), torch.arange(math.prod(shape), device=device))
+        super().__init__(strategy_for(options, as_constraint(select, n), keys, dtype, backend), names, numbered)
+        self.batch_shape, self.learn = shape, learn
+
+    @property
+    def n_boxes(self) -> int:
+        return self._desk.constraint.n
 
     @property
     def select(self) -> Matroid:
-        return self.strategy.constraint.matroid
+        return self._desk.constraint.matroid
 
     @property
     def keys(self) -> Tensor:
@@ -94,8 +120,8 @@ class Learner(nn.Module):
 
     @property
     def rounds(self) -> int:
-        """How many rounds it has played."""
-        return self.strategy.rounds
+        """How many rounds it has learned from."""
+        return self._desk.rounds
 
     @property
     def backend(self) -> str:
@@ -116,17 +142,24 @@ class Learner(nn.Module):
         available: Any = None,
         features: Any = None,
         advice: Any = None,
+        learn: bool | None = None,
     ) -> Rounds:
         """Play and learn values [..., rounds, boxes], or one round [..., boxes].
 
-        A data frame or a `Table` is matched to the learner's boxes by name, if it has names.
+        A data frame, a series, a mapping or a `Table` is matched to the learner's boxes by name, if it has names.
         `select` [..., rounds] lets k vary, up to the learner's own. `samples` plays that many roundings a
         round and reports their mean; the first is the one learned from. `trace` records orders and selections.
         `opening_cost`, `available`, `features` and `advice` describe these rounds, as in `simulate`.
+        `learn` stands in for the learner's own, for this call.
         """
-        extras = Extras(opening_cost, available, features, advice)
-        pieces = list(self._play(values, select, extras, whole(samples, "samples"), trace))
+        with self._desk.lock:
+            data = self._taken(values, select, Extras(opening_cost, available, features, advice))
+            pieces = list(
+                self._play(data, whole(samples, "samples"), trace, learn=self.learn if learn is None else learn)
+            )
         fields = {name: torch.cat([piece[name] for piece in pieces], 1) for name in pieces[0]}
+        if isinstance(values, Tensor) and values.dtype in HALVES:
+            fields |= {name: fields[name].to(values.dtype) for name in COSTS}
         shaped = {name: part.reshape(*self.batch_shape, *part.shape[1:]) for name, part in fields.items()}
         return Rounds(**{"orders": None, "selected": None, **shaped})  # type: ignore[arg-type]
 
@@ -141,20 +174,73 @@ class Learner(nn.Module):
         advice: Any = None,
     ) -> "Learner":
         """A warm start: learn from past rounds whose values are all known, whatever the feedback."""
-        for _ in self._play(values, select, Extras(opening_cost, available, features, advice), reveal=True):
-            pass
+        with self._desk.lock:
+            data = self._taken(values, select, Extras(opening_cost, available, features, advice))
+            for _ in self._play(data, reveal=True):
+                pass
         return self
 
-    def start(self) -> Search:
-        """Begin a live round: ask the `Search` which box to open, and report its value."""
-        return Search(self.strategy, self.names)
+    def start(
+        self, *, available: Any = None, features: Any = None, advice: Any = None, learn: bool | None = None
+    ) -> Search:
+        """Begin a live round: ask the `Search` which box to open, and report its value.
 
-    def search(self, open_box: Callable[[Any], float]) -> Search:
-        """Play one live round. `open_box(box)` returns a value; if it raises, the learner is left as it was.
+        `available` is a boolean for each box, or the names of those that are there. `advice` is a score for each
+        box, and `features` is [d].
+        """
+        if math.prod(self.batch_shape) != 1:
+            raise ValueError(f"a live search needs a single learner, not a batch of {math.prod(self.batch_shape)}")
+        with self._desk.lock:
+            extras = NO_EXTRAS
+            if not (available is None and features is None and advice is None):
+                given = Extras(None, self._mask(available, self.n_boxes), features, advice)
+                data = take(torch.zeros(self.n_boxes, device=self.mirror.device), 1, given, self.names, ())
+                extras = data.extras.map(lambda source: source.tensor()[None].clone())
+            return Search(self._desk, self._labels(), extras, self.learn if learn is None else learn)
+
+    def search(
+        self,
+        open_box: Callable[[Any], Any],
+        *,
+        available: Any = None,
+        features: Any = None,
+        advice: Any = None,
+        learn: bool | None = None,
+    ) -> Search:
+        """Play one live round. `open_box(box)` returns a value, or (value, cost); if it raises, nothing is learned.
 
         With full feedback the remaining boxes are opened too, after the stop and outside the cost.
         """
-        return Search(self.strategy, self.names).drive(open_box)
+        return self.start(available=available, features=features, advice=advice, learn=learn).drive(open_box)
+
+    def add_boxes(self, names: Any, *, opening_cost: Any = None, select: Matroid | None = None) -> "Learner":
+        """Add named boxes, and keep what was learned. Each is judged by the rounds from now on.
+
+        `opening_cost` is theirs, and is needed if the learner's boxes differ in cost. A matroid must be given anew.
+        """
+        with self._desk.lock:
+            own, (new, numbered) = self._own_names(), _spelled(_listed(names))
+            costs = self.strategy.options.opening_cost
+            if opening_cost is None and isinstance(costs, tuple):
+                raise ValueError("this learner's boxes differ in cost, so give the opening_cost of the new ones")
+            added = np.full(
+                len(new), fixed_costs(costs if opening_cost is None else opening_cost, len(new), new, False)
+            )
+            self._change(range(len(own)), _spelled([*own, *new])[0], [*np.full(len(own), costs), *added], select)
+            self._numbered = [*self._numbered, *numbered]
+        return self
+
+    def remove_boxes(self, names: Any, *, select: Matroid | None = None) -> "Learner":
+        """Forget these boxes, and keep what was learned of the rest. For one that may return, use `available`."""
+        with self._desk.lock:
+            own, gone = self._own_names(), set(map(str, _listed(names)))
+            for name in gone - set(own):
+                one_of(name, own, "box")
+            kept = [box for box, name in enumerate(own) if name not in gone]
+            costs = np.full(len(own), self.strategy.options.opening_cost)[kept].tolist()
+            self._change(kept, [own[box] for box in kept], costs, select)
+            self._numbered = [name for name in self._numbered if name not in gone]
+        return self
 
     @property
     def candidates(self) -> tuple[str, ...]:
@@ -164,79 +250,106 @@ class Learner(nn.Module):
     @property
     def x(self) -> Tensor | None:
         """The fractional order [..., boxes, positions], if the policy keeps one."""
-        x = self.strategy.fractional_order()
-        return None if x is None else expand(x, self.strategy.timeline).reshape(*self.batch_shape, self.n_boxes, -1)
+        with self._desk.lock:
+            x, timeline = self.strategy.fractional_order(), self.strategy.timeline
+        return None if x is None else expand(x, timeline).reshape(*self.batch_shape, x.shape[-2], -1)
 
-    def plan(self) -> tuple[Tensor, Tensor]:
-        """What has been learned, as (order, limits), both [..., boxes].
+    def plan(self, names: bool = False) -> tuple[Any, Any]:
+        """What has been learned, as (order, limits), both [..., boxes]. With `names`, they are lists, by name.
 
         Open boxes in that order, and stop after opening j if the price is at most limits[j], in the user's
-        units. This is the leading candidate's plan. A random rounding is summarised by the cumulative-mass
-        order and its median limits; ski rental and a user's rule, by the break-even rule.
+        units. This is the leading candidate's plan, among those that need no features or advice. A random rounding is
+        summarised by the cumulative-mass order and its median limits; ski rental and a user's rule, by break-even.
         """
-        order, limits = self.strategy.plan()
-        return order.reshape(*self.batch_shape, -1), limits.reshape(*self.batch_shape, -1)
+        with self._desk.lock:
+            order, limits = (part.reshape(*self.batch_shape, -1) for part in self.strategy.plan())
+            labels = np.array(self._labels() or range(self.n_boxes), object)
+        return (labels[order.cpu().numpy()].tolist(), limits.tolist()) if names else (order, limits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the options and the state, atomically, for `Learner.load`."""
+        """Write the options and the state, atomically and with a checksum, for `Learner.load`."""
         storage.save(self.state_dict(), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "Learner":
-        """Open a saved learner. `options` gives `device` or `backend`, and any `select` or `policy` of your own."""
+        """Open a saved learner. `options` gives `device`, `backend`, `learn`, or a `select` or `policy` of your own."""
         state, arguments = storage.load(path, options)
         learner = cls(arguments.pop("n_boxes"), **arguments)
         learner.load_state_dict(state)
         return learner
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return storage.describe(self.strategy, self.names, self.batch_shape)
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.strategy.rounds = state["rounds"]
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        own = [key for key in state_dict if key.startswith(prefix)]
-        state = storage.current({key.removeprefix(prefix): state_dict[key] for key in own})
-        self.strategy = storage.receiver(self.strategy, self.get_extra_state(), state)
-        # torch hands this dict, which is its own copy, on to the submodules.
-        for key in own:
-            del state_dict[key]
-        state_dict.update({prefix + key: value for key, value in state.items()})
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-    def extra_repr(self) -> str:
+    def __repr__(self) -> str:
         options = self.strategy.options
         shown = {"n_boxes": self.n_boxes, "select": self.select, "policy": str(options.policy)}
         shown |= {"feedback": options.feedback, "against": options.against, "batch_shape": self.batch_shape}
-        return ", ".join(f"{name}={value!r}" for name, value in (shown | {"rounds": self.rounds}).items())
+        shown |= {"rounds": self.rounds} | ({} if self.learn else {"learn": False})
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.extra_repr()})"
+    def _own_names(self) -> list[str]:
+        if self.names is None:
+            raise ValueError("boxes can be added and removed only by name: make the learner with a list of names")
+        return self.names
 
-    def _play(
-        self, values: Any, select: Any, extras: Extras[Any], samples: int = 1, trace: bool = False, reveal: bool = False
-    ) -> Iterator[dict[str, Tensor]]:
-        """Check all the input, then play it in dense chunks."""
+    def _change(self, kept: Sequence[int], names: list[str], costs: list[float], select: Matroid | None) -> None:
+        if names == self.names and select is None:
+            return
+        if select is None and not self.strategy.constraint.uniform:
+            raise ValueError("a matroid is defined on its boxes, so give the new one as select=")
+        constraint = as_constraint(select or self.select, whole(len(names), "the number of boxes left"))
+        self._desk.replace(with_boxes(self.strategy, kept, constraint, fixed_costs(costs, len(names), None)), names)
+
+    def _mask(self, available: Any, n: int) -> Any:
+        """`available` as booleans, if it lists the boxes that are there."""
+        if available is None or labels_of(available) is not None:
+            return available
+        listed, names = _listed(available), self.names or list(map(str, range(n)))
+        if listed and all(isinstance(item, bool | np.bool_) for item in listed):
+            return listed
+        if len(listed) == n > len(set(listed)) and set(listed) <= {0, 1}:
+            return [bool(item) for item in listed]
+        for name in (there := set(map(str, listed))) - set(names):
+            one_of(name, names, "box in available,")
+        return [name in there for name in names]
+
+    def _taken(self, values: Any, select: Any, extras: Extras[Any]) -> Data:
+        """Check all the input, before anything is played."""
         strategy, own = self.strategy, self.strategy.constraint
         data = take(values, 1 if select is None else select, extras, self.names, self.batch_shape)
         source, constraint = data.source, data.constraint
-        if source.shape[:-2] != self.batch_shape or source.shape[-1] != self.n_boxes:
-            wanted = ", ".join(map(str, (*self.batch_shape, "rounds", self.n_boxes)))
+        if source.shape[:-2] != self.batch_shape or source.shape[-1] != own.n:
+            wanted = ", ".join(map(str, (*self.batch_shape, "rounds", own.n)))
             raise ValueError(f"values must have shape [{wanted}] for this learner, not {list(source.shape)}")
-        if select is None:
-            constraint = own
-        elif constraint.varies and own.uniform and constraint.rank <= own.rank:
-            constraint = constraint.within(own)
-        else:
+        if select is not None and not (constraint.varies and own.uniform and constraint.rank <= own.rank):
             raise ValueError("select here is k for each round, none above the k that the learner was made with")
         if data.opening_cost not in (None, strategy.options.opening_cost):
             costs = torch.tensor(data.opening_cost, dtype=strategy.like.dtype, device=source.device)
             data = data._replace(extras=data.extras._replace(costs=Dense(costs.expand(source.shape))))
+        data = data._replace(constraint=own if select is None else constraint.within(own))
+        check_range(data._replace(opening_cost=strategy.options.opening_cost), strategy.like.dtype)
+        if isinstance(values, Table) and values.meaning is not None:
+            best = values.meaning.get("best_possible")
+            if self.meaning is not None and self.meaning.get("best_possible") != best:
+                raise ValueError(
+                    f"the learner has learned from tables read with best_possible={self.meaning.get('best_possible')}, "
+                    f"but this one was read with {best}, so its entries mean something else"
+                )
+            self.meaning = values.meaning if self.meaning is None else self.meaning
+        return data
+
+    def _play(
+        self, data: Data, samples: int = 1, trace: bool = False, reveal: bool = False, learn: bool = True
+    ) -> Iterator[dict[str, Tensor]]:
+        """In dense chunks."""
+        strategy, rounds, done = self.strategy, data.source.shape[-2], 0
         strategy.expect(data.extras)
-        data = data._replace(constraint=constraint)
-        everyone, rounds = torch.arange(len(self.keys), device=source.device), source.shape[-2]
-        step = strategy.stretch_length(samples, trace, free_memory(self.keys.device) / 2) if rounds > 1 else 1
-        for start in range(0, rounds, step):
-            chunk = data.read(everyone, slice(start, start + step)).to(strategy.like)
-            yield from strategy.play(chunk, samples, trace, reveal)
+        everyone = torch.arange(len(strategy.keys), device=data.source.device)
+        pacer = (
+            Pacer(strategy, samples, trace or not learn, free_memory(strategy.keys.device) / 2) if rounds > 1 else None
+        )
+        while done < rounds:
+            some = slice(done, done + (pacer.next_length() if pacer else 1))
+            chunk, done = data.read(everyone, some).to(strategy.like), some.stop
+            if learn:
+                yield from strategy.play(chunk, samples, trace, reveal)
+            else:
+                yield strategy.play_frozen(chunk, some.start, samples, trace)

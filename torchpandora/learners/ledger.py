@@ -3,12 +3,12 @@
 import dataclasses
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpandora_kernels.arguments import Timeline
 
 from ..problem.timeline import timeline_above
-from .buffers import running, sums
+from .buffers import Part, require, running, sums
 
 FLOOR = 0.01  # of the mean cost: real durations are often 0
 LONGEST = 1024  # rounds between two estimates
@@ -20,13 +20,14 @@ def next_estimate(since: int, start: int) -> int:
     return since + min(1 << age.bit_length(), (age // LONGEST + 1) * LONGEST)
 
 
-class Ledger(nn.Module):
+class Ledger(Part):
     """The costs that were seen, and the estimates in force.
 
     An absent box is one that finds nothing and costs nothing. So a box is planned at its mean cost times the share
     of the rounds in which it was there, and absence changes nothing about what it finds for its cost.
     """
 
+    by_box = (("totals", 0), ("costs", 1), ("usual", 1))
     totals: Tensor  # [instances, 4 (costs seen, their number, rounds there, rounds), boxes], in the user's units
     unit: Tensor  # [instances, 1]: the mean planned cost
     costs: Tensor  # [instances, boxes]: the planned costs in that unit
@@ -39,6 +40,11 @@ class Ledger(nn.Module):
         self.register_buffer("unit", like.mean(-1, keepdim=True))
         self.register_buffer("costs", FLOOR + (1 - FLOOR) * like / self.unit)
         self.register_buffer("usual", self.costs.clone())
+
+    def check(self) -> None:
+        super().check()
+        require((self.costs >= 0.99 * FLOOR) & (self.usual > 0) & (self.unit > 0), "a cost is too low")
+        require((self.costs.mean(-1) - 1).abs() < 1e-3, "the costs do not have a mean of 1")
 
     def timeline(self, slots: str) -> Timeline:
         shared = timeline_above(FLOOR, self.costs.shape[1], slots, self.costs.dtype, self.costs.device)
@@ -63,7 +69,7 @@ class Ledger(nn.Module):
         planned = means * presence
         unit = planned.mean(-1, keepdim=True)
         known, before = unit > 0, self.unit
-        self.costs = (FLOOR + (1 - FLOOR) * planned / unit).to(before.dtype).where(known, self.costs)
+        self.costs = (FLOOR + (1 - FLOOR) * planned / unit).to(before.dtype).where(known, 1)
         usual = (FLOOR * means.mean(-1, keepdim=True) + (1 - FLOOR) * means) / unit
         self.usual, self.unit = (
             usual.to(before.dtype).where(known, self.usual),

@@ -42,10 +42,17 @@ def _from_1(state: State) -> State:
 
 
 def _from_2(state: State) -> State:
-    """Format 2 had one opening cost and no extras, and the first edition of `auto`."""
+    """Format 2 had one opening cost, no extras and no checksum, and the first edition of `auto`."""
     header = dict(state[HEADER])
-    makeup = {"members": header.pop("members"), "edition": 1, "since": None, "features": 0, "advice": False}
-    return state | {HEADER: header | {"format": 3, "makeup": makeup}}
+    makeup = {
+        "members": header.pop("members"),
+        "edition": 1,
+        "since": None,
+        "features": 0,
+        "advice": False,
+        "changed": 0,
+    }
+    return state | {HEADER: header | {"format": 3, "makeup": makeup, "numbered": [], "meaning": None, "checksum": None}}
 
 
 _STEPS = {1: _from_1, 2: _from_2}
@@ -54,8 +61,5 @@ _STEPS = {1: _from_1, 2: _from_2}
 def upgraded(state: State) -> State:
     """The same learner in the newest format. The state given is left as it is."""
     while step := _STEPS.get(state[HEADER]["format"]):
-        try:
-            state = step(state)
-        except KeyError as error:
-            raise ValueError(f"the stored learner is incomplete: it lacks {error.args[0]}") from None
+        state = step(state)
     return state

@@ -1,7 +1,10 @@
 """Following the best of several candidate plans, and learning where to stop."""
 
+import bisect
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +15,12 @@ from torchpandora_kernels.constants import LEARNED, PLAYED
 
 from ..backends import Trial, operation
 from ..problem import host
-from ..problem.randomness import Purpose, unit
+from ..problem.randomness import Purpose, derive_one, unit, unit_one
 from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
 from ..stopping.lines import line_family, line_limits, line_prior
 from ..stopping.play import by_round, limits_of, made_up_plans, paid_for, settle
-from .buffers import Growing
+from .buffers import Change, Part, require
 
 # AdaHedge's rate times this. Its regret bound grows by a constant; it settles on a clear leader sooner.
 EAGERNESS = 16.0
@@ -70,7 +73,7 @@ def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge)
         ladder = (-eta * behind).exp().cumsum(-1)
         choice.picks[:, r] = (ladder[:, None, :-1] < (draws[:, r] * ladder[:, -1:])[..., None]).sum(-1)
         if stretch.peek:
-            break
+            continue
 
         total, level, count = state.tally.split(1, -1)
         scores = _score(stretch, r, plans, level.exp()[..., None] * hedge.lines.T, line)
@@ -86,13 +89,13 @@ def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge)
     return choice
 
 
-class Mixture(Growing):
+class Mixture(Part):
     """The state of `mix`. Candidate c is handicapped by `doubts[c]` times the round's margin.
 
     With `growth`, part of a handicap is a prior weight, which keeps its force whatever the scale of the losses.
     """
 
-    priced = ("standings", "lines")
+    priced, signed = ("standings", "lines"), ("tally",)
     doubts: Tensor
     family: Tensor
     standings: Tensor
@@ -119,6 +122,15 @@ class Mixture(Growing):
         super().rescale(ratio)
         self.tally[:, 0], self.tally[:, 1] = self.tally[:, 0] * ratio, (self.tally[:, 1].expm1() * ratio).log1p()
 
+    def inherit(self, old: Any, change: Change) -> None:
+        """With other boxes, no candidate stays far behind on its old record."""
+        super().inherit(old, change)
+        self.standings.clamp_(max=change.after.edges[-1] / 2)
+
+    def check(self) -> None:
+        super().check()
+        require((self.tally[:, 0] > 0) & (self.tally[:, 2] >= 0), "the mixture's tally is negative")
+
     def admit(self, doubts: Sequence[float]) -> None:
         """Add candidates, which start level with the leader."""
         self.doubts = torch.cat([self.doubts, self.doubts.new_tensor([[doubts]])], -1)
@@ -131,6 +143,23 @@ class Mixture(Growing):
 
     def choose(self, stretch: Stretch, plans: Sequence[Plan], margins: Tensor | None = None) -> Choice:
         return stretch.backend.run(mix, self.state, stretch, plans, self.hedge(margins))
+
+    def picker(self, keys: Tensor, margin: float = 1.0) -> Callable[[int], tuple[int, list[float]]]:
+        """What `choose` gives a single instance in a round, worked out on the host. On a CPU it follows the state."""
+        standings, lines, tally = (part[0].cpu().numpy() for part in self.state)
+        doubts, family, growth = self.doubts.tolist()[0][0], self.family.T.tolist(), self.growth
+        key, rate = derive_one(keys.tolist()[0], Purpose.MIXTURE), EAGERNESS * math.log(max(2, len(doubts)))
+
+        def pick(start: int) -> tuple[int, list[float]]:
+            gap, level, _ = tally.tolist()
+            scale, line = (1 + growth * gap) * margin, family[lines.argmin()]
+            behind = [own + scale * doubt for own, doubt in zip(standings.tolist(), doubts, strict=True)]
+            least, eta, size = min(behind), rate / gap, math.exp(level)
+            ladder = list(itertools.accumulate([math.exp(eta * (least - own)) for own in behind]))
+            target = unit_one(derive_one(derive_one(key, start), 0)) * ladder[-1]
+            return bisect.bisect_left(ladder, target, hi=len(ladder) - 1), [size * line[0], size * line[1]]
+
+        return pick
 
     def behind(self, margins: Tensor | None) -> Tensor:
         """[instances, candidates]: the standings, with the handicaps of one round."""

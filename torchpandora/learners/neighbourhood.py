@@ -1,11 +1,12 @@
 """The past rounds whose features are most like a round's own."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .buffers import Growing
+from .buffers import Change, Part, require
 
 WINDOW = 1024  # the past rounds that are searched, which bounds the work of a round
 NEAREST = 64
@@ -22,24 +23,37 @@ def _rows(table: Tensor, index: Tensor) -> Tensor:
     return table.gather(1, flat).view(*index.shape, -1)
 
 
-class Neighbourhood(Growing):
+class Neighbourhood(Part):
     """The last WINDOW rounds: their features, and a row of the owner's for each.
 
     Distance is L1 on sign(f) ln(1 + |f|), standardised on the rounds so far, with a missing feature at the mean.
     """
 
     growing = ("features", "rows", "usable")
+    signed, endless = ("features", "rows", "moments"), ("features", "rows")
     features: Tensor
     rows: Tensor
     usable: Tensor
     moments: Tensor  # [instances, 2, d]: the mean, and the inverse of the standard deviation
 
-    def __init__(self, like: Tensor, d: int, width: int) -> None:
+    def __init__(self, like: Tensor, d: int, beyond: int = 0, fill: float = 0) -> None:
+        """A row has a number for each box, which is `fill` before it is added, and then `beyond` others."""
         super().__init__()
+        self.beyond, self.fill, width = beyond, fill, like.shape[-1] + beyond
         self.register_buffer("features", like.new_zeros(len(like), 0, d))
         self.register_buffer("rows", like.new_zeros(len(like), 0, width))
         self.register_buffer("usable", like.new_zeros(len(like), 0, dtype=torch.bool))
         self.register_buffer("moments", like.new_zeros(len(like), 2, d))
+
+    def inherit(self, old: Any, change: Change) -> None:
+        super().inherit(old, change)
+        self.rows = torch.cat(
+            [change.columns(old.rows, self.fill), old.rows[..., old.rows.shape[-1] - self.beyond :]], -1
+        )
+
+    def check(self) -> None:
+        super().check()
+        require(self.usable.shape[1] <= WINDOW and ~self.rows.isnan(), "its past rounds are too many, or NaN")
 
     def _until_standardised(self, start: int) -> int:
         """How many rounds from `start` share their moments: until those kept double, or the window turns over."""

@@ -9,21 +9,21 @@ from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
 from ..stopping.lines import line_stops
 from ..stopping.play import paid_for
-from .buffers import Growing, running, sums
+from .buffers import Part, require, running, sums
 from .proposer import Heard
 
 RUNGS, _FIRST = 32, 8
 _DEEPER = 0.7  # the chance that a trial of more patience goes one rung further
 
 
-class Patience(Growing):
+class Patience(Part):
     """A ladder of stops, price <= b paid^1.5, for each kind of order. b rises by √2 a rung, from 1/32.
 
     A search shows what every less patient rung would have paid. So neighbouring rungs are compared on the same rounds,
     whenever the lower one or one below it was played, and the differences add up to each rung's cost.
     """
 
-    priced = ("excess",)
+    priced = signed = ("excess",)
     excess: Tensor  # [instances, kinds, RUNGS − 1]: what each rung paid above the next, in sum
     compared: Tensor  # and in how many rounds
     best: Tensor  # [instances, kinds]: the rung in force
@@ -35,6 +35,10 @@ class Patience(Growing):
         self.register_buffer("compared", sums(like, kinds, RUNGS - 1))
         self.register_buffer("best", like.new_full((len(like), kinds), _FIRST, dtype=torch.int64))
         self.register_buffer("slopes", 2 ** (torch.arange(RUNGS).to(like) / 2 - 5), persistent=False)
+
+    def check(self) -> None:
+        super().check()
+        require(self.best < RUNGS, "a stop is off the ladder")
 
     def rungs(self, kind: Tensor, draws: Tensor, start: int) -> Tensor:
         """The rung to play, like `draws`. A vanishing share of the rounds tries one that is more patient."""

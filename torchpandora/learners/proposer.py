@@ -12,7 +12,7 @@ from torchpandora_kernels.arguments import Outcome, Plan, Timeline
 from ..backends import Backend
 from ..problem.constraints import Constraint
 from ..problem.stretch import Stretch
-from .buffers import Growing
+from .buffers import Part
 from .history import History
 
 EDITION = 2  # of the constants in `auto`. A stored learner keeps its own
@@ -35,7 +35,7 @@ class Heard(NamedTuple):
     revealed: bool  # every value was shown for free
 
 
-class Proposer(Growing):
+class Proposer(Part):
     """Learns from rounds and plans the next. All its state is in buffers, whose first dimension is the instance."""
 
     remembers: tuple[str, ...] = ()  # the kinds of history that it reads
@@ -70,6 +70,10 @@ class Proposer(Growing):
     def pause(self, start: int) -> float:
         """The round at which a call of `propose` that begins at `start` must end."""
         return math.inf
+
+    def steady(self, blank: Stretch) -> float:
+        """The round before which `propose`, on one round, only launches CPU kernels, and on the same buffers."""
+        return math.inf if self.needs else 0
 
     def held(self, rounds: int) -> int:
         """How many numbers its growing buffers hold for one instance, after that many rounds."""
@@ -106,6 +110,7 @@ class Context(NamedTuple):
     varies: bool = False  # costs or absences change by round, so `timeline` holds estimates
     features: int = 0  # how many come with a round
     advice: bool = False
+    changed: int = 0  # the round at which boxes were last added or removed
 
     def cheapest_first(self) -> Tensor:
         return self.timeline.table.argsort(dim=-1, stable=True).to(torch.int32).expand(self.like.shape).clone()

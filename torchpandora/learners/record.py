@@ -12,6 +12,8 @@ from torchpandora_kernels.arguments import Outcome
 from ..problem.stretch import Stretch
 from ..stopping.play import opened_boxes
 
+COSTS = ("cost", "cost_stderr", "spent", "scenario_aware_cost", "relaxed_cost", "gap")
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Rounds:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpandora_kernels.arguments import Choice, Outcome, Plan, Timeline
-from torchpandora_kernels.constants import ABSENT, OWN, PLAYED
+from torchpandora_kernels.constants import ABSENT, LEARNED, OWN, PLAYED
 
 from .. import backends
 from ..problem import host
@@ -25,7 +25,7 @@ from ..problem.timeline import in_order, timeline_for, timeline_of_costs
 from ..stopping.custom import stepwise
 from ..stopping.play import absent_last, opened_boxes, paid_for, play
 from ..stopping.ski_rental import ski_rental
-from .buffers import Growing
+from .buffers import Part
 from .ledger import Ledger, next_estimate
 from .options import Options
 from .proposer import EDITION, Candidate
@@ -40,6 +40,7 @@ class Makeup(NamedTuple):
     since: int | None = None  # the round from which costs are estimated
     features: int = 0
     advice: bool = False
+    changed: int = 0  # the round at which boxes were last added or removed
 
     def widened(self, extras: Extras[Any], rounds: int) -> "Makeup":
         features = self.features if extras.features is None else extras.features.shape[-1]
@@ -50,6 +51,32 @@ class Makeup(NamedTuple):
 
 
 FRESH = Makeup()
+
+
+class Commitment(NamedTuple):
+    """One instance's plan for one round, on the host."""
+
+    order: np.ndarray
+    limits: np.ndarray | None  # its own, or else
+    line: Sequence[float]  # that of `Choice`
+    pick: int  # the candidate followed
+    weight: float | None = None  # with bandit feedback: above 0 if the round explores
+    notes: Sequence[int] = (0, 0)  # see `Proposal`
+
+    @classmethod
+    def of(cls, plan: Plan, line: Sequence[float], pick: int = 0) -> "Commitment":
+        order, limits = (None if part is None else part.cpu().numpy().reshape(-1).copy() for part in plan[:2])
+        assert order is not None
+        return cls(order, limits, line if plan.stop == LEARNED else (1.0, 0.0), pick)
+
+
+class Told(NamedTuple):
+    """How rounds that were played live with bandit feedback went. Tensors are [1, rounds, ...]."""
+
+    outcome: Outcome
+    weight: Tensor
+    picks: Tensor  # −1 where a plan was not played to its end
+    notes: Tensor
 
 
 class _Known(NamedTuple):
@@ -85,9 +112,31 @@ class Strategy(nn.Module):
         """Play a stretch and learn from it. `reveal` shows every value for free."""
         raise NotImplementedError
 
-    def commit(self, blank: Stretch) -> tuple[Plan, Tensor | None]:
-        """The next round's plan, and whether that round explores; None with full information."""
+    def commit(self, blank: Stretch) -> Commitment:
+        """The plan of a round."""
         raise NotImplementedError
+
+    def foresee(self, blank: Stretch) -> Sequence[Commitment | None]:
+        """The plans of those rounds before `settled` that need no more to be learned first."""
+        return []
+
+    def settled(self) -> float:
+        """The round up to which learning can wait, unless one explores."""
+        return self.rounds
+
+    def plans(self, blank: Stretch) -> tuple[Sequence[Plan], Choice | None]:
+        """For rounds from which nothing will be learned."""
+        raise NotImplementedError
+
+    def learn(self, stretch: Stretch, told: Told | None) -> None:
+        """From rounds that have been played."""
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """Refuse parts that were loaded and do not fit each other."""
+
+    def renew(self, start: int) -> None:
+        """The rounds from `start` to the present have been learned."""
 
     def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
         """The typical order and its limits, both [instances, boxes]. See `Learner.plan`."""
@@ -114,7 +163,7 @@ class Strategy(nn.Module):
 
     def cells_per_round(self, blank: Stretch) -> int:
         """About how many numbers one round of one instance holds in a stretch."""
-        by_kernel = blank.backend.kernel(play, blank, [], None, None) and not self._stops_by_prices()
+        by_kernel = blank.backend.kernel(play, blank, [], None, None) and not self.stops_by_prices
         return (
             64
             + self.constraint.n * (2 + 8 * blank.trace + 14 * (self.ledger is not None) + self.makeup.advice)
@@ -165,7 +214,7 @@ class Strategy(nn.Module):
                 self.ledger = Ledger(self.known.given, len(self.keys))
             self.adapt(before, makeup)
 
-    def stretch(self, chunk: Chunk, samples: int = 1, trace: bool = False) -> Stretch:
+    def stretch(self, chunk: Chunk, samples: int = 1, trace: bool = False, peek: bool = False) -> Stretch:
         """The next rounds."""
         (values, constraint, extras), known, ledger = chunk, self.known, self.ledger
         if ledger is None:
@@ -175,15 +224,16 @@ class Strategy(nn.Module):
             costs = (known.given if extras.costs is None else extras.costs).to(values.dtype) / unit
             costs = costs if extras.available is None else costs.where(extras.available, ABSENT)
             values, extras = values / unit, extras._replace(costs=costs.expand(values.shape).contiguous())
-        drawn = self.keys, self.rounds, samples, self.backend, trace
-        weight = values.new_ones(values.shape[:2])
+        drawn = self.keys, self.rounds, samples, self.backend, trace, peek
+        weight = values.new_full(values.shape[:2], float(not peek))
         return Stretch(values.contiguous(), weight, constraint, self.timeline, *drawn, extras=extras, usual=usual)
 
-    def blank(self, samples: int = 1, trace: bool = True, extras: Extras[Tensor] = NO_EXTRAS) -> Stretch:
+    def blank(
+        self, samples: int = 1, trace: bool = True, extras: Extras[Tensor] = NO_EXTRAS, rounds: int = 1
+    ) -> Stretch:
         """The next round with nothing shown: what it plans is all that the learner has committed to."""
-        values = self.like.new_full((len(self.keys), 1, self.constraint.n), math.inf)
-        stretch = self.stretch(Chunk(values, self.constraint, extras), samples, trace)
-        return dataclasses.replace(stretch, weight=stretch.weight.zero_(), peek=True)
+        values = self.like.new_full((len(self.keys), rounds, self.constraint.n), math.inf)
+        return self.stretch(Chunk(values, self.constraint, extras), samples, trace, peek=True)
 
     def stretch_length(self, samples: int, trace: bool, memory: float) -> int:
         """The rounds that a stretch of all the instances can hold in that many bytes."""
@@ -213,9 +263,24 @@ class Strategy(nn.Module):
                 )
             yield fields
 
+    def play_frozen(self, chunk: Chunk, offset: int, samples: int, trace: bool) -> dict[str, Tensor]:
+        """Play what has been learned, with the draws of the rounds from `offset` on. Nothing changes, or explores."""
+        with torch.no_grad():
+            stretch = dataclasses.replace(self.stretch(chunk, samples, trace), start=self.rounds + offset)
+            nothing = torch.zeros_like(stretch.weight)
+            plans, choice = self.plans(dataclasses.replace(hidden_unless(nothing > 0, nothing, stretch), peek=True))
+            played = Played(self.outcome(stretch, plans, choice, None), choice and choice.picks)
+            return summarise(played, stretch, self.unit, trace)
+
+    def take_in(self, chunk: Chunk, told: Told | None) -> None:
+        """Learn from rounds that were played live, and that end by `pause`."""
+        self.learn(self.stretch(chunk, trace=told is not None), told)
+        self.move_on(chunk, opened_boxes(told.outcome) if told and self.ledger else None)
+
     def move_on(self, played: Chunk, opened: Tensor | None) -> None:
         """Count these rounds, and note the costs of the boxes `opened`, or else of all."""
         start, self.rounds = self.rounds, self.rounds + played.values.shape[1]
+        self.renew(start)
         if self.ledger is None or self.makeup.since is None:
             return
         (costs, available, *_), given = played.extras, self.known.given
@@ -225,7 +290,7 @@ class Strategy(nn.Module):
             before = self.timeline
             ratio = self.ledger.estimate(None if self.known.charges is None else given)
             for module in self.modules():
-                if isinstance(module, Growing):
+                if isinstance(module, Part):
                     module.rescale(ratio)
             self.adapt(before, self.makeup)
 
@@ -237,7 +302,8 @@ class Strategy(nn.Module):
         order, limits = self.summary(blank)
         return order, limits.expand(order.shape) * self.unit
 
-    def _stops_by_prices(self) -> bool:
+    @property
+    def stops_by_prices(self) -> bool:
         return self.candidates[0].stopping == "ski-rental" or callable(self.candidates[0].stopping)
 
     def outcome(
@@ -247,7 +313,7 @@ class Strategy(nn.Module):
         (order, totals, stop, _), available = plans[0], stretch.extras.available
         if choice is None and stop == PLAYED and totals is not None:
             return Outcome(totals, order.flatten(2))
-        if self._stops_by_prices():
+        if self.stops_by_prices:
             order = absent_last(order, available).expand(-1, -1, stretch.samples, -1)
             prices = stretch.constraint.prices(stretch.values[:, :, None], order.long())
             if callable(rule := self.candidates[0].stopping):

@@ -36,9 +36,10 @@ class _Model:
 
         costs, constraints = np.concatenate(self.costs), []
         for columns, weights, low, high in self.blocks:
-            kept = columns >= 0
+            kept = columns >= 0  # HiGHS takes only 32-bit indices, and SciPy before 1.15 does not convert them
             matrix = csr_array(
-                (weights[kept].astype(float), (kept.nonzero()[0], columns[kept])), (len(columns), len(costs))
+                (weights[kept].astype(float), (kept.nonzero()[0].astype(np.int32), columns[kept].astype(np.int32))),
+                (len(columns), len(costs)),
             )
             constraints.append(LinearConstraint(matrix, low, high))
         whole = np.concatenate(self.whole) & (not relaxed)

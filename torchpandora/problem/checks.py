@@ -10,12 +10,15 @@ from torch import Tensor
 from ..arguments import positive
 
 WITHOUT_FLOAT64 = {"mps"}
+HALVES = (torch.float16, torch.bfloat16)
 
 
 def as_tensor(data: Any, name: str, missing: bool = False) -> Tensor:
     """`data` as a tensor of its own type. Masked entries are NaN if some may be `missing`, and else are refused."""
     if isinstance(data, Tensor):
         return data
+    if isinstance(data, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in data):
+        data = np.ma.array(data)
     if np.ma.is_masked(data):
         if not missing:
             raise ValueError(

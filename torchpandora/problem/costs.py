@@ -14,14 +14,18 @@ Fixed = float | tuple[float, ...]
 FREE_SHARE, LEAST_SHARE = 1 / 8, 1e-5
 
 
-def check_fixed(costs: Any) -> Fixed:
-    """A positive number, or costs of at least 0. Equal costs become the number, and so play as it does."""
+def check_fixed(costs: Any, whole_set: bool = True) -> Fixed:
+    """A positive number, or costs of at least 0. Equal costs become the number, and so play as it does.
+
+    Of a `whole_set` of boxes, not all may be free.
+    """
+    costs = costs if whole_set or isinstance(costs, list | tuple) else [costs]
     if not isinstance(costs, list | tuple):
         return positive(costs.item() if getattr(costs, "ndim", None) == 0 else costs, "opening_cost")
     for box, cost in enumerate(costs):
         if isinstance(cost, bool) or not isinstance(cost, numbers.Real) or not 0 <= float(cost) < math.inf:
             raise ValueError(f"opening_cost[{box}] must be a finite number of at least 0, not {cost!r}")
-    if not any(costs):
+    if whole_set and not any(costs):
         raise ValueError("opening_cost must be above 0 for at least one box; if all are free, open them all")
     return float(costs[0]) if len(set(costs)) == 1 else tuple(map(float, costs))
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from .checks import as_real, as_tensor, check_values, refuse_first
+from .checks import as_real, as_tensor, check_dtype, check_values, refuse_first
 from .constraints import Constraint, as_constraint
-from .costs import Fixed, check_fixed
+from .costs import Fixed, check_fixed, unit_of
 from .extras import NO_EXTRAS, Chunk, Extras
 from .names import is_positional, labels_of, places_of, unlabelled
-from .sources import Baskets, Dense, Masked, Rows, Source
+from .sources import Baskets, Cast, Dense, Masked, Rows, Source
 from .table import Table
 
 
@@ -68,15 +68,15 @@ def per_box(data: Any, name: str, names: Sequence[str] | None, own: Sequence[str
     return tensor[..., places_of(labels, names or [str(box) for box in range(len(labels))], name)]
 
 
-def fixed_costs(costs: Any, n: int, names: Sequence[str] | None) -> Fixed:
+def fixed_costs(costs: Any, n: int, names: Sequence[str] | None, whole_set: bool = True) -> Fixed:
     """`opening_cost` as a number, [boxes], or a mapping by name."""
     if not hasattr(costs, "__len__") or isinstance(costs, str) or getattr(costs, "ndim", 1) == 0:
-        return check_fixed(costs)
+        return check_fixed(costs, whole_set)
     listed = as_real(per_box(costs, "opening_cost", names), "opening_cost")
     if listed.shape != (n,):
         hint = "; costs for each round go with the values, in the call" * (listed.ndim > 1)
         raise ValueError(f"opening_cost must be a number or have shape [{n}], not {list(listed.shape)}{hint}")
-    return check_fixed(listed.tolist())
+    return check_fixed(listed.tolist(), whole_set)
 
 
 def _fitted(part: Tensor, name: str, shape: Sequence[int], device: torch.device, one_round: bool) -> Tensor:
@@ -112,6 +112,41 @@ def check_extras(given: Extras[Tensor], shape: Sequence[int], device: torch.devi
         advice = advice if available is None else advice.where(available, -math.inf)
         refuse_first(advice.isnan(), advice, "advice", "must be a score; -inf puts a box last")
     return Extras(costs, available, features, advice)
+
+
+def _largest(source: Source) -> float:
+    """Of the finite entries. Those of a source that is not stored are small."""
+    inner = source.source if isinstance(source, Masked | Rows) else source
+    if isinstance(inner, Dense):
+        stored = inner.values[tuple(slice(None if step else 1) for step in inner.values.stride())]
+        return max(float(piece.nan_to_num(0, 0).max()) for piece in stored.split(max(1, 2**22 // stored[0].numel())))
+    return _largest(inner) if inner is not source else 1e4
+
+
+def _overflows(data: Data, dtype: torch.dtype) -> bool:
+    """Whether a selection, in the user's units or in openings, could pass the largest number and seem infeasible."""
+    unit = unit_of(data.opening_cost or 1.0)
+    if data.extras.costs is not None:
+        unit = 1e-3 * _largest(data.extras.costs) or 1.0
+    top, rank = torch.finfo(dtype).max, data.constraint.rank
+    if not 1e4 / top < unit < top / 1e8:
+        return True
+    safe = unit >= 1 and rank == 1 and data.source.dtype.itemsize <= dtype.itemsize
+    return not safe and _largest(data.source) > top * min(1, unit) / rank
+
+
+def check_range(data: Data, dtype: torch.dtype) -> None:
+    if _overflows(data, dtype):
+        hint = "use float64" if dtype == torch.float32 else "use inf for a box that cannot be selected"
+        raise ValueError(f"the values, or their ratio to the opening cost, are too large for {dtype}; {hint}")
+
+
+def widened(data: Data) -> Data:
+    """In float64, if float32 could not hold the values in units of the opening cost."""
+    if not _overflows(data, data.source.dtype):
+        return data
+    check_range(data, check_dtype(torch.float64, data.source.device))
+    return data._replace(source=Cast(data.source, torch.float64))
 
 
 def _unpacked(table: Table, given: Extras[Any]) -> Extras[Any]:

@@ -31,12 +31,21 @@ def derive(keys: Tensor, counter: Tensor | int) -> Tensor:
     return z
 
 
-def seed_key(seed: int) -> int:
-    """`derive(seed, 0)`, on the host."""
-    z = (seed + GOLDEN) % 2**64
+def derive_one(key: int, counter: int) -> int:
+    """`derive`, on the host."""
+    z = (key + (counter + 1) * GOLDEN) % 2**64
     for shift, factor in _STEPS:
         z = (z ^ z >> shift) * factor % 2**64
     return _signed(z)
+
+
+def seed_key(seed: int) -> int:
+    return derive_one(seed, 0)
+
+
+def unit_one(key: int) -> float:
+    """`unit`, on the host."""
+    return ((key >> 41 & 2**23 - 1) + 0.5) * 2.0**-23
 
 
 def instance_keys(seed: int, instances: Tensor) -> Tensor:

@@ -108,6 +108,16 @@ class Baskets(Source):
         return values.view(*numbers.shape, -1).expand(len(instances), -1, -1)
 
 
+class Cast(Source):
+    """Another source, in another type."""
+
+    def __init__(self, source: Source, dtype: torch.dtype) -> None:
+        self.source, self.shape, self.dtype, self.device = source, source.shape, dtype, source.device
+
+    def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
+        return self.source.chunk(instances, rounds, backend).to(self.dtype)
+
+
 class Masked(Source):
     """Another source, with inf wherever a box is not `available`."""
 

@@ -10,7 +10,7 @@ from torchpandora_kernels.arguments import Timeline
 from .result import Relaxation, nearly_one
 
 
-def _fill(levels: Tensor, mass: Tensor, below: Tensor | float) -> tuple[Tensor, Tensor]:
+def fill(levels: Tensor, mass: Tensor, below: Tensor | float) -> tuple[Tensor, Tensor]:
     """Take cells [N, cells] by rising level until the mass is 1: the last level [N, 1], and the mass taken of each."""
     levels, order = levels.sort(dim=-1, stable=True)
     mass = mass.gather(-1, order)
@@ -31,7 +31,7 @@ def _fill_positions(x: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     bands = cells.sum(-2)
     band = (bands.cumsum(-1) < nearly_one(x.dtype)).sum(-1, keepdim=True).clamp(max=n - 1)
     below = bands.where(positions <= band, 0).sum(-1, keepdim=True)
-    level, last = _fill(band + 1 - delay + excess, cells.gather(-1, band[:, None].expand(-1, n, 1))[..., 0], below)
+    level, last = fill(band + 1 - delay + excess, cells.gather(-1, band[:, None].expand(-1, n, 1))[..., 0], below)
     return level, last + cells.where(positions <= band[..., None], 0).sum(-1)
 
 
@@ -47,7 +47,7 @@ def relax_one_box(x: Tensor, values: Tensor, timeline: Timeline) -> Relaxation:
     if timeline.plain:
         level, usage = _fill_positions(x, excess)
     else:
-        level, taken = _fill((excess[..., None] + timeline.times).flatten(1), x.flatten(1), 0)
+        level, taken = fill((excess[..., None] + timeline.times).flatten(1), x.flatten(1), 0)
         level, usage = level.minimum(timeline.times[-1]), taken.view(x.shape).sum(-1)
     solvable = best.isfinite()
     gain = ((level - excess)[..., None] - timeline.times).clamp(min=0).where(solvable[:, None, None], 0)

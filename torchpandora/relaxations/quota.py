@@ -22,7 +22,7 @@ from .result import Relaxation, nearly_one
 _TIE = 1e-5
 
 
-def _cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tuple[Tensor, Tensor]:
+def cuts(capacity: Tensor, members: Tensor, quotas: Tensor, largest: int) -> tuple[Tensor, Tensor]:
     """y [N, slots] and the α [N, boxes, slots] of a tight cut, given capacity = min(X, w).
 
     y is the least over j < k of (the part's capacity without its j largest boxes) / (k − j).
@@ -92,7 +92,7 @@ def relax_quota(
     alpha, beta, gain = torch.zeros_like(x), torch.zeros_like(base), torch.zeros_like(x)
     active, usage, priced = solvable, w, host.pending(surcharge > 0)
     for step in range(budget):
-        y, cut = _cuts(torch.minimum(mass, w[..., None]), members, quotas, largest)
+        y, cut = cuts(torch.minimum(mass, w[..., None]), members, quotas, largest)
         extra = ((w[:, None] * members).sum(-1) - quotas).clamp(min=0)
         value = horizon - (y * waits).sum(-1) + (cost * w).sum(-1) + (surcharge * extra).sum(-1) - base
         rate = 4 / (step + 4)

@@ -11,10 +11,11 @@ from ..arguments import positive, whole
 from ..backends import free_memory
 from ..learners.build import strategy_for
 from ..learners.options import Options
+from ..learners.pacing import Pacer
 from ..learners.policies import Policy
 from ..learners.strategy import FRESH, Strategy
 from ..problem.extras import Extras
-from ..problem.intake import take
+from ..problem.intake import take, widened
 from .problem import Problem
 from .recorder import Recorder, checkpoint_rounds
 from .result import Ending, Origin, Result
@@ -79,7 +80,7 @@ def simulate(
             most of what is free on a GPU.
         progress: called with (rounds done, rounds in all), counted over all instances.
     """
-    data = take(values, select, Extras(opening_cost, available, features, advice))
+    data = widened(take(values, select, Extras(opening_cost, available, features, advice)))
     problem = Problem.of(data, replicas, shuffle, seed)
     options = Options.among(locals() | {"horizon": problem.rounds, "opening_cost": data.opening_cost or 1.0})
     return play_problem(problem, options, Run(backend, whole(samples, "samples"), checkpoints, trace, memory, progress))
@@ -133,9 +134,10 @@ def play_problem(problem: Problem, options: Options, run: Run, going: Strategy |
         group = problem.group(some.start, some.stop)
         strategy, count = fresh(group.keys), some.stop - some.start
         held = count * source.dtype.itemsize * strategy.cells_held(rounds)
-        length, done = strategy.stretch_length(run.samples, run.trace, max(memory - held, memory / 8)), 0
+        pacer, done = Pacer(strategy, run.samples, run.trace, max(memory - held, memory / 8)), 0
         followed = group.keys.new_zeros(count, len(strategy.candidates))
         while done < rounds:
+            length = pacer.next_length()
             # With someone watching, stretches start short and double, so that slow runs show life early.
             stop = min(rounds, done + (min(length, max(16, min(done, rounds // 50))) if run.progress else length))
             for fields in strategy.play(group.read(done, stop, strategy.backend), run.samples, run.trace):

@@ -127,6 +127,6 @@ def adversarial(
     victim = Learner(n, policy=against, slots=slots, dtype=blank.dtype, device=blank.device)
     values = torch.full((rounds, n), math.inf, dtype=blank.dtype, device=blank.device)
     for row in values:
-        row[victim.strategy.commit(victim.strategy.blank())[0].order.flatten()[-last:].long()] = 0
+        row[victim.strategy.commit(victim.strategy.blank()).order[-last:].tolist()] = 0
         victim(row)
     return Dense(values.expand(blank.shape))

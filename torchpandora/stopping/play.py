@@ -48,8 +48,8 @@ def absent_last(order: Tensor, available: Tensor | None) -> Tensor:
 
 def by_round(plan: Plan) -> Plan:
     """The same plan with an entry for every round."""
-    if plan.rows is None:
-        return plan
+    if plan.rows is None or plan.order.shape[1] == len(plan.rows) == 1:
+        return plan._replace(rows=None)
     rows = host.send(plan.rows, plan.order.device)
     return Plan(plan.order[:, rows], None if plan.limits is None else plan.limits[:, rows], plan.stop)
 

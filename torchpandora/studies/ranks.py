@@ -2,12 +2,17 @@
 
 import contextlib
 import datetime
+import functools
+import itertools
 import os
+import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 import torch.distributed as dist
+
+_PATIENCE = datetime.timedelta(days=20)  # a rank that finishes early waits for the slowest
 
 
 def own_device(name: Any) -> torch.device:
@@ -22,36 +27,56 @@ def own_device(name: Any) -> torch.device:
 
 
 class Ranks:
-    def __init__(self, group: Any) -> None:
-        self.group = group
-        self.rank, self.count = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+    def __init__(self, rank: int, count: int, gather: Callable[[Any], list[Any]] = lambda own: [own]) -> None:
+        self.rank, self.count, self._gather = rank, count, gather
 
     def together(self, step: Callable[[], Any]) -> Any:
         """Run `step` on every rank and return rank 0's result. If it fails anywhere, it fails everywhere."""
-        if self.group is None:
-            return step()
         try:
             own: tuple[Any, Exception | None] = step(), None
         except (OSError, ValueError) as error:
             own = None, error
-        outcomes: list[Any] = [None] * self.count
-        dist.all_gather_object(outcomes, own, self.group)
+        outcomes = self._gather(own)
         for _, failure in outcomes:
             if failure is not None:
                 raise failure
         return outcomes[0][0]
 
 
+@functools.cache
+def _by_store() -> Ranks:
+    """Through torchrun's store. A process group cannot be made twice, and making one is the script's to do."""
+    store, rank, count = next(dist.rendezvous("env://", timeout=_PATIENCE))
+    store = dist.PrefixStore(f"torchpandora/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    steps = itertools.count()
+
+    def gather(own: Any) -> list[Any]:
+        step = next(steps)
+        store.set(f"{step}/{rank}", pickle.dumps(own))
+        store.wait([f"{step}/{other}" for other in range(count)], _PATIENCE)
+        found = [pickle.loads(store.get(f"{step}/{other}")) for other in range(count)]
+        # Rank 0 may be the store's server, so it is the last to leave.
+        store.set(f"{step}/{rank}/read", "")
+        store.wait([f"{step}/{other}/read" for other in range(count if rank == 0 else 0)], _PATIENCE)
+        return found
+
+    return Ranks(rank, count, gather)
+
+
 @contextlib.contextmanager
 def join() -> Iterator[Ranks]:
     """Ranks exchange only a few small objects, so gloo serves on any device."""
-    patience = datetime.timedelta(days=30)  # a rank that finishes early waits for the slowest
-    ours = dist.is_available() and not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", "1")) > 1
-    if ours:
-        dist.init_process_group("gloo")
-    group = dist.new_group(backend="gloo", timeout=patience) if dist.is_available() and dist.is_initialized() else None
+    if not (dist.is_available() and dist.is_initialized()):
+        yield _by_store() if dist.is_available() and int(os.environ.get("WORLD_SIZE", "1")) > 1 else Ranks(0, 1)
+        return
+    group = dist.new_group(backend="gloo", timeout=_PATIENCE)
+
+    def gather(own: Any) -> list[Any]:
+        found: list[Any] = [None] * dist.get_world_size()
+        dist.all_gather_object(found, own, group)
+        return found
+
     try:
-        yield Ranks(group)
+        yield Ranks(dist.get_rank(), dist.get_world_size(), gather)
     finally:
-        if group is not None:
-            dist.destroy_process_group(None if ours else group)
+        dist.destroy_process_group(group)

@@ -116,6 +116,6 @@ def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge)
     (instances, rounds, n), (book, _held) = values.shape, book_of(plans, values.shape[1])
     shown = stretch.weight.contiguous(), stretch.survey.cheapest.contiguous(), stretch.keys, stretch.start
     work, rule = rounds * (300 + 100 * len(plans)), rule_of(stretch)
-    inputs = values, shown, stretch.charges.reshape(-1, n), rule, book
+    inputs = values, shown, stretch.charges.contiguous().view(-1, n), rule, book
     launch(_mix, instances, work, 4 * LANES + LINES + shelf_size(rule), *inputs, state, hedge, out)
     return out

@@ -11,6 +11,7 @@ from ..constants import PLAYED, TOTALS
 from .compiler import inlined
 from .runtime import Array
 from .simd import Pointer, as_whole, at, pointer, pointer_like
+from .tape import recording
 
 STOP, _ORDER, _LIMITS, _SAMPLES = 0, 1, 3, 5
 
@@ -33,6 +34,8 @@ def book_of(plans: Sequence[Plan], rounds: int) -> tuple[Book, list[Tensor]]:
             _, count, samples, width = part.shape
             entry += held[-1].data_ptr(), count * samples * width
         entries.append([*entry, *[0, 0] * (limits is None), samples])
+    if (tape := recording.get()) is not None:
+        tape.held += held
     return Book(np.array(entries, np.int64), rows), held
 
 

@@ -97,6 +97,6 @@ def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explore
     out = Outcome.empty(stretch)
     choice = choice or Choice(values.new_empty(0, 0, 0, dtype=torch.int8), values.new_empty(0, 0, 0))
     explored = values.new_empty(0, 0, dtype=torch.bool) if explored is None else explored.contiguous()
-    inputs = values, stretch.charges.reshape(-1, n), rule_of(stretch), book, choice, explored
+    inputs = values, stretch.charges.contiguous().view(-1, n), rule_of(stretch), book, choice, explored
     launch(_play, instances * rounds, stretch.samples * (40 + n), shelf_size(rule_of(stretch)), *inputs, out)
     return out

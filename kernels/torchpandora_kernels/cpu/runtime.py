@@ -5,21 +5,24 @@ and run on plain threads that live for one call.
 """
 
 import _thread
+import collections
 import gc
-import itertools
 import logging
 from typing import Any
 
+import numba
 import numpy as np
 import torch
 from numba.core import event
 from numba.extending import register_jitable
 
 from .simd import LANES
+from .tape import recording
 
 Array = Any
 # Starting a thread costs about as much as this many vector operations.
 _WORK_PER_THREAD = 200_000
+_WORK_PER_PIECE = 50_000_000  # Ctrl-C is heard between pieces
 
 
 class _Notice(event.Listener):
@@ -45,7 +48,7 @@ def padded(n: int) -> int:
 
 def _aligned(size: int, dtype: Any) -> Array:
     raw = np.zeros(size + LANES, dtype)
-    start = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
+    start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + size]
 
 
@@ -64,11 +67,13 @@ def _compile(entry: Any, *args: Any) -> None:
 
 def _plain(argument: Any) -> Any:
     """Tensors as arrays, without a copy, inside tuples too."""
-    if isinstance(argument, torch.Tensor):
-        if not argument.is_contiguous():
-            raise ValueError("kernel arguments must be contiguous")
-        return argument.numpy(force=argument.requires_grad)
-    return tuple.__new__(type(argument), map(_plain, argument)) if isinstance(argument, tuple) else argument
+    if isinstance(argument, tuple):
+        return tuple.__new__(type(argument), map(_plain, argument))
+    if not isinstance(argument, torch.Tensor):
+        return argument
+    if not argument.is_contiguous():
+        raise ValueError("kernel arguments must be contiguous")
+    return (argument.detach() if argument.requires_grad else argument).numpy()
 
 
 def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> None:
@@ -84,13 +89,16 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
         _compile(entry, _aligned(scratch, dtype), *arrays)
         _ready.add(variant)
 
+    if (tape := recording.get()) is not None:
+        call = [0, instances, _aligned(scratch, dtype), *arrays]
+        tape.add(entry.compile(tuple(map(numba.typeof, call))), call)
     threads = max(1, min(torch.get_num_threads(), instances, instances * work // _WORK_PER_THREAD))
     # Several pieces a thread, handed out on demand, even out instances of unequal difficulty.
-    piece = max(1, instances if threads == 1 else -(-instances // (16 * threads)))
-    tickets = itertools.count(0, piece)
+    piece = max(1, min(instances if threads == 1 else -(-instances // (16 * threads)), _WORK_PER_PIECE // max(1, work)))
+    tickets = iter(range(0, instances, piece))
 
     def drain(memory: Array) -> None:
-        while (first := next(tickets)) < instances:
+        for first in tickets:
             entry(first, min(first + piece, instances), memory, *arrays)
 
     def assist(memory: Array, busy: Any) -> None:
@@ -107,5 +115,6 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
     try:
         drain(_aligned(scratch, dtype))
     finally:
+        collections.deque(tickets, 0)  # after an interrupt, the other threads end with their present piece
         for busy in others:
             busy.acquire()

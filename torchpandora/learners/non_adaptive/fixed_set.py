@@ -1,11 +1,12 @@
 """Learning a set of boxes, against the non-adaptive benchmark."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Plan
+from torchpandora_kernels.arguments import Choice, Plan
 
 from ...problem.constraints import Constraint
 from ...problem.randomness import Purpose
@@ -16,7 +17,7 @@ from ..exploration import Coins
 from ..options import Options
 from ..proposer import Candidate
 from ..record import Played
-from ..strategy import Makeup, Strategy, hidden_unless
+from ..strategy import Commitment, Makeup, Strategy, Told, hidden_unless
 from .explore_exploit import ExploreExploit, learn_sets
 
 
@@ -28,7 +29,7 @@ class FixedSet(Strategy):
     ) -> None:
         super().__init__(options, constraint, keys, dtype, backend, makeup)
         self.schedule = Coins(options.horizon**-0.5, 0) if options.horizon else Coins(1, 1 / 2)
-        self.chosen = ExploreExploit(self.like.new_zeros(len(keys), constraint.n), options.solver)
+        self.chosen = ExploreExploit(self.like.new_zeros(len(keys), constraint.n), options.solver, constraint)
         self.candidates = [Candidate("paper", "ski-rental")]
 
     def run(self, stretch: Stretch, reveal: bool) -> Played:
@@ -43,8 +44,15 @@ class FixedSet(Strategy):
     def _rounded(self, x: Tensor, stretch: Stretch) -> Plan:
         return Plan(fixed_set(x, stretch.sample_keys(Purpose.ROUNDING), not stretch.constraint.one_box).order.int())
 
-    def commit(self, blank: Stretch) -> tuple[Plan, Tensor]:
-        return self._rounded(self.chosen.x[:, None], blank), self.schedule.weights(blank) > 0
+    def commit(self, blank: Stretch) -> Commitment:
+        return Commitment.of(self.plans(blank)[0][0], (1.0, 0.0))._replace(weight=float(self.schedule.weights(blank)))
+
+    def plans(self, blank: Stretch) -> tuple[Sequence[Plan], Choice | None]:
+        return [self._rounded(self.chosen.x[:, None], blank)], None
+
+    def learn(self, stretch: Stretch, told: Told | None) -> None:
+        assert told is not None
+        stretch.backend.run(learn_sets, self.chosen, hidden_unless(told.weight > 0, told.weight, stretch))
 
     def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
         order = self.chosen.x.argsort(dim=-1, descending=True, stable=True)

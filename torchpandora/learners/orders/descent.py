@@ -1,5 +1,7 @@
 """Projected online gradient descent (Fotakis, Lianeas, Piliouras and Skoulakis, NeurIPS 2020)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from ...problem.timeline import positions_of
 from ...projection.euclidean import project_euclidean
 from ...relaxations.dispatch import GAP, ITERATIONS, relax_rounds
 from ...rounding.cumulative import cumulative
+from ..buffers import Change
 from ..history import History
 from ..proposer import Candidate, Context, Entry, Proposal, Proposer, policy
 
@@ -37,6 +40,12 @@ class GradientDescent(Proposer):
 
     def fractional_order(self, timeline: Timeline) -> Tensor:
         return self.x.clone()
+
+    def inherit(self, old: Any, change: Change) -> None:
+        n = self.x.shape[-1]
+        columns = torch.arange(n, device=self.x.device) * old.x.shape[-1] // n
+        x = change.columns(old.x[..., columns].mT, 1 / n).mT.contiguous()
+        self.x, self.energy = project_euclidean(x, self.tol, _MAX_SWEEPS)[0], old.energy / 16
 
     def cells(self, blank: Stretch) -> int:
         return 2 * self.x[0].numel()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from ...rounding import paper
 from ...rounding.cumulative import cumulative
 from ...rounding.kernel import kernel
 from ...rounding.poisson import poisson
+from ..buffers import Change, require
 from ..exact import Losses, follow_exactly
 from ..history import History
 from ..leader import first_leader, follow_leader, fractional_order, log_density, settle_on
@@ -27,6 +29,7 @@ from ..proposer import Candidate, Context, Entry, Proposal, Proposer, Stopping, 
 MAX_SWEEPS = 100_000
 # The anytime step size in multiples of sqrt(n ln n / energy). Random roundings gain from a sharper x.
 BOOST = 2.0
+_YOUNG = 1 / 8  # once boxes are added, the step size is at least this share of its first
 ROUNDINGS = {"poisson": poisson, "kernel": kernel, "cumulative": cumulative, "paper": None}
 Rounding = str | Callable[[Tensor, Tensor], Tensor]
 
@@ -52,13 +55,14 @@ def round_with(rounding: Rounding, x: Tensor, keys: Tensor, constraint: Constrai
 class FTRL(Proposer):
     """See `follow_leader`. `stopping` is how the plan of each of the roundings will be stopped."""
 
+    signed = endless = ("logits",)
     logits: Tensor
     scalings: Tensor
     pace: Tensor
 
     def __init__(self, c: Context, stopping: Mapping[Rounding, Stopping], boost: float = BOOST) -> None:
         super().__init__()
-        self.stopping = dict(stopping)
+        self.stopping, self.backend = dict(stopping), c.backend
         self.settings = Settings(boost if c.step_size is None else 0.0, c.tol, MAX_SWEEPS, GAP, ITERATIONS)
         first_step = c.step_size or boost * math.sqrt(math.log(max(c.like.shape[-1], 2)))
         state = first_leader(c.like, c.timeline, first_step)
@@ -79,6 +83,21 @@ class FTRL(Proposer):
         density = log_density(self.state, before, c.timeline)
         self.logits, self.scalings, _ = settle_on(self.state, density, c.timeline, c.tol, c.backend)
 
+    def inherit(self, old: Any, change: Change) -> None:
+        """A new box is spread evenly over the time line, and the step size rises so that it can find its place."""
+        density = log_density(old.state, change.before, change.after)[:, change.kept]
+        density = torch.nn.functional.pad(
+            density - density.logsumexp(-1, keepdim=True), (0, 0, 0, change.added), value=-math.log(density.shape[-1])
+        )
+        step = old.pace[:, 0].maximum(self.pace[:, 0] * _YOUNG * (change.added > 0)).minimum(self.pace[:, 0])
+        self.pace = torch.stack([step, self.pace[:, 1] * (self.pace[:, 0] / step) ** 2], -1)
+        self.logits, self.scalings, _ = settle_on(self.state, density, change.after, self.settings.tol, self.backend)
+
+    def check(self) -> None:
+        super().check()
+        require(bool((self.scalings > 0).all()) and self.pace > 0, "a scaling or the step size is not positive")
+        require((self.logits < 60).all() & self.logits.amax(-1).isfinite(), "its fractional order is out of range")
+
     def _wanted(self, stretch: Stretch) -> Wanted:
         constraint, asked = stretch.constraint, self.stopping
         played = asked.get("poisson") == "own" and constraint.uniform and stretch.timeline.even and not stretch.trace
@@ -92,6 +111,9 @@ class FTRL(Proposer):
         if self.losses is None:
             return stretch.backend.run(follow_leader, self.state, stretch, self.settings, wanted)
         return stretch.backend.run(follow_exactly, self.losses, self.state, stretch, self.settings, wanted)
+
+    def steady(self, blank: Stretch) -> float:
+        return 0 if self.losses is not None or self._wanted(blank).x else math.inf
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
         out = self._follow(stretch, wanted := self._wanted(stretch))

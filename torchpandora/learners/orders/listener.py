@@ -32,10 +32,11 @@ class Listener(Thompson):
     by Thompson sampling too, on what each has lately paid.
     """
 
+    blocks = 8
     record: Tensor  # [instances, 2 (in effect, running), kinds, 3]: rounds, and the sums of their costs and squares
 
     def __init__(self, c: Context) -> None:
-        super().__init__(c.like)
+        super().__init__(c)
         self.patience = Patience(c.like, len(KINDS))
         self.register_buffer("record", sums(c.like, 2, len(KINDS), 3))
         self.past: Neighbourhood | None = None
@@ -45,15 +46,10 @@ class Listener(Thompson):
     def adapt(self, before: Timeline, c: Context) -> None:
         if c.features and self.past is None:
             # Rounds wait until the end of their block, as the counts do.
-            self.past, self.waiting = (Neighbourhood(c.like, c.features, c.like.shape[-1]) for _ in range(2))
+            self.past, self.waiting = (Neighbourhood(c.like, c.features) for _ in range(2))
 
     def rescale(self, ratio: Tensor) -> None:
         self.record *= ratio[:, None, None, None] ** torch.arange(3, device=ratio.device)
-
-    def pause(self, start: int) -> float:
-        """A block is up to 1/8 of the past."""
-        size = min(WINDOW, 1 << max(0, start.bit_length() - 4))
-        return (start // size + 1) * size
 
     def _posterior(self, hits: Tensor, misses: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
         """The mean over the cost, and the shape of a Gamma distribution that varies as the Beta one does."""

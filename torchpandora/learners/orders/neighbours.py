@@ -51,7 +51,7 @@ class Neighbours(Informed):
 
     def __init__(self, c: Context) -> None:
         super().__init__(c)
-        self.past = Neighbourhood(c.like, c.features, c.like.shape[-1] + 1)
+        self.past = Neighbourhood(c.like, c.features, 1, math.inf)
         self.past.priced = ("rows",)
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
@@ -60,7 +60,7 @@ class Neighbours(Informed):
             part = stretch.part(some)
             assert part.extras.features is not None
             fresh = part.extras.features, _rows(part), part.usable
-            rows, weights = self.past.near(*fresh)
+            rows, weights = self.past.near(*fresh[: 1 if stretch.peek and stretch.rounds > 1 else 3])
             weights = weights + _FLAT / NEAREST * (weights > 0)
             scores.append(_scores(rows[..., :-1], weights, part))
             levels.append((rows[..., -1].log1p() * weights).sum(-1) / weights.sum(-1).clamp(min=1e-9))

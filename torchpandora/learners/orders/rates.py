@@ -22,7 +22,7 @@ class Rates(Proposer):
     the share of the boxes' first appearances.
     """
 
-    priced = ("paid",)
+    priced, by_box = ("paid",), (("paid", 0), ("seen", 0), ("hits", 0))
     paid: Tensor  # [instances, boxes], with those weights
     seen: Tensor  # [instances, boxes]: appearances
     hits: Tensor  # [instances, boxes], with the weights
@@ -39,8 +39,11 @@ class Rates(Proposer):
         self.pooled[:, 4] *= ratio
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
-        there, hit = stretch.charges >= 0, unpack(stretch.survey.useful, stretch.values.shape[-1])
-        seen, charges = running(self.seen, there), stretch.charges.clamp(min=0)
+        there, hit = (
+            (stretch.charges >= 0) & (not stretch.peek),
+            unpack(stretch.survey.useful, stretch.values.shape[-1]),
+        )
+        seen, charges = running(self.seen, there), stretch.charges.where(there, 0)
         hits, paid = running(self.hits, hit * seen[:, 1:]), running(self.paid, charges * seen[:, 1:])
         new = there & (seen[:, 1:] == 1)
         pooled = running(self.pooled, torch.stack([there, hit, new, new & hit, charges], 2).sum(-1))

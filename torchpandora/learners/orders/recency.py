@@ -1,5 +1,8 @@
 """Orders that follow the latest rounds, for data that drifts or switches."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,6 +12,7 @@ from torchpandora_kernels.constants import FORGOTTEN
 from ...backends import Trial, operation
 from ...problem.stretch import Stretch, unpack
 from ...problem.timeline import in_order
+from ..buffers import Change
 from ..history import History
 from ..proposer import Candidate, Context, Entry, Proposal, Proposer, member, policy, retired
 
@@ -40,6 +44,7 @@ class Recency(Proposer):
     Useful boxes further down gain `keep` times that, `keep`², and so on. With both 0 this is move-to-front.
     """
 
+    orders = ("order",)
     order: Tensor
     scores: Tensor
 
@@ -49,12 +54,19 @@ class Recency(Proposer):
         self.register_buffer("order", c.cheapest_first())
         self.register_buffer("scores", torch.zeros_like(c.like))
 
+    def inherit(self, old: Any, change: Change) -> None:
+        self.order, places = change.order(old.order)
+        self.scores = torch.nn.functional.pad(old.scores.gather(-1, places), (0, change.added))
+
     def adapt(self, before: Timeline, c: Context) -> None:
         """Scores are for the cost. Among boxes that have none, the cheapest go first."""
         costs = in_order(c.timeline.costs, self.order)
         scores, places = self.scores * in_order(before.costs, self.order) / costs, costs.argsort(dim=-1, stable=True)
         self.scores, ranked = scores.gather(-1, places).sort(dim=-1, descending=True, stable=True)
         self.order = self.order.gather(-1, places.gather(-1, ranked))
+
+    def steady(self, blank: Stretch) -> float:
+        return math.inf
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
         fading = self.fading if stretch.timeline.even else self.with_costs

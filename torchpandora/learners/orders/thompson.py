@@ -12,6 +12,7 @@ from ...backends import Trial, operation
 from ...problem.randomness import Purpose, normal
 from ...problem.stretch import Stretch, made_up
 from ...stopping.play import opened_boxes
+from ..buffers import require
 from ..history import History
 from ..proposer import Candidate, Context, Entry, Heard, Proposal, Proposer, member, retired
 
@@ -62,17 +63,24 @@ class Thompson(Proposer):
     A hit is being selected with a value no higher than is typical of selected boxes.
     """
 
-    listens = True
+    listens, by_box = True, (("counts", 0),)
+    blocks = 32  # a block is at most the past over this
     counts: Tensor  # [instances, 2 (in effect, running), 4 (openings, hits, selections, their log values), boxes]
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, c: Context) -> None:
         super().__init__()
+        like, self.changed = c.like, c.changed
         self.register_buffer("counts", like.new_zeros(len(like), 2, 4, like.shape[-1], dtype=torch.int64))
 
     def pause(self, start: int) -> float:
-        """The round at which counts next take effect. A block of up to 1/32 of the past can be played at once."""
-        size = min(1024, 1 << max(0, start.bit_length() - 6))
-        return (start // size + 1) * size
+        """The round at which counts next take effect. Blocks are short again after a change of boxes."""
+        age = start - self.changed
+        size = min(1024, 1 << max(0, age.bit_length() - self.blocks.bit_length()))
+        return self.changed + (age // size + 1) * size
+
+    def check(self) -> None:
+        super().check()
+        require(self.counts[:, :, 1] <= self.counts[:, :, 0], "a box has more hits than openings")
 
     def beliefs(self, stretch: Stretch) -> Tensor:
         """Gamma(1 + hits) / (2 + openings), for the cost."""
@@ -90,4 +98,4 @@ class Thompson(Proposer):
 
 @member("thompson", 70, retired)
 def _thompson(c: Context) -> Entry:
-    return Entry(Thompson(c.like), [Candidate("thompson")])
+    return Entry(Thompson(c), [Candidate("thompson")])

@@ -1,0 +1,37 @@
+"""Recording launches on one instance, to repeat them on the same memory without the Python around them."""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+
+class Now(int):
+    """The number of the round. Where it ends a tuple among a kernel's arguments, a replay puts in a later one."""
+
+
+class Tape:
+    def __init__(self) -> None:
+        self.calls: list[tuple[Callable[..., None], list[Any], list[int]]] = []
+        self.held: list[Any] = []  # what the kernels know only by its address
+
+    def __enter__(self) -> "Tape":
+        self._token = recording.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        recording.reset(self._token)
+
+    def add(self, compiled: Callable[..., None], args: list[Any]) -> None:
+        """`args` are the first and the last instance, the scratch memory, and the kernel's own."""
+        clocks = [place for place, arg in enumerate(args) if type(arg) is tuple and isinstance(arg[-1], Now)]
+        self.calls.append((compiled, args, clocks))
+
+    def replay(self, now: int) -> None:
+        for compiled, args, clocks in self.calls:
+            for place in clocks:
+                args[place] = (*args[place][:-1], now)
+            args[2].fill(0)
+            compiled(*args)
+
+
+recording: contextvars.ContextVar[Tape | None] = contextvars.ContextVar("recording", default=None)
