@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from oracles import constraint, noise
+from oracles import constraint, noise, price
 
 import torchpandora as tp
 from torchpandora.examples import learn_from_features
@@ -88,6 +88,70 @@ def test_vmap_and_per_sample_gradients():
     assert torch.allclose(torch.vmap(loss, (2, None))(logits.movedim(0, 2), values[0]), loss(logits, values[0]))
     expected = torch.autograd.grad(loss(logits, values).sum(), (logits, values))
     assert all(map(torch.allclose, torch.vmap(torch.func.grad(loss, (0, 1)))(logits, values), expected))
+
+
+@pytest.mark.parametrize("select", [1, 2])
+@pytest.mark.parametrize("how", ["vmap", "grad of vmap", "compiled vmap", "export"])
+def test_the_gradient_in_the_values_survives_every_transform(how, select):
+    logits, values = inputs(3)
+    x, loss = tp.sinkhorn(logits).detach(), tp.RelaxedCost(select)
+    (expected,) = torch.autograd.grad(loss(x, values).sum(), values)
+    if how == "grad of vmap":
+        found = torch.func.grad(lambda c: torch.vmap(loss)(x, c).sum())(values.detach())
+    else:
+        model = torch.export.export(loss, (x, values.detach())).module() if how == "export" else torch.vmap(loss)
+        model = torch.compile(model, backend="aot_eager") if how == "compiled vmap" else model
+        (found,) = torch.autograd.grad(model(x, values).sum(), values)
+    assert expected.sum() == pytest.approx(3 * select, rel=0.01)
+    assert torch.allclose(found, expected)
+
+
+def test_forward_and_second_derivatives_are_right_or_refused():
+    (logits, values), sums = inputs(), (1 + noise(5).abs()).requires_grad_()
+
+    def loss(z, c):
+        return tp.relaxed_cost(tp.sinkhorn(z, 1e-13), c)
+
+    for function, point in ((loss, (logits, values)), (lambda z, r: tp.sinkhorn(z, 1e-13, row_sums=r), (logits, sums))):
+        forward, backward = (way(function, (0, 1))(*point) for way in (torch.func.jacfwd, torch.func.jacrev))
+        assert all(map(torch.allclose, forward, backward))
+    assert torch.autograd.gradgradcheck(lambda z: loss(z, values.detach()), logits)
+    expected = torch.autograd.functional.hessian(lambda z: loss(z, values.detach()), logits)
+    assert torch.allclose(torch.func.hessian(loss)(logits.detach(), values.detach()), expected)
+    with pytest.raises(NotImplementedError, match="second derivative across x and the values"):
+        torch.autograd.functional.hessian(loss, (logits, values))
+    with pytest.raises(NotImplementedError, match="second derivative across x and the values"):
+        torch.func.jacfwd(torch.func.grad(loss), 1)(logits.detach(), values.detach())
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_comes_back_in_its_own_type(dtype):
+    logits, values = (part.detach().to(dtype).requires_grad_() for part in inputs(3))
+    cost = tp.relaxed_cost(x := tp.sinkhorn(logits), values)
+    cost.sum().backward()
+    assert {x.dtype, cost.dtype, logits.grad.dtype, tp.Learner(5).to(dtype)(values).cost.dtype} == {dtype}
+    assert torch.allclose(cost.float(), tp.relaxed_cost(tp.sinkhorn(logits.float()), values.float()), rtol=0.03)
+
+
+@pytest.mark.parametrize("kind", ["one", "k", "partition", "graphic"])
+def test_with_costs_a_permutation_pays_its_true_cost_and_gradients_hold(kind):
+    (logits, values), (select, rank_of) = inputs(2), constraint(kind, 5)
+    costs, order = torch.tensor([5, 0, 0.02, 1, 20.0]).double(), [3, 0, 4, 2, 1]
+    row = values[0].detach() if kind == "one" else torch.tensor([0, 0, 0, 0, torch.inf]).double()
+    expected = min(costs[order[:j]].sum() + price(row.tolist(), order[:j], rank_of) for j in range(1, 6))
+    loss = tp.RelaxedCost(select, opening_cost=costs, gap=1e-6)
+    assert float(loss(torch.eye(5).double()[order].T, row)) == pytest.approx(float(expected), rel=1e-4)
+    x = tp.sinkhorn(logits, 1e-13).detach().requires_grad_()
+    assert torch.allclose(loss(x, 3 * values, [3.0] * 5), 3 * tp.relaxed_cost(x, values, select, gap=1e-6), rtol=1e-3)
+    assert torch.allclose(loss(x, 3 * values, 3), loss(x, 3 * values, [3.0] * 5), rtol=1e-3)
+    value, subgradient, _ = tp.relaxed_cost(x, row, select, opening_cost=costs, info=True)
+    assert torch.allclose(torch.autograd.grad(value.sum(), x)[0], subgradient)
+    if kind in ("one", "k"):
+        assert torch.autograd.gradcheck(
+            lambda z, p: loss(tp.sinkhorn(z, 1e-13), row, p), (logits, (costs + 1).requires_grad_())
+        )
+    with pytest.raises(ValueError, match="opening_cost"):
+        loss(x, values, -costs)
 
 
 def test_the_example_network_beats_the_best_fixed_order_on_unseen_rounds():

@@ -1,5 +1,6 @@
 """The differentiable functions `sinkhorn` and `relaxed_cost`, and their module forms."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from . import operators as operators  # importing it registers them
 from .arguments import positive, whole
 from .derivatives import RelaxationFunction, SinkhornFunction, TransportFunction
 from .problem.checks import HALVES, as_real, as_tensor, check_square, check_tol
-from .problem.matroids import Matroid, handle_of
+from .problem.matroids import Matroid, UniformMatroid, handle_of
 from .relaxations.dispatch import GAP
 
 
@@ -78,6 +79,27 @@ def sinkhorn(
     return SinkhornInfo(x, residual, sweeps, residual <= tol) if info else x
 
 
+def _with_costs(solve: Any, x: Tensor, values: Tensor, costs: Tensor, one_box: bool) -> tuple[Tensor, Tensor, Tensor]:
+    try:
+        costs = costs.expand(values.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"opening_cost has shape {list(costs.shape)}, which does not fit {list(values.shape)}"
+        ) from None
+    unit = torch.ops.torchpandora.mean_cost(costs.detach())
+    paid = (x * costs[..., None]).sum(-2).cumsum(-1).clamp(min=0)
+    if one_box:  # the box that is selected was opened for certain, so it counts at its own cost
+        values, paid = values + costs, nn.functional.pad(paid[..., :-1], (1, 0))
+    value, subgradient, error, usage = solve(torch.cat([values, paid], -1) / unit, True)
+    ending = usage[..., x.shape[-1] :]
+    later = ending.flip(-1).cumsum(-1).flip(-1) - ending * one_box
+    return (
+        value * unit[..., 0],
+        subgradient * unit[..., None] + costs.detach()[..., None] * later[..., None, :],
+        error * unit[..., 0],
+    )
+
+
 def relaxed_cost(
     x: Any,
     values: Any,
@@ -94,9 +116,9 @@ def relaxed_cost(
     matroid the value is an upper bound on the paper's repaired program, within a certified relative `gap`.
     x is [..., boxes, positions] and `values` [..., boxes]; they broadcast, and the result is [...]. It is inf
     where nothing can be selected. `info` asks for (value, subgradient in x, absolute gap).
-    With `opening_cost`, a number or [..., boxes], the values and the result are in its units. For unequal costs see
-    `relaxations.costed`; the gradient in the costs is not given.
-    Differentiable in x and in the values. Source: Gergatsouli and Tzamos, ICML 2022.
+    With `opening_cost`, a number or [..., boxes], the values and the result are in its units, and position t stands
+    for what x has paid by then. That is the true cost at a permutation, but is no longer convex in x.
+    Differentiable in x, the values and the costs. Source: Gergatsouli and Tzamos, ICML 2022.
     """
     x, values = as_tensor(x, "x"), as_tensor(values, "values")
     own = torch.promote_types(x.dtype, values.dtype)
@@ -118,9 +140,21 @@ def relaxed_cost(
         quota = as_real(select, "select").to(x).expand(batch)
     else:
         k = whole(select, "select")
-    args = x, values, quota, k, handle, positive(gap, "gap"), backend, values.requires_grad
-    value, subgradient, error, _ = _apply(RelaxationFunction, torch.ops.torchpandora.relaxation, *args)
-    return RelaxationInfo(value, subgradient, error) if info else value
+
+    def solve(entries: Tensor, usage: bool) -> Any:
+        args = x, entries, quota, k, handle, positive(gap, "gap"), backend, usage
+        return _apply(RelaxationFunction, torch.ops.torchpandora.relaxation, *args)
+
+    if opening_cost is None:
+        found = solve(values, values.requires_grad)[:3]
+    elif isinstance(opening_cost, numbers.Number):
+        unit = positive(opening_cost, "opening_cost")
+        found = [part * unit for part in solve(values / unit, values.requires_grad)[:3]]
+    else:
+        one_box = k == 1 or (isinstance(select, UniformMatroid) and select.rank == 1)
+        found = _with_costs(solve, x, values, as_real(opening_cost, "opening_cost").to(x), one_box)
+    found = [part.to(own) for part in found] if own in HALVES else found
+    return RelaxationInfo(*found) if info else found[0]
 
 
 class Sinkhorn(nn.Module):
@@ -140,12 +174,14 @@ class Sinkhorn(nn.Module):
 class RelaxedCost(nn.Module):
     """`relaxed_cost` as a loss: x [..., n, n] and values [..., n] -> [...]."""
 
-    def __init__(self, select: Any = 1, *, gap: float = GAP, backend: str = "auto") -> None:
+    def __init__(self, select: Any = 1, *, opening_cost: Any = None, gap: float = GAP, backend: str = "auto") -> None:
         super().__init__()
         self.select, self.gap, self.backend = select, gap, backend
+        self.opening_cost = opening_cost
 
-    def forward(self, x: Tensor, values: Tensor) -> Tensor:
-        return relaxed_cost(x, values, self.select, gap=self.gap, backend=self.backend)
+    def forward(self, x: Tensor, values: Tensor, opening_cost: Any = None) -> Tensor:
+        costs = self.opening_cost if opening_cost is None else opening_cost
+        return relaxed_cost(x, values, self.select, opening_cost=costs, gap=self.gap, backend=self.backend)
 
     def extra_repr(self) -> str:
         return f"select={self.select}"

@@ -3,6 +3,7 @@ import csv
 import io
 import json
 import re
+import signal
 import subprocess
 import sys
 
@@ -69,9 +70,10 @@ def test_the_bundled_example_beats_a_random_order(command):
     assert status == 0
     assert "read the bundled example as a table" in error
     assert " rounds/s" in error
-    assert all(part in output for part in ("Try these first", "Stop when", "hindsight"))
+    assert all(part in output for part in ("Try these first", "Stop when", "hindsight", "best single box"))
     paid, random = (float(re.search(rf"{label}\s+([\d.]+)", output)[1]) for label in (r"\(auto\)", "random order"))
-    assert paid < random
+    floor = float(re.search(r"were it known\s+([\d.]+)", output)[1])
+    assert paid - floor < 0.6 * (random - floor)
 
 
 def test_standard_input_and_maximising(command, monkeypatch):
@@ -172,7 +174,81 @@ def test_resuming_with_reordered_columns_equals_one_run(command, frame, table, o
     assert tp.Learner.load("half.pt").rounds == 60
     assert "leave that option out" in command("run", table, "--resume", "half.pt", "--opening-cost", 3)[2]
     frame.rename(columns={"a": "z"}).to_csv("other.csv", index=False)
-    assert "no box 'z'" in command("run", "other.csv", "--resume", "half.pt")[2]
+    status, _, error = command("run", "other.csv", "--resume", "half.pt", "--save", "half.pt")
+    assert (status, "added 1 new box to the saved learner: 'z'" in error, "absent: 'a'" in error) == (0, True, True)
+    assert tp.Learner.load("half.pt").names == list("abcdez")
+
+
+def test_resuming_keeps_what_the_entries_meant(command, tmp_path):
+    path, saved = tmp_path / "scores.csv", tmp_path / "l.pt"
+    path.write_text("low,high\n" + "2,9\n" * 30)
+    answer(command, "run", path, "--maximize", "--best-possible", 10, "--save", saved)
+    found = answer(command, "run", path, "--resume", saved)
+    assert (found["order"][0], found["mean_cost"]) == ("high", 2)
+    assert "has maximize = True" in command("run", path, "--resume", saved, "--no-maximize")[2]
+    with pytest.raises(ValueError, match="best_possible=10"):
+        tp.Learner.load(saved)(tp.read(path, maximize=False))
+
+
+def test_costs_absences_features_and_advice_reach_the_learner(command, frame, table, tmp_path):
+    costs, features = dict(zip("edcba", (9, 0, 0.5, 2, 4), strict=True)), frame.to_numpy().argmin(1)[:, None] * [1.0, 2]
+    pd.Series(costs).to_csv("costs.csv", header=False)
+    pd.DataFrame(features, columns=["f", "g"]).to_csv("features.csv", index=False)
+    (-frame).to_csv("advice.csv", index=False)
+    frame.iloc[::3, 1] = None
+    frame.to_csv(table, index=False)
+    options = "--costs", "costs.csv", "--features", "features.csv", "--advice", "advice.csv", "--missing", "absent"
+    given = {
+        "opening_cost": costs,
+        "features": features,
+        "advice": pd.read_csv("advice.csv"),
+        "available": frame.notna(),
+    }
+    expected = float(tp.simulate(frame, **given).mean_cost)
+    assert answer(command, "run", table, *options, "--save", "l.pt")["mean_cost"] == pytest.approx(expected)
+    assert answer(command, "run", table, *options, "--resume", "l.pt")["mean_cost"] < 1.2 * expected
+    assert len(answer(command, "compare", table, *options, "--replicas", 1)["policies"]) == len(tp.POLICIES) + 2
+    entry = {"file": table, "missing": "absent"} | {name: f"{name}.csv" for name in ("costs", "features", "advice")}
+    summary = tp.study({"seeds": 1, "dtype": "float64", "policy": ["auto", "greedy"], "data": [entry]}, "out").summary
+    assert summary["cost"][0].as_py() == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_a_long_run_and_says_that_the_old_file_stands(table, tmp_path):
+    (tmp_path / "l.pt").write_text("old")
+    line = [
+        sys.executable,
+        "-m",
+        "torchpandora",
+        "run",
+        table,
+        "--rounds",
+        "9000000",
+        "--select",
+        "3",
+        "--save",
+        "l.pt",
+    ]
+    process = subprocess.Popen([*line, "--progress"], stderr=subprocess.PIPE)
+    while b"rounds/s" not in process.stderr.read1():
+        assert process.poll() is None
+    process.send_signal(signal.SIGINT)
+    assert b"l.pt is as it was" in process.communicate(timeout=60)[1]
+    assert (process.returncode, (tmp_path / "l.pt").read_text()) == (130, "old")
+
+
+def test_ctrl_c_is_heard_inside_a_call_that_never_returns():
+    program = """
+import ctypes, os, signal, threading
+from torchpandora.cli.interrupt import fate_of, watched
+libc, lock = ctypes.CDLL(None), ctypes.create_string_buffer(64)
+with watched(fate_of("none.pt")):
+    libc.pthread_mutex_lock(lock)
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    libc.pthread_mutex_lock(lock)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, "none.pt was not written" in done.stderr) == (130, True)
 
 
 def test_resuming_baskets_that_mention_fewer_boxes(command, tmp_path):

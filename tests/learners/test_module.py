@@ -167,7 +167,9 @@ def test_a_named_learner_matches_columns_by_name():
         tp.Learner(list("abcdefg"))(frame[list("abcdef")])
 
 
-@pytest.mark.parametrize(("folder", "slots", "candidates"), [("v1-wide", "all", 8), ("v2", "auto", 6)])
+@pytest.mark.parametrize(
+    ("folder", "slots", "candidates"), [("v1-wide", "all", 8), ("v2", "auto", 6), ("v3", "auto", 7)]
+)
 def test_a_stored_state_brings_its_slots_and_its_candidates(folder, slots, candidates):
     expected, state = (torch.load(FIXTURES / folder / name) for name in ("expected.tensors", "wide.state"))
     before = copy.deepcopy(state)

@@ -49,7 +49,7 @@ def stamps(folder):
     return {path.name: path.stat().st_mtime_ns for path in (folder / "shards").glob("*.parquet")}
 
 
-def launch(config, out, ranks):
+def launch(config, out, ranks, script=None):
     torchrun = [
         "-m",
         "torch.distributed.run",
@@ -62,16 +62,7 @@ def launch(config, out, ranks):
         "--local-addr",
         "127.0.0.1",
     ]
-    line = [
-        sys.executable,
-        *torchrun * (ranks > 1),
-        "-m",
-        "torchpandora",
-        "study",
-        str(config),
-        "--out",
-        str(out),
-    ]
+    line = [sys.executable, *torchrun * (ranks > 1), *(script or ["-m", "torchpandora", "study", config, "--out", out])]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     return subprocess.Popen(line, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
@@ -108,6 +99,84 @@ def test_rows_are_tidy_and_policies_share_their_streams(config, tmp_path):
     assert summary.exponent["auto"] < -0.4 < summary.exponent["random"]
 
 
+def test_extending_a_study_computes_only_what_is_new(tmp_path, monkeypatch, caplog):
+    entry = {"stream": "correlated", "components": 2}
+    small = {"seeds": 4, "n": 5, "horizon": 40, "checkpoints": 3, "data": [entry]}
+    more = small | {"seeds": 8, "horizon": [40, 80], "policy": ["auto", "poisson"]}
+    most = more | {"data": [entry | {"components": [2, 3]}, {"stream": "planted"}]}
+    expected, computed, compute = (
+        [rows(tp.study(c, tmp_path / str(i))) for i, c in enumerate((more, most))],
+        [],
+        Plan.compute,
+    )
+    monkeypatch.setattr(
+        Plan, "compute", lambda plan, shard, progress: computed.extend(shard.units) or compute(plan, shard, progress)
+    )
+    tp.study(small, tmp_path / "out")
+    shutil.rmtree(tmp_path / "out" / "shards")
+    assert [rows(tp.study(c, tmp_path / "out")) for c in (more, most)] == expected
+    assert len(computed) == len(set(computed)) == 96
+    assert "4 of 32 runs are done" in caplog.text
+
+
+def test_a_study_that_was_stopped_can_be_loaded(config, tmp_path):
+    def stop(done, total):
+        if done > total / 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        tp.study(config, tmp_path / "out", progress=stop)
+    part = tp.load_study(tmp_path / "out")
+    whole = tp.study(config, tmp_path / "out")
+    assert (part.complete, whole.complete) == (False, True)
+    assert 0 < part.summary.num_rows < whole.summary.num_rows
+    assert set(map(str, part.rows.to_pylist())) < set(map(str, whole.rows.to_pylist()))
+
+
+def after_two(prices):
+    return (prices[..., -1] >= 0) & (prices.shape[-1] >= 2)
+
+
+def test_any_option_can_be_an_axis(tmp_path):
+    own, parts = tp.Policy("cumulative", after_two), tp.PartitionMatroid("aabb")
+    entry = {"stream": "drifting", "period": [5, 50], "opening_cost": [0.5, [1, 2, 3, 4]], "shuffle": True}
+    settings = {
+        "seeds": 1,
+        "n": 4,
+        "horizon": 30,
+        "policy": [own, "poisson+learned"],
+        "samples": [1, 3],
+        "select": [1, parts],
+    }
+    frame = tp.study(settings | {"data": [entry]}, tmp_path).summary.to_pandas()
+    assert len(frame) == 32
+    for row in frame.itertuples():
+        options = {
+            "policy": own if "after_two" in row.policy else tp.Policy(),
+            "select": 1 if row.select == "1" else parts,
+        }
+        stream, costs = tp.streams.drifting(4, 30, period=row.period), json.loads(row.opening_cost)
+        direct = tp.simulate(stream, opening_cost=costs, samples=row.samples, shuffle=True, **options)
+        assert row.cost == pytest.approx(float(direct.mean_cost), rel=1e-5)
+
+
+def test_figures_and_tables_for_a_paper(config, tmp_path, command):
+    config.write_text(STUDY.replace('stream = "planted"', 'stream = "planted"\nname = "=50% & more_"'))
+    for summary in ("s.csv", "s.tex"):
+        status, output, error = command(
+            "study", config, "--out", tmp_path / "out", "--summary", tmp_path / summary, "--figures", tmp_path / "f"
+        )
+        assert (status, "theory −1/3" in output) == (0, True), error
+    assert '"\'=50% & more_"' in (tmp_path / "s.csv").read_text("utf-8-sig")
+    assert r"=50\% \& more\_ &" in (tmp_path / "s.tex").read_text()
+    assert (tmp_path / "f" / "1-rates.pdf").read_bytes().startswith(b"%PDF")
+    assert "theory −1/2" in (tmp_path / "f" / "1-rates.svg").read_text()
+    study = tp.load_study(tmp_path / "out")
+    rates, curves = tp.plots.study_rates(study).axes[0], tp.plots.study_regret(study, "correlated").axes[0]
+    assert all((path.vertices[:, 1] > 0).all() for band in rates.collections for path in band.get_paths())
+    assert {line.get_color() for line in curves.lines} <= {line.get_color() for line in rates.lines}
+
+
 def test_statistics_match_hand_calculations():
     assert half_width([1, 2, 3]) == pytest.approx(4.303 / 3**0.5, abs=1e-3)
     assert exponent(np.array([1, 4, 16]), np.array([[8, 4, 2], [4, 2, 1]])) == pytest.approx((-0.5, 0))
@@ -131,6 +200,23 @@ def test_two_ranks_kills_and_resumes_give_the_rows_of_one_process(config, tmp_pa
     assert process.returncode == 0, output
     assert output.count("Results are in") == 1
     assert rows(tp.load_study(out)) == expected
+
+
+TWICE = """
+import sys, torch.distributed as dist, torchpandora as tp
+config = {"seeds": 2, "n": 4, "horizon": 20, "policy": ["random", "greedy"], "data": [{"stream": "planted"}]}
+tp.study(config, sys.argv[1] + "/a"), tp.study(config, sys.argv[1] + "/b")
+assert not dist.is_initialized()
+dist.init_process_group("gloo")
+print("rows", *(tp.study(config, sys.argv[1] + name).rows.num_rows for name in ("/b", "/c", "/d")))
+"""
+
+
+@pytest.mark.slow
+def test_one_torchrun_script_runs_several_studies_with_or_without_its_own_group(tmp_path):
+    (tmp_path / "script.py").write_text(TWICE)
+    process = launch(None, None, 2, [tmp_path / "script.py", tmp_path])
+    assert (output := process.communicate(timeout=300)[0]).count("rows 48 48 48") == 2, output
 
 
 def test_a_full_disk_is_named_and_finished_work_is_kept(config, tmp_path, monkeypatch, command):
@@ -207,7 +293,7 @@ def test_the_bundled_study_is_valid():
     from torchpandora.studies.config import load_config
 
     plan = Plan(*load_config(Path(tp.__file__).parent / "examples" / "paper.toml"), "cpu", "auto")
-    assert {shard.setting.feedback for shard in plan.shards} == {"full", "bandit"}
+    assert {unit.feedback for unit in plan.units} == {"full", "bandit"}
 
 
 @pytest.mark.parametrize("stored", sorted(FIXTURES.glob("v*/study")), ids=lambda path: path.parent.name)

@@ -1,9 +1,10 @@
 """`torchpandora compare`."""
 
+import re
 from typing import Any
 
 from .inputs import as_inputs, check_outputs, read_table
-from .run import solvable_problem
+from .run import answer_for, solvable_problem
 from .terminal import progress_bar, say, say_json, say_table
 
 
@@ -13,7 +14,7 @@ def main(args: Any) -> None:
 
     from ..learners.options import Options
     from ..learners.policies import POLICIES
-    from ..report.answer import describe_run, describe_standings, standings_table
+    from ..report.answer import describe_standings, standings_table
     from ..simulation.comparison import compare
     from ..simulation.run import Run, play_problem
 
@@ -36,8 +37,9 @@ def main(args: Any) -> None:
             Options(policy="random", horizon=problem.rounds, **inputs.options),
             Run(args.backend),
         )
-        answer = describe_run(
-            best.result, inputs.names, inputs.how_read, best.policy, random, inputs.cover, args.best_possible
+        policy = re.sub(r" \(\d+\)$", "", best.policy)
+        answer, terms, found = answer_for(
+            args, inputs, Options(policy=policy, horizon=problem.rounds, **inputs.options), best.result, random
         )
     if args.json:
         say_json(answer | {"policies": rows})
@@ -48,4 +50,4 @@ def main(args: Any) -> None:
     if args.report:
         from ..report.page import write_run_page
 
-        write_run_page(args.report, inputs.title, answer, best.result, inputs.names, standings)
+        write_run_page(args.report, inputs.title, answer, terms, found, inputs.names, standings)

@@ -35,8 +35,13 @@ def input_path(args: Any, example: str) -> Any:
 def check_outputs(args: Any) -> None:
     """Refuse a bad output path before any work is done."""
     inputs = [getattr(args, name, None) for name in ("file", "matroid", *COMPANIONS)]
+    if getattr(args, "names", False) and args.json:
+        raise ValueError("give --names or --json, but not both")
+    for name, suffixes in (("plan", (".csv", ".parquet")), ("summary", (".csv", ".tex", ".parquet"))):
+        if (path := getattr(args, name, None)) and Path(path).suffix.lower() not in suffixes:
+            raise ValueError(f"--{name} {path}: the name must end in {' or '.join(suffixes)}")
     taken = {os.path.realpath(path) for path in inputs if path}
-    for name in ("save", "report", "export"):
+    for name in ("save", "report", "export", "plan", "summary"):
         if (path := getattr(args, name, None)) is not None:
             if os.path.realpath(path) in taken:
                 raise ValueError(f"--{name} {path} would overwrite another file of this command")
@@ -65,6 +70,7 @@ class Inputs:
     title: str
     how_read: str
     cover: bool
+    rounds: int  # in the file, which --rounds may repeat
     meaning: dict[str, Any] | None
     options: dict[str, Any]  # the learner's options that were given
 
@@ -116,4 +122,4 @@ def as_inputs(args: Any, table: Table, dtype: Any = None) -> Inputs:
     options = {name: value for name in _LEARNER if (value := getattr(args, name, None)) is not None}
     options |= {} if data.opening_cost is None else {"opening_cost": data.opening_cost}
     title = "standard input" if args.file == "-" else Path(args.file or "compressors.csv").name
-    return Inputs(data, table.names, title, table.description, cover, table.meaning, options)
+    return Inputs(data, table.names, title, table.description, cover, table.values.shape[0], table.meaning, options)

@@ -135,6 +135,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--solver", choices=("interior", "ellipsoid"), help="for --against non-adaptive")
     add = _running(run)
+    add("--plan", metavar="OUT.csv", help="write every step of the recommended plan")
+    add("--names", action="store_true", help="print only the recommended order, a name on each line")
     add("--export", metavar="OUT.csv|OUT.parquet", help="write the result of each round")
     add("--save", metavar="FILE", help="save the learner")
     add("--resume", metavar="FILE", help="go on from a saved learner, matching boxes by name")
@@ -148,5 +150,7 @@ def build_parser() -> argparse.ArgumentParser:
     study.add_argument("file", nargs="?", metavar="STUDY.toml")
     study.add_argument("--example", action="store_true", help="use the bundled study of the paper's claims")
     study.add_argument("--out", required=True, metavar="DIR", help="the folder for its results")
-    _running(study)
+    add = _running(study)
+    add("--figures", metavar="DIR", help="write the page's figures, as PDF and SVG")
+    add("--summary", metavar="OUT.csv|OUT.tex", help="write the summary, as CSV or as a LaTeX table")
     return parser

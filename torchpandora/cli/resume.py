@@ -85,7 +85,8 @@ def resumed(args: Any) -> tuple[Learner, Inputs]:
     if gone:
         how = "never useful" if isinstance(table.values, Baskets) and table.available is None else "absent"
         say(
-            f"the file lacks {len(gone):,} of the saved learner's boxes, which are kept and taken as {how}: {listed(gone)}",
+            f"the file lacks {len(gone):,} of the saved learner's boxes, "
+            f"which are kept and taken as {how}: {listed(gone)}",
             sys.stderr,
         )
     inputs = as_inputs(args, _with_boxes(table, [*known, *new]), learner.strategy.like.dtype)

@@ -5,8 +5,6 @@ from typing import Any
 from .inputs import Inputs, as_inputs, check_outputs, read_table
 from .terminal import progress_bar, say, say_json, say_table
 
-_SHOWN = 10
-
 
 def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     from ..simulation.problem import Problem
@@ -22,19 +20,27 @@ def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     return problem
 
 
-def print_answer(answer: dict[str, Any]) -> None:
-    from ..report.answer import cost_lines, remarks
+def answer_for(args: Any, inputs: Inputs, options: Any, result: Any, random: Any) -> tuple[dict[str, Any], Any, Any]:
+    """What `--json` prints, the terms to say it in, and the recommendation."""
+    from ..report.answer import describe_run
+    from ..report.plan import Terms
+    from ..simulation.recommendation import recommend
 
-    say("Try these first:")
-    for place, name in enumerate(answer["order"][:_SHOWN], 1):
-        say(f"  {place:2}. {name}")
-    if answer["boxes"] > _SHOWN:
-        say(f"      and {answer['boxes'] - _SHOWN} more (--json lists them all)")
-    say()
-    say(answer["stop"]["rule"])
+    data, terms = inputs.data, Terms.of(inputs.data.constraint, inputs.cover, args.best_possible)
+    distinct = data.repeated(inputs.rounds) if data.source.shape[-2] > inputs.rounds else data
+    found = recommend(distinct, result, options, args.backend, terms.top)
+    return describe_run(result, inputs.names, inputs.how_read, str(options.policy), random, terms, found), terms, found
+
+
+def print_answer(answer: dict[str, Any], terms: Any) -> None:
+    from ..report.answer import cost_table, plan_ending, plan_table, remarks
+
+    say(f"Try these first. {terms.heading()}")
+    say_table(plan_table(answer, terms), "  ")
+    say(plan_ending(answer))
     say()
     say("Mean cost of a round:")
-    say_table(cost_lines(answer), "  ")
+    say_table(cost_table(answer), "  ")
     say()
     for line in remarks(answer):
         say(line)
@@ -53,7 +59,7 @@ def main(args: Any) -> None:
 
     from ..learners.learner import Learner
     from ..learners.options import Options
-    from ..report.answer import describe_run
+    from ..report.plan import write_plan
     from ..simulation.comparison import rank
     from ..simulation.result import beside
     from ..simulation.run import Run, play_problem
@@ -78,17 +84,23 @@ def main(args: Any) -> None:
     if args.export:
         result.export(args.export, inputs.names)
 
-    results = {(policy := str(options.policy)): result}
+    results = {str(options.policy): result}
     for rival in ("random", "greedy", "weitzman") if args.report else ("random",):
         plain = Options(policy=rival, opening_cost=options.opening_cost, slots=options.slots)
         results[rival] = results.get(rival) or beside(
             play_problem(problem.for_policy(rival), plain, Run(args.backend)), result
         )
-    answer = describe_run(
-        result, inputs.names, inputs.how_read, policy, results["random"], inputs.cover, args.best_possible
-    )
-    (say_json if args.json else print_answer)(answer)
+    answer, terms, found = answer_for(args, inputs, options, result, results["random"])
+    if args.plan:
+        write_plan(args.plan, answer["recommended"]["order"], answer["recommended"]["limits"], terms)
+    if args.names:
+        for name in answer["recommended"]["order"]:
+            say(name)
+    elif args.json:
+        say_json(answer)
+    else:
+        print_answer(answer, terms)
     if args.report:
         from ..report.page import write_run_page
 
-        write_run_page(args.report, inputs.title, answer, result, inputs.names, rank(results))
+        write_run_page(args.report, inputs.title, answer, terms, found, inputs.names, rank(results))

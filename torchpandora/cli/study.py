@@ -4,18 +4,21 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ..files import write_atomically
 from .inputs import check_outputs, device_of, input_path
 from .terminal import progress_bar, say, say_json, say_table
 
 
 def main(args: Any) -> None:
     path = input_path(args, "paper.toml")
-    if args.report and Path(args.report).parent.resolve() == Path(args.out).resolve():
+    if any(own and Path(own).parent.resolve() == Path(args.out).resolve() for own in (args.report, args.summary)):
         Path(args.out).mkdir(parents=True, exist_ok=True)
+    if args.figures and Path(args.figures).exists() and not Path(args.figures).is_dir():
+        raise ValueError(f"--figures {args.figures} is a file, not a folder")
     check_outputs(args)
 
-    from ..report.answer import FORMAT, study_table
-    from ..studies.results import CELL
+    from ..report.answer import FORMAT
+    from ..report.study_tables import as_latex, slopes, summary_table
     from ..studies.runner import study
 
     with progress_bar(args.progress) as progress:
@@ -26,9 +29,21 @@ def main(args: Any) -> None:
     if args.json:
         say_json({"format": FORMAT, "summary": rows})
     else:
-        say_table(study_table(rows, CELL))
+        say_table(summary_table(finished))
         say()
+        for cell, words in slopes(finished):
+            say(f"On {cell['data']}, {cell['policy']} with {cell['feedback']} feedback: {words}.")
         say(f"Regret is against the best found in hindsight; ± is half a 95% interval. Results are in {args.out}.")
+    if args.summary and args.summary.lower().endswith(".tex"):
+        write_atomically(args.summary, as_latex(summary_table(finished)).encode())
+    elif args.summary:
+        from ..io.export import write_table
+
+        write_table(finished.summary, args.summary, {"format": FORMAT, "kind": "summary"})
+    if args.figures:
+        from ..report.page import write_study_figures
+
+        write_study_figures(args.figures, finished)
     if args.report:
         from ..report.page import write_study_page
 

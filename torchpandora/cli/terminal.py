@@ -17,6 +17,7 @@ def say(line: str = "", stream: Any = None) -> None:
 
 
 def say_table(rows: Any, indent: str = "") -> None:
+    rows = [[visible(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

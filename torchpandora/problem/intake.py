@@ -31,10 +31,14 @@ class Data(NamedTuple):
             self.extras.map(lambda source: source.chunk(instances, rounds, backend)),
         )
 
+    def rows(self, index: Tensor) -> "Data":
+        """These rounds, without a copy."""
+        constraint, extras = self.constraint.map(lambda k: k[:, index]), self.extras.map(lambda part: Rows(part, index))
+        return Data(Rows(self.source, index), constraint, extras, self.opening_cost)
+
     def repeated(self, rounds: int) -> "Data":
         """The first so many rounds. They start again if there are too few."""
-        index = torch.arange(rounds, device=self.source.device) % self.source.shape[-2]
-        return self._replace(source=Rows(self.source, index), extras=self.extras.map(lambda part: Rows(part, index)))
+        return self.rows(torch.arange(rounds, device=self.source.device) % self.source.shape[-2])
 
 
 def _by_name(values: Tensor | Source, found: list[str], wanted: Sequence[str]) -> Tensor | Source:

@@ -4,68 +4,40 @@ import math
 from typing import Any
 
 from ..simulation.comparison import Standing
-from ..simulation.result import Result, origin
+from ..simulation.recommendation import HELD_OUT, Recommendation
+from ..simulation.result import Result
 from ..simulation.statistics import half_width
+from .numbers import number, to_match, with_interval
+from .plan import Terms, steps_of
 
 FORMAT = 1
-
-
-def number(value: float | None) -> str:
-    if value is None or not math.isfinite(value):
-        return "n/a"
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
-def _plus_minus(width: float | None) -> str:
-    return f" ± {number(float(f'{width:.2g}'))}" if width is not None and width > 0 else ""
-
-
-def _between(lower: float, upper: float) -> str:
-    """With as many digits as it takes to tell the two apart."""
-    if number(lower) != number(upper):
-        return f"between {number(lower)} and {number(upper)}"
-    digits = next((d for d in range(5, 17) if f"{lower:.{d}g}" != f"{upper:.{d}g}" and upper < 10**d), 17)
-    return f"between {lower:,.{digits}g} and {upper:,.{digits}g}"
+_PATTERNS = {
+    "sorted": "The rows look sorted: neighbours select the same box. A learner gains from that, but new rounds will not.",
+    "drifts": "The data drifts: rounds are more like their neighbours than like the rest. A fixed plan will age.",
+}
 
 
 def _finite(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _stop_rule(result: Result, cover: bool, best_possible: float | None) -> str:
-    constraint, n = origin(result).problem.constraint, result.order.shape[-1]
-    rank, uniform = constraint.rank, constraint.uniform
-    if cover:
-        wanted = "a useful box" if rank == 1 else f"{rank} useful boxes" if uniform else "a basis of useful boxes"
-        return f"Stop as soon as you have {wanted}."
-    single = rank == 1
-    subject = (
-        "the best value so far"
-        if single
-        else f"the best {rank} so far, together,"
-        if uniform
-        else "the best basis so far"
-    )
-    limits = result.limits.reshape(-1, n)[0].tolist()
-    steps = []
-    for j in (j for j in (rank, rank + 1, rank + 2, 2 * rank + 3, 3 * rank + 7) if j < n):
-        limit = limits[j - 1] if best_possible is None else rank * best_possible - limits[j - 1]
-        steps.append(f"{number(limit) if abs(limit) < 1e30 else 'anything'} after {j}")
-    if not steps:
-        return "Open every box."
-    comparison = "at most" if best_possible is None else "at least"
-    verb = "are" if uniform and not single else "is"
-    return f"Stop when {subject} {verb} {comparison} {', '.join(steps)} opened{', and so on' * (n > rank + 3)}."
+def _recommended(found: Recommendation, names: list[str]) -> dict[str, Any]:
+    single = found.single
+    return {
+        "order": [names[box] for box in found.plan.order.tolist()],
+        "limits": [_finite(limit) for limit in found.plan.limits.tolist()],
+        "cost": float(found.played.cost.mean()),
+        "held_out_cost": _finite(found.held_out_cost),
+        "source": found.source,
+        "steps": int(found.played.step.max()) + 1,
+        "floor": found.floor,
+        "best_single_box": single and {"box": names[single.box], "cost": _finite(single.cost), "serves": single.serves},
+        "pattern": found.pattern,
+    }
 
 
 def describe_run(
-    result: Result,
-    names: list[str],
-    how_read: str,
-    policy: str,
-    random: Result,
-    cover: bool,
-    best_possible: float | None,
+    result: Result, names: list[str], how_read: str, policy: str, random: Result, terms: Terms, found: Recommendation
 ) -> dict[str, Any]:
     """What `--json` prints. The order and the limits are the first replica's."""
     n, best, costs = len(names), result.hindsight, result.mean_cost.flatten().cpu().double()
@@ -84,14 +56,16 @@ def describe_run(
         "backend": result.backend,
         "replicas": len(costs),
         "opening_cost": result.opening_cost if isinstance(result.opening_cost, float) else spent / opened,
+        "equal_costs": isinstance(result.opening_cost, float),
         "mean_cost": cost,
         "mean_cost_ci": _finite(half_width(costs.numpy())),
         "mean_opened": opened,
         "order": [names[box] for box in result.order.reshape(-1, n)[0].tolist()],
         "stop": {
-            "rule": _stop_rule(result, cover, best_possible),
+            "rule": terms.rule(result.limits.reshape(-1, n)[0].tolist()),
             "limits": [_finite(limit) for limit in result.limits.reshape(-1, n)[0].tolist()],
         },
+        "recommended": _recommended(found, names) | ({"pattern": "sorted"} if "look sorted" in how_read else {}),
         "hindsight": {
             "lower": lower,
             "upper": upper,
@@ -110,38 +84,84 @@ def describe_standings(standings: list[Standing]) -> list[dict[str, Any]]:
     return [{k: v if k == "policy" else _finite(v) for k, v in s._asdict().items() if k != "result"} for s in standings]
 
 
-def cost_lines(answer: dict[str, Any]) -> list[tuple[str, str]]:
-    """The run's cost beside its alternatives, as (label, figure)."""
-    best, ci = answer["hindsight"], answer["mean_cost_ci"]
-    bounds = f"{number(best['upper'])} (optimal)" if best["exact"] else _between(best["lower"], best["upper"])
+def plan_table(answer: dict[str, Any], terms: Terms) -> list[list[str]]:
+    """The recommended plan, as far as any round of the file takes it."""
+    plan = answer["recommended"]
+    return steps_of(plan["order"][: plan["steps"]], plan["limits"][: plan["steps"]], terms)
+
+
+def plan_ending(answer: dict[str, Any]) -> str:
+    steps, left = answer["recommended"]["steps"], answer["boxes"] - answer["recommended"]["steps"]
+    if not left:
+        return "The search ends there in any case."
+    return f"Every solvable round of the file stops by step {steps}. --plan lists the other {left:,} too."
+
+
+def cost_table(answer: dict[str, Any]) -> list[list[str]]:
+    """The plan's cost beside its alternatives, and each above the cheapest possible selection if that is not 0."""
+    plan, best = answer["recommended"], answer["hindsight"]
+    floor, single, scale = plan["floor"], plan["best_single_box"], plan["cost"] - plan["floor"]
+    costs: dict[str, list[float]] = {"This plan, on the whole file": [plan["cost"]]}
+    if plan["held_out_cost"] is not None:
+        costs[f"The same method, on 1 round in {HELD_OUT} held out"] = [plan["held_out_cost"]]
+    costs[f"This run, learning as it went ({answer['policy']})"] = [answer["mean_cost"]]
+    costs["A random order"] = [answer["random_order_cost"]]
+    if single and single["cost"] is not None:
+        costs[f"The best single box ({single['box']})"] = [single["cost"]]
     fixed = "set" if answer["against"] == "non-adaptive" else "order, told when to stop"
-    paid = number(answer["mean_cost"]) + (_plus_minus(ci)) + f", opening {answer['mean_opened']:.1f} boxes"
-    return [
-        (f"This run, learning as it went ({answer['policy']})", paid),
-        (f"In hindsight, the best fixed {fixed}", bounds),
-        ("A random order", number(answer["random_order_cost"])),
+    costs[f"In hindsight, the best fixed {fixed}"] = [best["lower"], best["upper"]]
+
+    def shown(figures: list[float], base: float) -> str:
+        return " to ".join(dict.fromkeys(to_match(figure - base, scale) for figure in figures))
+
+    rows = [[label, shown(figures, 0), shown(figures, floor)] for label, figures in costs.items()]
+    table = [
+        ["", "cost", "above the cheapest"],
+        *rows,
+        ["The cheapest selection, were it known", shown([floor], 0), ""],
     ]
+    return table if floor else [row[:2] for row in table[:-1]]
 
 
 def remarks(answer: dict[str, Any]) -> list[str]:
-    lines = []
+    plan, cost = answer["recommended"], number(answer["opening_cost"])
+    lines = [
+        f"An opening costs {cost}."
+        if answer["equal_costs"]
+        else f"Boxes differ in cost; the openings made cost {cost} on average."
+    ]
+    lines.append(
+        "The plan was fitted to the file."
+        if plan["source"] == "fitted"
+        else "The plan is the learner's last, which beat a fitted one on held-out rounds."
+    )
+    if (single := plan["best_single_box"]) and single["cost"] is None:
+        lines.append(
+            f"No single box will do: the best, {single['box']}, serves {math.floor(100 * single['serves'])}% of the solvable rounds."
+        )
+    if plan["pattern"]:
+        lines.append(_PATTERNS[plan["pattern"]])
+    if sum(answer["followed"].get(name, 0) for name in ("neighbours", "advice", "advice-first")) > 0.5:
+        lines.append("The run followed features or advice, which no fixed plan can: --save keeps that learner.")
     if answer["unsolvable_rounds"]:
         lines.append(
             f"{answer['unsolvable_rounds']:,} of {answer['rounds']:,} rounds had no feasible selection: left out."
         )
     if answer["explored_rounds"]:
         mistakes = f", and its set failed in {answer['mistakes']:,.0f}" * (answer["against"] == "non-adaptive")
-        lines.append(f"It opened every box to explore in {answer['explored_rounds']:,.0f} rounds{mistakes}.")
+        lines.append(f"The learner opened every box to explore in {answer['explored_rounds']:,.0f} rounds{mistakes}.")
     if len(answer["followed"]) > 1:
         ranked = sorted(answer["followed"].items(), key=lambda item: -item[1])
         lines.append(
-            "It followed " + ", ".join(f"{name} ({share:.0%})" for name, share in ranked if share >= 0.02) + "."
+            "The learner followed "
+            + ", ".join(f"{name} ({share:.0%})" for name, share in ranked if share >= 0.02)
+            + "."
         )
     return lines
 
 
 def _with_ci(row: dict[str, Any], name: str, ci: str) -> str:
-    return number(row[name]) + _plus_minus(row[ci])
+    return with_interval(row[name], row[ci])
 
 
 def standings_table(rows: list[dict[str, Any]]) -> list[list[str]]:
@@ -156,11 +176,3 @@ def standings_table(rows: list[dict[str, Any]]) -> list[list[str]]:
         ]
         for r in rows
     ]
-
-
-def study_table(rows: list[dict[str, Any]], cell: tuple[str, ...]) -> list[list[str]]:
-    """A header, then a line for each cell. Settings that never vary are left out."""
-    keys = [key for key in cell if key in ("data", "policy") or len({row[key] for row in rows}) > 1]
-    figures = ("cost", "ratio", "regret", "alpha_regret", "exponent", "relaxed_exponent")
-    lines = [[str(row[key]) for key in keys] + [_with_ci(row, name, f"{name}_ci") for name in figures] for row in rows]
-    return [[name.replace("_", " ") for name in (*keys, *figures)], *lines]

@@ -1,35 +1,30 @@
 """One self-contained HTML page. It has no script, and every piece of users' text is escaped."""
 
 import base64
-import io
 import os
-import warnings
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 
 from .. import __version__
 from ..files import write_atomically
 from ..simulation.comparison import Standing
-from ..simulation.result import Result, origin
-from ..studies.results import CELL, Study
+from ..simulation.recommendation import Recommendation
+from ..studies.cells import option_axes
+from ..studies.results import Study
 from ..text import visible
 from . import plots
-from .answer import cost_lines, describe_standings, number, remarks, standings_table, study_table
+from .answer import cost_table, describe_standings, plan_ending, plan_table, remarks, standings_table
+from .plan import Terms
+from .study_plots import names_of
+from .study_tables import slopes, summary_table, winners
+from .style import rendered
 
 
 def _image(figure: Any) -> str:
-    """Text stays text in the SVG, so that the browser's fonts draw any script."""
-    buffer = io.BytesIO()
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchpandora"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg")).decode()
 
 
 def _write(path: str | os.PathLike[str], figures: list[tuple[str, str, Any]], **content: Any) -> None:
@@ -45,11 +40,12 @@ def write_run_page(
     path: str | os.PathLike[str],
     title: str,
     answer: dict[str, Any],
-    result: Result,
+    terms: Terms,
+    found: Recommendation,
     names: list[str],
     standings: list[Standing],
 ) -> None:
-    """The page of `run` and `compare`: the answer of `result`, then the plots."""
+    """The page of `run` and `compare`: the answer, then the plots."""
     shown = {
         s.policy: s.result for place, s in enumerate(standings) if place < 4 or s.policy in (answer["policy"], "random")
     }
@@ -58,13 +54,12 @@ def write_run_page(
         if answer["replicas"] > 1
         else "Run with --replicas for confidence bands."
     )
-    matrix = "The fractional order at the end" if origin(result).x(1) is not None else "The order at the end"
     figures = [
         ("Regret", f"Cost so far above the best that was found in hindsight. {bands}", plots.regret(shown)),
         (
-            "What was learned",
-            f"{matrix}, with the boxes in the order recommended above.",
-            plots.heatmap(result, names),
+            "Where the search ends",
+            "The plan above, played on the file: a row is the box that was selected last.",
+            plots.endings(found, names),
         ),
         (
             "Where the cost goes",
@@ -82,35 +77,61 @@ def write_run_page(
         path,
         figures,
         title=title,
-        answer=answer,
-        costs=cost_lines(answer),
+        heading=terms.heading(),
+        steps=plan_table(answer, terms),
+        ending=plan_ending(answer),
+        costs=cost_table(answer),
         remarks=remarks(answer),
         table=table,
         footer=answer["read"],
     )
 
 
+def _study_figures(study: Study) -> list[tuple[str, str, Any]]:
+    families, figures = study.families(), []
+    if any(len(family) > 1 for family in families):
+        caption = "The regret that each theorem is about, at the end of each horizon."
+        figures.append(("Rates", caption, plots.study_rates(study)))
+    figures.append(
+        ("Factors", "Cost over that of the best order or set found in hindsight.", plots.study_ratios(study))
+    )
+    for entry in study.config["data"]:
+        if any(family[0][0]["data"] == entry["name"] for family in families):
+            costs = option_axes(study.config, entry)["opening_cost"]
+            from_file = any(entry["parameters"].get(name) for name in ("costs", "cost_column"))
+            spelled = " or ".join(
+                f"{cost:g}" if isinstance(cost, float | int) else "a cost for each box" for cost in costs
+            )
+            caption = f"Cost so far above the best found in hindsight. Opening cost: {'from a file' if from_file else spelled}."
+            figures.append((f"Regret on {entry['name']}", caption, plots.study_regret(study, entry["name"])))
+    return figures
+
+
+def write_study_figures(folder: str | os.PathLike[str], study: Study) -> None:
+    """The figures of the page, each as PDF and as SVG."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for place, (title, _, figure) in enumerate(_study_figures(study), 1):
+        name = "-".join("".join(mark if mark.isalnum() else " " for mark in title.lower()[:60]).split())
+        for kind in ("pdf", "svg"):
+            write_atomically(Path(folder) / f"{place}-{name}.{kind}", rendered(figure, kind))
+
+
 def write_study_page(path: str | os.PathLike[str], title: str, study: Study) -> None:
-    rows = study.summary.to_pylist()
-    contests: dict[str, list[dict[str, Any]]] = {}
-    for row in rows:
-        setting = (
-            f"{row['data']} (n = {row['n']}, select {row['select']}, {row['feedback']} feedback, {row['against']})"
+    def sentences(found: list[tuple[dict[str, Any], str]], joint: str) -> list[str]:
+        names = names_of([cell for cell, _ in found], study)
+        named = (
+            name if name.startswith(cell["data"]) else f"{cell['data']}, {name}"
+            for name, (cell, _) in zip(names, found, strict=True)
         )
-        if row["horizon"] == max(other["horizon"] for other in rows if other["data"] == row["data"]):
-            contests.setdefault(setting, []).append(row)
-    findings = []
-    for setting, entrants in contests.items():
-        best, *rest = sorted(entrants, key=lambda row: row["cost"])
-        rival = f"; next is {rest[0]['policy']} at {number(rest[0]['cost'])}" if rest else ""
-        findings.append(
-            f"On {setting}, {best['policy']} pays {number(best['cost'])} a round, "
-            f"{best['ratio']:.2f} times the best found in hindsight{rival}."
-        )
-    caption = "Cost so far above the best that was found in hindsight, with 95% bands over seeds."
-    figures = [
-        (f"Regret on {entry['name']}", caption, plots.study_regret(study, entry["name"]))
-        for entry in study.config["data"]
-    ]
-    footer = f"{len(study.config['seeds'])} seeds; α = {study.config['alpha']:g}"
-    _write(path, figures, title=title, findings=findings, table=study_table(rows, CELL), footer=footer)
+        return [f"On {name}{joint}{words}." for name, (_, words) in zip(named, found, strict=True)]
+
+    _write(
+        path,
+        _study_figures(study),
+        title=title,
+        remarks=[] if study.complete else ["This study is not finished."],
+        rates=sentences(slopes(study), ": "),
+        findings=sentences(winners(study), " "),
+        table=summary_table(study),
+        footer=f"{len(study.config['seeds'])} seeds; bands are 95% intervals over them; α = {study.config['alpha']:g}",
+    )

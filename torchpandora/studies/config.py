@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import inspect
+import json
 import os
 import tomllib
 from pathlib import Path
@@ -10,8 +11,11 @@ from typing import Any
 
 from ..arguments import one_of, positive, whole
 from ..io.settings import COMPANIONS, Settings
+from ..learners.policies import Policy
+from ..problem.matroids import Matroid, describe
 from ..problem.timeline import SLOTS
 from ..simulation import streams
+from .cells import OPTIONS
 
 # Each of these may be a list, at the top or inside a [[data]] entry. The study is their product.
 AXES: dict[str, Any] = {
@@ -23,14 +27,13 @@ AXES: dict[str, Any] = {
     "policy": "auto",
     "step_size": "anytime",
 }
-_SCALARS: dict[str, Any] = {
-    "seeds": 8,
-    "checkpoints": 16,
-    "alpha": 1.0,
-    "tol": 1e-3,
-    "dtype": "float32",
-    "batch": 64,
-    "slots": "auto",
+_SCALARS: dict[str, Any] = {"seeds": 8, "checkpoints": 16, "alpha": 1.0, "batch": 64}
+_CHECKS: dict[str, Any] = {
+    "tol": lambda value: positive(value, "tol"),
+    "dtype": lambda value: one_of(value, ("float32", "float64"), "dtype"),
+    "slots": lambda value: one_of(value, SLOTS, "slots"),
+    "samples": lambda value: whole(value, "samples"),
+    "opening_cost": lambda value: value if isinstance(value, list | dict) else positive(value, "opening_cost"),
 }
 _READ_OPTIONS = [field.name for field in dataclasses.fields(Settings)]
 
@@ -40,6 +43,38 @@ def _listed(value: Any, name: str) -> list[Any]:
     if not values or any(values.count(item) > 1 for item in values):
         raise ValueError(f"{name} must list at least one value, and none twice")
     return values
+
+
+def _option(value: Any, name: str) -> Any:
+    """One value, or a list of them for an axis."""
+    values = [_CHECKS.get(name, lambda same: same)(item) for item in _listed(value, name)]
+    if name in ("cover", "shuffle") and not all(isinstance(item, bool) for item in values):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return values if len(values) > 1 or isinstance(values[0], list) else values[0]
+
+
+def _named(thing: Any, objects: dict[str, Any], digests: dict[str, str]) -> Any:
+    """A `Policy` or a `Matroid` is stored as a name, with a hash of what it is made of."""
+    if isinstance(thing, str) and "+" in thing and thing not in objects:
+        objects[thing] = Policy(*thing.split("+", 1))
+    if not isinstance(thing, Policy | Matroid):
+        return thing
+    if isinstance(thing, Policy):
+        name, made = str(thing), [_source(part) for part in (thing.rounding, thing.stopping) if callable(part)]
+    else:
+        made = [json.dumps(describe(thing)), _source(getattr(thing, "independent", ""))]
+        name = f"{type(thing).__name__} {hashlib.sha256(str(made).encode()).hexdigest()[:6]}"
+    if objects.setdefault(name, thing) != thing and isinstance(thing, Policy):
+        raise ValueError(f"two policies are called {name!r}; give their functions different names")
+    digests |= {name: hashlib.sha256(str(made).encode()).hexdigest()} if made else {}
+    return name
+
+
+def _source(function: Any) -> str:
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):  # typed at a prompt, or not a function
+        return ""
 
 
 def fingerprint(path: Path) -> str:
@@ -53,23 +88,24 @@ def fingerprint(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _data_entry(entry: Any, top: dict[str, Any], base: Path) -> dict[str, Any]:
+def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(entry, dict):
         raise ValueError("each entry of data must be a table, written [[data]]")
-    common = [*AXES, "name", "opening_cost", "stream", "file"]
+    common = [*AXES, *OPTIONS, "name", "stream", "file"]
     if ("stream" in entry) == ("file" in entry):
         for key in entry:
-            one_of(key, [*common, "shuffle", *_READ_OPTIONS], "key in [[data]]")
+            one_of(key, [*common, *_READ_OPTIONS], "key in [[data]]")
         raise ValueError("each [[data]] entry needs either stream = NAME or file = PATH")
     kind = "stream" if "stream" in entry else "file"
     if kind == "stream":
         parameters = inspect.signature(getattr(streams, one_of(entry["stream"], streams.__all__, "stream"))).parameters
-        own = [name for name, p in parameters.items() if p.kind == p.KEYWORD_ONLY and name not in AXES]
+        own = [name for name, p in parameters.items() if p.kind == p.KEYWORD_ONLY and name not in (*AXES, "slots")]
+        own += ["slots"] * ("slots" in parameters)
     else:
         own = ["shuffle", *_READ_OPTIONS]
     for key in entry:
         one_of(key, [*common, *own], "key in [[data]]")
-        if key in ("cover", "shuffle", "maximize", "skip_bad") and not isinstance(entry[key], bool):
+        if kind == "file" and key in ("cover", "maximize", "skip_bad") and not isinstance(entry[key], bool):
             raise ValueError(f"{key} must be true or false, not {entry[key]!r}")
 
     axes = {axis: _listed(entry.get(axis, top.get(axis, default)), axis) for axis, default in AXES.items()}
@@ -85,22 +121,34 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path) -> dict[str, Any]:
         for name in (entry.get("file"), *map(entry.get, COMPANIONS), *axes["select"])
         if isinstance(name, str | os.PathLike)
     ]
+    digests: dict[str, str] = {}
+    axes["policy"] = [_named(policy, objects, digests) for policy in axes["policy"]]
+    axes["select"] = [_named(s, objects, digests) if isinstance(s, Matroid) else s for s in axes["select"]]
+    options = {key: _option(entry[key], key) for key in OPTIONS if key in entry and key not in (*own, "opening_cost")}
     if kind == "file" and not isinstance(entry["file"], str | os.PathLike):
         raise ValueError(f"file must be a path, not {entry['file']!r}")
-    costs = entry.get("opening_cost", 1.0)
     return {
         "name": str(entry.get("name", entry[kind] if kind == "stream" else Path(entry[kind]).stem)),
         kind: str(entry[kind]),
-        "parameters": {key: entry[key] for key in own if key in entry},
-        "opening_cost": costs if isinstance(costs, list | dict) else positive(costs, "opening_cost"),
-        "sha256": {str(name): fingerprint(base / name) for name in files},
+        "parameters": {
+            key: _option(entry[key], key)
+            if kind == "stream" or key == "shuffle"
+            else os.fspath(entry[key])
+            if key in COMPANIONS
+            else entry[key]
+            for key in own
+            if key in entry
+        },
+        "opening_cost": _option(entry.get("opening_cost", top.get("opening_cost", 1.0)), "opening_cost"),
+        **({"options": options} if options else {}),
+        "sha256": {str(name): fingerprint(base / name) for name in files} | digests,
         **axes,
     }
 
 
-def load_config(config: Any) -> tuple[dict[str, Any], Path]:
-    """From a TOML file or a dict: the canonical configuration, and the folder that its paths start from."""
-    base = Path()
+def load_config(config: Any) -> tuple[dict[str, Any], Path, dict[str, Any]]:
+    """From a TOML file or a dict: the canonical configuration, where its paths start, and its objects by name."""
+    base, objects = Path(), dict[str, Any]()
     if not isinstance(config, dict):
         path, base = Path(config), Path(config).parent
         try:
@@ -108,26 +156,32 @@ def load_config(config: Any) -> tuple[dict[str, Any], Path]:
         except (OSError, ValueError) as error:
             raise ValueError(f"cannot read the study in {path}: {getattr(error, 'strerror', None) or error}") from None
     for key in config:
-        one_of(key, [*AXES, *_SCALARS, "data"], "key")
+        one_of(key, [*AXES, *OPTIONS, *_SCALARS, "data"], "key")
     if not config.get("data"):
         raise ValueError('a study needs at least one [[data]] entry, such as stream = "planted"')
     given = {key: config.get(key, default) for key, default in _SCALARS.items()}
     seeds = (
         _listed(given["seeds"], "seeds") if isinstance(given["seeds"], list) else range(whole(given["seeds"], "seeds"))
     )
-    data = [_data_entry(entry, config, base) for entry in _listed(config["data"], "data")]
+    data = [_data_entry(entry, config, base, objects) for entry in _listed(config["data"], "data")]
     names = [entry["name"] for entry in data]
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"two [[data]] entries are called {twice[0]!r}; give each its own name")
     if max(whole(seed, "each seed", 0) for seed in seeds) >= 2**31:
         raise ValueError("each seed must be below 2**31")
-    return {
-        "seeds": list(seeds),
-        "checkpoints": whole(given["checkpoints"], "checkpoints"),
-        "alpha": positive(given["alpha"], "alpha"),
-        "tol": positive(given["tol"], "tol"),
-        "dtype": one_of(given["dtype"], ("float32", "float64"), "dtype"),
-        "batch": whole(given["batch"], "batch"),
-        "slots": one_of(given["slots"], SLOTS, "slots"),
-        "data": data,
-    }, base
+    return (
+        {
+            "seeds": list(seeds),
+            "checkpoints": whole(given["checkpoints"], "checkpoints"),
+            "alpha": positive(given["alpha"], "alpha"),
+            "batch": whole(given["batch"], "batch"),
+            **{
+                key: _option(config.get(key, default), key)
+                for key, default in OPTIONS.items()
+                if key in ("tol", "dtype", "slots") or (key in config and key != "opening_cost")
+            },
+            "data": data,
+        },
+        base,
+        objects,
+    )

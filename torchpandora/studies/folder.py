@@ -1,9 +1,11 @@
 """A study's folder: study.json, one file for each finished shard, and at the end the merged results."""
 
 import importlib.metadata
+import itertools
 import json
 import logging
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,41 +15,31 @@ import pyarrow as pa
 from .. import __version__
 from ..files import TEMPORARY, write_atomically
 from ..io.export import write_table
-from .results import FORMAT, RESULTS, Study, current, read_rows
+from .cells import Unit, arranged, conflicts, units_of
+from .results import FORMAT, MANIFEST, RESULTS, Study, read_manifest, read_rows, stored_rows
 
 _log = logging.getLogger("torchpandora")
-
-
-def _differences(old: Any, new: Any, path: str = "") -> list[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        return [
-            line for key in old | new for line in _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
-        ]
-    if path == "data" and len(old) == len(new):
-        return [line for a, b in zip(old, new, strict=True) for line in _differences(a, b, f"data[{a['name']}]")]
-    if old == new:
-        return []
-    return [f"{path} changed" if path == "data" or "sha256" in path else f"{path} was {old!r} and is now {new!r}"]
 
 
 def as_begun(path: Path, config: dict[str, Any]) -> dict[str, Any]:
     """`config`, with every position kept if the folder was begun in format 1, which knew no other way."""
     try:
-        old = json.loads((path / "study.json").read_bytes())["format"] == 1
+        old = (stored := json.loads((path / MANIFEST).read_bytes()))["format"] == 1 or stored.get("begun_in") == 1
     except (OSError, ValueError, KeyError, TypeError):  # `Folder.claim` says what is wrong
         old = False
-    return config | {"slots": "all"} if old else config
+    return config | {"slots": "all"} if old and config["slots"] == "auto" else config
 
 
 class Folder:
     def __init__(self, path: Path, config: dict[str, Any]) -> None:
-        self.path, self.manifest = path, path / "study.json"
+        self.path, self.manifest = path, path / MANIFEST
         versions = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "numba", "scipy", "pyarrow")}
         versions |= {"torchpandora": __version__, "python": platform.python_version()}
-        self.about = {
+        self.config: dict[str, Any] = json.loads(json.dumps(config))
+        self.about: dict[str, Any] = {
             "kind": "study",
             "format": FORMAT,
-            "config": json.loads(json.dumps(config)),
+            "config": self.config,
             "versions": versions,
         }
         # The system drops this lock when its holder dies, however it dies.
@@ -57,7 +49,7 @@ class Folder:
         return self.path / "shards" / f"{index:06d}.parquet"
 
     def claim(self) -> None:
-        """Take the lock, and make sure that the folder is new or holds this very study."""
+        """Take the lock, and make sure that the folder is new or holds this study, or a part of it."""
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             self.lock.acquire()
@@ -78,49 +70,43 @@ class Folder:
         (self.path / "shards").mkdir(exist_ok=True)
 
     def _check_manifest(self) -> None:
-        try:
-            stored = json.loads(self.manifest.read_bytes())
-        except ValueError:
-            raise ValueError(f"{self.manifest} is damaged; restore it, or choose another folder") from None
-        stored = current(stored, self.manifest)
-        if changes := _differences(stored["config"], self.about["config"]):
+        stored = read_manifest(self.path)
+        if changes := conflicts(stored["config"], self.about["config"]):
             raise ValueError(f"{self.path} holds a different study ({'; '.join(changes[:3])}); choose another folder")
-        if changes := _differences(stored["versions"], self.about["versions"]):
-            _log.warning("this study began under other versions (%s); each shard records its own", "; ".join(changes))
+        if changes := [f"{k} {v}" for k, v in stored["versions"].items() if self.about["versions"].get(k) != v]:
+            _log.warning("this study began under other versions (%s); each shard records its own", ", ".join(changes))
+        if conflicts(self.about["config"], stored["config"]):
+            raw = json.loads(self.manifest.read_bytes())
+            grown = self.about | {"begun_in": raw.get("begun_in", raw["format"])}
+            write_atomically(self.manifest, json.dumps(grown, indent=1).encode())
 
-    def unfinished(self, row_counts: list[int]) -> list[int]:
-        """The shards still to compute. One that does not read back whole is set aside, and computed again."""
-        missing = []
-        for index, count in enumerate(row_counts):
-            if (path := self.shard(index)).exists():
-                try:
-                    table, about = read_rows(path)
-                    if (about["config"], about.get("shard"), table.num_rows) == (
-                        self.about["config"],
-                        index,
-                        count,
-                    ):
-                        continue
-                    raise ValueError(f"{path} is not shard {index} of this study")
-                except ValueError as error:
-                    _log.warning("%s; it is kept as .damaged and computed again", error)
-                    path.replace(path.with_suffix(".damaged"))
-            missing.append(index)
-        return missing
+    def done(self) -> set[Unit]:
+        """The runs that are stored. A file that does not read back whole is set aside."""
+        units: set[Unit] = set()
+        for path, rows in stored_rows(self.path, self.config).items():
+            if isinstance(rows, ValueError):
+                _log.warning("%s; it is kept as .damaged and computed again", rows)
+                path.replace(path.with_suffix(".damaged"))
+            else:
+                units.update(units_of(rows))
+        return units
 
     def finished(self) -> bool:
-        """Whether the merged results are whole, in which case shards no longer matter."""
+        """Whether the merged results are whole, and of all of this study, in which case shards no longer matter."""
         try:
-            return read_rows(self.path / RESULTS)[1]["config"] == self.about["config"]
+            return not conflicts(self.config, read_rows(self.path / RESULTS)[1]["config"])
         except ValueError:
             return False
+
+    def free_numbers(self) -> Iterator[int]:
+        return (index for index in itertools.count() if not self.shard(index).exists())
 
     def store(self, index: int, rows: pa.Table) -> None:
         write_table(rows, self.shard(index), self.about | {"shard": index})
 
-    def merge(self, shards: int) -> None:
-        if lost := [index for index in range(shards) if not self.shard(index).exists()]:
-            raise ValueError(f"{self.shard(lost[0])} is missing; every rank must see the same {self.path}")
-        rows = pa.concat_tables(read_rows(self.shard(index))[0] for index in range(shards))
-        write_table(Study(rows, self.about["config"], {}).summary, self.path / "summary.parquet", self.about)  # type: ignore[arg-type]
+    def merge(self, wanted: set[Unit]) -> None:
+        tables = [rows for rows in stored_rows(self.path, self.config).values() if isinstance(rows, pa.Table)]
+        if not tables or wanted - set(units_of(rows := arranged(tables, self.config))):
+            raise ValueError(f"some shards are missing; every rank must see the same {self.path}")
+        write_table(Study(rows, self.config, {}).summary, self.path / "summary.parquet", self.about)
         write_table(rows, self.path / RESULTS, self.about)

@@ -1,4 +1,4 @@
-"""A finished study: its rows, and their summary."""
+"""A study: its rows, and their summary."""
 
 import dataclasses
 import functools
@@ -14,11 +14,12 @@ import pyarrow.parquet as pq
 
 from ..io.export import METADATA_KEY
 from ..simulation.statistics import exponent, half_width
+from .cells import CELL, arranged, conflicts, option_sets, varying
 
-FORMAT = 2
+FORMAT = 3
 RESULTS = "results.parquet"
-# The columns that tell one cell of the grid from another.
-CELL = ("data", "n", "select", "against", "feedback", "policy", "step_size", "horizon")
+MANIFEST = "study.json"
+Cell = tuple[dict[str, Any], dict[str, np.ndarray]]  # its settings, and its other columns as [seeds, checkpoints]
 
 
 def current(about: Any, path: Path) -> dict[str, Any]:
@@ -26,12 +27,12 @@ def current(about: Any, path: Path) -> dict[str, Any]:
     if not isinstance(about, dict) or about.get("kind") != "study":
         raise ValueError(f"{path} is not from a torchpandora study")
     if about.get("format") == 1:
-        return about | {"format": 2, "config": about["config"] | {"slots": "all"}}
-    if about.get("format") != FORMAT:
+        about = about | {"format": 2, "config": about["config"] | {"slots": "all"}}
+    if about.get("format") not in (2, FORMAT):
         raise ValueError(
             f"{path} is in format {about.get('format')}, and this release reads {FORMAT}: upgrade torchpandora"
         )
-    return about
+    return about | {"format": FORMAT}
 
 
 def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
@@ -42,7 +43,11 @@ def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
         about = json.loads((table.schema.metadata or {}).get(METADATA_KEY, "null"))
     except (pa.ArrowException, OSError, ValueError) as error:
         raise ValueError(f"{path} is truncated or damaged ({getattr(error, 'strerror', None) or error})") from None
-    return table.replace_schema_metadata(), current(about, path)
+    about = current(about, path)
+    if "options" not in table.column_names:  # before format 3, an entry had one set of options
+        own = {entry["name"]: next(option_sets(about["config"], entry)) for entry in about["config"]["data"]}
+        table = table.append_column("options", pa.array([own[name] for name in table["data"].to_pylist()]))
+    return table.replace_schema_metadata(), about
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -52,62 +57,95 @@ class Study:
     rows: pa.Table
     config: dict[str, Any]
     versions: dict[str, str]
+    complete: bool = True  # False if it is still running, or was stopped
 
-    @functools.cached_property
-    def _cells(self) -> dict[tuple[Any, ...], dict[str, np.ndarray]]:
-        """Each cell's other columns, as [seeds, checkpoints]."""
-        rows = self.rows.sort_by([(name, "ascending") for name in (*CELL, "seed", "round")])
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The columns that tell one cell from another. The horizon is last."""
+        return *CELL[:-1], *varying(self.config), CELL[-1]
+
+    def families(self) -> list[list[Cell]]:
+        """The cells that differ only in their horizon, by rising horizon."""
         members: dict[tuple[Any, ...], list[int]] = {}
-        for index, cell in enumerate(zip(*(rows[name].to_pylist() for name in CELL), strict=True)):
+        keys = (*self.axes[:-1], "options", "horizon")
+        for index, cell in enumerate(zip(*(self.rows[name].to_pylist() for name in keys), strict=True)):
             members.setdefault(cell, []).append(index)
-        columns = {name: rows[name].to_numpy() for name in rows.column_names if name not in CELL}
-        seeds = len(self.config["seeds"])
-        return {
-            cell: {name: column[index].reshape(seeds, -1) for name, column in columns.items()}
-            for cell, index in members.items()
-        }
+        columns = {name: self.rows[name].to_numpy() for name in self.rows.column_names if name not in keys}
+        found: dict[tuple[Any, ...], list[Cell]] = {}
+        for cell, places in members.items():
+            seeds = len(set(columns["seed"][places].tolist()))
+            own = {name: column[places].reshape(seeds, -1) for name, column in columns.items()}
+            found.setdefault(cell[:-1], []).append((dict(zip(keys, cell, strict=True)), own))
+        return list(found.values())
 
-    def _rate(self, cell: tuple[Any, ...], paid: str) -> tuple[float, float]:
-        """Over the final regrets of the cell's horizons, or with one horizon, its checkpoints from T^(1/2) on."""
-        family = [columns for other, columns in self._cells.items() if other[:-1] == cell[:-1]]
-        rounds, regrets = (
-            np.concatenate(
-                [
-                    part(c)[:, -1:] if len(family) > 1 else part(c)[:, c["round"][0] >= math.sqrt(cell[-1])]
-                    for c in family
-                ],
-                1,
-            )
-            for part in (lambda c: c["round"], lambda c: c[paid] - c["benchmark"])
-        )
-        return exponent(rounds[0], regrets)
+    @staticmethod
+    def final_regrets(family: list[Cell], paid: str) -> tuple[np.ndarray, np.ndarray]:
+        """The horizons, and [seeds, horizons]: `paid` above the benchmark, for as many seeds as all have."""
+        seeds = min(len(columns["seed"]) for _, columns in family)
+        regrets = [(columns[paid] - columns["benchmark"])[:seeds, -1] for _, columns in family]
+        return np.array([cell["horizon"] for cell, _ in family]), np.stack(regrets, 1)
+
+    def _rate(self, family: list[Cell], paid: str) -> tuple[float, float]:
+        """Over the final regrets of the horizons or, with one horizon, its checkpoints from T^(1/2) on."""
+        if len(family) > 1:
+            return exponent(*self.final_regrets(family, paid))
+        cell, columns = family[0]
+        late = columns["round"][0] >= math.sqrt(cell["horizon"])
+        return exponent(columns["round"][0, late], (columns[paid] - columns["benchmark"])[:, late])
 
     @functools.cached_property
     def summary(self) -> pa.Table:
         """One row for each cell at its last round: means over seeds, each with half its 95% interval (`_ci`)."""
         rows = []
-        for cell, columns in self._cells.items():
+        for family, (cell, columns) in ((family, member) for family in self.families() for member in family):
             last = {name: column[:, -1] for name, column in columns.items()}
             last |= {
                 "regret_vs_lower": last["cost"] - last["hindsight_lower"],
                 "ratio": last["cost"] / last["benchmark"],
             }
-            row = dict(zip(CELL, cell, strict=True)) | {"seeds": len(last["cost"])}
+            row = {name: cell[name] for name in self.axes} | {"seeds": len(last["cost"])}
             for name in ("cost", "opened", "regret", "regret_vs_lower", "alpha_regret", "ratio"):
                 row[name], row[f"{name}_ci"] = float(last[name].mean()), float(half_width(last[name]))
             for name, paid in (("exponent", "cost"), ("relaxed_exponent", "relaxed_cost")):
-                row[name], row[f"{name}_ci"] = self._rate(cell, paid)
+                row[name], row[f"{name}_ci"] = self._rate(family, paid)
             rows.append(row | {"hindsight_exact": bool(last["hindsight_exact"].all())})
         return pa.Table.from_pylist(rows)
 
     def __repr__(self) -> str:
-        return f"Study(cells={len(self._cells)}, rows={self.rows.num_rows})"
+        return f"Study(cells={sum(map(len, self.families()))}, rows={self.rows.num_rows})"
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        stored = json.loads((folder / MANIFEST).read_bytes())
+    except ValueError:
+        raise ValueError(f"{folder / MANIFEST} is damaged; restore it, or choose another folder") from None
+    return current(stored, folder / MANIFEST)
+
+
+def stored_rows(folder: Path, config: dict[str, Any]) -> dict[Path, pa.Table | ValueError]:
+    """The rows in the merged results and in each shard, or why they cannot be used."""
+    found: dict[Path, pa.Table | ValueError] = {}
+    for path in (*folder.glob(RESULTS), *sorted(folder.glob("shards/*.parquet"))):
+        try:
+            rows, about = read_rows(path)
+            found[path] = ValueError(f"{path} is not from this study") if conflicts(about["config"], config) else rows
+        except ValueError as error:
+            found[path] = error
+    return found
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Open the results that `study` wrote to `folder`."""
-    path = Path(folder) / RESULTS if Path(folder).is_dir() else Path(folder)
-    if not path.is_file():
-        raise ValueError(f"{folder} holds no finished study; run the study there to finish it")
-    rows, about = read_rows(path)
-    return Study(rows, about["config"], about["versions"])
+    """Open the results that `study` wrote to `folder`, or those so far if it is still running or was stopped."""
+    place, path = Path(folder), Path(folder) / RESULTS if Path(folder).is_dir() else Path(folder)
+    begun = read_manifest(place) if (place / MANIFEST).is_file() else None
+    if path.is_file():
+        rows, about = read_rows(path)
+        if begun is None or not conflicts(begun["config"], about["config"]):
+            return Study(arranged([rows], about["config"]), about["config"], about["versions"])
+    tables = (
+        [rows for rows in stored_rows(place, begun["config"]).values() if isinstance(rows, pa.Table)] if begun else []
+    )
+    if not begun or not tables:
+        raise ValueError(f"{folder} holds no results of a study yet")
+    return Study(arranged(tables, begun["config"]), begun["config"], begun["versions"], complete=False)

@@ -1,6 +1,7 @@
 """Running a study to its end, from wherever it stopped."""
 
 import errno
+import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +11,7 @@ from .config import load_config
 from .folder import Folder, as_begun
 from .ranks import join, own_device
 from .results import Study, load_study
-from .shards import Plan
+from .shards import Plan, Shard
 
 
 def study(
@@ -23,35 +24,39 @@ def study(
 ) -> Study:
     """Run the grid in a TOML file or a dict, and store it in the folder `out`. Running again resumes.
 
+    More seeds, values of an axis or data may be added to a stored study, and only what is new is computed.
+
     Under `torchrun` the ranks share out the shards, and must all see `out`. `progress` is called on rank 0
     with (rounds done, rounds in all) of its own share.
     """
-    settled, base = load_config(config)
+    settled, base, objects = load_config(config)
     settled = as_begun(Path(out), settled)
     folder = Folder(Path(out), settled)
     with join() as ranks:
-        plan, first = Plan(settled, base, own_device(device), backend), ranks.rank == 0
+        plan, first = Plan(settled, base, objects, own_device(device), backend), ranks.rank == 0
 
-        def prepare() -> list[int] | None:
+        def prepare() -> list[tuple[int, Shard]] | None:
             folder.claim()
-            return None if folder.finished() else folder.unfinished([plan.rows_in(shard) for shard in plan.shards])
+            if done := set(plan.units) if (finished := folder.finished()) else folder.done() & set(plan.units):
+                logging.getLogger("torchpandora").warning("%s: %s of %s runs are done", out, len(done), len(plan.units))
+            return None if finished else list(zip(folder.free_numbers(), plan.shards(done), strict=False))
 
-        def work(share: list[int]) -> None:
-            before, total = 0, sum(plan.shards[index].work for index in share)
+        def work(share: list[tuple[int, Shard]]) -> None:
+            before, total = 0, sum(shard.work for _, shard in share)
 
             def report(done: int, _: int) -> Any:
                 return progress and first and progress(before + done, total)
 
-            for index in share:
-                folder.store(index, plan.compute(plan.shards[index], report))
-                before += plan.shards[index].work
+            for index, shard in share:
+                folder.store(index, plan.compute(shard, report))
+                before += shard.work
 
         try:
             if (todo := ranks.together(lambda: prepare() if first else None)) is not None:
                 # Longest first, dealt in turn: ranks finish close together, and early estimates err long.
-                todo.sort(key=lambda index: -plan.shards[index].work * plan.shards[index].setting.n ** 2)
+                todo.sort(key=lambda item: -item[1].work * item[1].units[0].n ** 2)
                 ranks.together(lambda: work(todo[ranks.rank :: ranks.count]))
-                ranks.together(lambda: folder.merge(len(plan.shards)) if first else None)
+                ranks.together(lambda: folder.merge(set(plan.units)) if first else None)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise

@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,44 +19,27 @@ from ..learners.build import strategy_for
 from ..learners.options import Options
 from ..learners.policies import used_by
 from ..problem.checks import check_dtype
-from ..problem.constraints import Constraint, as_constraint
-from ..problem.costs import Fixed
 from ..problem.extras import Extras
-from ..problem.intake import Data, take
+from ..problem.intake import Data, check_range, take
 from ..problem.sources import Stacked
 from ..problem.table import Table
 from ..simulation import streams
 from ..simulation.problem import Problem
-from ..simulation.recorder import checkpoint_rounds
 from ..simulation.result import benchmark_paid, running_mean
 from ..simulation.run import Run, play_problem
+from .cells import OPTIONS, Unit, option_sets
 from .config import AXES
 
 
-@dataclasses.dataclass(frozen=True)
-class Setting:
-    """What the instances of a batch must share. The first five fields fix the problem, the rest the learner."""
+class Shard(NamedTuple):
+    """Runs that share all their settings, and so are played as one batch."""
 
-    n: int
-    horizon: int
-    select: int | str
-    shuffle: bool
-    opening_cost: Fixed
-    against: str
-    feedback: str
-    policy: str
-    step_size: float | str
-
-
-@dataclasses.dataclass(frozen=True)
-class Shard:
-    setting: Setting
-    instances: tuple[tuple[int, int], ...]  # (index of the [[data]] entry, seed)
+    units: tuple[Unit, ...]
 
     @property
     def work(self) -> int:
         """Rounds to play, which is what progress counts."""
-        return self.setting.horizon * len(self.instances)
+        return sum(unit.horizon for unit in self.units)
 
 
 def _table(entry: dict[str, Any], base: Path) -> Table:
@@ -67,98 +51,105 @@ def _table(entry: dict[str, Any], base: Path) -> Table:
 
 
 class Plan:
-    """A study's shards. They depend on the configuration alone, so any number of ranks computes the same rows."""
+    """A study's runs. Each one's rows depend on the configuration alone, however runs are shared out."""
 
-    def __init__(self, config: dict[str, Any], base: Path, device: Any, backend: str) -> None:
-        self.config, self.base, self.device, self.backend = config, base, device, backend
-        self.dtype = check_dtype(getattr(torch, config["dtype"]), device)
-        self.tables = {index: _table(entry, base) for index, entry in enumerate(config["data"]) if "file" in entry}
+    def __init__(self, config: dict[str, Any], base: Path, objects: dict[str, Any], device: Any, backend: str) -> None:
+        self.config, self.base, self.objects, self.device, self.backend = config, base, objects, device, backend
+        self.entries = {entry["name"]: entry for entry in config["data"]}
+        self.tables = {name: _table(entry, base) for name, entry in self.entries.items() if "file" in entry}
         self._problem = functools.lru_cache(maxsize=16)(self._problem)  # type: ignore[method-assign]
         self._data = functools.lru_cache(maxsize=16)(self._data)  # type: ignore[method-assign]
-        batches: dict[tuple[Setting, Any], list[tuple[int, int]]] = {}
-        for index, entry in enumerate(config["data"]):
-            for cell in itertools.product(*(entry[axis] for axis in AXES)):
-                setting = self._checked(index, dict(zip(AXES, cell, strict=True)))
-                # A matroid file is matched to each data set's own box names, and extras differ in kind.
-                alone = isinstance(setting.select, str) or any(self._extras(index, setting.policy))
-                members = batches.setdefault((setting, index if alone else None), [])
-                members += [(index, seed) for seed in config["seeds"] if (index, seed) not in members]
-        size = config["batch"]
-        self.shards = [
-            Shard(setting, tuple(members[first : first + size]))
-            for (setting, _), members in batches.items()
-            for first in range(0, len(members), size)
-        ]
+        self.units: dict[Unit, Any] = {}  # each with what the runs of one batch have in common
+        for entry in config["data"]:
+            for *cell, options in itertools.product(*(entry[axis] for axis in AXES), option_sets(config, entry)):
+                unit, batch = self._checked(entry, dict(zip(AXES, cell, strict=True)), options)
+                self.units |= {unit._replace(seed=seed): batch for seed in config["seeds"]}
 
-    def _checked(self, index: int, cell: dict[str, Any]) -> Setting:
+    def shards(self, done: set[Unit]) -> Iterator[Shard]:
+        batches: dict[Any, list[Unit]] = {}
+        for unit, batch in self.units.items():
+            if unit not in done:
+                batches.setdefault(batch, []).append(unit)
+        for units in batches.values():
+            for first in range(0, len(units), self.config["batch"]):
+                yield Shard(tuple(units[first : first + self.config["batch"]]))
+
+    def _checked(self, entry: dict[str, Any], cell: dict[str, Any], options: str) -> tuple[Unit, Any]:
         """Make the cell's learner, so that a bad value is refused before any work starts."""
-        entry = self.config["data"][index]
+        name = entry["name"]
+        if name in self.tables:
+            rounds, cell["n"] = self.tables[name].values.shape
+            cell["horizon"] = cell["horizon"] or rounds
+        spelled = {axis: value if axis in ("n", "horizon") else str(value) for axis, value in cell.items()}
+        unit = Unit(data=name, options=options, seed=0, **spelled)  # type: ignore[arg-type]
         try:
-            if index in self.tables:
-                rounds, cell["n"] = self.tables[index].values.shape
-                cell["horizon"] = cell["horizon"] or rounds
-            costs = take(self._values(index, cell["n"], 1), 1, Extras(self._given_costs(index))).opening_cost
-            setting = Setting(**cell, shuffle=entry["parameters"].get("shuffle", False), opening_cost=costs or 1.0)
-            options, keys = self._options(setting), torch.zeros(1, dtype=torch.int64, device=self.device)
-            strategy_for(options, self._constraint(setting, index), keys, self.dtype, self.backend)
-            options.check_extras(self._extras(index, setting.policy))
+            data = self._data(name, unit.n, 1, unit.select, options)
+            check_range(data, data.source.dtype)
+            learning, keys = self._options(unit, data), torch.zeros(1, dtype=torch.int64, device=self.device)
+            strategy_for(learning, data.constraint, keys, data.source.dtype, self.backend)
+            learning.check_extras(used_by(learning.policy, data.extras))
         except (TypeError, ValueError) as error:
-            raise ValueError(f"in [[data]] {entry['name']!r}: {error}") from None
-        return dataclasses.replace(setting, feedback=options.feedback)
-
-    def _options(self, setting: Setting) -> Options:
-        step_size = None if setting.step_size == "anytime" else setting.step_size
-        return Options.among(self.config | dataclasses.asdict(setting) | {"step_size": step_size})
-
-    def _constraint(self, setting: Setting, index: int) -> Constraint:
-        if not isinstance(setting.select, str):
-            return as_constraint(setting.select, setting.n)
-        names = self.tables[index].names if index in self.tables else [str(box) for box in range(setting.n)]
-        return as_constraint(read_matroid(self.base / setting.select, names), setting.n)
-
-    def _given_costs(self, index: int) -> Any:
-        from_file = index in self.tables and self.tables[index].opening_cost is not None
-        return None if from_file else self.config["data"][index]["opening_cost"]
-
-    def _values(self, index: int, n: int, horizon: int) -> Any:
-        """A stream has an instance for each seed, the same for every policy and horizon."""
-        entry = self.config["data"][index]
-        if table := self.tables.get(index):
-            return dataclasses.replace(table, values=table.values.to(self.device, self.dtype))
-        common = {"instances": max(self.config["seeds"]) + 1, "dtype": self.dtype, "device": self.device}
-        common |= {"slots": self.config["slots"]} if entry["stream"] == "adversarial" else {}
-        return getattr(streams, entry["stream"])(n, horizon, **common | entry["parameters"])
-
-    def _data(self, index: int, n: int, horizon: int) -> Data:
-        data = take(self._values(index, n, horizon), 1, Extras(self._given_costs(index)))
-        return data.repeated(horizon) if index in self.tables else data
-
-    def _extras(self, index: int, policy: Any) -> Extras[Any]:
-        """Those of a file that a policy is given."""
-        if index not in self.tables:
-            return Extras()
-        rounds, n = self.tables[index].values.shape
-        return used_by(policy, self._data(index, n, rounds).extras)
-
-    def _problem(self, setting: Setting, instances: tuple[tuple[int, int], ...]) -> Problem:
-        data = [self._data(index, setting.n, setting.horizon) for index, _ in instances]
-        picks = [(own.source, 0 if i in self.tables else seed) for own, (i, seed) in zip(data, instances, strict=True)]
-        extras = data[0].extras.map(lambda source: Stacked([(source, 0)] * len(picks)))
-        seeds = torch.tensor([seed for _, seed in instances], device=self.device)
-        return Problem(
-            Data(Stacked(picks), self._constraint(setting, instances[0][0]), extras), None, setting.shuffle, 0, seeds
+            raise ValueError(f"in [[data]] {name!r}: {error}") from None
+        unit, own = unit._replace(feedback=learning.feedback), json.loads(options)
+        # A matroid file is matched to each data set's own box names, and extras differ in kind.
+        alone = not unit.select.isdigit() or any(data.extras)
+        return unit, (
+            unit._replace(data=name * alone, options=""),
+            data.opening_cost,
+            *(str(own[key]) for key in OPTIONS),
         )
 
-    def rows_in(self, shard: Shard) -> int:
-        return len(shard.instances) * len(checkpoint_rounds(self.config["checkpoints"], shard.setting.horizon) or ())
+    def _options(self, unit: Unit, data: Data) -> Options:
+        step: Any = None if unit.step_size == "anytime" else unit.step_size
+        if step and step[0].isdigit():
+            step = float(step)
+        given = {"step_size": step, "policy": self.objects.get(unit.policy, unit.policy)}
+        return Options.among(
+            json.loads(unit.options) | unit._asdict() | given | {"opening_cost": data.opening_cost or 1.0}
+        )
+
+    def _data(self, name: str, n: int, horizon: int, select: str, options: str) -> Data:
+        """A stream has an instance for each seed, the same for every policy and horizon. A file repeats if short."""
+        entry, own, table = self.entries[name], json.loads(options), self.tables.get(name)
+        dtype, costs = check_dtype(getattr(torch, own["dtype"]), self.device), own["opening_cost"]
+        if table:
+            values: Any = dataclasses.replace(table, values=table.values.to(self.device, dtype))
+            costs = costs if table.opening_cost is None else None
+        else:
+            given = {key: own[key] for key in entry["parameters"]} | (
+                {"slots": own["slots"]} if entry["stream"] == "adversarial" else {}
+            )
+            common = {"instances": max(self.config["seeds"]) + 1, "dtype": dtype, "device": self.device}
+            values = getattr(streams, entry["stream"])(n, horizon, **common | given)
+        if select.lstrip("-").isdigit() or select in self.objects:
+            chosen = self.objects.get(select) or int(select)
+        else:
+            chosen = read_matroid(self.base / select, table.names if table else [str(box) for box in range(n)])
+        data = take(values, chosen, Extras(costs))
+        return data.repeated(horizon) if table else data
+
+    def _problem(self, units: tuple[Unit, ...]) -> Problem:
+        data = [self._data(unit.data, unit.n, unit.horizon, unit.select, unit.options) for unit in units]
+        picks = [
+            (own.source, 0 if unit.data in self.tables else unit.seed) for own, unit in zip(data, units, strict=True)
+        ]
+        extras = data[0].extras.map(lambda source: Stacked([(source, 0)] * len(picks)))
+        seeds, shuffle = (
+            torch.tensor([unit.seed for unit in units], device=self.device),
+            json.loads(units[0].options)["shuffle"],
+        )
+        return Problem(data[0]._replace(source=Stacked(picks), extras=extras), None, shuffle, 0, seeds)
 
     def compute(self, shard: Shard, progress: Callable[[int, int], Any]) -> pa.Table:
-        """A row for each instance and checkpoint."""
-        setting = shard.setting
+        """A row for each run and checkpoint."""
         # Shards that differ only in the learner share a problem, and so its hindsight.
-        problem = self._problem(dataclasses.replace(setting, feedback="", policy="", step_size=""), shard.instances)
-        run = Run(self.backend, checkpoints=self.config["checkpoints"], progress=progress)
-        result = play_problem(problem.for_policy(setting.policy), self._options(setting), run)
+        first, problem = (
+            shard.units[0],
+            self._problem(tuple(u._replace(feedback="", policy="", step_size="") for u in shard.units)),
+        )
+        options = self._options(first, problem.data)
+        run = Run(self.backend, json.loads(first.options)["samples"], self.config["checkpoints"], progress=progress)
+        result = play_problem(problem.for_policy(options.policy), options, run)
         best, shape = result.hindsight, result.cost.shape
 
         def flat(tensor: torch.Tensor) -> np.ndarray:
@@ -166,19 +157,18 @@ class Plan:
                 (tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()).expand(shape).flatten().numpy()
             )
 
-        columns: dict[str, Any] = {
-            "data": [self.config["data"][i]["name"] for i, _ in shard.instances for _ in result.rounds]
+        def each(name: str) -> list[Any]:
+            return [getattr(unit, name) for unit in shard.units for _ in result.rounds]
+
+        columns: dict[str, Any] = {name: each(name) for name in ("data", *AXES, "seed")} | {
+            "round": flat(result.rounds)
         }
-        for axis in AXES:
-            value = getattr(setting, axis)
-            columns[axis] = [value if axis in ("n", "horizon") else str(value)] * result.cost.numel()
-        columns |= {"seed": flat(torch.tensor(shard.instances, device="cpu")[:, 1:]), "round": flat(result.rounds)}
         columns |= {name: flat(getattr(result, name).cumsum(-1)) for name in ("solvable", "explored", "mistakes")}
         for name in ("cost", "opened", "scenario_aware_cost", "relaxed_cost"):
-            known = result.solvable * (name != "relaxed_cost" or setting.feedback == "full")
+            known = result.solvable * (name != "relaxed_cost" or first.feedback == "full")
             columns[name] = flat(running_mean(getattr(result, name), known))
         columns["benchmark"] = flat(running_mean(benchmark_paid(result), result.solvable))
         columns |= {f"hindsight_{name}": flat(getattr(best, name)[:, None]) for name in ("lower", "upper", "exact")}
         columns["regret"] = columns["cost"] - columns["benchmark"]
         columns["alpha_regret"] = columns["cost"] - self.config["alpha"] * columns["benchmark"]
-        return pa.table(columns | {"backend": [result.backend] * result.cost.numel()})
+        return pa.table(columns | {"backend": [result.backend] * result.cost.numel(), "options": each("options")})

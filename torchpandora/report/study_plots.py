@@ -1,0 +1,104 @@
+"""A study's plots."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..simulation.statistics import exponent, half_width
+from ..studies.results import Study
+from ..studies.theory import factor_of, rate_of
+from .style import axes, band, colour, curves, legend_below, name_rows
+
+
+def names_of(cells: Sequence[dict[str, Any]], study: Study) -> list[str]:
+    """By what tells them apart, and always by the policy."""
+    keys = [key for key in study.axes[:-1] if key == "policy" or len({cell[key] for cell in cells}) > 1]
+    if "data" in keys:  # what the name of the data settles need not be said again
+        keys = [
+            key
+            for key in keys
+            if key in ("data", "policy") or len({(c["data"], c[key]) for c in cells}) > len({c["data"] for c in cells})
+        ]
+    bare = ("data", "policy", "feedback", "against")
+    return [
+        ", ".join(str(cell[key]) if key in bare else f"{key} {cell[key]}" for key in keys if cell[key] is not None)
+        for cell in cells
+    ]
+
+
+def _families(study: Study, data: str | None) -> list[list[tuple[dict[str, Any], dict[str, np.ndarray]]]]:
+    if not (found := [family for family in study.families() if data in (None, family[0][0]["data"])]):
+        raise ValueError(f"the study has no data set called {data!r}")
+    return found
+
+
+def study_regret(study: Study, data: str | None = None, ax: Any = None) -> Figure:
+    """Regret in each cell of a study, or of its data set `data`, at its longest horizon, with 95% bands."""
+    longest = [family[-1] for family in _families(study, data)]
+    ax = axes(ax, 3.2 + 0.2 * len(longest))
+    if all((columns["regret"].mean(0) > 0).all() for _, columns in longest):
+        ax.set_yscale("log")
+    names = names_of([cell for cell, _ in longest], study)
+    return curves(
+        ax, [(name, cell["policy"], c["round"][0], c["regret"]) for name, (cell, c) in zip(names, longest, strict=True)]
+    )
+
+
+def study_rates(study: Study, data: str | None = None, ax: Any = None) -> Figure:
+    """Final regret against the horizon, with the fitted slope and the theorem's, for cells with several horizons.
+
+    It is the regret that the theorem is about: of the relaxed cost with full feedback, and else of the cost.
+    """
+    if not (families := [family for family in _families(study, data) if len(family) > 1]):
+        raise ValueError("a rate needs a study with at least two horizons")
+    ax, handles, labels = axes(ax, 3.0 + 0.4 * len(families)), [], []
+    ax.set(xscale="log", yscale="log", xlabel="horizon T", ylabel="average regret at T")
+    for family, name, marker in zip(
+        families, names_of([f[0][0] for f in families], study), "os^vDP" * len(families), strict=False
+    ):
+        rate, tone = rate_of(family[0][0]), colour(family[0][0]["policy"])
+        horizons, regrets = study.final_regrets(family, rate.paid)
+        mean, (slope, width) = regrets.mean(0), exponent(horizons, regrets)
+        handles += ax.plot(horizons, np.where(mean > 0, mean, np.nan), marker, color=tone)
+        band(ax, horizons, mean, half_width(regrets), tone)
+        fitted = (
+            f"fitted {slope:.2f}".replace("-", "−") + f" ± {width:.2f}" * bool(width > 0)
+            if np.isfinite(slope)
+            else "no slope: it reaches 0"
+        )
+        labels.append(
+            f"{name}{' (relaxed)' * (rate.paid != 'cost')}\n{fitted}" + f", theory {rate.spelled}" * bool(rate.spelled)
+        )
+        for power, style in ((slope, "-"), (rate.slope, "--")) if np.isfinite(slope) else ():
+            if power is not None:
+                centred = np.log(horizons) - np.log(horizons).mean()
+                ax.plot(
+                    horizons,
+                    np.exp(np.log(mean).mean() + power * centred),
+                    style,
+                    color=tone if style == "-" else "black",
+                    linewidth=1,
+                )
+    handles += ax.plot([], [], "--", color="black", linewidth=1)
+    ax.grid(alpha=0.25)
+    return legend_below(ax, handles, [*labels, "the theorem's slope"])
+
+
+def study_ratios(study: Study, data: str | None = None, ax: Any = None) -> Figure:
+    """Cost over the benchmark's at each cell's longest horizon, with 95% intervals and the guaranteed factor."""
+    longest, entries = [family[-1] for family in _families(study, data)], {e["name"]: e for e in study.config["data"]}
+    ax = axes(ax, 1.4 + 0.27 * len(longest))
+    for row, (cell, columns) in enumerate(longest):
+        ratios = columns["cost"][:, -1] / columns["benchmark"][:, -1]
+        ax.errorbar(ratios.mean(), row, xerr=np.nan_to_num(half_width(ratios)), fmt="o", color=colour(cell["policy"]))
+        if factor := factor_of(cell, entries[cell["data"]]):
+            ax.plot([1, factor], [row, row], color="0.85", zorder=0)
+            ax.plot(factor, row, "|", color="black", markersize=10)
+            ax.annotate(f"{factor:.4g}", (factor, row), (4, 0), textcoords="offset points", va="center", fontsize=8)
+    ax.axvline(1, color="black", linewidth=0.6)
+    name_rows(ax, names_of([cell for cell, _ in longest], study))
+    ax.set_xlabel("cost over the benchmark's")
+    ax.margins(x=0.12)
+    return legend_below(ax, ax.plot([], [], "|", color="black", markersize=10), ["the guaranteed factor"])

@@ -1,0 +1,114 @@
+"""One plan to act on, with what it pays on the whole file and on rounds that it was not fitted to."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..learners.options import Options
+from ..learners.policies import INFORMED
+from ..offline.playable import Playable, Replay, chunks, fit_order, fit_stop, replay, tidied
+from ..problem.intake import Data
+from .problem import Problem
+from .result import Result
+from .run import Run, play_problem
+
+HELD_OUT = 4  # one solvable round in this many
+_REHEARSED = 2**22  # the most cells that the learner is run on again
+
+
+class Single(NamedTuple):
+    """The best box to open alone."""
+
+    box: int
+    cost: float  # inf if it fails in some round
+    serves: float  # the share of the rounds
+
+
+class Recommendation(NamedTuple):
+    plan: Playable
+    source: str  # "fitted" or "learner"
+    played: Replay
+    held_out_cost: float  # of the same method, given only the other rounds; NaN if there are too few
+    floor: float  # the mean cheapest selection, which every plan pays
+    single: Single | None
+    pattern: str | None  # "sorted" or "drifts"
+
+
+def last_plan(result: Result) -> Playable:
+    n = result.order.shape[-1]
+    return Playable(result.order.reshape(-1, n)[0].cpu(), result.limits.reshape(-1, n)[0].cpu().double())
+
+
+def _solvable(data: Data) -> Tensor:
+    (rounds, n), first = data.source.shape[-2:], torch.zeros(1, dtype=torch.int64, device=data.source.device)
+    parts = (
+        data.read(first, slice(start, start + max(1, 2**21 // n))) for start in range(0, rounds, max(1, 2**21 // n))
+    )
+    return torch.cat([chunk.constraint.price(chunk.values)[0].isfinite() for chunk in parts]).nonzero()[:, 0]
+
+
+def _stakes(data: Data) -> tuple[float, Single | None]:
+    rounds, floor, totals = 0, 0.0, torch.zeros(2, data.source.shape[-1], dtype=torch.float64, device="cpu")
+    for (values, constraint, _), charges in chunks(data):
+        rounds, floor = rounds + len(values), floor + float(constraint.price(values).sum())
+        totals += torch.stack([values.isfinite().sum(0), (values + charges).nan_to_num(0, 0).sum(0)])
+    served, paid = totals
+    box = int(paid.where(served == served.max(), math.inf).argmin())
+    single = Single(box, float(paid[box]) / rounds if served[box] == rounds else math.inf, float(served[box]) / rounds)
+    return floor / rounds, single if data.constraint.one_box else None
+
+
+def _pattern(played: Replay) -> str | None:
+    """Whether neighbouring rounds select the same box, or early and late rounds take different steps, beyond chance."""
+    boxes, count = played.selected, len(played.selected)
+    chance = float((boxes.bincount().double() ** 2).sum() - count) / max(1, count * (count - 1))
+    if count < 20 or chance >= 1:
+        return None
+    excess = (float((boxes[1:] == boxes[:-1]).double().mean()) - chance) / (1 - chance)
+    if excess > max(0.05, 4.5 * math.sqrt(chance / (1 - chance) / count)):
+        return "sorted" if excess > 0.8 else "drifts"
+    early, _, late = (part.double().log1p() for part in boxes.tensor_split(3))
+    error = math.sqrt(float(early.var() / len(early) + late.var() / len(late)))
+    return "drifts" if abs(float(early.mean() - late.mean())) > max(4.5 * error, 0.1) else None
+
+
+def _rehearsed(data: Data, options: Options, backend: str) -> Playable:
+    """The last plan of such a learner, had it seen only these rounds, or as many of the latest as are quick to play."""
+    rounds, n = data.source.shape[-2:]
+    data = data.rows(torch.arange(max(0, rounds - max(200, _REHEARSED // n)), rounds, device=data.source.device))
+    if options.policy not in INFORMED:
+        data = data._replace(extras=data.extras._replace(features=None, advice=None))
+    options = dataclasses.replace(options, horizon=data.source.shape[-2], update="subgradient", solver="interior")
+    return last_plan(play_problem(Problem.of(data), options, Run(backend)))
+
+
+def recommend(data: Data, result: Result, options: Options, backend: str, top: float | None) -> Recommendation:
+    """The order and the stop fitted to `data`, unless the learner's last plan is clearly better on held-out rounds.
+
+    Held-out rounds are spread evenly, since the last rows of a file are often not like the rest. See `tidied` for `top`.
+    """
+    data, source, held_out = data._replace(opening_cost=options.opening_cost), "fitted", math.nan
+    usable = _solvable(data)
+    held = torch.arange(len(usable), device=usable.device) % HELD_OUT == HELD_OUT // 2
+    if len(usable) >= 2 * HELD_OUT:
+        train, test = data.rows(usable[~held]), data.rows(usable[held])
+        fitted, learned = (
+            replay(test, plan).cost for plan in (fit_stop(train, fit_order(train)), _rehearsed(train, options, backend))
+        )
+        gain = fitted - learned
+        source = "learner" if gain.mean() > gain.std() / math.sqrt(len(gain)) else source
+        held_out = float((learned if source == "learner" else fitted).mean())
+    known = result.against == "partially-adaptive" and int(result.rounds[-1]) == data.source.shape[-2]
+    plan = fit_stop(data, result.hindsight.order.cpu() if known else fit_order(data))
+    if source == "learner":
+        # What did well without the held-out rounds says little if the learner then drifted far from it.
+        own = last_plan(result)
+        if replay(data, own).cost.mean() <= max(held_out, float(fitted.mean()), float(replay(data, plan).cost.mean())):
+            plan = own
+        else:
+            source, held_out = "fitted", float(fitted.mean())
+    played = replay(data, plan := tidied(data, plan, top))
+    return Recommendation(plan, source, played, held_out, *_stakes(data), _pattern(played))
