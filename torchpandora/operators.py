@@ -135,7 +135,8 @@ def _relaxation(
     constraint, timeline = as_constraint(select, n, [len(flat_x)], x.device), positions_of(flat_x)
     chosen = backends.choose(backend, x.device)
     if values.shape[-1] > n:
-        value, subgradient, error, used = relax_timed(flat_x, *flat_values.split(n, -1), constraint, gap)
+        own, times = flat_values.split(n, -1)
+        value, subgradient, error, used = relax_timed(flat_x, own, times, constraint, gap)
     elif not constraint.groups:
         value, subgradient, error, used = relax_matroid(flat_x, flat_values, constraint, timeline, gap)
     elif usage:

@@ -229,7 +229,9 @@ def test_ctrl_c_ends_a_long_run_and_says_that_the_old_file_stands(table, tmp_pat
         "--save",
         "l.pt",
     ]
-    process = subprocess.Popen([*line, "--progress"], stderr=subprocess.PIPE)
+    # A shell's background job ignores Ctrl-C, and its children would inherit that.
+    heed = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    process = subprocess.Popen([*line, "--progress"], stderr=subprocess.PIPE, preexec_fn=heed)
     while b"rounds/s" not in process.stderr.read1():
         assert process.poll() is None
     process.send_signal(signal.SIGINT)
@@ -241,6 +243,7 @@ def test_ctrl_c_is_heard_inside_a_call_that_never_returns():
     program = """
 import ctypes, os, signal, threading
 from torchpandora.cli.interrupt import fate_of, watched
+signal.signal(signal.SIGINT, signal.default_int_handler)
 libc, lock = ctypes.CDLL(None), ctypes.create_string_buffer(64)
 with watched(fate_of("none.pt")):
     libc.pthread_mutex_lock(lock)

@@ -91,12 +91,13 @@ def resumed(args: Any) -> tuple[Learner, Inputs]:
         )
     inputs = as_inputs(args, _with_boxes(table, [*known, *new]), learner.strategy.like.dtype)
 
-    stored, given = learner.get_extra_state(), inputs.options | {"dtype": args.dtype, "replicas": args.replicas}
-    stored |= stored["options"] | {"replicas": len(learner.keys)}
+    given = inputs.options | {"dtype": args.dtype, "replicas": args.replicas}
+    header = learner.get_extra_state()
+    kept = header | header["options"] | {"replicas": len(learner.keys)}
     if args.matroid or args.select is not None:
         given["select"] = describe(inputs.data.constraint.matroid)
     for name, value in given.items():
-        if value is not None and value != stored[name]:
-            _refuse(name, stored[name], value)
+        if value is not None and value != kept[name]:
+            _refuse(name, kept[name], value)
     inputs.data = inputs.data._replace(constraint=learner.strategy.constraint)
     return learner, inputs

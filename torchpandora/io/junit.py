@@ -151,8 +151,8 @@ def read_junit(folder: Path, settings: Settings, notes: list[str]) -> Sets:
         notes.append(f"marked flaky by the runner, and counted as passing: {listed(sorted(set(flaky)), 3)}")
     costs = None
     if settings.cost_column:
-        costs = np.bincount(cells, [_seconds(case, ids[index]) for index, _, case in ran], size).reshape(times.shape)
-        costs /= np.maximum(times, 1)
+        total = np.bincount(cells, [_seconds(case, ids[index]) for index, _, case in ran], size).reshape(times.shape)
+        costs = total / np.maximum(times, 1)
         notes.append("costs from each test's time")
     starts = np.r_[0, (failures > 0).sum(1).cumsum()]
     return Sets(

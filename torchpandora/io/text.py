@@ -171,7 +171,8 @@ class Text:
         for block in self.payload.blocks():
             if self.payload.size > settings.max_cells:
                 codes = np.frombuffer(block, np.uint8)
-                cells += np.count_nonzero(codes == mark[0]) + np.count_nonzero(codes == (10 if b"\n" in block else 13))
+                line_end = 10 if b"\n" in block else 13
+                cells += int(np.count_nonzero(codes == mark[0]) + np.count_nonzero(codes == line_end))
                 settings.admit("cells", cells)
             self.spaced = self.spaced or b" " in block or (mark != b"\t" and b"\t" in block) or not block.isascii()
             if b'"' in block:

@@ -90,11 +90,10 @@ class FullFeedback(Strategy):
 
     def lined_up(self, proposals: Sequence[Proposal]) -> list[Plan]:
         """A plan for each candidate. The least doubted of those that have one stands in for the others."""
-        plans = [
-            plan
-            for entry, proposal in zip(self.entries, proposals, strict=True)
-            for plan in proposal.plans or [None] * len(entry.candidates)
-        ]
+        plans: list[Plan | None] = []
+        for entry, proposal in zip(self.entries, proposals, strict=True):
+            none: list[Plan | None] = [None] * len(entry.candidates)
+            plans += list(proposal.plans) if proposal.plans else none
         spare = min(
             ((c.doubt, plan) for c, plan in zip(self.candidates, plans, strict=True) if plan), key=lambda p: p[0]
         )

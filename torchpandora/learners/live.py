@@ -18,7 +18,7 @@ from ..problem.stretch import Stretch
 from ..stopping.play import play
 from .desk import Desk, Findings
 
-_REALS = {torch.float32: np.float32, torch.float64: np.float64}
+_REALS: dict[torch.dtype, Any] = {torch.float32: np.float32, torch.float64: np.float64}
 _LARGEST = {real: float(np.finfo(real).max) for real in _REALS.values()}
 
 

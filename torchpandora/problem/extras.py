@@ -39,7 +39,8 @@ class Chunk(NamedTuple):
 
     def to(self, like: Tensor) -> "Chunk":
         """On the device of `like`, with values of its type."""
-        constraint, extras = (part.map(lambda tensor: tensor.to(like.device)) for part in self[1:])
+        constraint = self.constraint.map(lambda tensor: tensor.to(like.device))
+        extras = self.extras.map(lambda tensor: tensor.to(like.device))
         return Chunk(self.values.to(like), constraint, extras)
 
     def part(self, some: slice) -> "Chunk":

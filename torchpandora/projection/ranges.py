@@ -64,5 +64,8 @@ def project_wide(logits: Tensor, tol: float, solve: Solver) -> tuple[Tensor, Ten
         deep = logits[left]
         alike = deep.where(raised, -math.inf).amax((-2, -1)) == deep.where(raised, math.inf).amin((-2, -1))
         rest = deep.abs().where(~raised & deep.isfinite(), 0).amax((-2, -1))
-        residual[left] = residual[left].where(alike & (rest < depth / 1e3), math.inf)
+        # So deep a mask swallowed the shifts of its rows and columns: raise it first, and level afterwards.
+        found, error, more = solve(_levelled(deep.to(exact.dtype).masked_fill(raised, -depth))[0], left)
+        x[left], sweeps[left] = found.to(x.dtype), sweeps[left] + more
+        residual[left] = error.to(x.dtype).where(alike & (rest < depth / 1e3), math.inf)
     return x, residual.where(lost <= tol, math.inf), sweeps

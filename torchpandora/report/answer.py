@@ -12,7 +12,7 @@ from .plan import Terms, steps_of
 
 FORMAT = 1
 _PATTERNS = {
-    "sorted": "The rows look sorted: neighbours select the same box. A learner gains from that, but new rounds will not.",
+    "sorted": "The rows look sorted: neighbours select the same box. A learner gains from that; new rounds won't.",
     "drifts": "The data drifts: rounds are more like their neighbours than like the rest. A fixed plan will age.",
 }
 
@@ -137,7 +137,8 @@ def remarks(answer: dict[str, Any]) -> list[str]:
     )
     if (single := plan["best_single_box"]) and single["cost"] is None:
         lines.append(
-            f"No single box will do: the best, {single['box']}, serves {math.floor(100 * single['serves'])}% of the solvable rounds."
+            f"No single box will do: the best, {single['box']}, "
+            f"serves {math.floor(100 * single['serves'])}% of the solvable rounds."
         )
     if plan["pattern"]:
         lines.append(_PATTERNS[plan["pattern"]])

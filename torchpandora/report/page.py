@@ -102,7 +102,8 @@ def _study_figures(study: Study) -> list[tuple[str, str, Any]]:
             spelled = " or ".join(
                 f"{cost:g}" if isinstance(cost, float | int) else "a cost for each box" for cost in costs
             )
-            caption = f"Cost so far above the best found in hindsight. Opening cost: {'from a file' if from_file else spelled}."
+            opening = "from a file" if from_file else spelled
+            caption = f"Cost so far above the best found in hindsight. Opening cost: {opening}."
             figures.append((f"Regret on {entry['name']}", caption, plots.study_regret(study, entry["name"])))
     return figures
 

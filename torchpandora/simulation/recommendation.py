@@ -88,7 +88,8 @@ def _rehearsed(data: Data, options: Options, backend: str) -> Playable:
 def recommend(data: Data, result: Result, options: Options, backend: str, top: float | None) -> Recommendation:
     """The order and the stop fitted to `data`, unless the learner's last plan is clearly better on held-out rounds.
 
-    Held-out rounds are spread evenly, since the last rows of a file are often not like the rest. See `tidied` for `top`.
+    Held-out rounds are spread evenly, since the last rows of a file are often not like the rest.
+    See `tidied` for `top`.
     """
     data, source, held_out = data._replace(opening_cost=options.opening_cost), "fitted", math.nan
     usable = _solvable(data)

@@ -100,9 +100,8 @@ def _less(old: dict[str, list[Any]], new: dict[str, list[Any]], where: str) -> I
 
 def conflicts(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Why the rows of one configuration cannot all be rows of another. More seeds, values or entries are no reason."""
-    found = list(
-        _less(*({name: choices(c[name]) for name in ("seeds", "checkpoints", "alpha")} for c in (old, new)), "")
-    )
+    had, has = ({name: choices(c[name]) for name in ("seeds", "checkpoints", "alpha")} for c in (old, new))
+    found = list(_less(had, has, ""))
     entries = {entry["name"]: entry for entry in new["data"]}
     for before in old["data"]:
         if (after := entries.get(before["name"])) is None:

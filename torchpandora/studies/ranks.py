@@ -52,7 +52,7 @@ def _by_store() -> Ranks:
 
     def gather(own: Any) -> list[Any]:
         step = next(steps)
-        store.set(f"{step}/{rank}", pickle.dumps(own))
+        store.set(f"{step}/{rank}", pickle.dumps(own))  # type: ignore[arg-type]  # a store takes bytes too
         store.wait([f"{step}/{other}" for other in range(count)], _PATIENCE)
         found = [pickle.loads(store.get(f"{step}/{other}")) for other in range(count)]
         # Rank 0 may be the store's server, so it is the last to leave.

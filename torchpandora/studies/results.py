@@ -97,7 +97,7 @@ class Study:
     def summary(self) -> pa.Table:
         """One row for each cell at its last round: means over seeds, each with half its 95% interval (`_ci`)."""
         rows = []
-        for family, (cell, columns) in ((family, member) for family in self.families() for member in family):
+        for family, (cell, columns) in ((kin, member) for kin in self.families() for member in kin):
             last = {name: column[:, -1] for name, column in columns.items()}
             last |= {
                 "regret_vs_lower": last["cost"] - last["hindsight_lower"],

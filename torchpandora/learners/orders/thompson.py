@@ -38,7 +38,8 @@ def drawn_rates(means: Tensor, shapes: Tensor, stretch: Stretch) -> Tensor:
 @operation(trial=Trial(lambda _, s: (1 + 9 * made_up(s.values, 2, 2, s.values.shape[-1]), s.miniature())))
 def draw_orders(beliefs: Tensor, stretch: Stretch) -> Tensor:
     """Orders by falling `drawn_rates`. `beliefs` [instances, 2, boxes] holds the means and the shapes."""
-    rates = drawn_rates(*beliefs[:, :, None, None].unbind(1), stretch)
+    means, shapes = beliefs[:, :, None, None].unbind(1)
+    rates = drawn_rates(means, shapes, stretch)
     return rates.argsort(dim=-1, descending=True, stable=True).int()
 
 
