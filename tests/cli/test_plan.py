@@ -56,7 +56,8 @@ def test_the_printed_plan_pays_the_printed_cost(command, tmp_path, kind, k):
     status, output, error = command("run", tmp_path / "runs.csv", "--plan", tmp_path / "plan.csv", *options)
     assert status == 0, error
     cost = replayed(output, frame.astype(object).where(frame.notna(), None).to_dict("records"), k, costs.get, top)
-    assert f"{cost:.{len(printed_cost(output).partition('.')[2])}f}" == printed_cost(output)
+    half_a_digit = 0.5 * 10 ** -len(printed_cost(output).partition(".")[2])  # a tie may be rounded either way
+    assert abs(cost - float(printed_cost(output))) <= half_a_digit + 1e-12
     assert not re.search("and so on|at least -|drifts|sorted", output)
 
     plan = json.loads(command("run", tmp_path / "runs.csv", "--json", *options)[1])["recommended"]

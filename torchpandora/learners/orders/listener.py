@@ -114,6 +114,15 @@ class Listener(Thompson):
         typical = (total / (selections.clamp(min=1) * LOG_STEPS)).expm1()
         return (2 * (stretch.constraint.useful(seen) & (seen <= typical + 1)) - 1).to(seen.dtype) * opened
 
+    def count(self, stretch: Stretch, heard: Heard) -> None:
+        if not heard.revealed:
+            return super().count(stretch, heard)
+        # With every value shown, a tie is selected by its box's number, so all useful boxes count as hits.
+        solved = stretch.constraint.price(stretch.values).isfinite()[..., None]
+        hits = self.counts[:, 1, 1] + ((self._marks(stretch, heard) > 0) & solved).sum(1)
+        super().count(stretch, heard)
+        self.counts[:, 1, 1] = hits
+
     def observe(self, stretch: Stretch, heard: Heard) -> None:
         assert heard.notes is not None
         (kind, rung), cost = heard.notes.unbind(-1), heard.outcome.totals[:, :, 0, 0]

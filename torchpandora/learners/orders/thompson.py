@@ -91,8 +91,11 @@ class Thompson(Proposer):
     def propose(self, stretch: Stretch, history: History) -> Proposal:
         return Proposal([Plan(stretch.backend.run(draw_orders, self.beliefs(stretch), stretch))])
 
-    def observe(self, stretch: Stretch, heard: Heard) -> None:
+    def count(self, stretch: Stretch, heard: Heard) -> None:
         stretch.backend.run(count_hits, self.counts, stretch, None if heard.revealed else heard.outcome)
+
+    def observe(self, stretch: Stretch, heard: Heard) -> None:
+        self.count(stretch, heard)
         if stretch.numbers.stop == self.pause(stretch.start):
             self.counts[:, 0] = self.counts[:, 1]
 
