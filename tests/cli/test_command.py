@@ -273,6 +273,8 @@ def test_names_stay_text_in_the_terminal_the_page_and_the_spreadsheet(command, f
     assert len(images) == 4
     assert page.index("Try these first") < page.index("When to stop") < page.index("<img")
     assert "&lt;script&gt;" in page
+    assert "<table" in page
+    assert "&lt;table" not in page
     assert "$\\frac{$" in images[1]
     assert not any(bad in text for text in (page, *images) for bad in ("<script", "\x1b"))
     assert "\x1b" not in output

@@ -22,6 +22,8 @@ from .study_plots import names_of
 from .study_tables import slopes, summary_table, winners
 from .style import rendered
 
+_LATER = 30  # boxes that are named beyond the end of the plan
+
 
 def _image(figure: Any) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg")).decode()
@@ -29,7 +31,7 @@ def _image(figure: Any) -> str:
 
 def _write(path: str | os.PathLike[str], figures: list[tuple[str, str, Any]], **content: Any) -> None:
     environment = jinja2.Environment(
-        autoescape=True, finalize=lambda value: visible(value) if isinstance(value, str) else value
+        autoescape=True, finalize=lambda value: visible(value) if type(value) is str else value
     )
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
     images = [(title, caption, _image(figure)) for title, caption, figure in figures]
@@ -80,6 +82,7 @@ def write_run_page(
         heading=terms.heading(),
         steps=plan_table(answer, terms),
         ending=plan_ending(answer),
+        later=answer["recommended"]["order"][answer["recommended"]["steps"] :][:_LATER],
         costs=cost_table(answer),
         remarks=remarks(answer),
         table=table,
