@@ -115,6 +115,11 @@ class Backend:
         self.ran: dict[str, str] = {}  # operation -> back end; "torch" if any call needed the definition
         self._paced_by_torch = False
 
+    @property
+    def replayable(self) -> bool:
+        """Whether its launches can be recorded and repeated."""
+        return self.name == "numba"
+
     def kernel(self, op: Operation[_P, _Out], /, *args: _P.args, **kwargs: _P.kwargs) -> Callable[_P, _Out] | None:
         """The kernel that would run `op` on these arguments, if there is one that accepts them and is trusted."""
         kernel = getattr(_module(self.name, op.name), op.name, None)

@@ -42,7 +42,7 @@ class Routine:
         if not isinstance(strategy, FullFeedback) or strategy.options.feedback != "full" or strategy.ledger:
             return None
         if (
-            strategy.backend.name != "numba"
+            not strategy.backend.replayable
             or strategy.stops_by_prices
             or not (strategy.constraint.groups or strategy.constraint.span)
         ):
