@@ -34,7 +34,9 @@ class Patience(Part):
         self.register_buffer("excess", sums(like, kinds, RUNGS - 1))
         self.register_buffer("compared", sums(like, kinds, RUNGS - 1))
         self.register_buffer("best", like.new_full((len(like), kinds), _FIRST, dtype=torch.int64))
-        self.register_buffer("slopes", 2 ** (torch.arange(RUNGS).to(like) / 2 - 5), persistent=False)
+        self.register_buffer(
+            "slopes", 2 ** (torch.arange(RUNGS, dtype=like.dtype, device=like.device) / 2 - 5), persistent=False
+        )
 
     def check(self) -> None:
         super().check()
