@@ -11,6 +11,7 @@ from ..io.doubt import counted, listed
 from ..io.settings import DECISIVE
 from ..learners.learner import Learner
 from ..problem.matroids import describe
+from ..problem.names import columns_at
 from ..problem.sources import Baskets
 from ..problem.table import Table
 from ..text import look
@@ -37,19 +38,22 @@ def _with_boxes(table: Table, names: list[str]) -> Table:
     own, rounds = {name: box for box, name in enumerate(table.names)}, table.values.shape[0]
     source = torch.tensor([own.get(name, -1) for name in names])
 
-    def spread(part: Any, fill: Any) -> Any:
-        return None if part is None else torch.cat([part, torch.full_like(part[..., :1], fill)], -1)[..., source]
-
     available = table.available
     if isinstance(table.values, Baskets):  # a basket names only what is useful, so nothing says that a box is gone
-        values = table.values.renumbered(source.argsort()[-len(own) :], len(names))
+        values: Any = table.values.renumbered(source.argsort()[-len(own) :], len(names))
     else:
-        values = spread(table.values, math.inf)
+        values = columns_at(table.values, source, math.inf)
         available = (
             torch.ones(rounds, len(own), dtype=torch.bool) if available is None and len(own) < len(names) else available
         )
-    parts = {"available": spread(available, False), "advice": spread(table.advice, -math.inf)}
-    return dataclasses.replace(table, values=values, names=names, opening_cost=spread(table.opening_cost, 0), **parts)
+    return dataclasses.replace(
+        table,
+        values=values,
+        names=names,
+        opening_cost=columns_at(table.opening_cost, source, 0),
+        available=columns_at(available, source, False),
+        advice=columns_at(table.advice, source, -math.inf),
+    )
 
 
 def resumed(args: Any) -> tuple[Learner, Inputs]:

@@ -12,6 +12,7 @@ from .doubt import counted, listed
 from .formats import Rows, cells_of, columns_of, reading
 from .settings import Settings
 from .table import Entries, Sets
+from .tables import check_costs
 from .vocabulary import ID_NAME, role_of
 
 _CATEGORIES = 64
@@ -46,10 +47,7 @@ def read_costs(source: Any, names: list[str], settings: Settings, notes: list[st
         if labels.count < table.rows:
             row = int(np.argmax(labels.codes != np.arange(table.rows)))
             raise ValueError(f"row {table.line(row)} lists box {labels.names[labels.codes[row]]!r} again")
-        if (bad := ~(np.isfinite(costs) & (costs >= 0))).any():
-            raise ValueError(
-                f"{table.place(int(bad.argmax()), cost)} is {costs[bad][0]:g}, but a cost must be finite and at least 0"
-            )
+        check_costs(table, cost, costs)
         place = {look(name): row for row, name in enumerate(labels.names)}
         if lacking := [name for name in names if look(name) not in place]:
             raise ValueError(f"it has no row for box {listed(lacking)}")

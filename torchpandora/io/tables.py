@@ -88,13 +88,11 @@ def _combined(cell: np.ndarray, values: np.ndarray, size: int, how: str) -> np.n
     return table
 
 
-def _costs(table: Columns, j: int, settings: Settings, notes: list[str]) -> np.ndarray:
-    costs = to_numbers(table.column, [j], table.delimiter, table.place, settings, notes)[:, 0]
+def check_costs(table: Columns, j: int, costs: np.ndarray) -> None:
     if (bad := ~(np.isfinite(costs) & (costs >= 0))).any():
         raise ValueError(
             f"{table.place(int(bad.argmax()), j)} is {costs[bad][0]:g}, but a cost must be finite and at least 0"
         )
-    return costs
 
 
 def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> Entries:
@@ -141,9 +139,9 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
     elif layout.value is not None and vocabulary.words_in(table.name(layout.value)) & vocabulary.LOWER:
         entries.higher = False
     if layout.cost is not None:
-        entries.costs = _combined(cell, _costs(table, layout.cost, settings, notes), size, "mean").reshape(
-            -1, len(names)
-        )
+        costs = to_numbers(table.column, [layout.cost], table.delimiter, table.place, settings, notes)[:, 0]
+        check_costs(table, layout.cost, costs)
+        entries.costs = _combined(cell, costs, size, "mean").reshape(-1, len(names))
     return entries
 
 

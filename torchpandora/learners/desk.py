@@ -15,6 +15,7 @@ from torchpandora_kernels.arguments import Outcome
 from ..problem import host
 from ..problem.constraints import Constraint
 from ..problem.extras import NO_EXTRAS, Chunk, Extras
+from ..problem.names import columns_at
 from ..problem.randomness import derive
 from ..problem.stretch import Stretch
 from .routine import Routine
@@ -48,16 +49,13 @@ def _renumbered(found: Findings, names: list[str]) -> Findings:
     source = np.array([old.get(name, -1) for name in names])
     places = np.r_[found.order.argsort(), len(old)][source]
 
-    def moved(part: Tensor | None, fill: Any) -> Tensor | None:
-        return None if part is None else torch.cat([part, torch.full_like(part[..., :1], fill)], -1)[..., source]
-
     costs, available, features, advice = found.extras
     if costs is not None:  # a cost that nobody saw must not be learned
         there = torch.ones_like(costs, dtype=torch.bool) if available is None else available
-        available = moved(there, False)
+        available = columns_at(there, source, False)
     else:
-        available = moved(available, True)
-    extras = Extras(moved(costs, 0), available, features, moved(advice, -math.inf))
+        available = columns_at(available, source, True)
+    extras = Extras(columns_at(costs, source, 0), available, features, columns_at(advice, source, -math.inf))
     totals = found.totals[0], float((places < found.totals[1]).sum()), *found.totals[2:]
     weight = None if found.commitment.weight is None else 0.0
     commitment = found.commitment._replace(pick=-1, weight=weight)

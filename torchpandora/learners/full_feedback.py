@@ -90,14 +90,15 @@ class FullFeedback(Strategy):
 
     def lined_up(self, proposals: Sequence[Proposal]) -> list[Plan]:
         """A plan for each candidate. The least doubted of those that have one stands in for the others."""
-        plans: list[Plan | None] = []
-        for entry, proposal in zip(self.entries, proposals, strict=True):
-            none: list[Plan | None] = [None] * len(entry.candidates)
-            plans += list(proposal.plans) if proposal.plans else none
-        spare = min(
-            ((c.doubt, plan) for c, plan in zip(self.candidates, plans, strict=True) if plan), key=lambda p: p[0]
-        )
-        return [plan or spare[1] for plan in plans]
+        pairs = list(zip(self.entries, proposals, strict=True))
+        offered = [
+            (candidate.doubt, plan)
+            for entry, proposal in pairs
+            if proposal.plans
+            for candidate, plan in zip(entry.candidates, proposal.plans, strict=True)
+        ]
+        spare = min(offered, key=lambda pair: pair[0])[1]
+        return [plan for entry, proposal in pairs for plan in proposal.plans or [spare] * len(entry.candidates)]
 
     def choose(self, shown: Stretch, plans: Sequence[Plan], margins: Tensor | None) -> Choice | None:
         return None if self.mixture is None else self.mixture.choose(shown, plans, margins)

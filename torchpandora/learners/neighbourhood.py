@@ -55,6 +55,10 @@ class Neighbourhood(Part):
         super().check()
         require(self.usable.shape[1] <= WINDOW and ~self.rows.isnan(), "its past rounds are too many, or NaN")
 
+    def cells(self, rounds: int) -> int:
+        """How many numbers it holds for one instance, after that many rounds."""
+        return min(rounds, WINDOW) * (self.features.shape[-1] + self.rows.shape[-1])
+
     def _until_standardised(self, start: int) -> int:
         """How many rounds from `start` share their moments: until those kept double, or the window turns over."""
         kept = self.usable.shape[1]

@@ -45,9 +45,8 @@ def benchmark_cost(chunk: Chunk, opening_cost: Fixed, order: Tensor, size: Tenso
 def _solve(data: Data, instance: int, against: str, time_limit: float) -> tuple[list[int], float, float, bool, int]:
     """The fields of one instance's `Hindsight`."""
     n, fixed_set, unit = data.source.shape[-1], against == "non-adaptive", unit_of(data.opening_cost or 1.0)
-    even = not (data.extras.varies or isinstance(data.opening_cost, tuple))
     if (
-        even
+        data.even
         and not fixed_set
         and is_large(n, time_limit)
         and (covers := Covers.of(data.source, instance, data.constraint))

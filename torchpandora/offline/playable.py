@@ -71,9 +71,9 @@ def replay(data: Data, plan: Playable) -> Replay:
 
 def fit_order(data: Data) -> Tensor:
     """As `hindsight` finds it, without the work on a lower bound."""
-    n, even = data.source.shape[-1], not (data.extras.varies or isinstance(data.opening_cost, tuple))
+    n = data.source.shape[-1]
     with on_the_cpu():
-        if even and is_large(n, 0) and (covers := Covers.of(data.source, 0, data.constraint)):
+        if data.even and is_large(n, 0) and (covers := Covers.of(data.source, 0, data.constraint)):
             return covers.whole_order(improve(covers, covers.greedy_order()), n)
         scenarios = Scenarios.of(data, 0)[0]
         order = exact_order(scenarios)

@@ -23,6 +23,11 @@ class Data(NamedTuple):
     extras: Extras[Source] = NO_EXTRAS
     opening_cost: Fixed | None = None  # if costs were given, and are the same in every round
 
+    @property
+    def even(self) -> bool:
+        """Whether every box costs the same, in every round."""
+        return not (self.extras.varies or isinstance(self.opening_cost, tuple))
+
     def read(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Chunk:
         """See `Source.chunk`."""
         return Chunk(

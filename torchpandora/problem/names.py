@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
+from torch import Tensor
+
 
 def labels_of(data: Any) -> list[str] | None:
     """The names along the last dimension: a frame's columns, a series' index or a mapping's keys."""
@@ -42,3 +45,8 @@ def places_of(found: Sequence[str], wanted: Sequence[str], what: str) -> list[in
     if unknown := sorted(place.keys() - set(wanted)):
         raise ValueError(f"{what} names a box {unknown[0]!r} that does not exist ({len(unknown)} in all)")
     return [place[name] for name in wanted]
+
+
+def columns_at(part: Tensor | None, source: Any, fill: Any) -> Tensor | None:
+    """The boxes of `part` [..., boxes] at the places `source`, with `fill` where a place is −1."""
+    return None if part is None else torch.cat([part, torch.full_like(part[..., :1], fill)], -1)[..., source]

@@ -146,11 +146,7 @@ class Listener(Thompson):
                 self.past.absorb(self.waiting)
 
     def held(self, rounds: int) -> int:
-        return (
-            0
-            if self.past is None
-            else 3 * min(rounds, WINDOW) * (self.past.features.shape[-1] + self.past.rows.shape[-1])
-        )
+        return 0 if self.past is None else 3 * self.past.cells(rounds)
 
     def cells(self, blank: Stretch) -> int:
         n = blank.values.shape[-1]

@@ -69,7 +69,7 @@ class Neighbours(Informed):
         return Proposal([self.stopped(torch.cat(scores, 1), stretch, torch.cat(levels, 1))])
 
     def held(self, rounds: int) -> int:
-        return 2 * min(rounds, WINDOW) * (self.past.features.shape[-1] + self.past.rows.shape[-1])
+        return 2 * self.past.cells(rounds)
 
     def cells(self, blank: Stretch) -> int:
         return 5 * WINDOW + 4 * NEAREST * blank.values.shape[-1]
