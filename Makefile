@@ -4,9 +4,10 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 PARITY := -q -m triton tests/kernels/test_parity.py tests/projection
+QUICK := tests/io tests/offline/test_hindsight.py tests/relaxations/test_non_adaptive.py tests/cli/test_plan.py
 DEVICE ?= cuda
 
-.PHONY: run test slow architectures lint bench gpu
+.PHONY: run test slow lowest architectures lint bench gpu
 
 run: .venv/installed
 	$(BIN)/torchpandora run --example
@@ -19,6 +20,10 @@ slow: .venv/installed-test
 	$(PYTEST) -q -m slow
 	$(PYTEST) $(PARITY) --sm 80 --backwards
 	$(PYTEST) -q -m triton tests/kernels/test_parity.py -k "the_default_policy and 19" --interpreter
+
+# A quick set of tests, with the lowest version that pyproject.toml allows of all that the library needs but torch.
+lowest: .venv/lowest/installed
+	.venv/lowest/bin/pytest -q -n auto --maxprocesses 4 -m "not slow and not triton" $(QUICK)
 
 # Every Triton test, as compiled for other GPUs. It is too long for CI: run it after changing a kernel.
 architectures: .venv/installed-test
@@ -52,3 +57,11 @@ $(BIN)/pip:
 .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install -q --no-compile -c constraints.txt -e ".[$*]"
 	touch $@ .venv/installed
+
+.venv/lowest/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(PYTHON) -m venv .venv/lowest
+	{ grep ^torch= constraints.txt; sed -n '/^dependencies/,/^]/{/"torch>/d;s/ *"\(.*\)>=\(.*\)",/\1==\2/p}' pyproject.toml; } \
+		> .venv/lowest/pins.txt
+	.venv/lowest/bin/pip install -q --no-compile -c .venv/lowest/pins.txt -e . \
+		pytest pytest-xdist hypothesis pot pandas openpyxl
+	touch $@

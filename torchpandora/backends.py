@@ -34,7 +34,7 @@ class Trial(NamedTuple):
 
     arguments: Callable[..., tuple[Any, ...]]  # from real arguments to small ones that need the same specialisation
     compared: Callable[[Any], Any] = lambda out: out  # the part of the result that must agree
-    calls: int = 1  # a second call shows that state is carried over
+    state: Callable[..., Any] = lambda *_: ()  # from the arguments, what a call must leave for the next
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,20 +75,26 @@ def _tensors(result: Any) -> Iterator[Tensor]:
             yield from _tensors(part)
 
 
+def _agree(found: Tensor, expected: Tensor) -> Tensor:
+    if not found.is_floating_point():
+        return found == expected
+    found, expected = (part.nan_to_num(-1e20, 1e30, -1e30) for part in (found, expected))
+    return (found - expected).abs().sub(expected.abs(), alpha=5e-3) <= 1e-4
+
+
 def _compare(op: Operation[..., Any], kernel: Callable[..., Any], args: tuple[Any, ...]) -> None:
     """Raise unless each output of the kernel matches. A few entries may differ, since near ties can swap."""
-    assert op.trial is not None
-    ours = op.trial.arguments(*args)
-    theirs = copy.deepcopy(ours)
-    for _ in range(op.trial.calls):
-        found, expected = (_tensors(op.trial.compared(out)) for out in (kernel(*ours), op.definition(*theirs)))
-        shares = [
-            (torch.isclose(a, b, 5e-3, 1e-4, equal_nan=True) if a.is_floating_point() else a == b).float().mean()
-            for a, b in zip(found, expected, strict=True)
-            if b.numel()
-        ]
-        if not float(torch.stack(shares).min()) >= 0.9:
-            raise RuntimeError("it disagrees with torch")
+    trial = op.trial
+    assert trial is not None
+    ours = trial.arguments(*args)
+    theirs = copy.deepcopy(
+        ours, {id(part): part for part in ours if dataclasses.is_dataclass(part)}
+    )  # those are frozen
+    found = _tensors((trial.compared(kernel(*ours)), trial.state(*ours)))
+    expected = _tensors((trial.compared(op.definition(*theirs)), trial.state(*theirs)))
+    shares = [_agree(a, b).mean(dtype=torch.float32) for a, b in zip(found, expected, strict=True) if b.numel()]
+    if not float(torch.stack(shares).min()) >= 0.9:
+        raise RuntimeError("it disagrees with torch")
 
 
 def _trusted(op: Operation[..., Any], kernel: Any, args: tuple[Any, ...]) -> bool:

@@ -1,5 +1,6 @@
 """The one place that picks kernels: what it records, and what it does when a kernel cannot be used."""
 
+import copy
 import functools
 import os
 import re
@@ -75,6 +76,22 @@ def test_a_wrong_kernel_is_replaced_by_torch(backend, device, compiled, untried,
         result = tp.simulate(VALUES.tensor().to(device), backend=backend, tol=1e-10)
     assert {op for op, used in result.operations.items() if used == "torch"} == {name, "remember"}
     assert torch.allclose(result.cost.cpu(), tp.simulate(VALUES.tensor(), backend="torch", tol=1e-10).cost)
+
+
+@TRITON
+@pytest.mark.parametrize(
+    ("module", "name"), [("rounds", "follow_leader"), ("mixture", "mix"), ("recency", "follow_recent")]
+)
+def test_a_kernel_that_leaves_no_state_is_replaced_by_torch(
+    backend, device, compiled, untried, monkeypatch, module, name
+):
+    kernels = pytest.importorskip(f"torchpandora_kernels.cuda.{module}")
+    honest = getattr(kernels, name)
+    monkeypatch.setattr(
+        kernels, name, functools.wraps(honest)(lambda state, *rest: honest(copy.deepcopy(state), *rest))
+    )
+    with pytest.warns(RuntimeWarning, match=f"in place of the kernel {name}"):
+        assert tp.simulate(VALUES.tensor().to(device), backend=backend).operations[name] == "torch"
 
 
 @TRITON

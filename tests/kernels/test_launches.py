@@ -28,8 +28,6 @@ def test_launches_and_waits_a_round(backend, device, compiled, monkeypatch, opti
     made, waited, result = count(lambda: tp.simulate(stream, backend=backend, **options))
     assert result.backend == "triton"
     assert made["rounds_kernel"] > 0 < waited
-    if extras and made.total() > launches * 4096:
-        pytest.xfail(f"{made.total() / 4096:.2f} launches a round with varying costs, absent boxes and advice")
     assert made.total() <= launches * 4096
     assert waited <= waits * 4096
 

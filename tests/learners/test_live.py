@@ -65,11 +65,18 @@ def test_eight_threads_of_fifty_searches_add_four_hundred_rounds(feedback):
     sys.setswitchinterval(1e-5)
     try:
         with ThreadPoolExecutor(8) as pool:
-            list(pool.map(lambda first: [learner.search(row.get) for row in data[first::8]], range(8)))
+            shares = pool.map(lambda first: [learner.search(row.get) for row in data[first::8]], range(8))
+            done = [search for share in shares for search in share]
     finally:
         sys.setswitchinterval(before)
     assert learner.rounds == learner.state_dict()["_extra_state"]["rounds"] == 400
-    assert learner(rows(400)).cost.mean() < 1.1 * tp.simulate(rows(400), feedback=feedback).mean_cost
+    learned = learner.state_dict()
+    if feedback == "full":  # what is remembered does not depend on how the threads took turns
+        remembered = learned["strategy.history.values.rows"][0, :400]
+        assert sorted(remembered.tolist()) == sorted(rows(400).tolist())
+    else:
+        openings = learned["strategy.proposers.listener.counts"][0, 1, 0]
+        assert openings.tolist() == [sum(name in search.opened for search in done) for name in NAMES]
 
 
 @pytest.mark.parametrize(

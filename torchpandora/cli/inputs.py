@@ -73,6 +73,7 @@ class Inputs:
     rounds: int  # in the file, which --rounds may repeat
     meaning: dict[str, Any] | None
     options: dict[str, Any]  # the learner's options that were given
+    sorted_by_box: bool
 
 
 def reading_options(args: Any) -> dict[str, Any]:
@@ -122,4 +123,5 @@ def as_inputs(args: Any, table: Table, dtype: Any = None) -> Inputs:
     options = {name: value for name in _LEARNER if (value := getattr(args, name, None)) is not None}
     options |= {} if data.opening_cost is None else {"opening_cost": data.opening_cost}
     title = "standard input" if args.file == "-" else Path(args.file or "compressors.csv").name
-    return Inputs(data, table.names, title, table.description, cover, table.values.shape[0], table.meaning, options)
+    about = table.names, title, table.description, cover, table.values.shape[0], table.meaning
+    return Inputs(data, *about, options, table.sorted_by_box)

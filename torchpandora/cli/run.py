@@ -10,9 +10,7 @@ def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     from ..simulation.problem import Problem
 
     problem = Problem.of(inputs.data, replicas, args.shuffle, args.seed or 0)
-    step = max(1, 2**20 // len(inputs.names))
-    chunks = (problem.group(0, 1).read(start, start + step) for start in range(0, problem.rounds, step))
-    if not any(bool(constraint.price(values).isfinite().any()) for values, constraint, _ in chunks):
+    if not any(bool(constraint.price(values).isfinite().any()) for values, constraint, _ in inputs.data.pieces()):
         raise ValueError(
             f"no round has a feasible selection of {problem.constraint.rank} finite values, "
             "so there is nothing to learn"
@@ -29,6 +27,7 @@ def answer_for(args: Any, inputs: Inputs, options: Any, result: Any, random: Any
     data, terms = inputs.data, Terms.of(inputs.data.constraint, inputs.cover, args.best_possible)
     distinct = data.repeated(inputs.rounds) if data.source.shape[-2] > inputs.rounds else data
     found = recommend(distinct, result, options, args.backend, terms.top)
+    found = found._replace(pattern="sorted") if inputs.sorted_by_box else found
     return describe_run(result, inputs.names, inputs.how_read, str(options.policy), random, terms, found), terms, found
 
 

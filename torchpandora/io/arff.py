@@ -16,12 +16,16 @@ from .text import split
 _FIXED = ("instance_id", "repetition", "algorithm", "runstatus")
 
 
+class Relation(Columns):
+    """The columns of an ARFF file."""
+
+
 def is_arff(lines: Iterator[str]) -> bool:
     content = (line for line in itertools.islice(lines, 5000) if line.strip() and not line.lstrip().startswith("%"))
     return next(content, "").lstrip().lower().startswith("@relation")
 
 
-def read_arff(lines: Iterator[str], settings: Settings) -> Columns:
+def read_arff(lines: Iterator[str], settings: Settings) -> Relation:
     names, number = [], 0
     for line in lines:
         number += 1
@@ -38,7 +42,7 @@ def read_arff(lines: Iterator[str], settings: Settings) -> Columns:
     settings.admit("cells", len(grid.cells))
     if len(ragged := np.flatnonzero((grid.lengths < len(names)) | (grid.used > len(names)))):
         raise ValueError(f"row {grid.lines[ragged[0]]} has {grid.used[ragged[0]]} cells for {len(names)} attributes")
-    return Columns(names, (len(grid), len(names)), grid.column, grid.line, ",")
+    return Relation(names, (len(grid), len(names)), grid.column, grid.line, ",")
 
 
 def _listed(description: str, key: str) -> list[str]:

@@ -19,6 +19,10 @@ class Doubt(ValueError):
         super().__init__(f"{cause}. For {ways}" if ways else cause)
 
 
+class PastLimit(ValueError):
+    """Too large for any reading."""
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('x') else 's'}"
 

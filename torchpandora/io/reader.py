@@ -11,7 +11,7 @@ from ..arguments import one_of
 from ..problem.table import Table
 from . import arff, baskets, companions, header, layout, tables, vocabulary
 from .columns import Columns
-from .doubt import Doubt, Reading, counted
+from .doubt import Doubt, PastLimit, Reading, counted
 from .formats import Rows, cells_of, reading
 from .junit import read_junit
 from .meaning import to_values
@@ -46,9 +46,9 @@ def _from_rows(rows: Rows, settings: Settings, notes: list[str]) -> tuple[str, E
         return _from_columns(table, settings, notes)
     try:
         return _from_columns(rows.as_columns(settings, notes), settings, notes)
+    except PastLimit:
+        raise
     except ValueError as error:
-        if "--max-" in str(error):
-            raise
         others = error.readings if isinstance(error, Doubt) else []
     cause = f"from row {rows.first.lines[0]} on it holds names, as baskets do, but in fixed columns, as a table does"
     raise Doubt(cause, [*others, *baskets.readings(rows.all, settings)])
@@ -65,7 +65,9 @@ def _parse(source: Any, settings: Settings, notes: list[str]) -> tuple[str, Entr
         return "baskets", cells
     if isinstance(cells, Rows):
         kind, found = _from_rows(cells, settings, notes)
-    elif "ARFF" in notes and (implied := arff.for_runs(cells, settings, described := arff.goals(path))):
+    elif isinstance(cells, arff.Relation) and (
+        implied := arff.for_runs(cells, settings, described := arff.goals(path))
+    ):
         kind, found = "ASlib runs", _from_columns(cells, implied, notes)[1]
         if (goal := described.get((implied.columns or [""])[-1].lower())) is not None:
             found.higher = goal and "its description.txt"
@@ -133,4 +135,5 @@ def read(source: Any, **options: Any) -> Table:
         )
     rounds, boxes = fields["values"].shape
     description = "; ".join([f"read {label} as {kind}: {counted(rounds, 'round')}, {counted(boxes, 'box')}", *notes])
+    fields["sorted_by_box"] = isinstance(found, Entries) and found.sorted_by_box
     return Table(names=found.names, description=description, meaning=settings.meaning, **fields)

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from ..arguments import one_of, positive
+from .doubt import PastLimit
 
 FORMATS = ("table", "long", "baskets")
 REPEATS = ("mean", "min", "max", "first", "last")
@@ -102,7 +103,7 @@ class Settings:
         limit = getattr(self, f"max_{kind}")
         if amount > limit:
             unpacked = " unpacked" * (kind == "bytes")
-            raise ValueError(
+            raise PastLimit(
                 f"it holds at least {amount:,.0f} {kind}{unpacked}, past the limit of {limit:,.0f}; "
                 f"raise the limit with --max-{kind}"
             )

@@ -19,6 +19,7 @@ class Entries:
     costs: np.ndarray | None = None  # like the numbers
     higher: str | Literal[False] | None = None  # what says that higher is better; False if something says the opposite
     marked: bool = False  # failure is marked by inf, so a finite entry is a success
+    sorted_by_box: bool = False
 
 
 @dataclasses.dataclass

@@ -132,7 +132,8 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
         numbers = _combined(cell, values, size, how or settings.repeats or "")
     entries = Entries(numbers.reshape(-1, len(names)), names, where, lambda: rounds.names, table.name(layout.round))
     entries.marked = layout.value is None or (layout.status is not None and not table.is_flag(layout.value))
-    if boxes.grouped and 3 * boxes.count <= len(cell) < size:
+    entries.sorted_by_box = boxes.grouped and 3 * boxes.count <= len(cell) < size
+    if entries.sorted_by_box:
         notes.append("the rows look sorted by box, so the order of the rounds is not one in time")
     if layout.value is not None and vocabulary.higher_is_better(table.name(layout.value)):
         entries.higher = f"the name {table.title(layout.value)}"

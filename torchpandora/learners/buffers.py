@@ -15,8 +15,7 @@ def running(start: Tensor, terms: Tensor) -> Tensor:
 
     It adds one term at a time in the widest type, so sums do not depend on how rounds are split into stretches.
     """
-    exact = wide(start.device)
-    return torch.cat([start[:, None].to(exact), terms.to(exact)], 1).cumsum(1)
+    return torch.cat([start[:, None].to(wide(start.device)), terms], 1).cumsum(1)
 
 
 def sums(like: Tensor, *shape: int) -> Tensor:

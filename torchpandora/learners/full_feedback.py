@@ -16,7 +16,7 @@ from ..problem.stretch import Stretch
 from ..stopping.play import by_round, limits_of
 from .buffers import require
 from .history import WINDOWS, History
-from .ledger import next_estimate
+from .ledger import OFTEN
 from .mixture import Mixture
 from .options import Options
 from .policies import assemble, line_up
@@ -139,9 +139,7 @@ class FullFeedback(Strategy):
         """With bandit feedback the history holds few rounds, and takes far longer to turn over."""
         changed, lasting = self.makeup.changed, self.options.feedback == "bandit"
         return (
-            next_estimate(changed, start)
-            if changed and (lasting or start < changed + max(WINDOWS.values()))
-            else math.inf
+            OFTEN.next(changed, start) if changed and (lasting or start < changed + max(WINDOWS.values())) else math.inf
         )
 
     def renew(self, start: int) -> None:

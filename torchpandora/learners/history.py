@@ -21,10 +21,11 @@ WINDOWS = {"useful": 16384, "values": 4096}
 def remember(rows: Tensor, needs: Tensor, count: Tensor, fresh: Tensor, stretch: Stretch) -> None:
     """Write the usable rounds' `fresh` rows into a ring that has taken `count` rows. Its last row is spare."""
     spare = rows.shape[1] - 1
-    places = ((count[:, None] + stretch.usable.cumsum(1) - 1) % spare).where(stretch.usable, spare)
+    places = ((count[:, None] + stretch.usable_so_far - 1) % spare).where(stretch.usable, spare)
     rows.scatter_(1, places[..., None].expand(fresh.shape), fresh)
     needs.scatter_(1, places, stretch.needs)
-    rows[:, spare], needs[:, spare] = 0, 0
+    rows[:, spare].zero_()
+    needs[:, spare].zero_()
 
 
 class Ring(Part):
@@ -117,11 +118,11 @@ class History(Part):
                 ring.reserve(ring.capacity(stretch.numbers.stop) + 1)
                 fresh = stretch.values if kind == "values" else stretch.survey.useful
                 stretch.backend.run(remember, ring.rows, ring.needs, self.count, fresh, stretch)
-            self.count += stretch.usable.sum(1)
+            self.count += stretch.usable_so_far[:, -1]
 
     def before(self, stretch: Stretch, ends: Tensor) -> Tensor:
         """[instances, ends]: the usable rounds up to each of these rounds of the stretch that was just appended."""
-        so_far = stretch.usable.cumsum(1)
+        so_far = stretch.usable_so_far
         return self.count[:, None] - so_far[:, -1:] + so_far[:, ends]
 
     def cells(self, rounds: int) -> int:

@@ -26,12 +26,16 @@ class Informed(Proposer):
     places: Tensor  # [instances, boxes]: summed over the rounds
     lines: Tensor  # [instances, 2, LINES]: what each has paid, and the prices that it took with boxes left
     level: Tensor  # [instances, 2]: the sum of ln(1 + cheapest price), and the rounds in it
+    family: Tensor
+    prior: Tensor
 
     def __init__(self, c: Context) -> None:
         super().__init__()
         self.register_buffer("places", torch.zeros_like(c.like, dtype=torch.int64))
         self.register_buffer("lines", sums(c.like, 2, LINES))
         self.register_buffer("level", sums(c.like, 2))
+        self.register_buffer("family", line_family(c.like), persistent=False)
+        self.register_buffer("prior", line_prior(c.like), persistent=False)
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)
@@ -42,23 +46,22 @@ class Informed(Proposer):
 
     def _limits(self, order: Tensor, level: Tensor | None, stretch: Stretch) -> Tensor:
         """Those of the line that has paid least so far, at a scale between the usual and the foretold."""
-        usable, cheapest, family = stretch.usable, stretch.survey.cheapest, line_family(stretch.values)
+        usable, cheapest = stretch.usable, stretch.survey.cheapest
         levels = running(self.level, torch.stack([cheapest.log1p().where(usable, 0), usable], -1))
         usual = self._usual(levels[:, :-1])
         scale = (usual if level is None else (usual + level) / 2).exp().to(cheapest.dtype)[..., None]
         prices, ahead = stretch.constraint.prices(stretch.values, order), in_order(stretch.foreseen, order).cumsum(-1)
-        stops = torch.cat([line_stops(prices, scale * ahead**p, family.sum(0)[: LINES // 2]) for p in (1, 1.5)], -1)
-        taken = prices.gather(-1, stops)
-        excess = (paid_for(order, stretch.charges).gather(-1, stops) + taken - cheapest[..., None]) * stretch.weight[
-            ..., None
-        ]
+        curves = scale[..., None] * torch.stack([ahead, ahead**1.5], -2)
+        stops = line_stops(prices[..., None, :], curves, self.family[0, : LINES // 2]).flatten(-2)
+        taken, paid = prices.gather(-1, stops), paid_for(order, stretch.charges).gather(-1, stops)
+        excess = (paid + taken - cheapest[..., None]) * stretch.weight[..., None]
         risked = taken.where(stops < order.shape[-1] - 1, 0)
         lines = running(self.lines, torch.stack([excess, risked], 2).where(usable[..., None, None], 0))
         if not stretch.peek:
             self.lines.copy_(lines[:, -1])
             self.level.copy_(levels[:, -1])
-        scores = lines[:, :-1, 0] + _CAUTION * lines[:, :-1, 1] / levels[:, :-1, 1:].clamp(min=1) + line_prior(ahead)
-        return line_limits(scale * family.T[scores.argmin(-1)], ahead)
+        scores = lines[:, :-1, 0] + _CAUTION * lines[:, :-1, 1] / levels[:, :-1, 1:].clamp(min=1) + self.prior
+        return line_limits(scale * self.family.T[scores.argmin(-1)], ahead)
 
     def stopped(self, scores: Tensor, stretch: Stretch, level: Tensor | None = None) -> Plan:
         """The plan that opens boxes by falling `scores` [instances, rounds, boxes], the cheaper first among equals.

@@ -15,7 +15,7 @@ from ..problem import host
 from ..problem.randomness import Purpose
 from ..problem.stretch import Stretch, made_up
 from ..problem.timeline import in_order
-from ..projection.solver import exp_flushed, project, project_cold, project_warm
+from ..projection.solver import exp_flushed, project, project_warm
 from ..relaxations.dispatch import relax
 from ..rounding.cumulative import cumulative
 from ..rounding.paper import in_phases
@@ -42,7 +42,7 @@ def marginals(timeline: Timeline) -> Marginals:
 
 
 def _thrift(timeline: Timeline) -> Tensor:
-    return THRIFT * timeline.table.log()[..., None] * (timeline.times / timeline.edges[-1]).log()
+    return torch.xlogy(THRIFT * timeline.table.log()[..., None], timeline.times / timeline.edges[-1])
 
 
 def log_density(state: Leader, timeline: Timeline, onto: Timeline) -> Tensor:
@@ -132,7 +132,9 @@ def _trial(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) 
     small = stretch.miniature(1)
     fresh, sums = first_leader(small.values[:, 0], small.timeline, 0.5), marginals(small.timeline)
     logits = fresh.logits + 3 * made_up(small.values, *fresh.logits.shape, seed=1)
-    fresh = fresh._replace(logits=project_cold(logits, sums, 1e-5, 1000, small.backend).log_x)
+    asked = logits, sums, 1e-5, 1000, small.backend
+    x, scalings = (stretch.backend.kernel(project, *asked) or project)(*asked)[0], fresh.scalings + 1
+    fresh = fresh._replace(logits=(x / 4).log().contiguous(), scalings=scalings)
     return fresh, small, Settings(0.2, 1e-5, 1000, 0.0, 2), wanted._replace(lazy=False)
 
 
@@ -140,7 +142,11 @@ def _compared(out: Followed) -> object:
     return out.report[..., 0], out.played, out.order, out.limits, out.cumulative, out.phased, out.x
 
 
-@operation(stepwise=True, trial=Trial(_trial, _compared, calls=2))
+def _left(state: Leader, stretch: Stretch, *_: object) -> object:
+    return exp_flushed(_folded(state)), state.pace
+
+
+@operation(stepwise=True, trial=Trial(_trial, _compared, _left))
 def follow_leader(state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) -> Followed:
     """Round each round's x, then move it to the entropic projection of exp(−η Σ subgradients).
 

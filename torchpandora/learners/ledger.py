@@ -1,6 +1,7 @@
 """Estimating what boxes cost, when that changes from round to round or boxes come and go."""
 
 import dataclasses
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +12,22 @@ from ..problem.timeline import timeline_above
 from .buffers import Part, require, running, sums
 
 FLOOR = 0.01  # of the mean cost: real durations are often 0
-LONGEST = 1024  # rounds between two estimates
 
 
-def next_estimate(since: int, start: int) -> int:
-    """The first round after `start` with new estimates. They are made as the rounds after `since` double."""
-    age = start - since
-    return since + min(1 << age.bit_length(), (age // LONGEST + 1) * LONGEST)
+class Renewal(NamedTuple):
+    """How often something is made again: as the rounds grow 2^doublings-fold, and after the `longest` gap."""
+
+    doublings: int
+    longest: int
+
+    def next(self, since: int, start: int) -> int:
+        """The first such round after `start`, with rounds counted from `since`."""
+        age = start - since
+        grown = 1 << -(-age.bit_length() // self.doublings) * self.doublings
+        return since + min(grown, (age // self.longest + 1) * self.longest)
+
+
+OFTEN, SELDOM = Renewal(1, 1024), Renewal(3, 4096)
 
 
 class Ledger(Part):
@@ -62,17 +72,15 @@ class Ledger(Part):
         A box whose cost was never seen has the one `given` [boxes], or else the mean of the others.
         """
         paid, seen, there, rounds = self.totals.unbind(1)
-        means = paid / seen.clamp(min=1)
-        typical = means.sum(-1, keepdim=True) / (seen > 0).sum(-1, keepdim=True).clamp(min=1)
-        means = means.where(seen > 0, typical if given is None else given)
-        presence = (there + there.sum(-1, keepdim=True) / rounds.sum(-1, keepdim=True).clamp(min=1)) / (rounds + 1)
-        planned = means * presence
-        unit = planned.mean(-1, keepdim=True)
-        known, before = unit > 0, self.unit
-        self.costs = (FLOOR + (1 - FLOOR) * planned / unit).to(before.dtype).where(known, 1)
-        usual = (FLOOR * means.mean(-1, keepdim=True) + (1 - FLOOR) * means) / unit
-        self.usual, self.unit = (
-            usual.to(before.dtype).where(known, self.usual),
-            unit.to(before.dtype).where(known, before),
-        )
+        means, met = paid / seen.clamp(min=1), seen > 0
+        typical = means.sum(-1, keepdim=True) / met.sum(-1, keepdim=True).clamp(min=1) if given is None else given
+        means = means.where(met, typical)
+        sums_there, sums_rounds = self.totals[:, 2:].sum(-1, keepdim=True).unbind(1)
+        planned = means * there.addcdiv(sums_there, sums_rounds.clamp(min=1)) / (rounds + 1)
+        both, before = torch.stack([planned, means]), self.unit
+        centres = both.mean(-1, keepdim=True)
+        known, (unit, _) = centres[0] > 0, centres
+        costs, usual = (both.lerp(centres, FLOOR) / unit).to(before.dtype)
+        self.costs, self.usual = costs.where(known, 1), usual.where(known, self.usual)
+        self.unit = unit.to(before.dtype).where(known, before)
         return (before / self.unit)[:, 0]

@@ -53,11 +53,12 @@ def _trial(state: Standings, stretch: Stretch, *_: object) -> tuple[object, ...]
     small = stretch.miniature(2)
     plans = made_up_plans(small)
     fresh = Mixture(small.values[:, 0], list(range(len(plans))), 0.02)
-    fresh.tally[:, 0] = 30
+    fresh.tally += 2
+    fresh.tally[:, 0], fresh.standings[:, 0] = 30, 1
     return fresh.state, small, plans, fresh.hedge(small.weight)
 
 
-@operation(stepwise=True, trial=Trial(_trial, calls=2))
+@operation(stepwise=True, trial=Trial(_trial, state=lambda state, *_: state))
 def mix(state: Standings, stretch: Stretch, plans: Sequence[Plan], hedge: Hedge) -> Choice:
     """AdaHedge (de Rooij, van Erven, Grünwald and Koolen 2014) over the plans, each scored on every usable round.
 
@@ -120,7 +121,8 @@ class Mixture(Part):
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)
-        self.tally[:, 0], self.tally[:, 1] = self.tally[:, 0] * ratio, (self.tally[:, 1].expm1() * ratio).log1p()
+        self.tally[:, 0].mul_(ratio)
+        self.tally[:, 1].expm1_().mul_(ratio).log1p_()
 
     def inherit(self, old: Any, change: Change) -> None:
         """With other boxes, no candidate stays far behind on its old record."""

@@ -27,16 +27,19 @@ class Patience(Part):
     excess: Tensor  # [instances, kinds, RUNGS − 1]: what each rung paid above the next, in sum
     compared: Tensor  # and in how many rounds
     best: Tensor  # [instances, kinds]: the rung in force
+    ladder: Tensor
     slopes: Tensor
+    lean: Tensor  # a made-up round, in which each step away from the first rung costs 1
 
     def __init__(self, like: Tensor, kinds: int) -> None:
         super().__init__()
         self.register_buffer("excess", sums(like, kinds, RUNGS - 1))
         self.register_buffer("compared", sums(like, kinds, RUNGS - 1))
         self.register_buffer("best", like.new_full((len(like), kinds), _FIRST, dtype=torch.int64))
-        self.register_buffer(
-            "slopes", 2 ** (torch.arange(RUNGS, dtype=like.dtype, device=like.device) / 2 - 5), persistent=False
-        )
+        ladder = torch.arange(RUNGS, device=like.device)
+        self.register_buffer("ladder", ladder[:-1], persistent=False)
+        self.register_buffer("slopes", 2 ** (ladder.to(like.dtype) / 2 - 5), persistent=False)
+        self.register_buffer("lean", (ladder[:-1] - _FIRST + 0.5).sign().to(like.dtype), persistent=False)
 
     def check(self) -> None:
         super().check()
@@ -51,6 +54,10 @@ class Patience(Part):
     def limits(self, rungs: Tensor, order: Tensor, foreseen: Tensor) -> Tensor:
         return self.slopes[rungs][..., None] * in_order(foreseen, order).cumsum(-1) ** 1.5
 
+    def marked(self, kind: Tensor, counted: Tensor) -> Tensor:
+        """[instances, rounds, kinds]: the kind of each round that is `counted`."""
+        return (kind[..., None] == self.ladder[: self.best.shape[1]]) & counted[..., None]
+
     def observe(self, stretch: Stretch, heard: Heard, kind: Tensor, rung: Tensor) -> None:
         """`kind` and `rung` [instances, rounds] are those of its own plan."""
         order, totals, device = heard.outcome.order.long(), heard.outcome.totals[:, :, 0], kind.device
@@ -60,15 +67,13 @@ class Patience(Part):
         curve = in_order(stretch.foreseen, order).cumsum(-1) ** 1.5
         stops = line_stops(prices, curve, self.slopes).minimum(last.clamp(min=0))
         costs = (paid_for(order, stretch.charges) + prices).gather(-1, stops)
-        lowest = rung * ~heard.explored * (not heard.revealed)
-        known = (torch.arange(RUNGS - 1, device=device) >= lowest[..., None]) & costs[..., -1:].isfinite()
-        mine = (kind[..., None] == torch.arange(self.best.shape[1], device=device)) & heard.followed[..., None]
-        known = known[:, :, None] & mine[..., None]
+        lowest = rung.masked_fill(heard.explored | heard.revealed, 0)
+        known = (self.ladder >= lowest[..., None]) & (costs[..., -1:] < math.inf)
+        known = known[:, :, None] & self.marked(kind, heard.followed)[..., None]
         self.excess.copy_(running(self.excess, (-costs.diff())[:, :, None].where(known, 0))[:, -1])
         self.compared += known.sum(1)
 
     def settle(self) -> None:
         """Put the cheapest rung in force. Without evidence, that is the first."""
-        lean = (torch.arange(RUNGS - 1, device=self.best.device) - _FIRST + 0.5).sign()
-        rises = (lean - self.excess) / (self.compared + 1)
+        rises = (self.lean - self.excess) / (self.compared + 1)
         self.best = torch.nn.functional.pad(rises.cumsum(-1), (1, 0)).argmin(-1)

@@ -26,7 +26,7 @@ from ..stopping.custom import stepwise
 from ..stopping.play import absent_last, opened_boxes, paid_for, play
 from ..stopping.ski_rental import ski_rental
 from .buffers import Part
-from .ledger import Ledger, next_estimate
+from .ledger import OFTEN, SELDOM, Ledger, Renewal
 from .options import Options
 from .proposer import EDITION, Candidate
 from .record import Played, summarise
@@ -155,7 +155,7 @@ class Strategy(nn.Module):
 
     def pause(self) -> float:
         """The round at which the next stretch must end."""
-        return math.inf if self.makeup.since is None else next_estimate(self.makeup.since, self.rounds)
+        return math.inf if self.makeup.since is None else self.renewal.next(self.makeup.since, self.rounds)
 
     def cells_held(self, rounds: int) -> int:
         """About how many numbers one instance keeps by the end of that many rounds."""
@@ -170,6 +170,11 @@ class Strategy(nn.Module):
             + 3 * self.makeup.features
             + blank.samples * (8 if by_kernel else 24 * self.constraint.n)
         )
+
+    @property
+    def renewal(self) -> Renewal:
+        """Each estimate of the costs ends a stretch. Few are needed where a candidate follows them round by round."""
+        return SELDOM if self.options.policy == "auto" and self.options.feedback == "full" else OFTEN
 
     @property
     def backend(self) -> backends.Backend:
@@ -286,7 +291,7 @@ class Strategy(nn.Module):
         (costs, available, *_), given = played.extras, self.known.given
         available = torch.ones_like(played.values, dtype=torch.bool) if available is None else available
         self.ledger.add(given if costs is None else costs, available if opened is None else opened, available)
-        if self.rounds == next_estimate(self.makeup.since, start):
+        if self.rounds == self.renewal.next(self.makeup.since, start):
             before = self.timeline
             ratio = self.ledger.estimate(None if self.known.charges is None else given)
             for module in self.modules():

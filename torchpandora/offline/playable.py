@@ -35,12 +35,7 @@ class Replay(NamedTuple):
 
 def chunks(data: Data) -> Iterator[tuple[Chunk, Tensor]]:
     """The solvable rounds [some, boxes] of a single instance, and their charges, on the CPU in float64."""
-    (rounds, n), like = data.source.shape[-2:], torch.empty(0, dtype=torch.float64, device="cpu")
-    data = data._replace(extras=data.extras._replace(features=None, advice=None))
-    for start in range(0, rounds, step := max(1, 2**21 // n)):
-        chunk = data.read(torch.zeros(1, dtype=torch.int64, device=data.source.device), slice(start, start + step)).to(
-            like
-        )
+    for chunk in data.pieces():
         solvable = chunk.constraint.price(chunk.values).isfinite()
         charges = charges_of(chunk, data.opening_cost or 1.0).expand(chunk.values.shape)
         yield Chunk(chunk.values[solvable], chunk.constraint.at(solvable)), charges[solvable]

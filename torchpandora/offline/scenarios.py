@@ -47,11 +47,8 @@ class Scenarios:
     @classmethod
     def of(cls, data: Data, instance: int) -> tuple["Scenarios", float]:
         """The scenarios, and their unit."""
-        (rounds, n), fixed, varies = data.source.shape[-2:], data.opening_cost or 1.0, data.extras.varies
-        index, pieces = torch.tensor([instance], device=data.source.device), []
-        data = data._replace(extras=data.extras._replace(features=None, advice=None))
-        for start in range(0, rounds, step := max(1, 2**22 // n)):
-            chunk = data.read(index, slice(start, start + step)).to(torch.empty(0, dtype=torch.float64))
+        n, fixed, varies, pieces = data.source.shape[-1], data.opening_cost or 1.0, data.extras.varies, []
+        for chunk in data.pieces(instance):
             values, local, charges = chunk.values, chunk.constraint, charges_of(chunk, fixed)
             parts = values, charges.expand(values.shape)[..., : n * varies], local.needed(values[..., :1]).double()
             rows = torch.cat(parts, -1)[local.price(values).isfinite()]

@@ -1,7 +1,7 @@
 """The door: whatever a user passes becomes checked sources and a constraint here, once."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -35,6 +35,13 @@ class Data(NamedTuple):
             self.constraint.map(lambda k: k[instances[:, None], self.source.numbers(rounds)]),
             self.extras.map(lambda source: source.chunk(instances, rounds, backend)),
         )
+
+    def pieces(self, instance: int = 0) -> Iterator[Chunk]:
+        """One instance's values and costs, [1, some rounds, boxes] at a time, on the CPU in float64."""
+        (rounds, n), index = self.source.shape[-2:], torch.tensor([instance], device=self.source.device)
+        plain, step = self._replace(extras=self.extras._replace(features=None, advice=None)), max(1, 2**21 // n)
+        for start in range(0, rounds, step):
+            yield plain.read(index, slice(start, start + step)).to(torch.empty(0, dtype=torch.float64, device="cpu"))
 
     def rows(self, index: Tensor) -> "Data":
         """These rounds, without a copy."""

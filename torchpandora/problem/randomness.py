@@ -62,8 +62,12 @@ def uniform(keys: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     return unit(derive(keys[..., None], torch.arange(count, device=keys.device)), dtype)
 
 
+def as_normal(draws: Tensor) -> Tensor:
+    return math.sqrt(2) * torch.erfinv(2 * draws - 1)
+
+
 def normal(keys: Tensor, count: int, dtype: torch.dtype) -> Tensor:
-    return math.sqrt(2) * torch.erfinv(2 * uniform(keys, count, dtype) - 1)
+    return as_normal(uniform(keys, count, dtype))
 
 
 def permutation(keys: Tensor, count: int) -> Tensor:

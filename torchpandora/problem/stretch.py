@@ -13,7 +13,7 @@ from torchpandora_kernels.constants import ABSENT
 from ..backends import Backend, Trial, operation
 from .constraints import Constraint
 from .extras import NO_EXTRAS, Extras
-from .randomness import Purpose, derive
+from .randomness import Purpose, derive, uniform
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +71,16 @@ class Stretch:
         keys = derive(derive(self.keys, purpose)[:, None], numbers)
         return derive(keys[..., None], torch.arange(self.samples, device=self.keys.device))
 
+    def draws(self, purpose: Purpose, count: int) -> Tensor:
+        """Uniform [instances, rounds, samples, count]. They are made once for all the parts of a stretch."""
+        if "within" in vars(self):
+            whole, some = vars(self)["within"]
+            return whole.draws(purpose, count)[:, some]
+        made = vars(self).setdefault("drawn", {})
+        if (purpose, count) not in made:
+            made[purpose, count] = uniform(self.sample_keys(purpose), count, self.values.dtype)
+        return made[purpose, count]
+
     @functools.cached_property
     def quotas(self) -> Quotas | None:
         return self.constraint.quotas(self.values.device)
@@ -92,12 +102,17 @@ class Stretch:
         """[instances, rounds]: shown, and with a feasible selection."""
         return self.survey.cheapest < math.inf
 
+    @functools.cached_property
+    def usable_so_far(self) -> Tensor:
+        return self.usable.cumsum(1)
+
     def part(self, some: slice) -> "Stretch":
         """Some consecutive rounds, as views, with the survey if it has been made."""
         first = some.indices(self.rounds)[0]
         values, weight, constraint = self.values[:, some], self.weight[:, some], self.constraint.at(slice(None), some)
         changes = {"start": self.start + first, "extras": self.extras.map(lambda part: part[:, some])}
         part = dataclasses.replace(self, values=values, weight=weight, constraint=constraint, **changes)  # type: ignore[arg-type]
+        vars(part)["within"] = self, some
         if "survey" in vars(self):
             vars(part)["survey"] = Survey(*(field[:, some] for field in self.survey))
         return part
@@ -105,7 +120,7 @@ class Stretch:
     def miniature(self, rounds: int = 3) -> "Stretch":
         """Two instances of made-up rounds with these boxes and this constraint, on which to try a kernel."""
         values = 12 * made_up(self.values, 2, rounds, self.values.shape[-1])
-        values[0] = values[0].masked_fill(values[0] > 11, math.inf)
+        values[0].masked_fill_(values[0] > 11, math.inf)
         constraint = self.constraint.map(lambda k: k.new_full((2, rounds), self.constraint.rank))
         keys = torch.arange(2, device=values.device)
         small = Stretch(
@@ -139,4 +154,4 @@ def unpack(packed: Tensor, n: int) -> Tensor:
 def survey(stretch: Stretch) -> Survey:
     """Each round's cheapest price and its useful boxes, of which an unsolvable round has none."""
     cheapest = stretch.constraint.price(stretch.values).contiguous()
-    return Survey(cheapest, pack(stretch.constraint.useful(stretch.values) & cheapest.isfinite()[..., None]))
+    return Survey(cheapest, pack(stretch.constraint.useful(stretch.values) & (cheapest < math.inf)[..., None]))

@@ -16,3 +16,4 @@ class Table:
     features: Any = None  # [rounds, d], if features were read
     advice: Any = None  # [rounds, boxes], if advice was read
     meaning: dict[str, Any] | None = None  # the options of `read` that say what the entries stand for
+    sorted_by_box: bool = False  # a long table's rows seem to be, so its rounds are in no order of time

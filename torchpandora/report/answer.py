@@ -65,7 +65,7 @@ def describe_run(
             "rule": terms.rule(result.limits.reshape(-1, n)[0].tolist()),
             "limits": [_finite(limit) for limit in result.limits.reshape(-1, n)[0].tolist()],
         },
-        "recommended": _recommended(found, names) | ({"pattern": "sorted"} if "look sorted" in how_read else {}),
+        "recommended": _recommended(found, names),
         "hindsight": {
             "lower": lower,
             "upper": upper,

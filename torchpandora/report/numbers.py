@@ -33,3 +33,7 @@ def with_interval(value: float | None, width: float | None) -> str:
     ):
         return number(value)
     return f"{to_match(value, 10 * width)} ± {to_match(width, 10 * width)}"
+
+
+def fitted_slope(slope: float, width: float) -> str:
+    return f"{slope:.2f}".replace("-", "−") + f" ± {width:.2f}" * bool(width > 0)

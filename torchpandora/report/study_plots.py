@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from ..simulation.statistics import exponent, half_width
 from ..studies.results import Study
 from ..studies.theory import factor_of, rate_of
+from .numbers import fitted_slope
 from .style import axes, band, colour, curves, legend_below, name_rows
 
 
@@ -63,11 +64,7 @@ def study_rates(study: Study, data: str | None = None, ax: Any = None) -> Figure
         mean, (slope, width) = regrets.mean(0), exponent(horizons, regrets)
         handles += ax.plot(horizons, np.where(mean > 0, mean, np.nan), marker, color=tone)
         band(ax, horizons, mean, half_width(regrets), tone)
-        fitted = (
-            f"fitted {slope:.2f}".replace("-", "−") + f" ± {width:.2f}" * bool(width > 0)
-            if np.isfinite(slope)
-            else "no slope: it reaches 0"
-        )
+        fitted = f"fitted {fitted_slope(slope, width)}" if np.isfinite(slope) else "no slope: it reaches 0"
         labels.append(
             f"{name}{' (relaxed)' * (rate.paid != 'cost')}\n{fitted}" + f", theory {rate.spelled}" * bool(rate.spelled)
         )

@@ -8,7 +8,7 @@ from ..simulation.statistics import exponent
 from ..studies.results import Study
 from ..studies.theory import rate_of
 from ..text import visible
-from .numbers import number, with_interval
+from .numbers import fitted_slope, number, with_interval
 
 _FIGURES = ("cost", "ratio", "regret", "alpha_regret")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
@@ -38,7 +38,7 @@ def slopes(study: Study) -> list[tuple[dict[str, Any], str]]:
         rate = rate_of(cell := family[0][0])
         slope, width = exponent(*study.final_regrets(family, rate.paid))
         if math.isfinite(slope):
-            fitted = f"{slope:.2f}".replace("-", "−") + f" ± {width:.2f}" * (width > 0)
+            fitted = fitted_slope(slope, width)
             kind = "relaxed regret" if rate.paid == "relaxed_cost" else "regret"
             found.append((cell, f"{kind} falls with slope {fitted}" + f"; theory {rate.spelled}" * bool(rate.spelled)))
     return found

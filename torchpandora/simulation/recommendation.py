@@ -43,11 +43,8 @@ def last_plan(result: Result) -> Playable:
 
 
 def _solvable(data: Data) -> Tensor:
-    (rounds, n), first = data.source.shape[-2:], torch.zeros(1, dtype=torch.int64, device=data.source.device)
-    parts = (
-        data.read(first, slice(start, start + max(1, 2**21 // n))) for start in range(0, rounds, max(1, 2**21 // n))
-    )
-    return torch.cat([chunk.constraint.price(chunk.values)[0].isfinite() for chunk in parts]).nonzero()[:, 0]
+    solvable = torch.cat([constraint.price(values).isfinite()[0] for values, constraint, _ in data.pieces()])
+    return solvable.nonzero()[:, 0].to(data.source.device)
 
 
 def _stakes(data: Data) -> tuple[float, Single | None]:

@@ -3,17 +3,21 @@
 The curved half, p = 1.5, grows impatient: in a good order, each further box is less likely to help.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpandora_kernels.constants import LINES
 
+from ..problem import host
+
+_CURVED, _STEP = np.divmod(np.arange(LINES), LINES // 2)
+
 
 def line_family(like: Tensor) -> Tensor:
     """[2, LINES]: b in the first row for p = 1, and in the second for p = 1.5. It runs from 1/32 to 5.7 by √2."""
-    index = torch.arange(LINES, device=like.device)
-    slope = 2 ** (((index % 16).to(like.dtype) - 10) / 2)
-    return slope * (index // 16 == torch.arange(2, device=like.device)[:, None])
+    slope = 2 ** ((_STEP - 10) / 2)
+    return host.send(np.stack([slope * (1 - _CURVED), slope * _CURVED]), like.device, like.dtype)
 
 
 def line_limits(line: Tensor, paid: Tensor) -> Tensor:
@@ -32,5 +36,4 @@ def line_stops(prices: Tensor, curve: Tensor, slopes: Tensor) -> Tensor:
 
 def line_prior(like: Tensor) -> Tensor:
     """A preference, of one opening a step, for the lines nearest to price <= scale · paid^1.5 / 2."""
-    index = torch.arange(LINES, device=like.device)
-    return 2 * (1 - index // 16) + ((index % 16).to(like.dtype) - 8.2).abs()
+    return host.send(2 * (1 - _CURVED) + abs(_STEP - 8.2), like.device, like.dtype)

@@ -30,7 +30,7 @@ def paid_for(order: Tensor, charges: Tensor) -> Tensor:
 def settle(prices: Tensor, limits: Tensor, charges: Tensor) -> Tensor:
     """The prices after each opening, and the charges for each, [..., n] -> the totals [..., TOTALS]."""
     steps, paid = openings(prices), charges.clamp(min=0).cumsum(-1)
-    stop = ((prices <= limits) & prices.isfinite()) | (steps == prices.shape[-1])
+    stop = ((prices <= limits) & (prices < math.inf)) | (steps == prices.shape[-1])
     last = steps.where(stop, torch.inf).amin(-1, keepdim=True).long() - 1
     cost, opened, spent = (
         part.expand(stop.shape).gather(-1, last) for part in (paid + prices, (charges >= 0).cumsum(-1).to(paid), paid)

@@ -97,18 +97,18 @@ class Study:
     def summary(self) -> pa.Table:
         """One row for each cell at its last round: means over seeds, each with half its 95% interval (`_ci`)."""
         rows = []
-        for family, (cell, columns) in ((kin, member) for kin in self.families() for member in kin):
-            last = {name: column[:, -1] for name, column in columns.items()}
-            last |= {
-                "regret_vs_lower": last["cost"] - last["hindsight_lower"],
-                "ratio": last["cost"] / last["benchmark"],
-            }
-            row = {name: cell[name] for name in self.axes} | {"seeds": len(last["cost"])}
-            for name in ("cost", "opened", "regret", "regret_vs_lower", "alpha_regret", "ratio"):
-                row[name], row[f"{name}_ci"] = float(last[name].mean()), float(half_width(last[name]))
+        for family in self.families():
+            rates = {}
             for name, paid in (("exponent", "cost"), ("relaxed_exponent", "relaxed_cost")):
-                row[name], row[f"{name}_ci"] = self._rate(family, paid)
-            rows.append(row | {"hindsight_exact": bool(last["hindsight_exact"].all())})
+                rates[name], rates[f"{name}_ci"] = self._rate(family, paid)
+            for cell, columns in family:
+                last = {name: column[:, -1] for name, column in columns.items()}
+                last["regret_vs_lower"] = last["cost"] - last["hindsight_lower"]
+                last["ratio"] = last["cost"] / last["benchmark"]
+                row = {name: cell[name] for name in self.axes} | {"seeds": len(last["cost"])}
+                for name in ("cost", "opened", "regret", "regret_vs_lower", "alpha_regret", "ratio"):
+                    row[name], row[f"{name}_ci"] = float(last[name].mean()), float(half_width(last[name]))
+                rows.append(row | rates | {"hindsight_exact": bool(last["hindsight_exact"].all())})
         return pa.Table.from_pylist(rows)
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Plan, Timeline
 from torchpandora_kernels.constants import LOG_STEPS, OWN
 
-from ...problem.randomness import Purpose, derive, normal, unit
+from ...problem.randomness import Purpose, as_normal
 from ...problem.stretch import Stretch
 from ...stopping.play import opened_boxes
 from ..buffers import running, sums
@@ -34,11 +34,13 @@ class Listener(Thompson):
 
     blocks = 8
     record: Tensor  # [instances, 2 (in effect, running), kinds, 3]: rounds, and the sums of their costs and squares
+    powers: Tensor
 
     def __init__(self, c: Context) -> None:
         super().__init__(c)
         self.patience = Patience(c.like, len(KINDS))
         self.register_buffer("record", sums(c.like, 2, len(KINDS), 3))
+        self.register_buffer("powers", torch.arange(3, device=c.like.device), persistent=False)
         self.past: Neighbourhood | None = None
         self.waiting: Neighbourhood | None = None
         self.adapt(c.timeline, c)
@@ -49,7 +51,7 @@ class Listener(Thompson):
             self.past, self.waiting = (Neighbourhood(c.like, c.features) for _ in range(2))
 
     def rescale(self, ratio: Tensor) -> None:
-        self.record *= ratio[:, None, None, None] ** torch.arange(3, device=ratio.device)
+        self.record *= ratio[:, None, None, None] ** self.powers
 
     def _posterior(self, hits: Tensor, misses: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
         """The mean over the cost, and the shape of a Gamma distribution that varies as the Beta one does."""
@@ -72,15 +74,15 @@ class Listener(Thompson):
         rates = drawn_rates(means[:, :, None], self._posterior(hits, misses, rate)[1][:, :, None], stretch)
         return rates.argsort(dim=-1, descending=True, stable=True).int()
 
-    def _kinds(self, keys: Tensor, offered: list[int]) -> Tensor:
-        rounds, paid, squares = self.record[:, 0].unbind(-1)
-        mean = paid.sum(-1, keepdim=True) / rounds.sum(-1, keepdim=True).clamp(min=1)
-        variance = (squares - paid**2 / rounds.clamp(min=1e-9)).clamp(min=0)
-        pooled = (variance.sum(-1, keepdim=True) + mean**2 + 1e-9) / (rounds.sum(-1, keepdim=True) + 1)
-        centre, spread = (paid + 0.1 * mean) / (rounds + 0.1), (pooled / (rounds + 0.1)).sqrt()
-        drawn = centre[:, None, None] + spread[:, None, None] * normal(keys, len(KINDS), centre.dtype)
+    def _kinds(self, draws: Tensor, offered: list[int]) -> Tensor:
+        record = self.record[:, 0, None, None]
+        (rounds, paid, squares), (count, total, _) = record.unbind(-1), record.sum(-2, keepdim=True).unbind(-1)
+        mean, weight = total / count.clamp(min=1), rounds + 0.1
+        variance = squares.addcdiv(paid**2, rounds.clamp(min=1e-9), value=-1).clamp(min=0)
+        pooled = (variance.sum(-1, keepdim=True).addcmul(mean, mean) + 1e-9) / (count + 1)
+        drawn = (paid.add(mean, alpha=0.1) / weight).addcmul((pooled / weight).sqrt(), as_normal(draws))
         for kind in set(KINDS) - set(offered):
-            drawn[..., kind] = math.inf
+            drawn[..., kind].fill_(math.inf)
         return drawn.argmin(-1)
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
@@ -93,12 +95,16 @@ class Listener(Thompson):
             others[NEIGHBOURS] = self._by_neighbours(features, self.past, stretch)
         if advice is not None:
             others[ADVICE] = advice.argsort(dim=-1, descending=True, stable=True).int()[:, :, None]
-        keys = stretch.sample_keys(Purpose.STOPPING)
-        kind = self._kinds(derive(keys, -1), [OWN_RATES, *others]) if others else torch.zeros_like(keys)
+        draws = stretch.draws(Purpose.STOPPING, 1 + len(KINDS))
+        kind = (
+            self._kinds(draws[..., 1:], [OWN_RATES, *others])
+            if others
+            else torch.zeros_like(order[..., 0], dtype=torch.int64)
+        )
         for which, other in others.items():
             order = other.where((kind == which)[..., None], order)
         block = int(self.pause(stretch.start))
-        rungs = self.patience.rungs(kind, unit(keys, stretch.values.dtype), block)
+        rungs = self.patience.rungs(kind, draws[..., 0], block)
         limits = self.patience.limits(rungs, order, stretch.foreseen)
         return Proposal([Plan(order, limits, OWN)], notes=torch.stack([kind[..., 0], rungs[..., 0]], -1))
 
@@ -128,11 +134,11 @@ class Listener(Thompson):
         (kind, rung), cost = heard.notes.unbind(-1), heard.outcome.totals[:, :, 0, 0]
         self.patience.observe(stretch, heard, kind, rung)
         if stretch.extras.features is not None and self.waiting is not None:
-            self.waiting.keep(stretch.extras.features, self._marks(stretch, heard), cost.isfinite())
+            self.waiting.keep(stretch.extras.features, self._marks(stretch, heard), cost < math.inf)
         if stretch.extras.features is not None or stretch.extras.advice is not None:
-            counted = heard.followed & cost.isfinite() & (~heard.explored | heard.revealed)
-            mine = (kind[..., None] == torch.arange(len(KINDS), device=kind.device)) & counted[..., None]
-            powers = cost.to(self.record.dtype)[..., None] ** torch.arange(3, device=kind.device)
+            counted = heard.followed & (cost < math.inf) & (heard.revealed or ~heard.explored)
+            mine = self.patience.marked(kind, counted)
+            powers = cost.to(self.record.dtype)[..., None] ** self.powers
             self.record[:, 1] = running(self.record[:, 1], powers[:, :, None].where(mine[..., None], 0))[:, -1]
         if stretch.extras.advice is not None:
             # A box that is opened only when it is advised seems far better than it is, so those rounds go uncounted.

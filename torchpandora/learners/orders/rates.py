@@ -53,9 +53,10 @@ class Rates(Proposer):
 
         tried, found, firsts, found_first, spent = pooled[:, :-1, :, None].unbind(2)
         seen, usual, typical = seen[:, :-1], (found + 0.5) / (tried + 1), spent / tried.clamp(min=1)
-        share = (hits[:, :-1] / seen + _PRIOR * usual) / ((seen + 1) / 2 + _PRIOR)
-        share = share.where(seen > 0, (found_first + usual) / (firsts + 1))
-        costs = (2 * paid[:, :-1] / (seen * (seen + 1))).where(seen > 0, typical) + FLOOR * typical
+        met, mass = seen > 0, seen * (seen + 1) / 2  # the sum of its weights
+        share = hits[:, :-1].addcmul(seen, usual, value=_PRIOR) / mass.add(seen, alpha=_PRIOR)
+        share = share.where(met, (found_first + usual) / (firsts + 1))
+        costs = (paid[:, :-1] / mass).where(met, typical).add(typical, alpha=FLOOR)
         ratio = share / costs.where(typical > 0, stretch.planned[:, None])
         return Proposal([Plan(ratio.argsort(dim=-1, descending=True, stable=True).int()[:, :, None])])
 

@@ -20,10 +20,10 @@ from ..proposer import Candidate, Context, Entry, Proposal, Proposer, member, po
 def _trial(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> tuple[object, ...]:
     small = stretch.miniature(2)
     boxes = torch.arange(order.shape[1], dtype=torch.int32, device=order.device)
-    return torch.zeros_like(small.values[:, 0]), boxes.repeat(2, 1), small, fading
+    return (1 / (2 + boxes).to(scores.dtype)).repeat(2, 1), boxes.repeat(2, 1), small, fading
 
 
-@operation(stepwise=True, trial=Trial(_trial, calls=2))
+@operation(stepwise=True, trial=Trial(_trial, state=lambda scores, order, *_: (scores, order)))
 def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> Tensor:
     """Each round's order [instances, rounds, boxes]. `order`, and `scores` by place in it, are updated in place."""
     orders = order.new_empty(stretch.values.shape)

@@ -25,7 +25,7 @@ def small_window(window: Window) -> Window:
     values = 12 * made_up(window.costs, 2, 9, window.costs.shape[1])
     rows = values if window.rows.is_floating_point() else pack(values < 3)
     needs = window.needs.new_ones(2, 9).cumsum(1, dtype=torch.int32) % 2 + 1
-    return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs[:1], min(window.depth, 4))
+    return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs[:1], min(window.depth, 3))
 
 
 class Refitted(Proposer):

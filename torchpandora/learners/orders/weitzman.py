@@ -33,11 +33,11 @@ def _fit(rows: Tensor, missing: Tensor, costs: Tensor, depth: int) -> tuple[Tens
     overall = among(missing > 0).clamp(max=HUGE)  # inf is kept for boxes already placed
     order, levels = [], []
     for _ in range(min(depth, n)):
-        sigma = among(missing > 0).where(overall.isfinite(), torch.inf)
+        sigma = among(missing > 0).where(overall < torch.inf, torch.inf)
         # When no past round is left to learn from, the rest follow by their unconditional values.
-        sigma = sigma.where(sigma.amin(-1, keepdim=True).isfinite(), overall)
+        sigma = sigma.where(sigma.amin(-1, keepdim=True) < torch.inf, overall)
         least = sigma.amin(-1, keepdim=True)
-        box = (sigma <= least * (1 + NEAR)).where(sigma.isfinite(), False).int().argmax(-1, keepdim=True)
+        box = (sigma <= least * (1 + NEAR)).where(sigma < torch.inf, False).int().argmax(-1, keepdim=True)
         overall = overall.scatter(-1, box, torch.inf)
         missing = missing - (rows.gather(-1, box[:, None].expand(-1, rows.shape[1], 1))[..., 0] <= least).int()
         order.append(box)
