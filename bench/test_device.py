@@ -5,7 +5,7 @@ import math
 import pytest
 import stand_in
 import torch
-from counting import count
+from counting import count, every_extra
 from inputs import FILES
 
 import torchpandora as tp
@@ -26,13 +26,19 @@ def place(device):
     return stand_in.device() if device.type != "cuda" else device
 
 
+@pytest.mark.parametrize("extras", ["plain", "varying costs, absences and advice"])
 @pytest.mark.parametrize("case", CASES)
-def test_per_round_with_32_boxes_and_4096_rounds(benchmark, row, place, case):
-    def run(rounds):
-        return tp.simulate(tp.streams.correlated(32, rounds, device=place), backend="triton", **CASES[case])
+def test_per_round_with_32_boxes_and_4096_rounds(benchmark, row, place, case, extras):
+    """After the kernels' checks, which are made once in a process."""
 
-    run(2)
-    launches, waits, result = benchmark.pedantic(count, (lambda: run(4096),))
+    def runner(rounds):
+        options = CASES[case] | ({} if extras == "plain" else every_extra(32, rounds, place))
+        if case == "poisson":
+            options.pop("advice", None)
+        return lambda: tp.simulate(tp.streams.correlated(32, rounds, device=place), backend="triton", **options)
+
+    runner(2)()
+    launches, waits, result = benchmark.pedantic(count, (runner(4096),))
     kernels = sum(number for name, number in launches.items() if name.endswith("_kernel"))
     row(launches=launches.total() / 4096, of_them_kernels=kernels / 4096, waits=waits / 4096, backend=result.backend)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from factors import exact_ski_rental_cost, hard_cases, search_worst
+from factors import exact_ski_rental_cost, hard_cases, search_worst, search_worst_with_costs
 from oracles import constraint, non_adaptive_lp, random_x
 
 import torchpandora as tp
@@ -25,6 +25,15 @@ ROUNDINGS = {
 @pytest.mark.parametrize("name", ROUNDINGS)
 def test_worst_ratio_of_a_rounding(benchmark, row, name):
     row(ratio=benchmark.pedantic(search_worst, ROUNDINGS[name], {"generations": 20}))
+
+
+@pytest.mark.parametrize(("rounding", "select"), [("poisson", 1), ("paper", 1), ("paper", 3)])
+def test_worst_ratio_with_costs_that_differ_by_1000_times(benchmark, row, rounding, select):
+    searches = [(n, seed) for n in (8, 24) for seed in (0, 1)]
+    found = benchmark.pedantic(
+        lambda: [search_worst_with_costs(rounding, n, 1000, select, seed=s) for n, s in searches]
+    )
+    row(ratio=max(found))
 
 
 def test_worst_ratio_of_ski_rental(benchmark, row):

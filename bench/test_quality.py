@@ -64,14 +64,6 @@ def test_slots_against_every_position(benchmark, row, data, policy):
     benchmark.pedantic(run)
 
 
-def test_bandit_on_groceries(benchmark, row, data):
-    table = tp.read(data / "groceries.csv")
-    auto, paper = benchmark.pedantic(
-        lambda: [mean_cost(table, feedback="bandit", policy=p) for p in ("auto", "poisson")]
-    )
-    row(auto=auto, papers_schedule=paper)
-
-
 @pytest.mark.parametrize("played", ["auto", "all"])
 @pytest.mark.parametrize("built", ["auto", "all"])
 def test_adversary_by_slots_built_and_played(benchmark, row, built, played):

@@ -1,45 +1,17 @@
 """Time and memory as the work grows, and the command's start-up. Memory is a fresh process's peak."""
 
 import json
-import os
-import subprocess
-import sys
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.csv
 import pytest
 from inputs import sparse_baskets
+from processes import command, measure
 
 import torchpandora as tp
-
-MEASURE = """
-import json, time
-import torchpandora as tp
-def peak():
-    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
-{setup}
-before, start = peak(), time.perf_counter()
-{work}
-print(json.dumps([time.perf_counter() - start, peak(), peak() - before]))
-"""
-
-
-def measure(work, setup=""):
-    """Seconds, peak MiB, and MiB that the work added to the peak."""
-    program = MEASURE.format(setup=setup, work=work).encode()
-    done = subprocess.run([sys.executable, "-"], input=program, check=True, capture_output=True)
-    return json.loads(done.stdout)
 
 
 def simulation(instances, rounds, n, policy):
     call = "tp.simulate(tp.streams.correlated({}, {}, instances={}, cover=True), policy={!r}, checkpoints=10)"
     return measure(call.format(n, rounds, instances, policy), call.format(4, 4, 2, policy))
-
-
-def command(*args, **environment):
-    line = [sys.executable, "-m", "torchpandora", *map(str, args)]
-    return subprocess.run(line, check=True, capture_output=True, text=True, env=os.environ | environment)
 
 
 @pytest.mark.parametrize("policy", ["poisson", "auto"])
@@ -96,25 +68,6 @@ def test_the_command_on_sparse_baskets(benchmark, row, tmp_path, n, power):
         lower=answer["hindsight"]["lower"],
         upper=answer["hindsight"]["upper"],
     )
-
-
-def test_reading_a_million_rounds(benchmark, row, tmp_path):
-    def load(rounds):
-        path, numbers = (
-            tmp_path / f"{rounds}.csv",
-            np.random.default_rng(0).uniform(0, 1000, (30, rounds)).round(3),
-        )
-        pyarrow.csv.write_csv(pa.table({f"box{j}": column for j, column in enumerate(numbers)}), path)
-        ours = measure(f"tp.read({str(path)!r})", "tp.read, tp.Baskets; import pandas")
-        return (
-            *ours,
-            measure(f"pandas.read_csv({str(path)!r})", "import pandas")[0],
-            path.stat().st_size / 2**20,
-        )
-
-    small, large = benchmark.pedantic(lambda: [load(100_000), load(1_000_000)])
-    row(time_ratio=large[0] / small[0], memory_ratio=large[2] / small[2], against_pandas=large[0] / large[3])
-    row(seconds=large[0], added_mib=large[2], file_mib=large[4])
 
 
 def test_help(race, row):
