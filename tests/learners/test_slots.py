@@ -58,6 +58,7 @@ def test_slots_cost_within_a_percent_of_every_position(policy, select, cover):
     assert pooled <= 1.01 * plain
 
 
+@pytest.mark.slow
 def test_a_search_finds_no_ratio_above_4_and_a_half_with_slots():
     assert 3 < search_worst("poisson", 100, slots="auto", generations=4) <= 4.5
 
@@ -72,6 +73,19 @@ def test_arrival_times_invert_the_integrated_rate_for_unequal_costs():
         rate = lambda tau, mass=mass: np.interp(tau / 2, edges, mass) / (tau / 2)  # noqa: E731
         integral = quad(rate, 0, time, points=2 * edges[(edges > 0) & (2 * edges < time)], limit=200)[0]
         assert integral == pytest.approx(-math.log(draws[sample, box]), rel=1e-4)
+
+
+def test_kernels_follow_the_definitions_on_thousands_of_boxes_that_mostly_tie():
+    useful = [[5 * r % 7, 2999 - r, 100 * r] for r in range(12)]
+    values = torch.full((12, 3000), torch.inf, dtype=torch.float64)
+    values.scatter_(1, torch.tensor(useful), 1.0)
+    for policy in ("cumulative", "move-to-front"):
+        ours, theirs = (
+            tp.simulate(values, policy=policy, tol=1e-10, trace=True, backend=b) for b in ("numba", "torch")
+        )
+        assert torch.equal(ours.orders, theirs.orders) and torch.allclose(ours.cost, theirs.cost)
+    orders = tp.simulate(values.float(), policy="cumulative", trace=True).orders.long()
+    assert torch.equal(orders[0], torch.arange(3000)) and torch.equal(orders.sort().values, orders[:1].expand(12, -1))
 
 
 def test_ten_thousand_boxes_need_nothing_square(tmp_path):

@@ -122,6 +122,18 @@ def test_row_and_column_sums_agree_with_pot(backend, device, n, m):
         assert np.allclose(found, expected, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-9), (torch.float32, 1e-4)])
+@pytest.mark.parametrize(("n", "m", "scale"), [(1, 2048, 2), (7, 2100, 2), (41, 3001, 8), (2500, 17, 40)])
+def test_a_long_matrix_with_masked_cells_agrees_with_pot_in_few_sweeps(n, m, scale, dtype, tol):
+    logits, rows, columns = scale * noise(n, m), sums_of(n, seed=1), sums_of(m, seed=2)
+    logits[1:, 1:][noise(n, m, seed=3)[1:, 1:] > 1] = -math.inf
+    x, _, sweeps, converged = tp.sinkhorn(logits.to(dtype), tol, row_sums=rows, column_sums=columns, info=True)
+    given = rows.numpy(), columns.numpy(), -logits.numpy(), 1.0
+    expected = ot.sinkhorn(*given, method="sinkhorn_log", stopThr=1e-12, numItermax=100_000)
+    assert converged and sweeps < (60 if scale < 10 else 120)  # after 60 in a stage, the general method takes over
+    assert np.abs(x.numpy() - expected).sum() < 10 * tol
+
+
 def test_sharp_rectangular_logits_give_the_best_transport(backend, device):
     logits, rows, columns = 3000 * noise(30, 9), sums_of(30, seed=1), sums_of(9, seed=2)
     x = tp.sinkhorn(logits.to(device), 1e-8, row_sums=rows, column_sums=columns, backend=backend).cpu()

@@ -103,8 +103,8 @@ def newton_step(work: Work, error: float, tol: float) -> int:
             store(image, i, zero)
         for t in range(0, work.slots, LANES):
             factors = load(u, t) * load(u, t) / vmax(load(work.heights, t), TINY)
-            store(block, 0, block_dots(work, t, scaled) * factors)
-            add_block(work, t, image, block)
+            store(block, 0, block_dots(work, t, 0, size, scaled) * factors)
+            add_block(work, t, 0, size, image, block)
         total = zero
         for i in range(0, size, LANES):
             product = (load(sums, i) + damping) * load(goals, i) * load(search, i) - load(image, i) * load(v, i)

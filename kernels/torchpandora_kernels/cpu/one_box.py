@@ -54,7 +54,7 @@ def _cover_level(work: Work, times: Pointer, useful: Pointer, spare: Pointer) ->
     """The level when all the boxes that count have one value. `useful` is their share, and 0 for the others."""
     below = real(useful, 0)
     for first in range(0, work.slots, LANES // 2):
-        store(spare, 0, half_row_dots(at(work.matrix, first * work.size), work.size, useful))
+        store(spare, 0, half_row_dots(at(work.matrix, first * work.size), work.size, work.size, useful))
         for t in range(first, min(first + LANES // 2, work.slots)):
             below += spare[t - first] * work.u[t]
             if below >= nearly_one(useful):

@@ -9,6 +9,7 @@ from .compiler import helper, kernel
 from .rows import INF, copy, fill
 from .runtime import Array, launch, padded
 from .simd import LANES, at, hmax, hmin, load, pointer, splat, store, store_within, vabs, vmax, vmin, where, width
+from .wide import balance_wide, is_wide
 from .workspace import (
     Work,
     add_block,
@@ -23,7 +24,7 @@ from .workspace import (
     work_size,
 )
 
-_ANDERSON_SWEEPS = 14
+_ANDERSON_SWEEPS, _WIDE_SWEEPS = 14, 60
 
 
 @helper
@@ -35,9 +36,9 @@ def sweep(work: Work) -> None:
     for t in range(0, work.slots + LANES, LANES):
         if t < work.slots:
             heights = load(work.heights, t)
-            store(work.u, t, where(heights > 0, heights / vmax(block_dots(work, t, work.v), TINY), 1))
+            store(work.u, t, where(heights > 0, heights / vmax(block_dots(work, t, 0, work.size, work.v), TINY), 1))
         if t:
-            add_block(work, t - LANES, sums, at(work.u, t - LANES))
+            add_block(work, t - LANES, 0, work.size, sums, at(work.u, t - LANES))
 
 
 @helper
@@ -48,6 +49,10 @@ def balance(work: Work, tol: float, budget: int) -> tuple[float, int]:
     # The closing column step moves a row sum by at most error / (1 - error); the rest is room for rounding.
     goal = tol / (1 + tol) - min(0.5 * tol, 4e-7 if width(v) == 32 else 1e-15)
     sweeps, previous, known, newton = 0, INF, 0, False
+    if is_wide(work):
+        error, sweeps = balance_wide(work, goal, min(budget, _WIDE_SWEEPS))
+        if error <= goal or sweeps >= budget:
+            return error, sweeps
     while True:
         sweep(work)
         worst, high, low = zero, one, one

@@ -7,7 +7,7 @@ from ..constants import FORGOTTEN
 from .compiler import kernel
 from .rows import INF, copy, row_of
 from .runtime import Array, launch
-from .simd import LANES, as_whole, at, load_within, pointer, real, store_within, where
+from .simd import LANES, as_whole, at, load, load_within, pointer, real, store, store_within, where
 
 
 @kernel
@@ -47,6 +47,10 @@ def _follow(
                     break
                 j = places[hit]
                 box, raised = boxes[j], score[j] + gain / cost[boxes[j]]
+                while j >= LANES and score[j - LANES] < raised:
+                    store(score, j - LANES + 1, load(score, j - LANES))
+                    store(boxes, j - LANES + 1, load(boxes, j - LANES))
+                    j -= LANES
                 while j > 0 and score[j - 1] < raised:
                     score[j], boxes[j] = score[j - 1], boxes[j - 1]
                     j -= 1

@@ -133,16 +133,21 @@ def _heaviest(mass: Pointer, size: int, wanted: int, spare: Pointer, ranked: Poi
     for i in range(0, size, LANES):
         top, bottom = vmax(top, load(mass, i)), vmin(bottom, where(load(mass, i) > -INF, load(mass, i), INF))
     low, high = hmin(bottom), hmax(top)
+    # The bounds move to masses that occur, so that they meet on a tie. Thousands of boxes can be in one.
     for _ in range(24):
         middle, above = real(mass, 0.5) * (low + high), 0
+        middle, top, bottom = middle if middle > low else high, splat(mass, -INF), splat(mass, INF)
         for i in range(0, size, LANES):
-            above += count(load(mass, i) >= middle)
-        low, high = (middle, high) if above >= wanted else (low, middle)
-        if wanted <= above <= wanted + LANES:
+            held = load(mass, i)
+            above += count(held >= middle)
+            top, bottom = vmax(top, where(held < middle, held, -INF)), vmin(bottom, where(held < middle, INF, held))
+        low, high = (hmin(bottom), high) if above >= wanted else (low, hmax(top))
+        if wanted <= above <= wanted + LANES or low >= high:
             break
-    keys, boxes, found = spare, as_whole(at(spare, size)), 0
+    keys, boxes, found, tied = spare, as_whole(at(spare, size)), 0, 0
     for i in range(0, size, LANES):
-        word = bits(load(mass, i) >= low)
+        word = bits(load(mass, i) >= low) if tied < wanted else bits(load(mass, i) > low)
+        tied += count(load(mass, i) == low)
         while word:
             boxes[found], keys[found] = i + lowest_bit(word), -mass[i + lowest_bit(word)]
             found, word = found + 1, word & (word - 1)

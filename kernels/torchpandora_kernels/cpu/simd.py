@@ -352,14 +352,14 @@ def _rows(builder: Any, height: int, block: Any, size: Any, column: Any, element
 
 
 def _row_dots(height: int) -> Any:
-    """block @ vector for a [height, size] block, in the first lanes. The horizontal sums share one tree of shuffles."""
+    """block @ vector for a [height, length] block, in the first lanes. The sums share one tree of shuffles."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = context.get_value_type(signature.args[0].dtype)
         zero = ir.Constant(ir.VectorType(element, LANES), [0.0] * LANES)
         slots = [cgutils.alloca_once_value(builder, zero) for _ in range(height)]
-        with _columns(builder, args[1]) as (column, _):
-            scale = _load(builder, args[2], column, element)
+        with _columns(builder, args[2]) as (column, _):
+            scale = _load(builder, args[3], column, element)
             for slot, row in zip(slots, _rows(builder, height, args[0], args[1], column, element), strict=True):
                 builder.store(_call(builder, "fmuladd", row, scale, builder.load(slot)), slot)
         sums = [builder.load(slot) for slot in slots]
@@ -372,17 +372,19 @@ def _row_dots(height: int) -> Any:
             ]
         return sums[0]
 
-    return intrinsic(lambda _, block, size, vector: (Vector(block.dtype)(block, types.int64, vector), emit))
+    return intrinsic(
+        lambda _, block, stride, length, vector: (Vector(block.dtype)(block, types.int64, types.int64, vector), emit)
+    )
 
 
 def _add_rows(height: int) -> Any:
-    """total += weights @ block for a [height, size] block, with the weights held in registers."""
+    """total += weights @ block for a [height, length] block, with the weights held in registers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         element = context.get_value_type(signature.args[0].dtype)
-        scalars = (builder.load(builder.gep(args[3], [_I32(row)]), typ=element) for row in range(height))
+        scalars = (builder.load(builder.gep(args[4], [_I32(row)]), typ=element) for row in range(height))
         scales = [_broadcast(builder, scalar) for scalar in scalars]
-        with _columns(builder, args[2]) as (column, _):
+        with _columns(builder, args[3]) as (column, _):
             rows = _rows(builder, height, args[1], args[2], column, element)
             chains = [_load(builder, args[0], column, element)]
             chains += [builder.fmul(rows[row], scales[row]) for row in (1, 2, 3)]
@@ -391,7 +393,12 @@ def _add_rows(height: int) -> Any:
             result = builder.fadd(builder.fadd(chains[0], chains[1]), builder.fadd(chains[2], chains[3]))
             builder.store(result, _address(builder, args[0], column, element), align=4)
 
-    return intrinsic(lambda _, total, block, size, weights: (types.none(total, block, types.int64, weights), emit))
+    return intrinsic(
+        lambda _, total, block, stride, length, weights: (
+            types.none(total, block, types.int64, types.int64, weights),
+            emit,
+        )
+    )
 
 
 row_dots, half_row_dots = _row_dots(LANES), _row_dots(LANES // 2)

@@ -34,7 +34,7 @@ from .simd import (
     width,
 )
 
-_SOLVER_VECTORS = 9
+SOLVER_VECTORS = 9  # v and those after it
 
 
 class Work(NamedTuple):
@@ -79,7 +79,7 @@ def times_of(times: Times, instance: int, n: int) -> Times:
 
 @register_jitable
 def work_size(slots: int, n: int) -> int:
-    return 2 * padded(slots) * (padded(n) + 1) + (4 + _SOLVER_VECTORS) * padded(n)
+    return 2 * padded(slots) * (padded(n) + 1) + (4 + SOLVER_VECTORS) * padded(n)
 
 
 @helper
@@ -116,18 +116,24 @@ def reset_scalings(work: Work) -> None:
 
 
 @inlined
-def block_dots(work: Work, t: int, vector: Pointer) -> Lanes:
-    """K @ vector for the 16 rows from t, or for 8 if no more are left."""
-    block = at(work.matrix, t * work.size)
-    return row_dots(block, work.size, vector) if work.slots - t > 8 else half_row_dots(block, work.size, vector)
+def tile_dots(block: Pointer, rows: int, stride: int, length: int, vector: Pointer) -> Lanes:
+    """block @ vector for 16 rows, or for 8 if no more are left."""
+    return row_dots(block, stride, length, vector) if rows > 8 else half_row_dots(block, stride, length, vector)
 
 
 @inlined
-def add_block(work: Work, t: int, total: Pointer, weights: Pointer) -> None:
+def block_dots(work: Work, t: int, first: int, length: int, vector: Pointer) -> Lanes:
+    """K @ vector for the block of rows from t, and `length` columns from `first`."""
+    return tile_dots(at(work.matrix, t * work.size + first), work.slots - t, work.size, length, vector)
+
+
+@inlined
+def add_block(work: Work, t: int, first: int, length: int, total: Pointer, weights: Pointer) -> None:
+    block = at(work.matrix, t * work.size + first)
     if work.slots - t > 8:
-        add_rows(total, at(work.matrix, t * work.size), work.size, weights)
+        add_rows(total, block, work.size, length, weights)
     else:
-        add_half_rows(total, at(work.matrix, t * work.size), work.size, weights)
+        add_half_rows(total, block, work.size, length, weights)
 
 
 @inlined
