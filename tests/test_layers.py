@@ -66,7 +66,9 @@ def test_opcheck():
         assert set(torch.library.opcheck(operator, args).values()) == {"SUCCESS"}
 
 
-@pytest.mark.parametrize(("kind", "compiler"), [("one", "inductor"), ("partition", "aot_eager")])
+@pytest.mark.parametrize(
+    ("kind", "compiler"), [pytest.param("one", "inductor", marks=pytest.mark.slow), ("partition", "aot_eager")]
+)
 def test_a_model_with_both_layers_compiles_whole(kind, compiler):
     project, loss = tp.Sinkhorn(1e-9), tp.RelaxedCost(constraint(kind, 5).select)
 
@@ -133,7 +135,9 @@ def test_half_precision_comes_back_in_its_own_type(dtype):
     assert torch.allclose(cost.float(), tp.relaxed_cost(tp.sinkhorn(logits.float()), values.float()), rtol=0.03)
 
 
-@pytest.mark.parametrize("kind", ["one", "k", "partition", "graphic"])
+@pytest.mark.parametrize(
+    "kind", ["one", "graphic", *(pytest.param(k, marks=pytest.mark.slow) for k in ("k", "partition"))]
+)
 def test_with_costs_a_permutation_pays_its_true_cost_and_gradients_hold(kind):
     (logits, values), (select, rank_of) = inputs(2), constraint(kind, 5)
     costs, order = torch.tensor([5, 0, 0.02, 1, 20.0]).double(), [3, 0, 4, 2, 1]

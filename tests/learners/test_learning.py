@@ -67,6 +67,7 @@ def test_non_adaptive_play_ignores_unopened_values():
     assert torch.equal(tp.simulate(hidden, against="non-adaptive").cost, played.cost)
 
 
+@pytest.mark.slow
 def test_auto_survives_the_stream_that_breaks_a_deterministic_candidate():
     stream = tp.streams.adversarial(64, 5000, useful=16)
     cost = {p: float(tp.simulate(stream, policy=p).mean_cost) for p in ("cumulative", "random", "poisson", "auto")}

@@ -78,7 +78,7 @@ def test_the_papers_bandit_explores_once_an_interval_and_pays_for_it():
     assert result.relaxed_cost[~result.explored].isnan().all()
 
 
-@pytest.mark.parametrize("solver", ["interior", "ellipsoid"])
+@pytest.mark.parametrize("solver", ["interior", pytest.param("ellipsoid", marks=pytest.mark.slow)])
 def test_mistakes_are_counted_and_die_out(solver):
     values = tp.streams.planted(6, 400, size=2, noise=0, instances=2).tensor()
     result = tp.simulate(values, against="non-adaptive", solver=solver)

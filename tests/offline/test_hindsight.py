@@ -58,7 +58,9 @@ def test_every_method_agrees_with_brute_force(kind, cover, against, monkeypatch)
 @pytest.mark.parametrize("against", ["partially-adaptive", "non-adaptive"])
 @pytest.mark.parametrize("cover", [False, True])
 @pytest.mark.parametrize("costs", ["fixed", "absent", "varying"])
-@pytest.mark.parametrize("kind", ["one", "k", "partition", "graphic"])
+@pytest.mark.parametrize(
+    "kind", ["one", "partition", *(pytest.param(k, marks=pytest.mark.slow) for k in ("k", "graphic"))]
+)
 def test_unequal_costs_and_absent_boxes_agree_with_brute_force(kind, costs, cover, against, monkeypatch):
     n, rng = 7 if kind == "one" else 5, np.random.default_rng(2)
     (select, rank_of), values = constraint(kind, n), random_values(rng, (12, n), cover, 0.6 if kind == "one" else 0.2)

@@ -183,6 +183,7 @@ def test_statistics_match_hand_calculations():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds workers through /proc")
+@pytest.mark.slow
 def test_two_ranks_kills_and_resumes_give_the_rows_of_one_process(config, tmp_path):
     config.write_text("batch = 2\n" + STUDY)
     expected, rng, out = rows(tp.study(config, tmp_path / "alone")), random.Random(0), tmp_path / "killed"
