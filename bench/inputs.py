@@ -13,6 +13,7 @@ FILES = {
     "sat12-runtime.csv": (10, {}),
     "sat11-hand-runs.arff": (10, {}),
 }
+AS_HISTORY = "--columns Cycle,Name,Verdict --cover --cost-column Duration --missing absent --repeats max"
 STREAMS = [
     (name, {"cover": cover})
     for name in ("independent", "correlated", "drifting", "switching")

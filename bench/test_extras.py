@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import short
 import torch
-from inputs import FILES
+from inputs import AS_HISTORY, FILES
 from processes import command
 
 import torchpandora as tp
@@ -33,8 +33,7 @@ def problem(data, name, cover, **more):
 
 @pytest.mark.parametrize("name", ["dune-tests.csv", "iofrol-tests.csv"])
 def test_time_to_the_first_failure(benchmark, row, data, name):
-    options = "--columns Cycle,Name,Verdict --cover --cost-column Duration --missing absent --repeats max"
-    done = benchmark.pedantic(command, ("run", data / name, *options.split(), "--replicas", 8, "--json"))
+    done = benchmark.pedantic(command, ("run", data / name, *AS_HISTORY.split(), "--replicas", 8, "--json"))
     answer = json.loads(done.stdout)
     row(
         auto=answer["mean_cost"],

@@ -9,31 +9,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from replay import as_printed, printed_cost, replayed
 
 import torchpandora as tp
 
 CASES = Path(__file__).parents[1] / "fixtures" / "cases"
-
-
-def printed_cost(output):
-    return re.search(r"whole file\s+([\d.,]+)", output)[1].replace(",", "")
-
-
-def replayed(output, rows, k, cost_of, top=None):
-    """The mean cost of the printed table, on rows of the file's own entries. None is a box that is absent."""
-    steps, costs = re.findall(r"^  \d+ +(\S+) *(.*)$", output, re.M), []
-    for row in (row for row in rows if sum(entry is not None and math.isfinite(entry) for entry in row.values()) >= k):
-        paid, seen = 0, []
-        for box, condition in steps:
-            if row[box] is not None:
-                paid, seen = paid + cost_of(box), seen + [row[box]] * math.isfinite(row[box])
-            best, words = sorted(seen, reverse=top is not None)[:k], condition.split()
-            if len(best) == k and (len(words) == 1 or (sum(best) - float(words[2])) * (1 if top else -1) >= 0):
-                break
-        else:
-            pytest.fail("a round went past the end of the table")
-        costs.append(paid + (sum(best) if top is None else k * top - sum(best)))
-    return sum(costs) / len(costs)
 
 
 @pytest.mark.parametrize("k", [1, 2])
@@ -55,9 +35,9 @@ def test_the_printed_plan_pays_the_printed_cost(command, tmp_path, kind, k):
     frame.to_csv(tmp_path / "runs.csv", index=False)
     status, output, error = command("run", tmp_path / "runs.csv", "--plan", tmp_path / "plan.csv", *options)
     assert status == 0, error
-    cost = replayed(output, frame.astype(object).where(frame.notna(), None).to_dict("records"), k, costs.get, top)
-    half_a_digit = 0.5 * 10 ** -len(printed_cost(output).partition(".")[2])  # a tie may be rounded either way
-    assert abs(cost - float(printed_cost(output))) <= half_a_digit + 1e-12
+    rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    cost = replayed(output, rows, k, lambda box, _: costs[box], top)
+    assert as_printed(cost, output)
     assert not re.search("and so on|at least -|drifts|sorted", output)
 
     plan = json.loads(command("run", tmp_path / "runs.csv", "--json", *options)[1])["recommended"]
