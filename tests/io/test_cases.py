@@ -166,6 +166,9 @@ def test_json_records_are_a_long_table():
         read('{"task":1,"model":"a","out":{"loss":2},"tags":[1]}\n{"task":1,"model":"b","out":{"loss":3},"tags":[]}')
     ) == [[2, 3]]
     assert offers(lines[:-9], cause="not valid JSON") == []
+    for above in ("// exported today", "```json", "Loading model..."):
+        for text in (lines, json.dumps(records, indent=1)):
+            assert offers(f"{above}\n{text}", cause="not valid JSON.*line 1") == []
 
 
 def test_long_cells_of_text():

@@ -11,10 +11,16 @@ from .binary import as_columns
 from .columns import Columns
 from .settings import Settings
 
+_RECORD = r'\[?\s*\{\s*("([^"\\]|\\.)*"\s*:|\})'
+
 
 def is_json(lines: Iterator[str]) -> bool:
-    start = "".join(line[:200].strip() for line, _ in zip(lines, range(20), strict=False))
-    return bool(re.match(r'\[?\s*\{\s*("([^"\\]|\\.)*"\s*:|\})|\[\s*\[[^\]]*\]\s*[,\]]', start))
+    """Records below a comment or a line of a log count too, so that they are refused and never taken for baskets."""
+    first = [line[:200].strip() for line, _ in zip(lines, range(20), strict=False)]
+    if re.match(_RECORD + r"|\[\s*\[[^\]]*\]\s*[,\]]", "".join(first)):
+        return True
+    # Inside a quoted cell of a CSV file, the quotes of a record are doubled.
+    return any(re.match(r'\[?\s*\{\s*"[^"]+"\s*:', "".join(first[place:])) for place in range(len(first)))
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -79,4 +79,4 @@ class Neighbours(Informed):
 @member("neighbours", 80, lambda c: c.features > 0 and not c.bandit)
 def _neighbours(c: Context) -> Entry:
     # It starts in the lead: even with features that are noise, it is greedy on a sample of the past.
-    return Entry(Neighbours(c), [Candidate("neighbours", "own", -2 * c.likely)])
+    return Entry(Neighbours(c), [Candidate("neighbours", "own", -4 * c.likely)])
