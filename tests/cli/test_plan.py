@@ -49,6 +49,15 @@ def test_the_printed_plan_pays_the_printed_cost(command, tmp_path, kind, k):
     assert sorted(written) == names
 
 
+def test_held_out_rounds_are_set_against_their_own_cheapest_selection(command, tmp_path):
+    lowest = [1000 if r % 4 == 2 else 10 for r in range(40)]
+    pd.DataFrame({"a": [v + 0.5 for v in lowest], "b": [v + 50.5 for v in lowest]}).to_csv(
+        tmp_path / "runs.csv", index=False
+    )
+    # A stop fitted to the cheap rounds opens both boxes in the dear ones, and then takes the cheapest.
+    assert re.search(r"held out +1,002.50 +2.00\n", command("run", tmp_path / "runs.csv")[1])
+
+
 def test_rows_grouped_by_box_get_the_best_order_and_a_warning(command):
     output = command("run", CASES / "rows_grouped_by_box.csv", "--format", "long")[1]
     assert (printed_cost(output), "rows look sorted" in output) == ("1.82", True)

@@ -28,6 +28,7 @@ def _recommended(found: Recommendation, names: list[str]) -> dict[str, Any]:
         "limits": [_finite(limit) for limit in found.plan.limits.tolist()],
         "cost": float(found.played.cost.mean()),
         "held_out_cost": _finite(found.held_out_cost),
+        "held_out_floor": _finite(found.held_out_floor),
         "source": found.source,
         "steps": int(found.played.step.max()) + 1,
         "floor": found.floor,
@@ -102,8 +103,9 @@ def cost_table(answer: dict[str, Any]) -> list[list[str]]:
     plan, best = answer["recommended"], answer["hindsight"]
     floor, single, scale = plan["floor"], plan["best_single_box"], plan["cost"] - plan["floor"]
     costs: dict[str, list[float]] = {"This plan, on the whole file": [plan["cost"]]}
+    held_out = f"The same method, on 1 round in {HELD_OUT} held out"
     if plan["held_out_cost"] is not None:
-        costs[f"The same method, on 1 round in {HELD_OUT} held out"] = [plan["held_out_cost"]]
+        costs[held_out] = [plan["held_out_cost"]]
     costs[f"This run, learning as it went ({answer['policy']})"] = [answer["mean_cost"]]
     costs["A random order"] = [answer["random_order_cost"]]
     if single and single["cost"] is not None:
@@ -114,7 +116,8 @@ def cost_table(answer: dict[str, Any]) -> list[list[str]]:
     def shown(figures: list[float], base: float) -> str:
         return " to ".join(dict.fromkeys(to_match(figure - base, scale) for figure in figures))
 
-    rows = [[label, shown(figures, 0), shown(figures, floor)] for label, figures in costs.items()]
+    floors = dict.fromkeys(costs, floor) | {held_out: plan["held_out_floor"]}
+    rows = [[label, shown(figures, 0), shown(figures, floors[label])] for label, figures in costs.items()]
     table = [
         ["", "cost", "above the cheapest"],
         *rows,

@@ -36,4 +36,4 @@ def with_interval(value: float | None, width: float | None) -> str:
 
 
 def fitted_slope(slope: float, width: float) -> str:
-    return f"{slope:.2f}".replace("-", "−") + f" ± {width:.2f}" * bool(width > 0)
+    return f"{slope:.2f}".replace("-", "−") + f" ± {width:.2f}" * bool(width >= 0.005)

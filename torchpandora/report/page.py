@@ -23,6 +23,7 @@ from .study_tables import slopes, summary_table, winners
 from .style import rendered
 
 _LATER = 30  # boxes that are named beyond the end of the plan
+_REGRET = "The mean cost up to each round, less that of the best found in hindsight."
 
 
 def _image(figure: Any) -> str:
@@ -57,7 +58,7 @@ def write_run_page(
         else "Run with --replicas for confidence bands."
     )
     figures = [
-        ("Regret", f"Cost so far above the best that was found in hindsight. {bands}", plots.regret(shown)),
+        ("Regret", f"{_REGRET} {bands}", plots.regret(shown)),
         (
             "Where the search ends",
             "The plan above, played on the file: a row is the box that was selected last.",
@@ -106,7 +107,7 @@ def _study_figures(study: Study) -> list[tuple[str, str, Any]]:
                 f"{cost:g}" if isinstance(cost, float | int) else "a cost for each box" for cost in costs
             )
             opening = "from a file" if from_file else spelled
-            caption = f"Cost so far above the best found in hindsight. Opening cost: {opening}."
+            caption = f"{_REGRET} Opening cost: {opening}."
             figures.append((f"Regret on {entry['name']}", caption, plots.study_regret(study, entry["name"])))
     return figures
 

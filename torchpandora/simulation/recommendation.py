@@ -32,6 +32,7 @@ class Recommendation(NamedTuple):
     source: str  # "fitted" or "learner"
     played: Replay
     held_out_cost: float  # of the same method, given only the other rounds; NaN if there are too few
+    held_out_floor: float  # the floor of those rounds alone
     floor: float  # the mean cheapest selection, which every plan pays
     single: Single | None
     pattern: str | None  # "sorted" or "drifts"
@@ -89,7 +90,7 @@ def recommend(data: Data, result: Result, options: Options, backend: str, top: f
     See `tidied` for `top`.
     """
     data, source, held_out = data._replace(opening_cost=options.opening_cost), "fitted", math.nan
-    usable = _solvable(data)
+    usable, held_out_floor = _solvable(data), math.nan
     held = torch.arange(len(usable), device=usable.device) % HELD_OUT == HELD_OUT // 2
     if len(usable) >= 2 * HELD_OUT:
         train, test = data.rows(usable[~held]), data.rows(usable[held])
@@ -98,7 +99,7 @@ def recommend(data: Data, result: Result, options: Options, backend: str, top: f
         )
         gain = fitted - learned
         source = "learner" if gain.mean() > gain.std() / math.sqrt(len(gain)) else source
-        held_out = float((learned if source == "learner" else fitted).mean())
+        held_out, held_out_floor = float((learned if source == "learner" else fitted).mean()), _stakes(test)[0]
     known = result.against == "partially-adaptive" and int(result.rounds[-1]) == data.source.shape[-2]
     plan = fit_stop(data, result.hindsight.order.cpu() if known else fit_order(data))
     if source == "learner":
@@ -109,4 +110,4 @@ def recommend(data: Data, result: Result, options: Options, backend: str, top: f
         else:
             source, held_out = "fitted", float(fitted.mean())
     played = replay(data, plan := tidied(data, plan, top))
-    return Recommendation(plan, source, played, held_out, *_stakes(data), _pattern(played))
+    return Recommendation(plan, source, played, held_out, held_out_floor, *_stakes(data), _pattern(played))
