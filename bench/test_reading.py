@@ -10,7 +10,7 @@ import pytest
 import torchpandora as tp
 
 
-@pytest.mark.parametrize("layout", ["wide", "long"])
+@pytest.mark.parametrize("layout", ["wide", "long", "shuffled long"])
 def test_a_million_rounds_of_30_boxes(race, row, tmp_path, layout):
     path, names = tmp_path / "runs.csv", [f"solver{j}" for j in range(30)]
     numbers = np.random.default_rng(0).uniform(0, 1000, (1_000_000, 30)).round(3)
@@ -19,9 +19,12 @@ def test_a_million_rounds_of_30_boxes(race, row, tmp_path, layout):
     else:
         rounds, boxes = np.divmod(np.arange(numbers.size), 30)
         table = pa.table({"instance": rounds, "solver": pa.array(names).take(boxes), "runtime": numbers.ravel()})
+    if layout == "shuffled long":
+        table = table.take(np.r_[: 30 * 30, 30 * 30 + np.random.default_rng(1).permutation(numbers.size - 30 * 30)])
     pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
-    (ours, theirs), (read, _) = race(lambda: tp.read(path), lambda: pd.read_csv(path), rounds=1)
-    assert np.array_equal(read.values.numpy(), numbers)
+    (ours, theirs), (read, _) = race(lambda: tp.read(path), lambda: pd.read_csv(path), rounds=2)
+    found = read.values.numpy()
+    assert np.array_equal(*(np.sort(part, 0) if "shuffled" in layout else part for part in (found, numbers)))
     row(time_over_pandas=ours / theirs, seconds=ours, file_mib=path.stat().st_size / 2**20)
 
 

@@ -333,6 +333,30 @@ def test_a_large_file_is_read_as_its_small_parts_are(seed, separator, ending):
     assert table(rows) == table(rows[:350]) + table(rows[350:])
 
 
+@pytest.mark.parametrize("rows", ["by round", "by box", "shuffled", "one moved", "last one missing"])
+def test_a_large_long_table_comes_back_in_any_order_of_rows(rows):
+    table = pd.DataFrame(np.random.default_rng(0).uniform(1, 9, (900, 7)).round(2), columns=list("gfedcba"))
+    runs = table.rename_axis(index="instance", columns="solver").stack().rename("runtime").reset_index()
+    runs = {
+        "by box": runs.sort_values("solver", kind="stable"),
+        "shuffled": runs.sample(frac=1, random_state=0),
+        "one moved": pd.concat([runs.drop(5000), runs.loc[[5000]]]),
+        "last one missing": runs[:-1],
+    }.get(rows, runs)
+    expected = runs.pivot(index="instance", columns="solver", values="runtime").fillna(INF)
+    for source in (io.BytesIO(runs.to_csv(index=False).encode()), runs):
+        found = tp.read(source, missing="inf")
+        assert dense(found) == expected.loc[runs.instance.unique(), list(found.names)].to_numpy().tolist()
+
+
+@pytest.mark.parametrize("cell", ['"one\n2.5,2.5,line"', ' "a, b"'])
+def test_quotes_are_understood_wherever_a_block_of_the_file_ends(cell, monkeypatch):
+    text = "note,a,b\n" + "".join(f"{cell if r == 1500 else f'r{r}'},{r}.5,1.5\n" for r in range(1600))
+    for block in range(text.index(cell) - 1, text.index(cell) + 6):
+        monkeypatch.setattr("torchpandora.io.payload._BLOCK", block)
+        assert dense(read(text)) == [[r + 0.5, 1.5] for r in range(1600)]
+
+
 def test_a_large_file_is_parsed_by_arrow_and_its_errors_still_name_the_line(monkeypatch):
     text = "id,a,b\n\n" + "".join(f"r{r},1.5,2\n\n" for r in range(2000))
     with monkeypatch.context() as patch:

@@ -118,9 +118,12 @@ def to_numbers(
     if decimal == "," and "decimal commas" not in notes:
         notes.append("decimal commas")
     floats = [_convert(column(j), decimal, j, local) for j in range(len(chosen))]
-    numbers, step = np.empty((len(floats[0]), len(chosen))), max(4096, 2**18 // len(chosen))
-    # A block of rows stays in the cache while its columns are written.
+    numbers, step = np.empty((len(floats[0]), len(chosen))), max(2048, 2**16 // len(chosen))
+    # A block of rows stays in the cache while it is transposed.
+    block = np.empty((len(chosen), min(step, len(numbers))))
     for start in range(0, len(numbers), step):
+        rows = numbers[start : start + step]
         for j, values in enumerate(floats):
-            numbers[start : start + step, j] = values.slice(start, step).to_numpy(zero_copy_only=False)
+            block[j, : len(rows)] = values.slice(start, step).to_numpy(zero_copy_only=False)
+        rows[:] = block[:, : len(rows)].T
     return numbers

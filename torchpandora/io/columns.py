@@ -17,6 +17,28 @@ _SAMPLE = 400
 TEXT, WHOLE, REAL = "text", "whole", "real"
 
 
+def _encoded(column: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
+    """Codes and distinct cells. Comparing is quicker than hashing, and a long table's labels come in runs or cycles."""
+    rows = len(column)
+    if rows > 4 * _SAMPLE and not column.null_count:
+        if 4 * pc.count_distinct(column[:_SAMPLE]).as_py() <= _SAMPLE and column[0] == column[1]:
+            changes = np.asarray(pc.not_equal(column[1:], column[:-1]))
+            starts = np.r_[0, np.flatnonzero(changes) + 1]
+            codes, distinct = _hashed(column.filter(pa.array(np.r_[True, changes])))
+            return codes.repeat(np.diff(starts, append=rows)), distinct
+        period = pc.index(column[1 : rows // 4], column[0]).as_py() + 1
+        if period and all(column[period : period + size].equals(column[:size]) for size in (_SAMPLE, rows - period)):
+            codes, distinct = _hashed(column[:period])
+            return np.tile(codes, -(-rows // period))[:rows], distinct
+    return _hashed(column)
+
+
+def _hashed(column: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
+    coded = pc.dictionary_encode(column, null_encoding="encode")
+    coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
+    return coded.indices.to_numpy(), coded.dictionary
+
+
 class Labels(NamedTuple):
     """A column as codes into its distinct cells, which are in order of first appearance. An empty cell is ""."""
 
@@ -25,9 +47,8 @@ class Labels(NamedTuple):
 
     @classmethod
     def of(cls, column: pa.Array | pa.ChunkedArray) -> "Labels":
-        coded = pc.dictionary_encode(column, null_encoding="encode")
-        coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
-        codes, distinct = coded.indices.to_numpy(), pc.fill_null(pc.cast(coded.dictionary, pa.large_string()), "")
+        codes, cells = _encoded(column)
+        distinct = pc.fill_null(pc.cast(cells, pa.large_string()), "")
         if not pc.any(pc.match_substring_regex(distinct, r"[^ -~]|  |^$")).as_py():
             return cls(codes, distinct)
         first: dict[str, tuple[int, str]] = {}
@@ -45,7 +66,7 @@ class Labels(NamedTuple):
     @property
     def grouped(self) -> bool:
         """Whether equal cells stand together."""
-        return 1 < self.count == 1 + np.count_nonzero(np.diff(self.codes))
+        return 1 < self.count == 1 + np.count_nonzero(self.codes[1:] != self.codes[:-1])
 
 
 class Columns:

@@ -41,7 +41,7 @@ def _parse(text: Text, skipped: int, width: int, numeric: set[int]) -> pa.Table:
             csv.ReadOptions(
                 skip_rows=skipped, column_names=names, encoding=encoding, block_size=max(2**22, 256 * width)
             ),
-            csv.ParseOptions(delimiter=text.delimiter, newlines_in_values=text.quoted),
+            csv.ParseOptions(delimiter=text.delimiter, newlines_in_values=text.multiline),
             csv.ConvertOptions(column_types=types, null_values=[""], strings_can_be_null=True, check_utf8=False),
         )
 

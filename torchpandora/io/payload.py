@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from .settings import Settings
 
-_BLOCK = 2**22
+_BLOCK = 2**18  # it stays in the cache while it is searched
 
 
 class Payload:

@@ -88,6 +88,12 @@ def _combined(cell: np.ndarray, values: np.ndarray, size: int, how: str) -> np.n
     return table
 
 
+def _all_differ(cell: np.ndarray, size: int) -> bool:
+    filled = np.zeros(size, bool)
+    filled[cell] = True
+    return np.count_nonzero(filled) == len(cell)
+
+
 def check_costs(table: Columns, j: int, costs: np.ndarray) -> None:
     if (bad := ~(np.isfinite(costs) & (costs >= 0))).any():
         raise ValueError(
@@ -106,7 +112,8 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
     if measured is None:
         # Sorted, as baskets are, so that the numbering does not tell which boxes come next.
         names, codes = sorted(names), np.argsort(np.argsort(names))[codes]
-    cell = rounds.codes.astype(np.int64) * len(names) + codes
+    cell = np.multiply(rounds.codes, len(names), dtype=np.int32 if size < 2**31 else np.int64)
+    cell += codes
     if layout.value is None:
         values = np.zeros(table.rows)
     else:
@@ -120,9 +127,9 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
             return f"box {names[box]!r} in round {rounds.distinct[row].as_py()!r}"
         return table.place(int(lines[np.argmax(np.isnan(values[lines]))]), measured)
 
-    filled = np.zeros(size, bool)
-    filled[cell] = True
-    if measured is None or np.count_nonzero(filled) == len(cell):
+    if len(cell) == size and (cell[1:] > cell[:-1]).all():
+        numbers = values
+    elif measured is None or _all_differ(cell, size):
         numbers = np.full(size, np.inf if measured is None else np.nan)
         numbers[cell] = values
     else:

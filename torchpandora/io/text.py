@@ -164,22 +164,26 @@ class Text:
         self._scan(settings)
 
     def _scan(self, settings: Settings) -> None:
-        """Count the cells, and see whether any has quotes or could have spaces around it."""
-        cells, quotes, mark = 0, 0, self.delimiter.encode()[-1:]
+        """Count the cells, and see whether any could have spaces around it or a line break in it."""
+        cells, quotes, tail, mark = 0, 0, b"\n", self.delimiter.encode()[-1:]
         # Arrow takes a quote after a space for text, cannot split at runs of spaces, and knows few encodings.
-        self.spaced, self.irregular = False, not self.encoding.startswith(("utf-8", "cp125")) or not mark.isascii()
+        self.irregular = not self.encoding.startswith(("utf-8", "cp125")) or not mark.isascii()
+        self.spaced = self.multiline = False
         for block in self.payload.blocks():
+            codes, line_end = np.frombuffer(block, np.uint8), 10 if b"\n" in block else 13
             if self.payload.size > settings.max_cells:
-                codes = np.frombuffer(block, np.uint8)
-                line_end = 10 if b"\n" in block else 13
                 cells += int(np.count_nonzero(codes == mark[0]) + np.count_nonzero(codes == line_end))
                 settings.admit("cells", cells)
             self.spaced = self.spaced or b" " in block or (mark != b"\t" and b"\t" in block) or not block.isascii()
-            if b'"' in block:
-                quotes += block.count(b'"')
-                self.irregular |= re.search(rb"(^|[\r\n" + re.escape(mark) + rb']) +"', block) is not None
-            self.irregular |= mark == b" " and b"  " in block
-        self.quoted, self.irregular = quotes > 0, self.irregular or quotes % 2 == 1
+            if quotes % 2 or b'"' in block:
+                places = np.flatnonzero(codes == ord('"'))
+                before = quotes + places.searchsorted(np.flatnonzero(codes == line_end))
+                quotes, self.multiline = quotes + len(places), self.multiline or bool((before % 2).any())
+                if self.spaced and b' "' in (joined := tail + block):
+                    self.irregular |= re.search(rb"[\r\n" + re.escape(mark) + rb'] +"', joined) is not None
+            self.irregular |= mark == b" " and b"  " in tail[-1:] + block
+            tail = block[-256:]
+        self.irregular |= quotes % 2 == 1
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         lines = itertools.islice(lines_of(self.payload, self.encoding), self._skipped, None)
