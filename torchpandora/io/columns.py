@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +85,12 @@ class Columns:
         self.delimiter = delimiter
         self.labels = functools.cache(lambda j: Labels.of(self.column(j)))
         self.kind = functools.cache(self._kind)
+
+    def labels_of(self, *columns: int) -> list[Labels]:
+        if self.rows < 100_000:
+            return [*map(self.labels, columns)]
+        with ThreadPoolExecutor() as pool:
+            return [*pool.map(self.labels, columns)]
 
     def name(self, j: int) -> str:
         return self.names[j] if self.names else ""

@@ -53,7 +53,7 @@ def _pairs(table: Columns, a: int, b: int) -> np.ndarray:
 
 
 def _key(table: Columns, a: int, b: int) -> _Key | None:
-    roles, labels, rows = [role_of(table.name(j)) for j in (a, b)], [table.labels(j) for j in (a, b)], table.rows
+    roles, labels, rows = [role_of(table.name(j)) for j in (a, b)], table.labels_of(a, b), table.rows
     named = abs(roles[0] - roles[1]) if roles[0] * roles[1] <= 0 else 0
     columns = (b, a) if named and roles[0] < roles[1] else (a, b)
     texts, fill = [table.kind(j) == TEXT for j in (a, b)], rows / (labels[0].count * labels[1].count)

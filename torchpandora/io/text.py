@@ -30,8 +30,10 @@ def _decodes(payload: Payload, encoding: str) -> bool:
     try:
         for block in payload.blocks():
             # Most blocks are ASCII, which needs no decoding to be known as UTF-8.
-            plain = encoding == "utf-8" and block.isascii() and not decoder.getstate()[0]
-            if re.search("[\x00-\x08]", block[:4096].decode() if plain else decoder.decode(block)[:65536]):
+            if encoding == "utf-8" and block.isascii() and not decoder.getstate()[0]:
+                if np.frombuffer(block[:4096], np.uint8).min() <= 8:
+                    return False
+            elif re.search("[\x00-\x08]", decoder.decode(block)[:4096]):
                 return False
         decoder.decode(b"", final=True)
     except UnicodeError:
@@ -168,10 +170,10 @@ class Text:
         cells, quotes, tail, mark = 0, 0, b"\n", self.delimiter.encode()[-1:]
         # Arrow takes a quote after a space for text, cannot split at runs of spaces, and knows few encodings.
         self.irregular = not self.encoding.startswith(("utf-8", "cp125")) or not mark.isascii()
-        self.spaced = self.multiline = False
+        self.spaced, self.multiline, left = False, False, self.payload.size
         for block in self.payload.blocks():
             codes, line_end = np.frombuffer(block, np.uint8), 10 if b"\n" in block else 13
-            if self.payload.size > settings.max_cells:
+            if cells + left > settings.max_cells:  # a cell takes at least a byte
                 cells += int(np.count_nonzero(codes == mark[0]) + np.count_nonzero(codes == line_end))
                 settings.admit("cells", cells)
             self.spaced = self.spaced or b" " in block or (mark != b"\t" and b"\t" in block) or not block.isascii()
@@ -182,7 +184,7 @@ class Text:
                 if self.spaced and b' "' in (joined := tail + block):
                     self.irregular |= re.search(rb"[\r\n" + re.escape(mark) + rb'] +"', joined) is not None
             self.irregular |= mark == b" " and b"  " in tail[-1:] + block
-            tail = block[-256:]
+            tail, left = block[-256:], left - len(block)
         self.irregular |= quotes % 2 == 1
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
