@@ -50,7 +50,8 @@ class Labels(NamedTuple):
     def of(cls, column: pa.Array | pa.ChunkedArray) -> "Labels":
         codes, cells = _encoded(column)
         distinct = pc.fill_null(pc.cast(cells, pa.large_string()), "")
-        if not pc.any(pc.match_substring_regex(distinct, r"[^ -~]|  |^$")).as_py():
+        simple = pc.all(pc.ascii_is_alnum(distinct)).as_py()  # far quicker than the pattern
+        if simple or not pc.any(pc.match_substring_regex(distinct, r"[^ -~]|  |^$")).as_py():
             return cls(codes, distinct)
         first: dict[str, tuple[int, str]] = {}
         merged = [first.setdefault(look(name), (len(first), tidy(name)))[0] for name in distinct.to_pylist()]

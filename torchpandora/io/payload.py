@@ -73,6 +73,14 @@ class Payload:
         with self.open() as file:
             return file.read(size)
 
+    def breaks_every(self, stride: int) -> bool:
+        """Whether a line ends soon after each multiple of `stride`. False if only unpacking would tell."""
+        if self.zipped:
+            return False
+        with self.open() as file:
+            starts = range(stride, self.size - _BLOCK, stride)
+            return all(file.seek(start) and b"\n" in file.read(_BLOCK) for start in starts)
+
     def blocks(self) -> Iterator[bytes]:
         total = 0
         with self.open() as file:

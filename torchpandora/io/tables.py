@@ -1,6 +1,7 @@
 """Columns to entries, once their layout is decided."""
 
 import collections
+import functools
 
 import numpy as np
 import pyarrow.compute as pc
@@ -101,6 +102,13 @@ def check_costs(table: Columns, j: int, costs: np.ndarray) -> None:
         )
 
 
+def _round_by_round(rounds: np.ndarray, boxes: np.ndarray, n: int, size: int) -> bool:
+    """Whether the rows are the cells of the table, in order."""
+    if len(rounds) != size or not (boxes.reshape(-1, n) == np.arange(n, dtype=boxes.dtype)).all():
+        return False
+    return bool((rounds.reshape(-1, n) == np.arange(size // n, dtype=rounds.dtype)[:, None]).all())
+
+
 def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> Entries:
     rounds, boxes = _labels(table, layout.round), _labels(table, layout.box)
     settings.admit("boxes", boxes.count)
@@ -112,8 +120,11 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
     if measured is None:
         # Sorted, as baskets are, so that the numbering does not tell which boxes come next.
         names, codes = sorted(names), np.argsort(np.argsort(names))[codes]
-    cell = np.multiply(rounds.codes, len(names), dtype=np.int32 if size < 2**31 else np.int64)
-    cell += codes
+
+    @functools.cache
+    def cells() -> np.ndarray:
+        return rounds.codes.astype(np.int64) * len(names) + codes
+
     if layout.value is None:
         values = np.zeros(table.rows)
     else:
@@ -122,24 +133,24 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
         values = np.where(_succeeded(table, layout.status, settings, notes), values, np.inf)
 
     def where(row: int, box: int) -> str:
-        lines = np.flatnonzero(cell == row * len(names) + box)
+        lines = np.flatnonzero(cells() == row * len(names) + box)
         if measured is None or not len(lines):
             return f"box {names[box]!r} in round {rounds.distinct[row].as_py()!r}"
         return table.place(int(lines[np.argmax(np.isnan(values[lines]))]), measured)
 
-    if len(cell) == size and (cell[1:] > cell[:-1]).all():
+    if _round_by_round(rounds.codes, codes, len(names), size):
         numbers = values
-    elif measured is None or _all_differ(cell, size):
+    elif measured is None or _all_differ(cells(), size):
         numbers = np.full(size, np.inf if measured is None else np.nan)
-        numbers[cell] = values
+        numbers[cells()] = values
     else:
-        _check_repeats(table, measured, cell, values, names, settings, notes)
+        _check_repeats(table, measured, cells(), values, names, settings, notes)
         # Without values, 0 marks a useful box, so the most useful run is the least.
         how = {"max": "min", "min": "max"}.get(settings.repeats or "") if layout.value is None else None
-        numbers = _combined(cell, values, size, how or settings.repeats or "")
+        numbers = _combined(cells(), values, size, how or settings.repeats or "")
     entries = Entries(numbers.reshape(-1, len(names)), names, where, lambda: rounds.names, table.name(layout.round))
     entries.marked = layout.value is None or (layout.status is not None and not table.is_flag(layout.value))
-    entries.sorted_by_box = boxes.grouped and 3 * boxes.count <= len(cell) < size
+    entries.sorted_by_box = boxes.grouped and 3 * boxes.count <= table.rows < size
     if entries.sorted_by_box:
         notes.append("the rows look sorted by box, so the order of the rounds is not one in time")
     if layout.value is not None and vocabulary.higher_is_better(table.name(layout.value)):
@@ -149,7 +160,7 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
     if layout.cost is not None:
         costs = to_numbers(table.column, [layout.cost], table.delimiter, table.place, settings, notes)[:, 0]
         check_costs(table, layout.cost, costs)
-        entries.costs = _combined(cell, costs, size, "mean").reshape(-1, len(names))
+        entries.costs = _combined(cells(), costs, size, "mean").reshape(-1, len(names))
     return entries
 
 

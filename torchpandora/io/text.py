@@ -65,6 +65,8 @@ def check_lines(payload: Payload, settings: Settings) -> None:
     """Refuse a line too long to be a row, before anything tries to hold it."""
     if payload.head(4096).lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"[", b"{"):  # JSON needs no line breaks
         return
+    if payload.breaks_every(_LONGEST // 2):
+        return
     length, marks = 0, 0
     for block in payload.blocks():
         if b"\n" in block or b"\r" in block:
