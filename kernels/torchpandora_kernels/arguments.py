@@ -131,6 +131,8 @@ class Stretch(Protocol):
     @property
     def charges(self) -> Tensor: ...  # [boxes], or [N, R, boxes]: what opening really costs, or ABSENT
     @property
+    def foreseen(self) -> Tensor: ...  # [N or 1, R or 1, boxes]: what opening is expected to cost
+    @property
     def quotas(self) -> Quotas | None: ...  # None unless it is k from each part
     @property
     def span(self) -> Span | None: ...
@@ -174,6 +176,23 @@ class Outcome(NamedTuple):
         values, (*shape, n) = stretch.values, stretch.values.shape
         order = values.new_empty(*shape, n * stretch.trace, dtype=torch.int32)
         return cls(values.new_empty(*shape, stretch.samples, TOTALS), order)
+
+
+class Ladder(NamedTuple):
+    """Stops of rising slope, and what is known of each beside the next."""
+
+    slopes: Tensor  # [rungs]
+    excess: Tensor  # [N, kinds, rungs − 1]: what it paid above the next, in sum
+    compared: Tensor  # and in how many rounds
+
+
+class Tried(NamedTuple):
+    """What rounds [N, R] can say about a `Ladder`."""
+
+    kind: Tensor
+    lowest: Tensor  # the most patient rung whose cost the round shows
+    followed: Tensor  # whether the round counts
+    revealed: bool  # whether every value may be read
 
 
 class Standings(NamedTuple):

@@ -187,3 +187,21 @@ def test_graphic_and_linear_matroids_are_surveyed_mixed_and_played_alike(kind, c
 def test_a_matrix_too_large_for_the_chip_is_swept_in_tiles(backend, device):
     ours = assert_same(data(130, 2, True, 1), backend, device, "torch", policy="poisson", slots="all")
     assert (ours.operations["follow_leader"], ours.operations["sweep"]) == ("torch", "triton")
+
+
+@pytest.mark.parametrize("select", [1, 3])
+@pytest.mark.parametrize("extras", [False, True])
+def test_the_cpu_kernel_compares_stops_as_the_definition_does(select, extras):
+    values = tp.streams.correlated(9, 200, instances=3, dtype=torch.float64).tensor()
+    noise = torch.rand(3, *values.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    given = {"opening_cost": noise[0], "available": noise[1] > 0.3, "advice": noise[2]} if extras else {}
+    if extras:
+        given["available"][:, 50] = False
+    states = []
+    for backend in ("numba", "torch"):
+        learner = tp.Learner(9, select=select, feedback="bandit", backend=backend, batch_shape=(3,)).double()
+        learner.fit(values[:, :20], **{name: part[:, :20] for name, part in given.items()})
+        learner(values[:, 20:], **{name: part[:, 20:] for name, part in given.items()})
+        states.append({name: part for name, part in learner.state_dict().items() if ".patience." in name})
+    assert len(states[0]) == 3 and all(part.any() for part in states[0].values())
+    torch.testing.assert_close(*states)

@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Ladder, Outcome, Tried
+
+from ..backends import operation
 from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
 from ..stopping.lines import line_stops
@@ -14,6 +17,22 @@ from .proposer import Heard
 
 RUNGS, _FIRST = 32, 8
 _DEEPER = 0.7  # the chance that a trial of more patience goes one rung further
+
+
+@operation()
+def compare_stops(ladder: Ladder, stretch: Stretch, outcome: Outcome, tried: Tried) -> None:
+    """Add to the `ladder`, in place, what each rung would have paid above the next."""
+    order, totals, (_, kinds, rungs) = outcome.order.long(), outcome.totals[:, :, 0], ladder.excess.shape
+    last = torch.full_like(order[..., :1], order.shape[-1] - 1) if tried.revealed else totals[..., 1:2].long() - 1
+    numbers = torch.arange(max(order.shape[-1], rungs), device=order.device)
+    prices = stretch.constraint.prices(stretch.values, order).where(numbers[: order.shape[-1]] <= last, 0)
+    curve = in_order(stretch.foreseen, order).cumsum(-1) ** 1.5
+    stops = line_stops(prices, curve, ladder.slopes).minimum(last.clamp(min=0))
+    costs = (paid_for(order, stretch.charges) + prices).gather(-1, stops)
+    known = (numbers[:rungs] >= tried.lowest[..., None]) & (costs[..., -1:] < math.inf)
+    known = known[:, :, None] & ((tried.kind[..., None] == numbers[:kinds]) & tried.followed[..., None])[..., None]
+    ladder.excess.copy_(running(ladder.excess, (-costs.diff())[:, :, None].where(known, 0))[:, -1])
+    ladder.compared.add_(known.sum(1))
 
 
 class Patience(Part):
@@ -60,18 +79,10 @@ class Patience(Part):
 
     def observe(self, stretch: Stretch, heard: Heard, kind: Tensor, rung: Tensor) -> None:
         """`kind` and `rung` [instances, rounds] are those of its own plan."""
-        order, totals, device = heard.outcome.order.long(), heard.outcome.totals[:, :, 0], kind.device
-        last = torch.full_like(rung, order.shape[-1] - 1)[..., None] if heard.revealed else totals[..., 1:2].long() - 1
-        opened = torch.arange(order.shape[-1], device=device) <= last
-        prices = stretch.constraint.prices(stretch.values, order).where(opened, 0)
-        curve = in_order(stretch.foreseen, order).cumsum(-1) ** 1.5
-        stops = line_stops(prices, curve, self.slopes).minimum(last.clamp(min=0))
-        costs = (paid_for(order, stretch.charges) + prices).gather(-1, stops)
-        lowest = rung.masked_fill(heard.explored | heard.revealed, 0)
-        known = (self.ladder >= lowest[..., None]) & (costs[..., -1:] < math.inf)
-        known = known[:, :, None] & self.marked(kind, heard.followed)[..., None]
-        self.excess.copy_(running(self.excess, (-costs.diff())[:, :, None].where(known, 0))[:, -1])
-        self.compared += known.sum(1)
+        tried = Tried(kind, rung.masked_fill(heard.explored | heard.revealed, 0), heard.followed, heard.revealed)
+        stretch.backend.run(
+            compare_stops, Ladder(self.slopes, self.excess, self.compared), stretch, heard.outcome, tried
+        )
 
     def settle(self) -> None:
         """Put the cheapest rung in force. Without evidence, that is the first."""

@@ -13,6 +13,7 @@ MODULES = {
     "fit_weitzman": "weitzman",
     "draw_orders": "thompson",
     "count_hits": "thompson",
+    "compare_stops": "patience",
     "mix": "mixture",
     "play": "play",
 }
