@@ -171,6 +171,12 @@ def test_json_records_are_a_long_table():
             assert offers(f"{above}\n{text}", cause="not valid JSON.*line 1") == []
 
 
+def test_one_message_is_enough_for_a_column_of_counts_and_empty_cells():
+    text = "name,repetition,a,b\n" + "".join(f"r{r},1,{r}.5,{'?' if r == 7 else 2.5}\n" for r in range(12))
+    table = offers(text, cause="absent where a cell is empty")[-2]
+    assert list(table.names) == ["a", "b"] and (~table.available).nonzero().tolist() == [[7, 1]]
+
+
 def test_long_cells_of_text():
     assert dense(read(CASES / "long_prompt.csv.gz", "--columns small,large"))[1] == [0.3, 0.1]
 

@@ -46,6 +46,13 @@ def is_text(column: pa.Array) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 
 
+def has_missing(column: pa.Array) -> bool:
+    if is_text(column):
+        blanks = pa.array([word for word in _WORDS if is_missing(word)], column.type)
+        return bool(column.null_count or pc.any(pc.is_in(pc.ascii_lower(column), blanks)).as_py())
+    return bool(pc.any(pc.is_null(column, nan_is_null=True)).as_py())
+
+
 def _first(column: pa.Array, mask: pa.Array, j: int, place: Place) -> str | None:
     row = pc.index(mask, True).as_py()
     return None if row < 0 else f"{place(row, j)} holds {column[row].as_py()[:60]!r}"

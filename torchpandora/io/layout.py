@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import vocabulary
+from .cells import has_missing
 from .columns import REAL, TEXT, WHOLE, Columns
 from .doubt import Doubt, Reading, counted, listed
 from .meaning import score_options
@@ -141,7 +142,8 @@ def _long_readings(table: Columns, key: tuple[int, int], rest: Sequence[int], se
             )
         if counts.max() > 1 and settings.repeats is None:
             options += ["--repeats", "max" if "--cover" in more or settings.cover else "mean"]
-        if settings.missing is None and (value is not None or more) and len(counts) < rounds * boxes:
+        gaps = len(counts) < rounds * boxes or (value is not None and has_missing(table.column(value)))
+        if settings.missing is None and (value is not None or more) and gaps:
             options += ["--missing", "absent"]
         shape = (
             f"{counted(rounds, 'round')} in {table.title(key[0])} and {counted(boxes, 'box')} in {table.title(key[1])}"
@@ -178,14 +180,20 @@ def success_guess(statuses: Sequence[str]) -> list[str]:
     return known or [name for name in statuses if name and name.lower() not in vocabulary.FAILURE][:1] or ["ok"]
 
 
-def _wide_reading(table: Columns, boxes: Sequence[int], left_out: Sequence[int], settings: Settings) -> Reading:
-    options = ["--format", "table"]
-    if left_out:
-        options += ["--drop", table.spelled(sorted({*left_out, *table.find(settings.drop or ())}))]
-    if not settings.columns:
-        options += ["--no-id-column"]
+def _wide_reading(
+    table: Columns, boxes: Sequence[int], left_out: Sequence[int], settings: Settings, options: Sequence[str] = ()
+) -> Reading:
+    """`options` stand in for those that name the format and the columns."""
+    if not options:
+        options = ["--format", "table"]
+        if left_out:
+            options += ["--drop", table.spelled(sorted({*left_out, *table.find(settings.drop or ())}))]
+        if not settings.columns:
+            options += ["--no-id-column"]
     names = listed([table.name(j) or f"column {j + 1}" for j in boxes])
-    return Reading(f"a table of {counted(table.rows, 'round')} and the boxes {names}", options)
+    if settings.missing is None and any(has_missing(table.column(j)) for j in boxes[:2000]):
+        options, names = [*options, "--missing", "absent"], f"{names}, absent where a cell is empty"
+    return Reading(f"a table of {counted(table.rows, 'round')} and the boxes {names}", [*options])
 
 
 def _wide(table: Columns, columns: list[int], settings: Settings) -> Wide:
@@ -213,15 +221,13 @@ def _wide(table: Columns, columns: list[int], settings: Settings) -> Wide:
         readings = [_wide_reading(table, kept, ids + texts + counters, settings)] * bool(kept)
         readings.append(_wide_reading(table, [j for j in boxes if j not in texts], ids + texts, settings))
         if counters == columns[:1] and not texts:
-            readings[0] = readings[0]._replace(options=["--id-column"])
+            readings[0] = _wide_reading(table, kept, (), settings, ["--id-column"])
         cause = f"column {table.title(counters[0])} holds whole numbers that may be ids or counts of the rows"
         raise Doubt(cause, readings)
     if texts:
         cause = f"{table.place(0, texts[0])} holds {table.sample(texts[0])[0][:60]!r}, which is not a number"
         dropped = table.spelled(sorted({*texts, *table.find(settings.drop or ())}))
-        raise Doubt(
-            cause, [_wide_reading(table, kept, (), settings)._replace(options=["--drop", dropped])] * bool(kept)
-        )
+        raise Doubt(cause, [_wide_reading(table, kept, (), settings, ["--drop", dropped])] * bool(kept))
     return Wide(boxes, ids[0] if ids else None)
 
 
