@@ -65,7 +65,7 @@ def _counts_then_lists(numbers: list[int]) -> bool:
 def _has_counts(grid: Grid) -> bool:
     """Whether each row starts with the number of its other cells."""
     body = grid.rows(slice(1, None)) if len(grid) > 3 else grid
-    counts = pa.array((body.used - 1).astype(str), pa.large_string())
+    counts = pc.cast(pa.array(body.used - 1), pa.large_string())
     return (
         len(body) >= 3
         and pc.all(pc.equal(body.column(0), counts)).as_py()
