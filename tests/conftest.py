@@ -41,8 +41,8 @@ def simulator():
 
 @pytest.fixture(params=["torch", "numba", "triton"])
 def backend(request):
-    if request.param == "triton":
-        pytest.importorskip("triton")
+    if request.param == "triton" and stand_in.running == "nothing":
+        pytest.skip("needs a recent Triton")
     return request.param
 
 

@@ -1,10 +1,14 @@
 """Where Triton kernels run in tests and benchmarks: on a GPU, else in the PTX simulator, else in the interpreter."""
 
+import importlib.metadata
 import importlib.util
 import os
 import shutil
 
 import torch
+from packaging.version import Version
+
+from torchpandora.backends import OLDEST_TRITON
 
 running = "nothing"
 
@@ -18,7 +22,7 @@ def add_options(parser):
 def start(config):
     global running
     architecture, backwards, interpret = (config.getoption(name) for name in ("--sm", "--backwards", "--interpreter"))
-    if not importlib.util.find_spec("triton"):
+    if not importlib.util.find_spec("triton") or Version(importlib.metadata.version("triton")).release < OLDEST_TRITON:
         return
     os.environ.pop("TRITON_INTERPRET", None)  # Triton reads it on import, and a parent process may have set it
     if torch.cuda.is_available() and not (architecture or backwards or interpret):

@@ -136,7 +136,7 @@ def relaxed_cost(
     quota, k, handle = None, 0, 0
     if isinstance(select, Matroid):
         handle = handle_of(select)
-    elif isinstance(select, list | tuple) or hasattr(select, "ndim"):
+    elif isinstance(select, (list, tuple)) or hasattr(select, "ndim"):
         quota = as_real(select, "select").to(x).expand(batch)
     else:
         k = whole(select, "select")

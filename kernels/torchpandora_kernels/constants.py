@@ -58,6 +58,12 @@ NEAR = 1e-6  # reservation values within this share of each other tie
 HUGE = 1e38  # the reservation value of a box that was never finite
 LOG_STEPS = 256  # Thompson sampling counts ln(1 + value) in these steps
 
+# Hindsight.
+BLOCK_ROUNDS = 256  # rounds are summed in blocks of this many, so that a sum does not depend on how they were read
+HELPS32, HELPS64 = 1e-6, 1e-12  # a move must save this share of the cost, in float32 and float64
+LEVEL_RANGE = 7.0  # a level moves as if its mass were within this factor of the quota
+NEGLIGIBLE = -200.0  # a cell of an assignment counts as 0 below this logit, before its products are denormal
+
 # A stream's box of trait t has quality FLOOR + RANGE t⁴, and values of mean MEAN / quality.
 QUALITY_FLOOR, QUALITY_RANGE, VALUE_MEAN = 0.02, 0.6, 3.0
 

@@ -75,6 +75,12 @@ class Options:
         if needs_positions(self.policy):
             settle("slots", "all")
 
+    @property
+    def uses_horizon(self) -> bool:
+        """Whether the horizon changes how a round is played: it sets the paper's step size and its exploration."""
+        by_intervals = self.feedback == "bandit" and self.policy != "auto" and not self.interval
+        return self.step_size == "paper" or self.against == "non-adaptive" or by_intervals
+
     def check_extras(self, extras: Extras[Any]) -> None:
         """Refuse what this learner would have to ignore."""
         if self.update == "exact" and extras.varies:

@@ -1,120 +1,148 @@
-"""A certified lower bound on every order's cost, from the relaxation."""
+"""Certified lower bounds on what any fixed order or set pays."""
 
-import dataclasses
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Marginals, Timeline
-from torchpandora_kernels.constants import START, TIME, WIDTH
+from torchpandora_kernels.arguments import Timeline
 
-from ..backends import Backend
-from ..problem.costs import LEAST_SHARE
-from ..problem.timeline import FINE, cut, timeline_for
-from ..projection.solver import project
-from ..rounding.cumulative import cumulative
-from .covers import Covers
-from .scenarios import Scenarios
+from ..problem.costs import LEAST_SHARE, in_units, unit_of
+from ..problem.stretch import Stretch
+from .assignment import most_gained
+from .batch import Batch, sum_in_order
+from .fractional import FractionalOrder, FractionalSet, position_marks, time_marks
+from .greedy_order import mean_charges
+from .levels import Pricing, kept_bytes, level_minorant
+from .minorants import effort_for, relaxed_minorant
+from .solution import Solution, benchmark_cost
 
-EVERY_POSITION = 256
-_GROWTH = 1.125
-_STEPS = 81
-_CLOSE = 0.01  # of the cost above the cheapest selections: bounds this close are left alone
-_SWEEPS = 4
+# Longer runs are bounded in sections of this many rounds, so that the levels take a fixed memory.
+SECTION = 2**16
+_ORDER_STEPS, _SET_STEPS = 48, 192
+_FIRST_MARK = 1e-4  # in units of the mean cost
+_BYTES = 96
 
 
-def marks(n: int) -> Timeline:
-    """Every position or, for many boxes, a geometric choice of them that no order is overcharged on.
+def _plain_totals(batch: Batch, start: Solution) -> Tensor:
+    """[N, 3]: the solvable rounds, what `start` pays above their cheapest selections, and their least cost.
 
-    A slot's midpoint would overcharge its first boxes. Here a position between two marks is split between them so
-    that its mean is kept. A search that ends there can be split in the same way, at no more than its true cost.
+    That is the cost of opening in each round just the selection that is then cheapest.
     """
-    if n <= EVERY_POSITION:
-        return timeline_for(n, "all", torch.float64, torch.device("cpu"))
-    times = [1]
-    while times[-1] < n:
-        times.append(min(n, max(times[-1] + 1, int(times[-1] * _GROWTH))))
-    padded = np.array([0, *times, n + 1])
-    widths, slots = (padded[2:] - padded[:-2]) / 2, np.zeros((5, len(times)))
-    slots[START], slots[WIDTH], slots[TIME] = widths.cumsum() - widths, widths, times
-    usual = timeline_for(n, "auto", torch.float64, torch.device("cpu"))
-    return dataclasses.replace(usual, slots=torch.from_numpy(slots), edges=(*slots[START].tolist(), n), plain=False)
+
+    def terms(stretch: Stretch, some: slice) -> Tensor:
+        above = benchmark_cost(stretch, start.at(some)) - stretch.survey.cheapest
+        least = stretch.constraint.price(stretch.values + stretch.charges)
+        return torch.stack([torch.ones_like(least), above, least], -1)
+
+    return batch.exactly().total(terms, 48)
 
 
-def starts_of(costs: Tensor) -> Timeline:
-    """Slots for unequal costs, each charged its start. A box is done half its cost after the mean of its times."""
-    usual = cut(costs.numpy(), FINE, torch.float64, torch.device("cpu"))
-    usual.slots[TIME] = usual.slots[START]
-    return dataclasses.replace(usual, delays=costs / 2)
+def _least_charges(batch: Batch) -> Tensor:
+    """[N, boxes] in float64, over the solvable rounds."""
+    if not batch.data.extras.varies:
+        return mean_charges(batch)
+    pages = batch.exactly().stretches(_BYTES)
+    least = (stretch.charges.where(stretch.usable[..., None], math.inf).amin(1) for stretch in pages)
+    return torch.stack(list(least)).amin(0).nan_to_num(posinf=0)
 
 
-def _filling(keys: np.ndarray, weights: np.ndarray | None, room: float) -> float:
-    """The key at which boxes of these weights, or of weight 1, pass `room` when they are taken by rising key."""
-    if weights is None:
-        return float(np.partition(keys, int(room))[int(room)])
-    order = keys.argsort()
-    return float(keys[order[min(len(keys) - 1, int(np.searchsorted(weights[order].cumsum(), room, "right")))]])
+def _marks(batch: Batch) -> Timeline:
+    if batch.data.even:
+        return position_marks(batch.n, batch.device)
+    costs = batch.data.opening_cost
+    known = isinstance(costs, tuple) and not batch.data.extras.varies
+    least = in_units(costs).min() if isinstance(costs, tuple) and known else 0
+    return time_marks(batch.n, max(least, _FIRST_MARK), batch.device)
 
 
-def least_total(slopes: Tensor, timeline: Timeline) -> float:
-    """At most the least <slopes, x> over the timeline's x: exactly that for positions, else a dual value.
+def _bound_orders(batch: Batch, start: Solution, totals: Tensor) -> Tensor:
+    """[N]: at most what the solvable rounds cost in all, under any order.
 
-    Any price for each slot gives a bound. Each step moves the prices of all the slots up to one by the amount
-    that is best: until as many boxes prefer those slots as they can hold.
+    No order pays less than it would if each box had its least charge, and the selected boxes paid the rest of theirs.
     """
-    from scipy.optimize import linear_sum_assignment
+    (rounds, above, _), constraint, timeline = totals.unbind(1), batch.data.constraint, _marks(batch)
+    least = _least_charges(batch)
+    # The projection needs costs above 0. What that adds to a search is taken off again.
+    planned = least.maximum(LEAST_SHARE * least.amax(1, keepdim=True)).where(least.any(1, keepdim=True), 1)
+    unit, added = sum_in_order(planned) / batch.n, sum_in_order(planned - least) * rounds
+    sizes = planned / unit[:, None]
+    delays = torch.zeros_like(sizes) if batch.data.even else sizes / 2
+    surplus, late = least[:, None] if batch.data.extras.varies else None, None if batch.data.even else delays[:, None]
+    pricing = Pricing(unit[:, None, None], surplus, late, timeline.times)
+    fractional = FractionalOrder(start.order, sizes, delays, timeline, batch.backend, batch.dtype)
 
-    costs, widths = slopes.numpy(), timeline.widths.numpy()
-    if timeline.plain:
-        return float(costs[linear_sum_assignment(costs)].sum())
-    sizes = timeline.costs.numpy()
-    costs, room, weights = np.ascontiguousarray(costs.T) / sizes, widths.cumsum()[:-1], None if timeline.even else sizes
-    # This start is already best if boxes that gain more by an earlier slot do so throughout.
-    rises = [-_filling(-rise, weights, held) for rise, held in zip(np.diff(costs, axis=0), room, strict=True)]
-    prices = np.cumsum([0, *rises[::-1]])[::-1].copy()
-    for _ in range(_SWEEPS):
-        later, early = np.minimum.accumulate((costs + prices[:, None])[::-1])[::-1], np.full(costs.shape[1], np.inf)
-        for slot, held in enumerate(room):
-            early = np.minimum(early, costs[slot] + prices[slot])
-            shift = -_filling(early - later[slot + 1], weights, held)
-            prices[: slot + 1] += shift
-            early += shift
-    return float(((costs + prices[:, None]).min(0) * sizes).sum() - (prices * widths).sum())
+    def bound(constant: Tensor, gains: Tensor) -> Tensor:
+        return (constant - most_gained(gains, sizes, timeline.widths, above / unit, batch.backend)) * unit - added
+
+    if constraint.one_box:
+        return bound(*level_minorant(batch, pricing, start, fractional, _ORDER_STEPS))
+    found = torch.zeros_like(unit)
+    if constraint.groups:
+        constant, gains = level_minorant(batch.part_of_the_work(0.2), pricing, start, fractional, _ORDER_STEPS)
+        if batch.data.even:  # the last of k positions is at least (k − 1) / 2 after their mean
+            constant = constant + batch.total(lambda stretch, _: (stretch.needs - 1) / 2, 2 * batch.itemsize)
+        found, batch = bound(constant, gains), batch.part_of_the_work(0.8)
+    effort = effort_for(batch, timeline.shape[1], bool(batch.is_cover[0]))
+    fractional = FractionalOrder(start.order, sizes, delays, timeline, batch.backend, batch.dtype)
+    relaxed = bound(*relaxed_minorant(batch.sample(effort.rounds), pricing, timeline, fractional, effort))
+    if effort.rounds < batch.rounds:
+        relaxed += _plain_totals(batch.spread(effort.rounds, batch.rounds), start)[:, 2]
+    return found.maximum(relaxed)
 
 
-def certify(scenarios: Scenarios | Covers, start: Tensor, upper: float) -> tuple[float, Tensor]:
-    """A lower bound, and the order that the relaxation suggests.
+def _bound_sets(batch: Batch, start: Solution, totals: Tensor) -> Tensor:
+    """[N]: the same under any set. A box is worth buying only as far as its gain is above its cost."""
+    assert start.size is not None
+    costs, constraint = mean_charges(batch.exactly()), batch.data.constraint
+    unit = sum_in_order(costs) / batch.n
+    unit = unit.where(unit > 0, 1)
+    prices, chosen = costs / unit[:, None] * totals[:, :1], start.order.argsort(1) < start.size[:, None]
+    if constraint.groups:
+        pricing = Pricing(unit[:, None, None], None, None, unit.new_zeros(1))
+        constant, gains = level_minorant(batch, pricing, start, FractionalSet(chosen, prices, batch.dtype), _SET_STEPS)
+        return (constant - sum_in_order((gains[..., 0] - prices).clamp(min=0))) * unit
+    return _by_cost_shares(batch, costs * totals[:, :1])
 
-    Mirror descent from near the order `start` collects linear minorants of the mean relaxation. Any average
-    of them is a minorant too, and its least value over the orders is an assignment problem.
+
+def _by_cost_shares(batch: Batch, prices: Tensor) -> Tensor:
+    """For any matroid: share each box's price [N, boxes] among the rounds, and let each buy its cheapest selection.
+
+    A round's share of a box grows each time that it selects the box. Rounds beyond a sample get no share.
     """
-    backend, slack = Backend("numba"), 0.0
-    if isinstance(scenarios, Covers) or scenarios.even:
-        timeline = marks(scenarios.n)
-    else:
-        # No order pays less than it would at each box's least charge. Slots need those to be positive.
-        least = scenarios.charges.view(-1, scenarios.n).amin(0)
-        if not least.any():
-            return scenarios.least_cost(), start
-        timeline = starts_of(least.clamp(min=LEAST_SHARE * float(least.mean())))
-        slack = float((timeline.costs - least).sum())
-    solved, rest, steps = scenarios.affordable(timeline.shape[1], _STEPS)
-    sizes, sums = timeline.costs[:, None], Marginals(timeline.costs, timeline.widths)
-    done, middles = timeline.costs[start].cumsum(0)[start.argsort()], timeline.starts + timeline.widths / 2
-    logits = timeline.widths.log() - 2 * (done[:, None] / (timeline.times if timeline.even else middles)).log() ** 2
-    lower, constant, slopes, energy = scenarios.least_cost(), 0.0, torch.zeros_like(logits), 0.0
-    for step in range(steps):
-        # A minorant is valid whatever x is, so a rough projection serves.
-        x = backend.run(project, logits[None], sums, 1e-3, 10_000, backend)[0][0].contiguous() / sizes
-        a, slope = solved.minorant(x, timeline)
-        constant, slopes = constant + 4 / (step + 4) * (a - constant), slopes.lerp(slope, 4 / (step + 4))
-        if step % 4 == 0 or step == steps - 1:
-            lower = max(lower, rest - slack + constant + least_total(slopes, timeline))
-            if upper - lower <= _CLOSE * (upper - scenarios.floor):
-                break
-        # Unlike torch's sums, NumPy's do not depend on the thread count.
-        energy += float((x * slope**2 / sizes).numpy().sum())
-        logits = x.clamp(min=1e-12).log() - slope / sizes * 7 * math.sqrt(timeline.edges[-1] / max(energy, 1e-30))
-    return lower, cumulative(x, None, timeline).order[0].long()
+    count = min(batch.rounds, max(1, 2**16 // batch.n))
+    rounds = batch.sample(count).exactly().read(slice(None))
+    uses, best = torch.zeros_like(rounds.values), torch.zeros_like(prices[:, 0])
+    for step in range(_SET_STEPS):
+        shares = (uses - uses.amax(1, keepdim=True)).exp()
+        charged = rounds.values + shares / sum_in_order(shares)[:, None] * prices[:, None]
+        selected = rounds.constraint.basis(charged) & rounds.usable[..., None]
+        best = best.maximum(sum_in_order(charged.where(selected, 0).flatten(1)))
+        uses += selected / math.sqrt(1 + step / 4)
+    batch.advance(len(batch))
+    if count < batch.rounds:
+        best += batch.spread(count, batch.rounds).exactly().total(lambda stretch, _: stretch.survey.cheapest, _BYTES)
+    return best
+
+
+def certify(batch: Batch, start: Solution) -> Tensor:
+    """[N] in float64: at most the mean cost of any order, or of any set if `start` is one. It guides the work."""
+    bound = _bound_orders if start.size is None else _bound_sets
+    lower, rounds = torch.zeros(2, len(batch), dtype=torch.float64, device=batch.device)
+    sections = math.ceil(batch.rounds / SECTION)
+    for number in range(sections):
+        section = batch.spread(number * batch.rounds // sections, (number + 1) * batch.rounds // sections)
+        section = section.part_of_the_work(1 / sections)
+        # Set cover is relaxed with another effort, which must not depend on an instance's neighbours.
+        kinds = [rounds >= 0] if batch.data.constraint.one_box else [section.is_cover, ~section.is_cover]
+        for index, alike in (found for kind in kinds for found in section.where(kind)):
+            for some in alike.groups(kept_bytes(alike), 64 * 64 * batch.n):
+                group, own = alike.at(some).held(), start.at(index[some])
+                totals = _plain_totals(group, own)
+                lower[index[some]] += bound(group, own, totals).fmax(totals[:, 2])
+                rounds[index[some]] += totals[:, 0]
+    lower /= rounds
+    if start.size is not None and batch.data.even:  # in set cover, a set costs a whole number of openings
+        unit = unit_of(batch.data.opening_cost or 1.0)
+        lower = ((lower / unit - 1e-9).ceil() * unit).where(batch.is_cover, lower)
+    return lower

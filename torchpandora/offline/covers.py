@@ -1,4 +1,7 @@
-"""Set cover among many boxes, kept sparse: each round is the list of its useful boxes, of which it needs k."""
+"""Set cover among thousands of boxes, kept sparse: each round is the list of its useful boxes, of which it needs k.
+
+This is done on the host, an instance at a time, since a dense table would be mostly inf.
+"""
 
 import dataclasses
 import functools
@@ -15,8 +18,13 @@ from ..problem.constraints import Constraint, as_constraint
 from ..problem.sources import Source
 from ..problem.stretch import Stretch
 from ..relaxations.dispatch import GAP, ITERATIONS, relax_rounds
+from .assignment import most_gained
+from .fractional import FractionalOrder, position_marks
+from .minorants import Minorant, averaged
 
 _DENSEST = 1 / 8
+# Entries that the local search, and the relaxations, may read. Counts, so that results do not depend on speed.
+_SEARCH_WORK, _RELAXING_WORK = 1e7, 5e8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +35,6 @@ class Covers:
     boxes: np.ndarray  # the lists, end to end
     lengths: np.ndarray
     needs: np.ndarray
-
-    floor, even = 0.0, True
 
     @classmethod
     def of(cls, source: Source, instance: int, constraint: Constraint) -> "Covers | None":
@@ -50,11 +56,6 @@ class Covers:
     def n(self) -> int:
         return len(self.used)
 
-    @property
-    def work(self) -> int:
-        """Of one pass over the rounds, in the time of a dense cell."""
-        return len(self.boxes) + self.n
-
     @functools.cached_property
     def _starts(self) -> np.ndarray:
         return self.lengths.cumsum() - self.lengths
@@ -67,7 +68,7 @@ class Covers:
     def _rounds_of(self) -> list[np.ndarray]:
         return np.split(self._owners[self.boxes.argsort(kind="stable")], np.bincount(self.boxes).cumsum()[:-1])
 
-    def whole_order(self, order: Tensor, n: int) -> Tensor:
+    def _whole_order(self, order: Tensor, n: int) -> Tensor:
         """In the numbers of all n boxes."""
         return torch.from_numpy(np.concatenate([self.used[order.numpy()], np.setdiff1d(np.arange(n), self.used)]))
 
@@ -80,7 +81,7 @@ class Covers:
     def order_cost(self, order: Tensor) -> float:
         return float(self._arrivals(order)[self._starts + self.needs - 1].mean())
 
-    def greedy_order(self) -> Tensor:
+    def _greedy_order(self) -> Tensor:
         """Next comes the box in the most weight of unserved rounds. A round that is m boxes short weighs 1/m."""
         missing, order = self.needs.astype(float), []
         scores = np.bincount(self.boxes, (1 / missing + 1e-9)[self._owners], self.n)
@@ -108,11 +109,23 @@ class Covers:
         steps = (started - own_ended).cumsum() - (ended - own_ended)
         return torch.from_numpy((first + steps[: self.n].cumsum()) / len(b))
 
-    def least_cost(self) -> float:
-        return float(self.needs.mean())
+    def good_order(self, n: int) -> Tensor:
+        """Of all n boxes: the greedy order, with each box moved in turn to its best place while the work allows."""
+        order, place, settled = self._greedy_order(), 0, 0
+        for _ in range(int(min(_SEARCH_WORK // (len(self.boxes) + self.n), 20 * self.n))):
+            box, rest = order[place : place + 1], torch.cat([order[:place], order[place + 1 :]])
+            costs = self.insertion_costs(rest, box)
+            best = int(costs.argmin())
+            settled = 0 if costs[best] < costs[place] - 1e-12 else settled + 1
+            if not settled:
+                order = torch.cat([rest[:best], box, rest[best:]])
+            if settled >= self.n:
+                break
+            place = (place + 1) % self.n
+        return self._whole_order(order, n)
 
-    def minorant(self, x: Tensor, timeline: Timeline) -> tuple[float, Tensor]:
-        """See `Scenarios.minorant`. Each round is relaxed on its own boxes' rows of x, with others of its length."""
+    def _minorant(self, x: Tensor, timeline: Timeline, backend: Backend) -> Minorant:
+        """Of the mean cost. Each round is relaxed on its own boxes' rows of x, with others of its length."""
         constant, slopes, sizes = 0.0, torch.zeros_like(x), 16 * 2 ** np.ceil(np.log2(np.ceil(self.lengths / 16)))
         for size in map(int, np.unique(sizes)):
             narrow = dataclasses.replace(timeline, costs=x.new_ones(size), delays=x.new_zeros(size))
@@ -123,13 +136,19 @@ class Covers:
                     boxes = torch.from_numpy(self.boxes[self._starts[some, None] + np.arange(size) * real])
                     values, rows = torch.from_numpy(np.where(real, 0, np.inf))[:, None], x[boxes]
                     constraint = as_constraint(self.needs[some, None], size, values.shape[:2])
-                    rounds = Stretch.unplayed(values, constraint, narrow, Backend("numba"))
-                    value, slope, gap = rounds.backend.run(relax_rounds, rows, rounds, GAP, ITERATIONS)
+                    rounds = Stretch.unplayed(values, constraint, narrow, backend)
+                    value, slope, gap = backend.run(relax_rounds, rows, rounds, GAP, ITERATIONS)
                     constant += float((value - gap).numpy().sum() - np.einsum("rbs,rbs", slope.numpy(), rows.numpy()))
                     slopes.index_add_(0, boxes.flatten(), slope.flatten(0, 1))
-        return constant / len(sizes), slopes / len(sizes)
+        return x.new_tensor([constant / len(sizes)]), -slopes[None] / len(sizes)
 
-    def affordable(self, slots: int, most: int) -> tuple["Covers", float, int]:
-        """See `Scenarios.affordable`."""
-        each = slots * (self.n + np.maximum(self.lengths, 16).sum())
-        return self, 0.0, int(np.clip(5e8 / each, 3, most))
+    def lower_bound(self, whole_order: Tensor, backend: Backend) -> float:
+        """In openings. The order guides the work."""
+        timeline, ones = position_marks(self.n, torch.device("cpu")), torch.ones(1, self.n, dtype=torch.float64)
+        order = whole_order.argsort()[self.used].argsort()
+        fractional = FractionalOrder(order[None], ones, 0 * ones, timeline, backend, torch.float64)
+        each = timeline.shape[1] * (self.n + np.maximum(self.lengths, 16).sum())
+        steps = int(np.clip(_RELAXING_WORK / each, 3, 81))
+        constant, gains = averaged(lambda x: self._minorant(x[0], timeline, backend), fractional, steps)
+        gained = most_gained(gains, ones, timeline.widths, ones.new_tensor([self.order_cost(order)]), backend)
+        return max(float(constant - gained), float(self.needs.mean()))

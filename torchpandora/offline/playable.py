@@ -8,14 +8,9 @@ import torch
 from torch import Tensor
 
 from ..problem.extras import Chunk
-from ..problem.host import on_the_cpu
 from ..problem.intake import Data
 from ..stopping.lines import line_stops
-from .best_order import is_large
-from .covers import Covers
-from .enumeration import exact_order
-from .local_search import improve
-from .scenarios import Scenarios, charges_of
+from .batch import charges_of
 
 _POWERS = (0.5, 1, 1.5)
 
@@ -62,17 +57,6 @@ def replay(data: Data, plan: Playable) -> Replay:
         price = prices.gather(-1, step := _stops(prices, plan.limits))
         pieces.append(((paid.gather(-1, step) + price)[:, 0], step[:, 0], (prices > price).sum(-1)))
     return Replay(*map(torch.cat, zip(*pieces, strict=True)))
-
-
-def fit_order(data: Data) -> Tensor:
-    """As `hindsight` finds it, without the work on a lower bound."""
-    n = data.source.shape[-1]
-    with on_the_cpu():
-        if data.even and is_large(n, 0) and (covers := Covers.of(data.source, 0, data.constraint)):
-            return covers.whole_order(improve(covers, covers.greedy_order()), n)
-        scenarios = Scenarios.of(data, 0)[0]
-        order = exact_order(scenarios)
-        return improve(scenarios, scenarios.greedy_order()) if order is None else order
 
 
 def fit_stop(data: Data, order: Tensor) -> Playable:

@@ -36,10 +36,14 @@ class Data(NamedTuple):
             self.extras.map(lambda source: source.chunk(instances, rounds, backend)),
         )
 
+    def without_hints(self) -> "Data":
+        """With no features and no advice, which change what a learner does but not what anything costs."""
+        return self._replace(extras=self.extras._replace(features=None, advice=None))
+
     def pieces(self, instance: int = 0) -> Iterator[Chunk]:
         """One instance's values and costs, [1, some rounds, boxes] at a time, on the CPU in float64."""
         (rounds, n), index = self.source.shape[-2:], torch.tensor([instance], device=self.source.device)
-        plain, step = self._replace(extras=self.extras._replace(features=None, advice=None)), max(1, 2**21 // n)
+        plain, step = self.without_hints(), max(1, 2**21 // n)
         for start in range(0, rounds, step):
             yield plain.read(index, slice(start, start + step)).to(torch.empty(0, dtype=torch.float64, device="cpu"))
 

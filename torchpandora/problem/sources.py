@@ -151,9 +151,11 @@ class Stacked(Source):
         self.picks = torch.tensor([(self.sources.index(source), own) for source, own in picks], device=self.device)
 
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
+        origin, own = self.picks[instances].T
+        if len(self.sources) == 1:
+            return self.sources[0].chunk(own.contiguous(), rounds, backend)
         numbers = self.numbers(rounds).expand(len(instances), -1)
         values = torch.empty(*numbers.shape, self.shape[-1], dtype=self.dtype, device=self.device)
-        origin, own = self.picks[instances].T
         for index, source in enumerate(self.sources):
             if len(some := (origin == index).nonzero()[:, 0]):
                 values[some] = source.chunk(own[some], numbers[some], backend)

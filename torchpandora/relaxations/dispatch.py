@@ -1,14 +1,17 @@
 """Picks the relaxation for a constraint."""
 
+import dataclasses
+import math
+
 import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Timeline
 from torchpandora_kernels.constants import most_pivots
 
-from ..backends import operation
+from ..backends import Trial, operation
 from ..problem.constraints import Constraint
-from ..problem.stretch import Stretch
+from ..problem.stretch import Stretch, made_up
 from .configuration import relax_configurations
 from .one_box import relax_one_box
 from .quota import relax_quota
@@ -34,7 +37,14 @@ def relax(
     return relax_quota(x, values, timeline, constraint.members(x.device), k, largest, gap, budget)
 
 
-@operation()
+def _trial(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[Tensor, Stretch, float, int]:
+    """Set cover, since solvers that stop at a gap need not find the same subgradient."""
+    small, shares = stretch.miniature(), made_up(x, 2, *x.shape[1:])
+    cover = torch.zeros_like(small.values).where(small.values < 9, math.inf)
+    return shares / shares.sum(-1, keepdim=True), dataclasses.replace(small, values=cover), gap, 2
+
+
+@operation(trial=Trial(_trial))
 def relax_rounds(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[Tensor, Tensor, Tensor]:
     """Every round at its instance's x [N, boxes, slots]: value [N, rounds], Σ weight × subgradient, gap."""
     total, bounds = torch.zeros_like(x), x.new_empty(2, len(x), stretch.rounds)

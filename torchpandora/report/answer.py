@@ -78,6 +78,7 @@ def describe_run(
         "explored_rounds": float(result.explored.sum(-1).cpu().double().mean()),
         "mistakes": float(result.mistakes.sum(-1).cpu().double().mean()),
         "followed": dict(zip(result.candidates, shares, strict=True)),
+        "operations": result.operations,
     }
 
 

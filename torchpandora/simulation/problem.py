@@ -11,7 +11,7 @@ from torch import Tensor
 from ..arguments import whole
 from ..backends import Backend
 from ..learners.policies import Policy, used_by
-from ..offline.benchmarks import Hindsight, best_in_hindsight
+from ..offline.benchmarks import Benchmark
 from ..problem.constraints import Constraint, as_constraint
 from ..problem.costs import Fixed
 from ..problem.extras import Chunk
@@ -27,7 +27,7 @@ class Problem:
     shuffle: bool
     seed: int
     labels: Tensor | None = None  # what keys each set of data, in place of its position
-    _solved: dict[Any, Hindsight] = dataclasses.field(default_factory=dict)
+    _benchmarks: dict[Any, Benchmark] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Data, replicas: int | None = None, shuffle: bool = False, seed: int = 0) -> "Problem":
@@ -58,16 +58,15 @@ class Problem:
         """The constraint that a learner is made with."""
         return as_constraint(self.constraint.matroid, self.constraint.n) if self.constraint.varies else self.constraint
 
-    def hindsight(self, opening_cost: Fixed, against: str) -> Hindsight:
-        """Solved once, with no timed search, however many policies are played on this problem."""
-        if (opening_cost, against) not in self._solved:
-            self._solved[opening_cost, against] = best_in_hindsight(
-                self.data._replace(opening_cost=opening_cost), against, 0
-            )
-        return self._solved[opening_cost, against]
+    def benchmark(self, opening_cost: Fixed, against: str, backend: str, memory: float | None) -> Benchmark:
+        """One for all the policies that are played on this problem."""
+        key = opening_cost, against, backend
+        if key not in self._benchmarks:
+            self._benchmarks[key] = Benchmark(self.data._replace(opening_cost=opening_cost), against, backend, memory)
+        return self._benchmarks[key]
 
     def for_policy(self, policy: str | Policy) -> "Problem":
-        """With the extras that it uses, and the same hindsight."""
+        """With the extras that it uses, and the same benchmarks."""
         return dataclasses.replace(self, data=self.data._replace(extras=used_by(policy, self.data.extras)))
 
     def group(self, first: int, last: int) -> "Group":

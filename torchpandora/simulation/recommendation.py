@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..learners.options import Options
 from ..learners.policies import INFORMED
-from ..offline.playable import Playable, Replay, chunks, fit_order, fit_stop, replay, tidied
+from ..offline.benchmarks import Benchmark
+from ..offline.playable import Playable, Replay, chunks, fit_stop, replay, tidied
 from ..problem.intake import Data
 from .problem import Problem
 from .result import Result
@@ -73,12 +74,16 @@ def _pattern(played: Replay) -> str | None:
     return "drifts" if abs(float(early.mean() - late.mean())) > max(4.5 * error, 0.1) else None
 
 
+def _best_order(data: Data, backend: str) -> Tensor:
+    return Benchmark(data, "partially-adaptive", backend).solution.order[0].cpu()
+
+
 def _rehearsed(data: Data, options: Options, backend: str) -> Playable:
     """The last plan of such a learner, had it seen only these rounds, or as many of the latest as are quick to play."""
     rounds, n = data.source.shape[-2:]
     data = data.rows(torch.arange(max(0, rounds - max(200, _REHEARSED // n)), rounds, device=data.source.device))
     if options.policy not in INFORMED:
-        data = data._replace(extras=data.extras._replace(features=None, advice=None))
+        data = data.without_hints()
     options = dataclasses.replace(options, horizon=data.source.shape[-2], update="subgradient", solver="interior")
     return last_plan(play_problem(Problem.of(data), options, Run(backend)))
 
@@ -95,13 +100,14 @@ def recommend(data: Data, result: Result, options: Options, backend: str, top: f
     if len(usable) >= 2 * HELD_OUT:
         train, test = data.rows(usable[~held]), data.rows(usable[held])
         fitted, learned = (
-            replay(test, plan).cost for plan in (fit_stop(train, fit_order(train)), _rehearsed(train, options, backend))
+            replay(test, plan).cost
+            for plan in (fit_stop(train, _best_order(train, backend)), _rehearsed(train, options, backend))
         )
         gain = fitted - learned
         source = "learner" if gain.mean() > gain.std() / math.sqrt(len(gain)) else source
         held_out, held_out_floor = float((learned if source == "learner" else fitted).mean()), _stakes(test)[0]
     known = result.against == "partially-adaptive" and int(result.rounds[-1]) == data.source.shape[-2]
-    plan = fit_stop(data, result.hindsight.order.cpu() if known else fit_order(data))
+    plan = fit_stop(data, result.hindsight.order.cpu() if known else _best_order(data, backend))
     if source == "learner":
         # What did well without the held-out rounds says little if the learner then drifted far from it.
         own = last_plan(result)

@@ -34,7 +34,7 @@ class Recorder:
     """
 
     def __init__(self, instances: int, rounds: int, ends: list[int] | None, device: torch.device) -> None:
-        self.instances, self.device = instances, device
+        self.instances, self.rounds, self.device = instances, rounds, device
         self.ends = torch.arange(1, rounds + 1, device=device) if ends is None else torch.tensor(ends, device=device)
         self.summarised = ends is not None
         self.fields: dict[str, Tensor] = {}
@@ -47,7 +47,12 @@ class Recorder:
         return store[name]
 
     def add(self, instances: slice, start: int, fields: dict[str, Tensor]) -> None:
+        """Rounds from `start` on. Those past the last are left out."""
         stop = start + fields["cost"].shape[1]
+        if start >= self.rounds:
+            return
+        if stop > self.rounds:
+            stop, fields = self.rounds, {name: part[:, : self.rounds - start] for name, part in fields.items()}
         if not self.summarised:
             for name, part in fields.items():
                 self._field(self.fields, name, part, part.dtype)[instances, start:stop] = part

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import math
 import os
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -15,12 +13,11 @@ from torchpandora_kernels.arguments import Timeline
 from ..arguments import one_of, positive
 from ..learners.record import Rounds
 from ..learners.strategy import Strategy
-from ..offline.benchmarks import Hindsight, benchmark_cost
+from ..offline.benchmarks import Benchmark, Hindsight
 from ..problem.checks import wide
-from ..problem.costs import Fixed
 from ..problem.timeline import expand
 from .problem import Problem
-from .recorder import Recorder
+from .regret import benchmark_entries
 
 
 def running_mean(per_round: Tensor, solvable: Tensor) -> Tensor:
@@ -56,7 +53,8 @@ class Origin(NamedTuple):
     problem: Problem
     endings: list[Ending]
     timeline: Timeline
-    opening_cost: Fixed
+    benchmark: Benchmark
+    operations: dict[str, str]  # of the rounds
 
     def learned(self, name: str) -> Any:
         pieces = [getattr(ending.settle(), name) for ending in self.endings]
@@ -80,7 +78,6 @@ class Result(Rounds):
     candidates: tuple[str, ...]
     followed: Tensor  # [..., candidates]: the share of the rounds in which each was followed
     backend: str  # whose kernels did all the work that goes round by round; else "torch"
-    operations: dict[str, str]  # the back end that each operation ran on
     against: str
     opening_cost: float | Tensor | None  # a number, [boxes], or None if it varies by round
     _origin: Origin
@@ -101,6 +98,12 @@ class Result(Rounds):
         return self._origin.x()
 
     @property
+    def operations(self) -> dict[str, str]:
+        """The back end that each operation ran on, hindsight's so far included; "torch" if any call needed that."""
+        rounds, hindsight = self._origin.operations, self._origin.benchmark.backend.ran
+        return rounds | {name: used if rounds.get(name, used) == used else "torch" for name, used in hindsight.items()}
+
+    @property
     def mean_cost(self) -> Tensor:
         """[...]: the mean cost of the rounds that had a feasible selection."""
         return running_mean(self.cost, self.solvable)[..., -1]
@@ -109,27 +112,20 @@ class Result(Rounds):
     def unsolvable_rounds(self) -> Tensor:
         return self.rounds[-1] - self.solvable.sum(-1)
 
-    @property
+    @functools.cached_property
     def hindsight(self) -> Hindsight:
-        """The best fixed order or set for each set of data, computed on first use and with no timed search."""
-        return self._origin.problem.hindsight(self._origin.opening_cost, self.against)
+        """The best fixed order or set for each set of data, with no timed search. Each bound is found on first use."""
+        return self._origin.benchmark.as_hindsight()
 
     @functools.cached_property
     def _benchmark(self) -> Tensor:
         """What the best order or set found pays, entry by entry."""
-        problem, n = self._origin.problem, self._origin.problem.source.shape[-1]
-        instances = math.prod(problem.batch_shape)
         ends = None if self.solvable.dtype == torch.bool else self.rounds.tolist()
-        recorder = Recorder(instances, problem.rounds, ends, self.cost.device)
-        orders, sizes = self.hindsight.order.reshape(-1, n), self.hindsight.size
-        for some in _pieces(instances, max(1, 2**22 // (problem.rounds * n))):
-            group = problem.group(some.start, some.stop)
-            for rounds in _pieces(problem.rounds, max(1, 2**22 // n)):
-                chunk = group.read(rounds.start, rounds.stop)
-                size = None if sizes is None else sizes.reshape(-1)[group.data]
-                cost = benchmark_cost(chunk, self._origin.opening_cost, orders[group.data], size)
-                recorder.add(some, rounds.start, {"cost": cost, "solvable": cost.isfinite()})
-        return recorder.finish(self.cost.dtype)["cost"].reshape(self.cost.shape)
+        return benchmark_entries(self._origin.problem, self._origin.benchmark, ends).reshape(self.cost.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled `Hindsight` holds both bounds, which nobody may have asked for."""
+        return {name: part for name, part in vars(self).items() if name != "hindsight"}
 
     def regret(self, bound: str = "upper", *, alpha: float = 1.0, of: str = "cost") -> Tensor:
         """The average α-regret after each entry: the mean of `of` so far, less α times the benchmark's.
@@ -160,15 +156,7 @@ def origin(result: Result) -> Origin:
     return result._origin
 
 
-def benchmark_paid(result: Result) -> Tensor:
-    return result._benchmark
-
-
 def beside(result: Result, other: Result) -> Result:
     """`result` with the benchmark of `other`, a run on the same rounds, so that it is solved once."""
-    shared = result._origin._replace(problem=other._origin.problem)
+    shared = result._origin._replace(benchmark=other._origin.benchmark)
     return dataclasses.replace(result, _origin=shared, against=other.against)
-
-
-def _pieces(total: int, size: int) -> Iterator[slice]:
-    return (slice(start, min(start + size, total)) for start in range(0, total, size))

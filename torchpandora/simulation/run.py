@@ -1,7 +1,7 @@
 """The round loop over a table or a stream."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -112,8 +112,13 @@ def _as_given(problem: Problem, strategy: Strategy) -> float | Tensor | None:
     return strategy.known.given if isinstance(costs, tuple) else costs
 
 
-def play_problem(problem: Problem, options: Options, run: Run, going: Strategy | None = None) -> Result:
-    """`simulate` on a checked problem, a group of instances at a time. `going` plays them all, from where it is."""
+def play_problem(
+    problem: Problem, options: Options, run: Run, going: Strategy | None = None, shorter: Sequence[Recorder] = ()
+) -> Result:
+    """`simulate` on a checked problem, a group of instances at a time.
+
+    `going` plays them all, from where it is. Each of `shorter` records the run up to its own last round.
+    """
     instances, rounds, source = math.prod(problem.batch_shape), problem.rounds, problem.source
     ends = checkpoint_rounds(run.checkpoints, rounds)
     if run.trace and ends is not None:
@@ -141,7 +146,8 @@ def play_problem(problem: Problem, options: Options, run: Run, going: Strategy |
             # With someone watching, stretches start short and double, so that slow runs show life early.
             stop = min(rounds, done + (min(length, max(16, min(done, rounds // 50))) if run.progress else length))
             for fields in strategy.play(group.read(done, stop, strategy.backend), run.samples, run.trace):
-                recorder.add(some, done, fields)
+                for each in (recorder, *shorter):
+                    each.add(some, done, fields)
                 picks = fields["candidate"].long()
                 followed.scatter_add_(1, picks, torch.ones_like(picks))
                 done += picks.shape[1]
@@ -156,13 +162,13 @@ def play_problem(problem: Problem, options: Options, run: Run, going: Strategy |
     shaped: dict[str, Any] = {
         k: None if v is None else v.reshape(*problem.batch_shape, *v.shape[1:]) for k, v in tensors.items()
     }
+    benchmark = problem.benchmark(strategy.options.opening_cost, strategy.options.against, strategy.asked, run.memory)
     return Result(
         **shaped,
         rounds=recorder.ends,
         candidates=tuple(candidate.name for candidate in strategy.candidates),
         backend=strategy.backend.verdict(),
-        operations=dict(strategy.backend.ran),
         against=strategy.options.against,
         opening_cost=_as_given(problem, strategy),
-        _origin=Origin(problem, endings, strategy.timeline, strategy.options.opening_cost),
+        _origin=Origin(problem, endings, strategy.timeline, benchmark, dict(strategy.backend.ran)),
     )

@@ -1,5 +1,6 @@
 """The cells of a study's grid, and how a stored row says which one it is from."""
 
+import functools
 import itertools
 import json
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ OPTIONS: dict[str, Any] = {
     "samples": 1,
     "shuffle": False,
 }
+_OF_THE_LEARNER = ("tol", "interval", "update", "solver", "samples")  # `slots` shapes the adversarial stream too
 
 
 def choices(value: Any) -> list[Any]:
@@ -59,6 +61,15 @@ class Unit(NamedTuple):
     horizon: int
     options: str
     seed: int
+
+    def without_learner(self) -> "Unit":
+        """What is left is the rounds and their benchmark, which all the learners of a study share."""
+        return self._replace(feedback="", policy="", step_size="", options=_of_the_data(self.options))
+
+
+@functools.cache
+def _of_the_data(options: str) -> str:
+    return json.dumps({name: value for name, value in json.loads(options).items() if name not in _OF_THE_LEARNER})
 
 
 def units_of(rows: pa.Table) -> list[Unit]:

@@ -27,7 +27,8 @@ AXES: dict[str, Any] = {
     "policy": "auto",
     "step_size": "anytime",
 }
-_SCALARS: dict[str, Any] = {"seeds": 8, "checkpoints": 16, "alpha": 1.0, "batch": 64}
+# A kernel plays an instance on one warp or a few, and a large GPU holds about `batch` warps at once.
+_SCALARS: dict[str, Any] = {"seeds": 8, "checkpoints": 16, "alpha": 1.0, "batch": 8192}
 _CHECKS: dict[str, Any] = {
     "tol": lambda value: positive(value, "tol"),
     "dtype": lambda value: one_of(value, ("float32", "float64"), "dtype"),

@@ -80,16 +80,16 @@ class Folder:
             grown = self.about | {"begun_in": raw.get("begun_in", raw["format"])}
             write_atomically(self.manifest, json.dumps(grown, indent=1).encode())
 
-    def done(self) -> set[Unit]:
-        """The runs that are stored. A file that does not read back whole is set aside."""
-        units: set[Unit] = set()
+    def stored(self) -> list[pa.Table]:
+        """The rows of each file. One that does not read back whole is set aside."""
+        tables = []
         for path, rows in stored_rows(self.path, self.config).items():
             if isinstance(rows, ValueError):
                 _log.warning("%s; it is kept as .damaged and computed again", rows)
                 path.replace(path.with_suffix(".damaged"))
             else:
-                units.update(units_of(rows))
-        return units
+                tables.append(rows)
+        return tables
 
     def finished(self) -> bool:
         """Whether the merged results are whole, and of all of this study, in which case shards no longer matter."""

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .cells import units_of
 from .config import load_config
 from .folder import Folder, as_begun
+from .jobs import Job, compute, jobs_for
 from .ranks import join, own_device
 from .results import Study, load_study
-from .shards import Plan, Shard
+from .shards import Plan
 
 
 def study(
@@ -27,7 +29,8 @@ def study(
     More seeds, values of an axis or data may be added to a stored study, and only what is new is computed.
 
     Under `torchrun` the ranks share out the shards, and must all see `out`. `progress` is called on rank 0
-    with (rounds done, rounds in all) of its own share.
+    with (rounds done, rounds in all) of its own share. A round counts when it is played, and again when its
+    benchmark is found.
     """
     settled, base, objects = load_config(config)
     settled = as_begun(Path(out), settled)
@@ -35,26 +38,33 @@ def study(
     with join() as ranks:
         plan, first = Plan(settled, base, objects, own_device(device), backend), ranks.rank == 0
 
-        def prepare() -> list[tuple[int, Shard]] | None:
+        def prepare() -> list[Job] | None:
             folder.claim()
-            if done := set(plan.units) if (finished := folder.finished()) else folder.done() & set(plan.units):
+            finished = folder.finished()
+            tables = [] if finished else folder.stored()
+            done = (
+                set(plan.units) if finished else {unit for rows in tables for unit in units_of(rows)} & set(plan.units)
+            )
+            if done:
                 logging.getLogger("torchpandora").warning("%s: %s of %s runs are done", out, len(done), len(plan.units))
-            return None if finished else list(zip(folder.free_numbers(), plan.shards(done), strict=False))
+            shards = list(zip(folder.free_numbers(), plan.shards(done), strict=False))
+            return None if finished else jobs_for(plan, shards, tables, ranks.count)
 
-        def work(share: list[tuple[int, Shard]]) -> None:
-            before, total = 0, sum(shard.work for _, shard in share)
+        def work(share: list[Job]) -> None:
+            before, total = 0, sum(job.work for job in share)
 
-            def report(done: int, _: int) -> Any:
-                return progress and first and progress(before + done, total)
+            def report(done: int) -> Any:
+                return progress and progress(before + done, total)
 
-            for index, shard in share:
-                folder.store(index, plan.compute(shard, report))
-                before += shard.work
+            for job in share:
+                for number, rows in compute(plan, job, report if progress and first else None):
+                    folder.store(number, rows)
+                before += job.work
 
         try:
             if (todo := ranks.together(lambda: prepare() if first else None)) is not None:
                 # Longest first, dealt in turn: ranks finish close together, and early estimates err long.
-                todo.sort(key=lambda item: -item[1].work * item[1].units[0].n ** 2)
+                todo.sort(key=lambda job: -job.work * job.boxes**2)
                 ranks.together(lambda: work(todo[ranks.rank :: ranks.count]))
                 ranks.together(lambda: folder.merge(set(plan.units)) if first else None)
         except OSError as error:

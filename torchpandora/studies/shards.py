@@ -1,15 +1,14 @@
-"""Splitting a study into shards, and computing one."""
+"""A study's runs, their data and options, and how they are split into shards."""
 
 import dataclasses
 import functools
 import itertools
 import json
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import pyarrow as pa
 import torch
 
 from ..io.matroid_file import read_matroid
@@ -25,21 +24,10 @@ from ..problem.sources import Stacked
 from ..problem.table import Table
 from ..simulation import streams
 from ..simulation.problem import Problem
-from ..simulation.result import benchmark_paid, running_mean
-from ..simulation.run import Run, play_problem
 from .cells import OPTIONS, Unit, option_sets
 from .config import AXES
 
-
-class Shard(NamedTuple):
-    """Runs that share all their settings, and so are played as one batch."""
-
-    units: tuple[Unit, ...]
-
-    @property
-    def work(self) -> int:
-        """Rounds to play, which is what progress counts."""
-        return sum(unit.horizon for unit in self.units)
+Shard = tuple[Unit, ...]  # runs that share all their settings, and so are played as one batch and stored as one file
 
 
 def _table(entry: dict[str, Any], base: Path) -> Table:
@@ -57,7 +45,6 @@ class Plan:
         self.config, self.base, self.objects, self.device, self.backend = config, base, objects, device, backend
         self.entries = {entry["name"]: entry for entry in config["data"]}
         self.tables = {name: _table(entry, base) for name, entry in self.entries.items() if "file" in entry}
-        self._problem = functools.lru_cache(maxsize=16)(self._problem)  # type: ignore[method-assign]
         self._data = functools.lru_cache(maxsize=16)(self._data)  # type: ignore[method-assign]
         self.units: dict[Unit, Any] = {}  # each with what the runs of one batch have in common
         for entry in config["data"]:
@@ -71,8 +58,14 @@ class Plan:
             if unit not in done:
                 batches.setdefault(batch, []).append(unit)
         for units in batches.values():
-            for first in range(0, len(units), self.config["batch"]):
-                yield Shard(tuple(units[first : first + self.config["batch"]]))
+            count = math.ceil(len(units) / self.config["batch"])
+            for number in range(count):
+                yield tuple(units[number * len(units) // count : (number + 1) * len(units) // count])
+
+    def can_be_cut(self, unit: Unit) -> bool:
+        """Whether the run is the start of the same run with a longer horizon."""
+        options = self.options(unit, self._data(unit.data, unit.n, 1, unit.select, unit.options))
+        return not (options.uses_horizon or json.loads(unit.options)["shuffle"])
 
     def _checked(self, entry: dict[str, Any], cell: dict[str, Any], options: str) -> tuple[Unit, Any]:
         """Make the cell's learner, so that a bad value is refused before any work starts."""
@@ -85,7 +78,7 @@ class Plan:
         try:
             data = self._data(name, unit.n, 1, unit.select, options)
             check_range(data, data.source.dtype)
-            learning, keys = self._options(unit, data), torch.zeros(1, dtype=torch.int64, device=self.device)
+            learning, keys = self.options(unit, data), torch.zeros(1, dtype=torch.int64, device=self.device)
             strategy_for(learning, data.constraint, keys, data.source.dtype, self.backend)
             learning.check_extras(used_by(learning.policy, data.extras))
         except (TypeError, ValueError) as error:
@@ -99,7 +92,7 @@ class Plan:
             *(str(own[key]) for key in OPTIONS),
         )
 
-    def _options(self, unit: Unit, data: Data) -> Options:
+    def options(self, unit: Unit, data: Data) -> Options:
         step: Any = None if unit.step_size == "anytime" else unit.step_size
         if step and step[0].isdigit():
             step = float(step)
@@ -128,8 +121,10 @@ class Plan:
         data = take(values, chosen, Extras(costs))
         return data.repeated(horizon) if table else data
 
-    def _problem(self, units: tuple[Unit, ...]) -> Problem:
-        data = [self._data(unit.data, unit.n, unit.horizon, unit.select, unit.options) for unit in units]
+    def problem(self, units: Sequence[Unit]) -> Problem:
+        cells = [(unit.data, unit.n, unit.horizon, unit.select, unit.options) for unit in units]
+        made = {cell: self._data(*cell) for cell in dict.fromkeys(cells)}
+        data = [made[cell] for cell in cells]
         picks = [
             (own.source, 0 if unit.data in self.tables else unit.seed) for own, unit in zip(data, units, strict=True)
         ]
@@ -139,36 +134,3 @@ class Plan:
             json.loads(units[0].options)["shuffle"],
         )
         return Problem(data[0]._replace(source=Stacked(picks), extras=extras), None, shuffle, 0, seeds)
-
-    def compute(self, shard: Shard, progress: Callable[[int, int], Any]) -> pa.Table:
-        """A row for each run and checkpoint."""
-        # Shards that differ only in the learner share a problem, and so its hindsight.
-        first, problem = (
-            shard.units[0],
-            self._problem(tuple(u._replace(feedback="", policy="", step_size="") for u in shard.units)),
-        )
-        options = self._options(first, problem.data)
-        run = Run(self.backend, json.loads(first.options)["samples"], self.config["checkpoints"], progress=progress)
-        result = play_problem(problem.for_policy(options.policy), options, run)
-        best, shape = result.hindsight, result.cost.shape
-
-        def flat(tensor: torch.Tensor) -> np.ndarray:
-            return (
-                (tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()).expand(shape).flatten().numpy()
-            )
-
-        def each(name: str) -> list[Any]:
-            return [getattr(unit, name) for unit in shard.units for _ in result.rounds]
-
-        columns: dict[str, Any] = {name: each(name) for name in ("data", *AXES, "seed")} | {
-            "round": flat(result.rounds)
-        }
-        columns |= {name: flat(getattr(result, name).cumsum(-1)) for name in ("solvable", "explored", "mistakes")}
-        for name in ("cost", "opened", "scenario_aware_cost", "relaxed_cost"):
-            known = result.solvable * (name != "relaxed_cost" or first.feedback == "full")
-            columns[name] = flat(running_mean(getattr(result, name), known))
-        columns["benchmark"] = flat(running_mean(benchmark_paid(result), result.solvable))
-        columns |= {f"hindsight_{name}": flat(getattr(best, name)[:, None]) for name in ("lower", "upper", "exact")}
-        columns["regret"] = columns["cost"] - columns["benchmark"]
-        columns["alpha_regret"] = columns["cost"] - self.config["alpha"] * columns["benchmark"]
-        return pa.table(columns | {"backend": [result.backend] * result.cost.numel(), "options": each("options")})

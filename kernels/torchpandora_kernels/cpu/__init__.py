@@ -16,4 +16,10 @@ MODULES = {
     "compare_stops": "patience",
     "mix": "mixture",
     "play": "play",
+    "insertion_costs": "local_search",
+    "improve_order": "local_search",
+    "step_levels": "levels",
+    "bound_assignment": "assignment",
+    "order_costs": "enumeration",
+    "cheapest_chain": "enumeration",
 }

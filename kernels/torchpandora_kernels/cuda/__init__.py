@@ -16,4 +16,11 @@ MODULES = {
     "count_hits": "thompson",
     "mix": "mixture",
     "play": "play",
+    "relax_rounds": "relaxed_rounds",
+    "insertion_costs": "local_search",
+    "improve_order": "local_search",
+    "step_levels": "levels",
+    "bound_assignment": "assignment",
+    "order_costs": "enumeration",
+    "cheapest_chain": "enumeration",
 }

@@ -18,11 +18,29 @@ from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
-from . import greedy, kinds, mixture, play, projection, recency, rounds, selection, streams, thompson, tiled, weitzman
+from . import (
+    assignment,
+    enumeration,
+    greedy,
+    kinds,
+    levels,
+    local_search,
+    mixture,
+    play,
+    projection,
+    recency,
+    relaxed_rounds,
+    rounds,
+    selection,
+    streams,
+    thompson,
+    tiled,
+    weitzman,
+)
 from .launch import Shape, matrix_shape, row_shape
 
-ARCHITECTURES = (80, 90)
-_POINTERS = {kinds.Ints: "*i32", kinds.Longs: "*i64", kinds.Bytes: "*i8"}
+ARCHITECTURES = (80, 90, 100, 120)
+_POINTERS = {kinds.Doubles: "*fp64", kinds.Ints: "*i32", kinds.Longs: "*i64", kinds.Bytes: "*i8"}
 _BY_ROW = (
     *(selection.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
     *(thompson.draw_kernel, thompson.count_kernel, mixture.mix_kernel, play.play_kernel),
@@ -38,6 +56,12 @@ def specialisations(largest: int) -> Iterator[tuple[Any, Shape]]:
             yield rounds.rounds_kernel, shape._replace(sizes=(many, *shape.sizes))
     yield from ((tiled.normalise_kernel, shape) for shape in tiled.SHAPES)
     yield streams.generate_kernel, streams.SHAPE
+    yield from ((relaxed_rounds.relax_kernel, matrix_shape(n, min(n, 32))) for n in sizes)
+    for entry in (local_search.score_kernel, local_search.improve_kernel):
+        yield from ((entry, shape) for shape in local_search.SHAPES)
+    yield from ((entry, levels.SHAPE) for entry in (levels.move_kernel, levels.gains_kernel))
+    yield from ((assignment.assignment_kernel, shape) for shape in assignment.SHAPES)
+    yield from ((entry, enumeration.SHAPE) for entry in (enumeration.orders_kernel, enumeration.chain_kernel))
     yield from ((entry, shape) for entry in _BY_ROW for shape in sorted({row_shape(n) for n in sizes}))
 
 

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 if TYPE_CHECKING:
     Reals: TypeAlias = Any
     Scratch: TypeAlias = Any
+    Doubles: TypeAlias = Any
     Ints: TypeAlias = Any
     Longs: TypeAlias = Any
     Bytes: TypeAlias = Any
 else:
     # Scratch holds reals too. It alone is known to be aligned, so that one compiled kernel serves every view.
-    Reals, Scratch, Ints, Longs, Bytes = (type(name, (), {}) for name in ("Reals", "Scratch", "Ints", "Longs", "Bytes"))
+    Reals, Scratch, Doubles = (type(name, (), {}) for name in ("Reals", "Scratch", "Doubles"))
+    Ints, Longs, Bytes = (type(name, (), {}) for name in ("Ints", "Longs", "Bytes"))
