@@ -60,6 +60,14 @@ def device(backend):
 
 
 @pytest.fixture
+def never_enumerate(monkeypatch):
+    """Call it, and hindsight treats small cases as it does large ones."""
+    from torchpandora.offline import enumeration
+
+    return lambda: monkeypatch.setattr(enumeration, "_MOST_BOXES", 0)
+
+
+@pytest.fixture
 def command(capsys):
     """Run the command in this process: (status, standard output, standard error)."""
     from torchpandora.cli import main

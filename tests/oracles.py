@@ -149,3 +149,29 @@ def configuration_lp(x, values, rank_of, times=None):
     uses = [[box in basis and s <= t for s, basis in columns] for box in range(n) for t in range(slots - 1)]
     costs = [times[s] + values[list(basis)].sum() for s, basis in columns]
     return linprog(costs, uses, x.cumsum(1)[:, :-1].ravel(), np.ones((1, len(columns))), [1]).fun
+
+
+def brute_force(values, rank_of, against, charges=1):
+    """The least mean cost of any order or set, and a function that gives the mean cost of one."""
+    n = values.shape[1]
+    pairs = zip(values, np.broadcast_to(charges, values.shape), strict=True)
+    rows = [(row, costs) for row, costs in pairs if price(row, range(n), rank_of) < math.inf]
+    total = {s: np.array([costs[list(s)].sum() + price(row, s, rank_of) for row, costs in rows]) for s in subsets(n)}
+
+    def order_cost(order):
+        return np.min([total[tuple(sorted(order[:j]))] for j in range(1, n + 1)], 0).mean()
+
+    if against == "non-adaptive":
+        return min(cost.mean() for cost in total.values()), lambda boxes: total[tuple(sorted(boxes))].mean()
+    return min(map(order_cost, itertools.permutations(range(n)))), order_cost
+
+
+def order_costs(values, order, k=1, charges=1):
+    """What each round [rounds, boxes] pays for its k cheapest boxes, stopping at its best moment."""
+    values, charges = np.asarray(values, float)[:, order], np.broadcast_to(charges, np.shape(values))[:, order]
+    rounds, k = np.arange(len(values)), np.broadcast_to(k, len(values))
+    best = np.full(len(values), math.inf)
+    for opened in range(1, len(order) + 1):
+        prices = np.sort(values[:, :opened]).cumsum(1)[rounds, np.minimum(k, opened) - 1]
+        best = np.minimum(best, charges[:, :opened].sum(1) + np.where(k <= opened, prices, math.inf))
+    return best

@@ -187,3 +187,13 @@ def choose(name: str, device: torch.device) -> Backend:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             name = "torch"
     return Backend(name)
+
+
+def if_it_runs(name: str, device: Any) -> str:
+    """`name`, or "auto" if that back end cannot run on `device`. None is torch's default device."""
+    one_of(name, NAMES, "backend")
+    try:
+        choose(name, torch.get_default_device() if device is None else torch.device(device))
+    except ValueError:
+        return "auto"
+    return name

@@ -9,6 +9,18 @@ from .problem.matroids import BY_HANDLE
 from .projection.gradient import pull_back
 
 
+def batched(function: Any, info: Any, dims: Any, *args: Any) -> Any:
+    """The vmap rule of a function that takes any leading dimensions, and returns a tuple."""
+
+    def lined_up(argument: Any, dim: int | None) -> Any:
+        if not isinstance(argument, Tensor):
+            return argument
+        return argument.expand(info.batch_size, *argument.shape) if dim is None else argument.movedim(dim, 0)
+
+    out = function(*map(lined_up, args, dims))
+    return out, (0,) * len(out)
+
+
 class SinkhornFunction(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -91,7 +103,10 @@ class _Multiplier(torch.autograd.Function):
 class RelaxationFunction(torch.autograd.Function):
     """By the envelope theorem: the multipliers are the gradient in x, and the solution that in the values."""
 
-    generate_vmap_rule = True
+    @staticmethod
+    def vmap(info: Any, dims: Any, *args: Any) -> Any:
+        """The rule that torch 2.6 would generate fails on the outputs that get no gradient."""
+        return batched(RelaxationFunction.apply, info, dims, *args)
 
     @staticmethod
     def forward(

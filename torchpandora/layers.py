@@ -136,6 +136,7 @@ def relaxed_cost(
     quota, k, handle = None, 0, 0
     if isinstance(select, Matroid):
         handle = handle_of(select)
+    # torch 2.6 cannot trace a union of types.
     elif isinstance(select, (list, tuple)) or hasattr(select, "ndim"):
         quota = as_real(select, "select").to(x).expand(batch)
     else:

@@ -3,6 +3,7 @@
 Checks that read the data live inside the operators, where they break no graph.
 """
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Marginals
 
 from . import backends
-from .derivatives import RelaxationFunction, SinkhornFunction, TransportFunction
+from .derivatives import RelaxationFunction, SinkhornFunction, TransportFunction, batched
 from .problem.checks import check_values, refuse_first
 from .problem.constraints import as_constraint
 from .problem.matroids import BY_HANDLE
@@ -172,23 +173,11 @@ def _fake_relaxation(x: Tensor, values: Tensor, *_: Any) -> tuple[Tensor, ...]:
 
 
 def _register(name: str, run: Any, fake: Any, function: Any) -> None:
-    def batched(info: Any, dims: Any, *args: Any) -> Any:
-        lined_up = [
-            a
-            if not isinstance(a, Tensor)
-            else a.expand(info.batch_size, *a.shape)
-            if dim is None
-            else a.movedim(dim, 0)
-            for a, dim in zip(args, dims, strict=True)
-        ]
-        out = getattr(torch.ops.torchpandora, name)(*lined_up)
-        return out, (0,) * len(out)
-
     full = f"torchpandora::{name}"
     _library.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(full, fake, lib=_library)
     torch.library.register_autograd(full, function.backward, setup_context=function.setup_context, lib=_library)
-    torch.library.register_vmap(full, batched, lib=_library)
+    torch.library.register_vmap(full, functools.partial(batched, getattr(torch.ops.torchpandora, name)), lib=_library)
 
 
 def _check_costs(costs: Tensor) -> Tensor:

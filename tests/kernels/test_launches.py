@@ -60,3 +60,18 @@ def test_the_default_memory_follows_what_is_free(backend, monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 12e9)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2e9)
     assert [backends.free_memory(torch.device("cuda", index)) for index in (0, 1)] == [32e9, 56e9]
+
+
+@pytest.mark.parametrize("options", [{}, {"against": "non-adaptive"}], ids=["order", "set"])
+def test_both_bounds_take_few_launches_and_no_more_for_more_instances(backend, device, compiled, monkeypatch, options):
+    def counted(instances):
+        stream = tp.streams.correlated(20, 300, instances=instances, device=device)
+        launches, waits, _ = count(lambda: tp.hindsight(stream, time_limit=0, backend=backend, **options))
+        assert launches["gains_kernel"] > 0
+        return launches.total(), waits
+
+    monkeypatch.setattr(backends, "_verdicts", {})
+    with_first_use_checks, few, more = counted(1), counted(2), counted(5)
+    assert max(with_first_use_checks) < 3000
+    # A search for a set goes on for as long as its slowest instance.
+    assert more == few if not options else more == pytest.approx(few, rel=0.15, abs=3)

@@ -168,7 +168,7 @@ def test_a_named_learner_matches_columns_by_name():
 
 
 @pytest.mark.parametrize(
-    ("folder", "slots", "candidates"), [("v1-wide", "all", 8), ("v2", "auto", 6), ("v3", "auto", 7)]
+    ("folder", "slots", "candidates"), [("v1-wide", "all", 8), ("v2", "auto", 6), ("v3", "auto", 7), ("v4", "auto", 7)]
 )
 def test_a_stored_state_brings_its_slots_and_its_candidates(folder, slots, candidates):
     expected, state = (torch.load(FIXTURES / folder / name) for name in ("expected.tensors", "wide.state"))
@@ -181,3 +181,25 @@ def test_a_stored_state_brings_its_slots_and_its_candidates(folder, slots, candi
         assert (state["_extra_state"]["options"]["slots"], len(model[0].candidates)) == (slots, candidates)
         assert torch.allclose(model[0].x[:, ::13], expected["wide x"], atol=1e-6)
         assert torch.equal(model(expected["wide values"]).cost, expected["wide cost"])
+
+
+def test_a_saved_learner_keeps_its_back_end_and_stays_frozen(tmp_path):
+    path, values = tmp_path / "learner.pt", some_values(9)
+    learner = tp.Learner(7, backend="torch").fit(values)
+    learner.learn = False
+    learner.save(path)
+    again, other = tp.Learner.load(path), tp.Learner.load(path, backend="numba", learn=True)
+    again(values), other(values)
+    assert (again.backend, set(again.strategy.backend.ran.values()), again.rounds) == ("torch", {"torch"}, 9)
+    assert (other.backend, set(other.strategy.backend.ran.values()), other.rounds) == ("numba", {"numba"}, 18)
+    other.load_state_dict(learner.state_dict())
+    assert (other.backend, other.learn) == ("numba", True)
+
+
+def test_a_back_end_that_cannot_run_here_does_not_stop_a_learner_from_loading(tmp_path, monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    state = tp.Learner(7).state_dict()
+    state["_extra_state"]["backend"] = "triton"
+    torch.save(state, tmp_path / "learner.pt")
+    assert tp.Learner.load(tmp_path / "learner.pt").backend == "auto"
+    assert tp.Learner.load(FIXTURES / "v4" / "ogd.pt").backend == "torch"

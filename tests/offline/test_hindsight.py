@@ -1,4 +1,3 @@
-import itertools
 import math
 
 import cvxpy as cp
@@ -6,33 +5,20 @@ import numpy as np
 import ot
 import pytest
 import torch
-from oracles import KINDS, constraint, price, random_values, subsets
+from oracles import KINDS, brute_force, constraint, order_costs, random_values
 
 import torchpandora as tp
-from torchpandora.offline import benchmarks, best_order, best_set, certificate
+from torchpandora.backends import Backend
+from torchpandora.offline import benchmarks, fractional
+from torchpandora.offline.assignment import most_gained
 from torchpandora.offline.covers import Covers
-from torchpandora.offline.scenarios import Scenarios
 from torchpandora.problem.intake import take
-
-
-def brute_force(values, rank_of, against, charges=1):
-    n = values.shape[1]
-    pairs = zip(values, np.broadcast_to(charges, values.shape), strict=True)
-    rows = [(row, costs) for row, costs in pairs if price(row, range(n), rank_of) < math.inf]
-    total = {s: np.array([costs[list(s)].sum() + price(row, s, rank_of) for row, costs in rows]) for s in subsets(n)}
-
-    def order_cost(order):
-        return np.min([total[tuple(sorted(order[:j]))] for j in range(1, n + 1)], 0).mean()
-
-    if against == "non-adaptive":
-        return min(cost.mean() for cost in total.values()), lambda boxes: total[tuple(sorted(boxes))].mean()
-    return min(map(order_cost, itertools.permutations(range(n)))), order_cost
 
 
 @pytest.mark.parametrize("against", ["partially-adaptive", "non-adaptive"])
 @pytest.mark.parametrize("cover", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_method_agrees_with_brute_force(kind, cover, against, monkeypatch):
+def test_every_method_agrees_with_brute_force(kind, cover, against, never_enumerate):
     n = 7 if kind == "one" else 5
     (select, rank_of), values = (
         constraint(kind, n),
@@ -47,8 +33,7 @@ def test_every_method_agrees_with_brute_force(kind, cover, against, monkeypatch)
         return found
 
     assert solved(0).exact
-    monkeypatch.setattr(best_order, "exact_order", lambda scenarios: None)
-    monkeypatch.setattr(best_set, "_WORK", 0)
+    never_enumerate()
     assert solved(0).lower >= 0.75 * 3 * best
     by_highs = solved(60)
     assert by_highs.exact
@@ -61,7 +46,7 @@ def test_every_method_agrees_with_brute_force(kind, cover, against, monkeypatch)
 @pytest.mark.parametrize(
     "kind", ["one", "partition", *(pytest.param(k, marks=pytest.mark.slow) for k in ("k", "graphic"))]
 )
-def test_unequal_costs_and_absent_boxes_agree_with_brute_force(kind, costs, cover, against, monkeypatch):
+def test_unequal_costs_and_absent_boxes_agree_with_brute_force(kind, costs, cover, against, never_enumerate):
     n, rng = 7 if kind == "one" else 5, np.random.default_rng(2)
     (select, rank_of), values = constraint(kind, n), random_values(rng, (12, n), cover, 0.6 if kind == "one" else 0.2)
     charges = 10 ** rng.uniform(-2, 1, n) * (np.arange(n) != 3) * (rng.random((12, n)) if costs == "varying" else 1)
@@ -78,8 +63,7 @@ def test_unequal_costs_and_absent_boxes_agree_with_brute_force(kind, costs, cove
     assert solved(0).exact
     benchmark = tp.simulate(values, select=select, policy="paper", **options)
     assert float(benchmark.mean_cost - benchmark.regret()[-1]) == pytest.approx(best)
-    monkeypatch.setattr(best_order, "exact_order", lambda scenarios: None)
-    monkeypatch.setattr(best_set, "_WORK", 0)
+    never_enumerate()
     assert solved(0).lower >= (0.5 if costs == "fixed" else 0.3) * best
     assert float(solved(60).lower) == pytest.approx(best, rel=1e-5)
 
@@ -118,11 +102,10 @@ def test_batches_varying_k_and_rounds_with_no_selection():
 
 @pytest.mark.parametrize("cover", [False, True])
 @pytest.mark.parametrize("kind", ["one", "k", "graphic"])
-def test_the_bound_on_a_few_marks_stays_below_every_order(kind, cover, monkeypatch):
-    monkeypatch.setattr(best_order, "exact_order", lambda scenarios: None)
-    monkeypatch.setattr(certificate, "EVERY_POSITION", 0)
-    monkeypatch.setattr(certificate, "_GROWTH", 3)
-    assert certificate.marks(7).times.tolist() == [1, 3, 7]
+def test_the_bound_on_a_few_marks_stays_below_every_order(kind, cover, monkeypatch, never_enumerate):
+    never_enumerate()
+    monkeypatch.setattr(fractional, "MARKS", 3)
+    assert fractional.position_marks(7, torch.device("cpu")).times.tolist() == [1, 3, 7]
     select, rank_of = constraint(kind, 7)
     for seed in range(2):
         values = random_values(np.random.default_rng(seed), (9, 7), cover, 0.7 if kind == "one" else 0.3)
@@ -130,12 +113,13 @@ def test_the_bound_on_a_few_marks_stays_below_every_order(kind, cover, monkeypat
         assert 0.6 * best < tp.hindsight(values, select, time_limit=0).lower <= best + 1e-9
 
 
-def test_the_dual_value_of_the_assignment_is_valid_and_close():
-    rng, timeline = np.random.default_rng(0), certificate.marks(400)
+def test_the_dual_value_of_the_assignment_is_valid_and_close(backend, device, compiled):
+    rng, timeline = np.random.default_rng(0), fractional.position_marks(400, torch.device("cpu"))
     levels = np.exp(rng.uniform(0, 6, (400, 3, 1)))
     slopes = -(rng.random((400, 3, 1)) * np.maximum(levels - timeline.times.numpy(), 0)).sum(1)
     exact = ot.emd2(np.ones(400), timeline.widths.numpy(), slopes - slopes.min()) + 400 * slopes.min()
-    assert 1.002 * exact < certificate.least_total(torch.tensor(slopes), timeline) <= exact + 1e-6
+    given = -torch.tensor(slopes)[None], torch.ones(1, 400).double(), timeline.widths, torch.tensor([-exact / 10])
+    assert 1.002 * exact < -float(most_gained(*(part.to(device) for part in given), Backend(backend))) <= exact + 1e-6
 
 
 def sparse_baskets(n, rounds, size, seed=0):
@@ -145,22 +129,23 @@ def sparse_baskets(n, rounds, size, seed=0):
 
 
 @pytest.mark.parametrize("select", [1, 2, [1, 2, 3] * 20], ids=["one", "k", "varying"])
-def test_sparse_rounds_give_what_dense_ones_do(select):
-    data = take(sparse_baskets(90, 60, 4), select)
-    sparse, dense = Covers.of(data.source, 0, data.constraint), Scenarios.of(data, 0)[0]
-    order = torch.randperm(sparse.n, generator=torch.Generator().manual_seed(0))
-    whole = sparse.whole_order(order, 90)
-    assert sparse.order_cost(order) == pytest.approx(dense.order_cost(whole))
+def test_sparse_rounds_score_every_place_of_a_box_as_playing_the_order_does(select):
+    baskets = sparse_baskets(90, 60, 4)
+    data, values = take(baskets, select), baskets.tensor().numpy()
+    sparse = Covers.of(data.source, 0, data.constraint)
+    order = np.random.default_rng(0).permutation(sparse.n)
     for place in (0, 7, sparse.n - 1):
-        costs = [
-            s.insertion_costs(o[o != o[place]], o[place : place + 1]) for s, o in ((sparse, order), (dense, whole))
-        ]
-        assert torch.allclose(costs[0], costs[1][: sparse.n])
+        rest = np.delete(order, place)
+        orders = [sparse.used[np.insert(rest, to, order[place])] for to in range(sparse.n)]
+        expected = [order_costs(values, own, np.broadcast_to(select, 60)) for own in orders]
+        found = sparse.insertion_costs(torch.tensor(rest), torch.tensor(order[place : place + 1]))
+        assert found.tolist() == pytest.approx([costs[np.isfinite(costs)].mean() for costs in expected])
 
 
 def test_thousands_of_boxes_get_close_bounds_and_no_dense_table(monkeypatch):
     baskets = sparse_baskets(3000, 300, 5)
-    monkeypatch.setattr(benchmarks, "Scenarios", None)
+    monkeypatch.setattr(benchmarks, "improve", None)
+    monkeypatch.setattr(benchmarks, "certify", None)
     found = tp.hindsight(baskets)
     assert found.lower <= found.upper <= 1.5 * found.lower
     assert float(found.upper) == pytest.approx(float(1 + baskets.tensor()[:, found.order].argmin(-1).double().mean()))

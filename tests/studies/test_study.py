@@ -15,6 +15,9 @@ import pytest
 
 import torchpandora as tp
 from torchpandora.simulation.statistics import exponent, half_width
+from torchpandora.studies import jobs
+from torchpandora.studies.cells import units_of
+from torchpandora.studies.folder import Folder
 from torchpandora.studies.shards import Plan
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -84,7 +87,9 @@ def test_rows_are_tidy_and_policies_share_their_streams(config, tmp_path):
     assert len(frame) == 2 * 2 * 3 * 2 * 3 * 4
     assert len(stamps(tmp_path / "out")) == 12  # both streams and all seeds share a batch
     assert (frame.groupby(["data", "horizon", "seed", "round"]).benchmark.nunique() == 1).all()
-    assert seen[-1][0] == seen[-1][1] == 300 * 36
+    # Of 6 streams, 4 learners play only the longest horizon and 2 play both. Each horizon has one benchmark.
+    assert seen[-1][0] == seen[-1][1] == 6 * (4 * 240 + 2 * 300 + 300)
+    assert seen == sorted(seen)
     assert study.versions["torchpandora"] == tp.__version__
 
     last = frame.query("data == 'planted' and policy == 'auto' and feedback == 'full' and round == 240")
@@ -104,19 +109,56 @@ def test_extending_a_study_computes_only_what_is_new(tmp_path, monkeypatch, capl
     small = {"seeds": 4, "n": 5, "horizon": 40, "checkpoints": 3, "data": [entry]}
     more = small | {"seeds": 8, "horizon": [40, 80], "policy": ["auto", "poisson"]}
     most = more | {"data": [entry | {"components": [2, 3]}, {"stream": "planted"}]}
-    expected, computed, compute = (
-        [rows(tp.study(c, tmp_path / str(i))) for i, c in enumerate((more, most))],
-        [],
-        Plan.compute,
-    )
+    expected = [rows(tp.study(c, tmp_path / str(i))) for i, c in enumerate((more, most))]
+    computed, store = [], Folder.store
     monkeypatch.setattr(
-        Plan, "compute", lambda plan, shard, progress: computed.extend(shard.units) or compute(plan, shard, progress)
+        Folder, "store", lambda *args: computed.extend(dict.fromkeys(units_of(args[2]))) or store(*args)
     )
     tp.study(small, tmp_path / "out")
     shutil.rmtree(tmp_path / "out" / "shards")
     assert [rows(tp.study(c, tmp_path / "out")) for c in (more, most)] == expected
     assert len(computed) == len(set(computed)) == 96
     assert "4 of 32 runs are done" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("learner", "played"),
+    [
+        ({}, [90]),
+        ({"feedback": "bandit"}, [90]),
+        ({"policy": "poisson", "feedback": "bandit", "interval": 3}, [90]),
+        ({"policy": "poisson", "feedback": "bandit"}, [90, 25]),
+        ({"policy": "poisson", "step_size": "paper"}, [90, 25]),
+        ({"against": "non-adaptive"}, [90, 25]),
+        ({"shuffle": True}, [90, 25]),
+    ],
+    ids=str,
+)
+def test_a_shorter_horizon_is_cut_from_the_longest_only_where_that_changes_nothing(
+    tmp_path, monkeypatch, learner, played
+):
+    settings = {"seeds": 2, "n": 5, "checkpoints": 5, "data": [{"stream": "drifting", "period": 20}]} | learner
+    alone, horizons, play = tp.study(settings | {"horizon": 25}, tmp_path / "alone"), [], jobs.play_problem
+    monkeypatch.setattr(
+        jobs, "play_problem", lambda *args, **more: horizons.append(args[0].rounds) or play(*args, **more)
+    )
+    both = tp.study(settings | {"horizon": [25, 90]}, tmp_path / "both")
+    assert horizons == played
+    assert json.dumps([row for row in both.rows.to_pylist() if row["horizon"] == 25]) == rows(alone)
+
+
+def test_a_benchmark_is_found_once_for_all_policies_and_all_seeds_of_a_file(tmp_path, monkeypatch):
+    np.savetxt(tmp_path / "a.csv", tp.streams.correlated(9, 30).tensor(), delimiter=",", header="a,b,c,d,e,f,g,h,i")
+    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().removeprefix("# "))
+    data = [{"stream": "correlated", "n": 10}, {"file": str(tmp_path / "a.csv"), "shuffle": True}]
+    settings, solved, benchmark = {"seeds": 3, "horizon": 30, "tol": [0.01, 0.001], "data": data}, [], jobs.Benchmark
+    monkeypatch.setattr(jobs, "Benchmark", lambda *args: solved.append(args[0].source.shape) or benchmark(*args))
+    tp.study(settings | {"policy": ["auto", "greedy"]}, tmp_path / "out")
+    frame = tp.study(settings | {"policy": ["auto", "greedy", "random"]}, tmp_path / "out").rows.to_pandas()
+    assert sorted(solved) == [(1, 30, 9), (3, 30, 10)]
+    shuffled = tp.simulate(tp.read(tmp_path / "a.csv").values.float().expand(3, -1, -1), policy="random", shuffle=True)
+    own = frame.query("data == 'a' and policy == 'random' and tol == 0.001 and round == 10")
+    assert own.regret.tolist() == pytest.approx(shuffled.regret()[:, 9].tolist(), abs=1e-4)
 
 
 def test_a_study_that_was_stopped_can_be_loaded(config, tmp_path):
@@ -304,3 +346,16 @@ def test_stored_studies_of_every_format_open_whole_and_resume(stored, tmp_path):
     shutil.copytree(stored, tmp_path / "copy")
     (tmp_path / "copy" / "results.parquet").unlink()
     assert rows(tp.study(stored.parent / "study.toml", tmp_path / "copy")) == rows(study)
+
+
+@pytest.mark.parametrize("stored", sorted(FIXTURES.glob("v*/study")), ids=lambda path: path.parent.name)
+def test_a_stored_study_is_extended_with_its_rows_and_its_benchmarks_as_they_are(stored, tmp_path):
+    shutil.copytree(stored, tmp_path / "copy")
+    text = (stored.parent / "study.toml").read_text().replace("horizon = 30", "horizon = [30, 60]")
+    (tmp_path / "more.toml").write_text(
+        text.replace('"random"', '"random", "greedy"').replace("seeds = 2", "seeds = 3")
+    )
+    old, new = tp.load_study(stored).rows, tp.study(tmp_path / "more.toml", tmp_path / "copy").rows
+    assert new.num_rows == 3 * 2 * 3 * 3
+    assert set(map(str, old.to_pylist())) < set(map(str, new.to_pylist()))
+    assert (new.to_pandas().groupby(["horizon", "seed", "round"]).benchmark.nunique() == 1).all()

@@ -58,7 +58,7 @@ def _with_boxes(table: Table, names: list[str]) -> Table:
 
 def resumed(args: Any) -> tuple[Learner, Inputs]:
     """Options that are given must be those that it was saved with."""
-    learner = Learner.load(args.resume, device=device_of(args), backend=args.backend)
+    learner = Learner.load(args.resume, device=device_of(args), backend=args.backend, learn=True)
     learner.names = known = learner.names or [f"box {box}" for box in range(learner.n_boxes)]
     if learner.meaning is not None:
         _recall_meaning(args, learner.meaning)

@@ -190,8 +190,9 @@ class Desk:
         def sent(rows: list[Any], dtype: torch.dtype = like.dtype) -> Tensor:
             return host.send(np.array([rows]), like.device, dtype)
 
-        parts = zip(*(own.extras for own in found), strict=True)
-        extras = Extras(*(None if part[0] is None else torch.cat(part, 1).to(like.device) for part in parts))
+        # A search may have begun before the learner was moved.
+        parts = zip(*(own.extras.map(lambda part: part.to(like.device)) for own in found), strict=True)
+        extras = Extras(*(None if part[0] is None else torch.cat(part, 1) for part in parts))
         chunk, told = Chunk(sent([own.values for own in found]), strategy.constraint, extras), None
         if found[0].commitment.weight is not None:
             totals = sent([own.totals for own in found])

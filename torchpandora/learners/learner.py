@@ -272,7 +272,10 @@ class Learner(Holder):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "Learner":
-        """Open a saved learner. `options` gives `device`, `backend`, `learn`, or a `select` or `policy` of your own."""
+        """Open a saved learner. `options` gives `device`, a `select` or `policy` of your own, `backend` or `learn`.
+
+        The last two are by default as they were saved. A back end that cannot run on the device becomes "auto".
+        """
         state, arguments = storage.load(path, options)
         learner = cls(arguments.pop("n_boxes"), **arguments)
         learner.load_state_dict(state)

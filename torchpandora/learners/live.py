@@ -93,14 +93,15 @@ class Search:
         return self._spread({box: self._values[box] for box in self._opened}, math.inf)
 
     def _there(self) -> Tensor:
-        return torch.from_numpy(self._spread(dict.fromkeys(self._absent, False), True)).view(1, 1, -1)
+        there = self._spread(dict.fromkeys(self._absent, False), True)
+        return torch.from_numpy(there).to(self._blank.values.device).view(1, 1, -1)
 
     def _stretch(self) -> Stretch:
         """What the search has seen so far."""
         values, costs = self._row(self._paid_for()) / self._unit, self._blank.charges
         if self._costs or self._blank.extras.costs is not None:
             costs = self._row(self._spread(self._costs, self._usual)) / self._unit
-        extras = Extras(costs.where(there := self._there().to(costs.device), ABSENT), there)
+        extras = Extras(costs.where(there := self._there(), ABSENT), there)
         return dataclasses.replace(self._blank, values=values, weight=self._blank.weight[:, :1], extras=extras)
 
     def _should_stop(self) -> bool:

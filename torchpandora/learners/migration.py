@@ -55,7 +55,12 @@ def _from_2(state: State) -> State:
     return state | {HEADER: header | {"format": 3, "makeup": makeup, "numbered": [], "meaning": None, "checksum": None}}
 
 
-_STEPS = {1: _from_1, 2: _from_2}
+def _from_3(state: State) -> State:
+    """Format 3 kept neither the back end that was asked for, nor whether the learner still learns."""
+    return state | {HEADER: state[HEADER] | {"format": 4, "backend": "auto", "learn": True}}
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def upgraded(state: State) -> State:

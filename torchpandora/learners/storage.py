@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import backends
 from ..files import write_atomically
 from ..problem import matroids
 from .buffers import Part, require
@@ -22,10 +23,12 @@ from .migration import HEADER, State, upgraded
 from .policies import ROUNDINGS, STOPPINGS, Policy
 from .strategy import Makeup, Strategy
 
-FORMAT = 3
+FORMAT = 4
 PREFIX = "strategy."
 # A learner takes these over from a state that it loads. All else in the header must match its own.
 _ADOPTED = {"rounds", "dtype", "makeup", "slots", "meaning", "numbered", "checksum"}
+# And it keeps its own of these. They are for `load`, which makes the learner too.
+_SETTINGS = {"backend", "learn"}
 _SEAL, _END_OF_ZIP = b"torchpandora sha256 ", b"PK\x05\x06"
 
 
@@ -36,6 +39,7 @@ def header_of(strategy: Strategy) -> dict[str, Any]:
         "n_boxes": strategy.constraint.n,
         "select": matroids.describe(strategy.constraint.matroid),
         "dtype": str(strategy.like.dtype).removeprefix("torch."),
+        "backend": strategy.asked,
         "options": strategy.options.describe(),
         "makeup": strategy.makeup._replace(members=strategy.members())._asdict(),
     }
@@ -88,7 +92,7 @@ def restored(like: Strategy, own_header: dict[str, Any], state: State) -> Strate
     """A new strategy of the kind, the type and the device of `like`, with this state once it is checked."""
     with _as_damage():
         stored, own = (dict(header, **header["options"]) for header in (state[HEADER], own_header))
-        for name in own.keys() - _ADOPTED - {"options"}:
+        for name in own.keys() - _ADOPTED - _SETTINGS - {"options"}:
             if stored.get(name) != own[name] and not (name == "names" and None in (stored[name], own[name])):
                 raise ValueError(f"the stored learner has {name}={stored.get(name)!r}, but this one has {own[name]!r}")
         makeup, rounds = Makeup(**stored["makeup"]), stored["rounds"]
@@ -152,6 +156,8 @@ def load(path: str | os.PathLike[str], given: dict[str, Any]) -> tuple[State, di
             "n_boxes": header["names"] or header["n_boxes"],
             "batch_shape": header["batch_shape"],
             "dtype": getattr(torch, header["dtype"]),
+            "backend": backends.if_it_runs(header["backend"], given.get("device")),
+            "learn": bool(header["learn"]),
         }
         if given.get("slots", options["slots"]) != options["slots"]:
             raise ValueError(f"the stored learner has slots={options['slots']!r}, which cannot be changed")

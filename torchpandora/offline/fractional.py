@@ -69,7 +69,7 @@ class FractionalOrder:
         self.x = self.mass / self.sizes
 
     def step(self, gains: Tensor) -> None:
-        """`gains` is [N, boxes, slots]. The step size is _STEP × sqrt(boxes / Σ mass × rise²), summed over the steps."""
+        """`gains` is [N, boxes, slots]. The step size is _STEP × sqrt(boxes / Σ mass × rise²), over all steps."""
         mass, rises = self.mass.clamp_(min=_LEAST_MASS), gains.to(self.x.dtype) / self.sizes
         energy = (mass * rises).mul_(rises).sum((1, 2), keepdim=True, dtype=torch.float64)
         self.energy += energy.div_(_STEP**2 * mass.shape[1])

@@ -17,7 +17,7 @@ def as_tensor(data: Any, name: str, missing: bool = False) -> Tensor:
     """`data` as a tensor of its own type. Masked entries are NaN if some may be `missing`, and else are refused."""
     if isinstance(data, Tensor):
         return data
-    if isinstance(data, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in data):
+    if isinstance(data, (list, tuple)) and any(isinstance(row, np.ma.MaskedArray) for row in data):
         data = np.ma.array(data)
     if np.ma.is_masked(data):
         if not missing:
@@ -42,7 +42,7 @@ def as_tensor(data: Any, name: str, missing: bool = False) -> Tensor:
 
 def _kinds(data: Any) -> set[bool]:
     """Whether the entries of nested lists, or the columns of a frame, are booleans."""
-    if isinstance(data, list | tuple):
+    if isinstance(data, (list, tuple)):
         types = set(map(type, data))
         if types <= {float, int, bool}:
             return {kind is bool for kind in types}
