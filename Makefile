@@ -5,9 +5,10 @@ unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 PARITY := -q -m triton tests/kernels/test_parity.py tests/projection
 QUICK := tests/io tests/offline/test_hindsight.py tests/relaxations/test_non_adaptive.py tests/cli/test_plan.py
+RUNNER := pytest pytest-xdist hypothesis pot pandas openpyxl
 DEVICE ?= cuda
 
-.PHONY: run test slow lowest architectures lint bench gpu
+.PHONY: run test slow lowest floor architectures lint bench gpu
 
 run: .venv/installed
 	$(BIN)/torchpandora run --example
@@ -24,6 +25,11 @@ slow: .venv/installed-test
 # A quick set of tests, with the lowest version that pyproject.toml allows of all that the library needs but torch.
 lowest: .venv/lowest/installed
 	.venv/lowest/bin/pytest -q -n auto --maxprocesses 4 -m "not slow and not triton" $(QUICK)
+
+# The tests without Triton, on the oldest torch that pyproject.toml allows. It downloads gigabytes, so CI leaves it out.
+floor: .venv/floor/installed
+	.venv/floor/bin/pytest -q -n auto --maxprocesses 4 -m "not slow and not triton"
+	.venv/floor/bin/pytest -q -m "slow and not triton" tests/test_layers.py
 
 # Every Triton test, as compiled for other GPUs. It is too long for CI: run it after changing a kernel.
 architectures: .venv/installed-test
@@ -62,6 +68,10 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv/lowest
 	{ grep ^torch= constraints.txt; sed -n '/^dependencies/,/^]/{/"torch>/d;s/ *"\(.*\)>=\(.*\)",/\1==\2/p}' pyproject.toml; } \
 		> .venv/lowest/pins.txt
-	.venv/lowest/bin/pip install -q --no-compile -c .venv/lowest/pins.txt -e . \
-		pytest pytest-xdist hypothesis pot pandas openpyxl
+	.venv/lowest/bin/pip install -q --no-compile -c .venv/lowest/pins.txt -e . $(RUNNER)
+	touch $@
+
+.venv/floor/installed: pyproject.toml | $(BIN)/pip
+	$(PYTHON) -m venv .venv/floor
+	.venv/floor/bin/pip install -q --no-compile "torch==$$(sed -n 's/ *"torch>=\(.*\)",/\1/p' pyproject.toml)" -e . $(RUNNER)
 	touch $@

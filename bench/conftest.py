@@ -1,5 +1,6 @@
 """Benchmarks: `pytest bench [--data DIR] [--device cuda]`. Each adds rows to a Markdown table."""
 
+import functools
 import importlib.metadata
 import platform
 import time
@@ -38,14 +39,14 @@ def data(request):
 def race(benchmark, device):
     """race(ours, *peers) -> the best time of each, and their last results. They run in turn, so drift hits all."""
 
-    def timed(function):
-        start = time.perf_counter()
-        result = function()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        return time.perf_counter() - start, result
+    def run(ours, *peers, rounds=5, clock=time.perf_counter):
+        def timed(function):
+            start = clock()
+            result = function()
+            if device.type == "cuda":
+                torch.cuda.synchronize(device)
+            return clock() - start, result
 
-    def run(ours, *peers, rounds=5):
         runs = [[timed(function)] for function in (ours, *peers)]
 
         def before():
@@ -56,6 +57,15 @@ def race(benchmark, device):
         return [min(seconds for seconds, _ in history) for history in runs], [history[-1][1] for history in runs]
 
     return run
+
+
+@pytest.fixture
+def race_on_one_thread(race):
+    """The same in processor time, on the CPU."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield functools.partial(race, clock=time.process_time)
+    torch.set_num_threads(before)
 
 
 @pytest.fixture

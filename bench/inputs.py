@@ -14,6 +14,8 @@ FILES = {
     "sat11-hand-runs.arff": (10, {}),
 }
 AS_HISTORY = "--columns Cycle,Name,Verdict --cover --cost-column Duration --missing absent --repeats max"
+HISTORY = {"columns": ["Cycle", "Name", "Verdict"], "cover": True, "cost_column": "Duration"}
+HISTORY |= {"missing": "absent", "repeats": "max"}
 STREAMS = [
     (name, {"cover": cover})
     for name in ("independent", "correlated", "drifting", "switching")

@@ -1,6 +1,7 @@
 """What torchpandora is measured against."""
 
 import math
+import time
 import warnings
 
 import ot
@@ -47,6 +48,18 @@ def pot_learning_steps(values, step_size, tol, method, slots="all"):
         x = solved.plan
         cost.sub_(f[:, :, None]).sub_(g[:, None])
     return expand(x, timeline)
+
+
+def pot_loop(values, step, tol, slots):
+    """POT's learning steps by whichever of its methods is faster here."""
+
+    def seconds(method):
+        start = time.perf_counter()
+        x = pot_learning_steps(values[:, :20], step, tol, method, slots)
+        return time.perf_counter() - start if residual(x) <= 2 * tol else math.inf
+
+    method = min(("log_sinkhorn", "sinkhorn"), key=seconds)
+    return lambda: pot_learning_steps(values, step, tol, method, slots)
 
 
 def plain_sinkhorn_sweeps(values, step_size, tol):

@@ -1,5 +1,6 @@
 """The Triton path. Counts are the same on any device; timings are taken only on a real one."""
 
+import itertools
 import math
 
 import pytest
@@ -79,6 +80,54 @@ def test_cost_on_triton_against_the_cpu_kernels(benchmark, row, data, place, nam
     ours = benchmark.pedantic(lambda: tp.simulate(values.to(place), backend="triton", **options))
     cost, theirs = float(ours.mean_cost), float(tp.simulate(values, backend="numba", **options).mean_cost)
     row(triton=cost, cpu=theirs, ratio=f"{cost / theirs:.5f}", backend=ours.backend)
+
+
+@pytest.mark.parametrize("case", ["values", "cover", "select=3"])
+def test_both_bounds_with_300_rounds(benchmark, row, place, case):
+    """After the kernels' checks. Set cover has 21 boxes, since 20 would be enumerated; the others have 20."""
+
+    def bounds(instances, backend="triton", device=place):
+        cover, select = case == "cover", 3 if case == "select=3" else 1
+        stream = tp.streams.correlated(20 + cover, 300, instances=instances, cover=cover, device=device)
+        return tp.hindsight(stream, select, time_limit=0, backend=backend)
+
+    instances = 3 if case == "select=3" else 8
+    bounds(1)
+    few = count(lambda: bounds(2))
+    (launches, waits, ours), theirs = (
+        benchmark.pedantic(count, (lambda: bounds(instances),)),
+        bounds(instances, "numba", "cpu"),
+    )
+    row(launches_for_2=few[0].total(), waits_for_2=few[1], instances=instances, launches=launches.total(), waits=waits)
+    row(
+        **{
+            f"{name}_off_the_cpus": float((getattr(ours, name).cpu() / getattr(theirs, name) - 1).abs().max())
+            for name in ("upper", "lower")
+        }
+    )
+
+
+def test_speed_of_a_whole_study(race, row, device, tmp_path):
+    """From the configuration to the stored regrets, with both bounds. Without a GPU it is a rehearsal."""
+    seeds, horizons = (2048, [1000, 2000, 4000]) if device.type == "cuda" else (2, [10, 20, 40])
+    config = {"n": 16, "horizon": horizons, "policy": ["auto", "poisson"], "data": [{"stream": "correlated"}]}
+    folders, stream = (
+        map(str, itertools.count()),
+        tp.streams.correlated(16, horizons[-1], instances=seeds, device=device),
+    )
+    (ours, bare, cpu), (study, *_) = race(
+        lambda: tp.study(config | {"seeds": seeds}, tmp_path / next(folders), device=device),
+        lambda: [tp.simulate(stream, policy=policy, checkpoints=16) for policy in config["policy"]],
+        lambda: tp.study(config | {"seeds": min(seeds, 16)}, tmp_path / next(folders)),
+        rounds=1,
+    )
+    row(
+        seeds=seeds,
+        seconds=ours,
+        over_its_longest_rounds=ours / bare,
+        speedup_over_the_cpu_kernels=cpu / min(seeds, 16) / (ours / seeds),
+        backend=",".join(set(study.rows["backend"].to_pylist())),
+    )
 
 
 @pytest.mark.parametrize("case", CASES)

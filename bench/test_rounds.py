@@ -1,11 +1,10 @@
 """Whole rounds against a POT loop, and what the default policy and a second thread change."""
 
 import math
-import time
 
 import pytest
 import torch
-from peers import plain_sinkhorn_sweeps, pot_learning_steps, residual
+from peers import plain_sinkhorn_sweeps, pot_loop, residual
 
 import torchpandora as tp
 
@@ -15,18 +14,6 @@ ROUNDS, TOL = 200, 1e-3
 
 def rounds_of(instances, n, kind, device, rounds=ROUNDS):
     return tp.streams.correlated(n, rounds, instances=instances, cover=kind == "cover", device=device).tensor()
-
-
-def pot_loop(values, step, slots):
-    """POT's learning steps by whichever of its methods is faster here."""
-
-    def seconds(method):
-        start = time.perf_counter()
-        x = pot_learning_steps(values[:, :20], step, TOL, method, slots)
-        return time.perf_counter() - start if residual(x) <= 2 * TOL else math.inf
-
-    method = min(("log_sinkhorn", "sinkhorn"), key=seconds)
-    return lambda: pot_learning_steps(values, step, TOL, method, slots)
 
 
 @pytest.mark.parametrize("kind", ["cover", "values"])
@@ -39,8 +26,8 @@ def test_round_against_pot(race, row, device, instances, n, kind):
         lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL),
         lambda: tp.simulate(values, slots="all"),
         lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, slots="all"),
-        pot_loop(values, step, "all"),
-        pot_loop(values, step, "auto"),
+        pot_loop(values, step, TOL, "all"),
+        pot_loop(values, step, TOL, "auto"),
         rounds=3,
     )
     row(auto=pot / auto, poisson=pot / poisson, us_per_round_of_auto=1e6 * auto / (instances * ROUNDS))
@@ -54,7 +41,7 @@ def test_torch_back_end_against_pot(race, row, device, instances, n):
     values, step = rounds_of(instances, n, "cover", device), math.sqrt(math.log(n) / ROUNDS)
     (ours, pot), _ = race(
         lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, backend="torch"),
-        pot_loop(values, step, "all"),
+        pot_loop(values, step, TOL, "all"),
         rounds=1,
     )
     row(speedup=pot / ours)

@@ -37,10 +37,10 @@ def test_memory_of_large_runs(benchmark, row, instances, rounds, n, policy):
     row(peak_mib=peak, seconds=seconds)
 
 
-@pytest.mark.parametrize("field", ["order", "hindsight"])
+@pytest.mark.parametrize("field", ["order", "hindsight.lower"])
 @pytest.mark.parametrize("kind", ["values", "baskets"])
 def test_ten_times_the_boxes(benchmark, row, kind, field):
-    """The default policy on 200 rounds, up to this field. Hindsight's capped work hides the rounds' growth."""
+    """The default policy on 200 rounds, up to this field."""
 
     def run(n):
         made = f"tp.streams.correlated({n}, 200)" if kind == "values" else f"tp.Baskets({sparse_baskets(n, 200)}, {n})"

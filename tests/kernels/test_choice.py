@@ -143,4 +143,5 @@ def test_every_kernel_compiles_ahead_of_time_without_spills_in_float32():
     folder = Path(sys.modules["torchpandora_kernels.cuda"].__file__).parent
     written = {name for path in folder.glob("*.py") for name in re.findall(r"def (\w+)_kernel\(", path.read_text())}
     assert {row[1].strip() for row in rows} == written
-    assert {int(cell.split(",")[1]) for row in rows for cell in row[5:7]} == {0}
+    assert {int(cell.split(",")[1]) for row in rows for cell in row[5:9]} == {0}
+    assert "sm_100" in done.stdout and "sm_120" in done.stdout

@@ -62,16 +62,26 @@ def test_the_default_memory_follows_what_is_free(backend, monkeypatch):
     assert [backends.free_memory(torch.device("cuda", index)) for index in (0, 1)] == [32e9, 56e9]
 
 
-@pytest.mark.parametrize("options", [{}, {"against": "non-adaptive"}], ids=["order", "set"])
-def test_both_bounds_take_few_launches_and_no_more_for_more_instances(backend, device, compiled, monkeypatch, options):
+def test_both_bounds_take_few_launches_and_no_more_for_more_instances(backend, device, compiled, monkeypatch):
     def counted(instances):
         stream = tp.streams.correlated(20, 300, instances=instances, device=device)
-        launches, waits, _ = count(lambda: tp.hindsight(stream, time_limit=0, backend=backend, **options))
+        launches, waits, _ = count(lambda: tp.hindsight(stream, time_limit=0, backend=backend))
         assert launches["gains_kernel"] > 0
         return launches.total(), waits
 
     monkeypatch.setattr(backends, "_verdicts", {})
     with_first_use_checks, few, more = counted(1), counted(2), counted(5)
     assert max(with_first_use_checks) < 3000
-    # A search for a set goes on for as long as its slowest instance.
-    assert more == few if not options else more == pytest.approx(few, rel=0.15, abs=3)
+    assert more == few
+
+
+def test_a_batch_of_sets_takes_the_launches_of_its_slowest_instance(backend, device, compiled):
+    values = tp.streams.correlated(20, 300, device=device).tensor()
+
+    def counted(instances):
+        batch = values.expand(instances, -1, -1)
+        launches, waits, _ = count(lambda: tp.hindsight(batch, against="non-adaptive", time_limit=0, backend=backend))
+        return launches.total(), waits
+
+    counted(1)
+    assert counted(2) == counted(5)

@@ -12,7 +12,7 @@ from pretend_gpu import pretend_gpu
 from torch.utils._pytree import tree_leaves
 
 import torchpandora as tp
-from torchpandora.offline import benchmarks, certificate, local_search, minorants
+from torchpandora.offline import benchmarks, certificate, local_search, minorants, relaxed_set
 
 RNG = np.random.default_rng(0)
 EXTRAS = {"opening_cost": 1 + RNG.random((6, 6)), "available": RNG.random((6, 6)) < 0.9}
@@ -24,8 +24,8 @@ def kernels(request, monkeypatch):
     """The back end's name, inside the pretence. The certificate takes only a few steps."""
     if request.param == "triton":
         request.getfixturevalue("simulator")
-    monkeypatch.setattr(certificate, "_ORDER_STEPS", 2)
-    monkeypatch.setattr(certificate, "_SET_STEPS", 2)
+    monkeypatch.setattr(certificate, "_STEPS", 2)
+    monkeypatch.setattr(relaxed_set, "_STEPS", 2)
     monkeypatch.setattr(certificate, "effort_for", lambda batch, *_: minorants.Effort(batch.rounds - 1, 2, 2))
     with pretend_gpu():
         yield request.param
@@ -94,9 +94,10 @@ def test_hindsight_of_set_cover(kernels, monkeypatch):
 )
 def test_live_searches_with_extras_in_only_some_rounds(kernels, options):
     learner = tp.Learner(list("abcdef"), device="cuda", backend=kernels, **options)
-    learner.fit(values(rounds=200 if "feedback" in options else 2))
-    for turn, there in enumerate([None, list("abcde"), list("abcdef"), list("bcdef"), list("abcdef"), None]):
-        search = learner.start(available=there)
+    # After a long past, bandit feedback learns from several searches at once.
+    learner(values(rounds=300 if "feedback" in options else 2), available=torch.ones(1, 6))
+    for turn, there in enumerate([None, "abcde", "abcdef", "bcdef", "abcdef", None]):
+        search = learner.start(available=there and list(there))
         if turn == 3:
             search.skip()
         assert search.drive(lambda name, turn=turn: (1.0, 2.0) if turn == 5 else 1.0).selected
@@ -105,9 +106,11 @@ def test_live_searches_with_extras_in_only_some_rounds(kernels, options):
 
 
 def test_a_learner_is_changed_moved_and_stored(kernels, tmp_path):
-    learner = tp.Learner(list("abcdef"), feedback="bandit", backend="torch").fit(values().tensor().cpu())
-    early = learner.start(available=list("abc"))
+    learner = tp.Learner(list("abcdef"), feedback="bandit", backend="torch")
+    learner.fit(values(rounds=300).tensor().cpu(), available=torch.ones(1, 6))
+    moved, early = learner.start(available=list("abcdef")), learner.start(available=list("abc"))
     learner.to("cuda").backend = kernels
+    learner.search(lambda name: 0.0, available=list("abcdef")), moved.drive(lambda name: 0.0)
     late = learner.start(available=list("cde"), features=[1, 2], advice=range(6))
     learner.remove_boxes("f").add_boxes("g")
     early.drive(lambda name: 0.0), late.drive(lambda name: (0.0, 3.0))

@@ -139,7 +139,7 @@ def test_bounds_depend_on_neither_the_batch_nor_the_threads_nor_the_memory(kind)
 
 @pytest.mark.parametrize(("instances", "rounds"), [(64, 300), (1, 20_000)])
 def test_a_stream_is_read_within_the_memory(instances, rounds, monkeypatch):
-    monkeypatch.setattr(certificate, "_ORDER_STEPS", 2)
+    monkeypatch.setattr(certificate, "_STEPS", 2)
     stream, memory = tp.streams.planted(24, rounds, instances=instances), 1_500_000
     result = tp.simulate(stream, policy="random", checkpoints=2, memory=memory)
     assert 4 * math.prod(stream.shape) > memory

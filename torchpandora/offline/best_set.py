@@ -1,4 +1,4 @@
-"""A good fixed set, against the non-adaptive benchmark: the best start of the greedy order, then local search."""
+"""A good fixed set, against the non-adaptive benchmark: the best start of a good order, then local search."""
 
 import math
 
@@ -12,7 +12,10 @@ from ..problem import host
 from ..problem.stretch import Stretch
 from ..stopping.play import paid_for
 from .batch import Batch, sum_in_order, sum_of_rounds
+from .certificate import SECTION
 from .greedy_order import greedy_order, mean_charges
+from .relaxed_set import relax_sets
+from .solution import as_solution, mean_cost
 
 _BYTES = 128
 _MOST_SWAPPED = 512  # with more boxes, none is exchanged for another
@@ -101,10 +104,14 @@ def _improve(batch: Batch, chosen: Tensor) -> Tensor:
 
 
 def good_sets(batch: Batch) -> Tensor:
-    """Masks [N, boxes]."""
+    """Masks [N, boxes]: the better of the sets that the greedy order and the relaxation's ranking lead to."""
     found = []
-    for group in map(batch.at, batch.groups(_BYTES, 64 * min(batch.n, _MOST_SWAPPED) ** 2)):
-        order, exact = greedy_order(group := group.held()), group.exactly()
-        found.append(_improve(exact, best_prefix(exact, order)))
-        batch.advance(len(group))
+    for some in batch.groups(_BYTES, 64 * min(batch.n, _MOST_SWAPPED) ** 2):
+        group = batch.at(some).held()
+        exact = group.exactly()
+        greedy = _improve(exact, best_prefix(exact, greedy_order(group)))
+        scores = relax_sets(group.sample(SECTION), as_solution(greedy))[1]
+        rounded = _improve(exact, best_prefix(exact, scores.argsort(dim=-1, descending=True, stable=True)))
+        better = mean_cost(exact, as_solution(rounded)) < mean_cost(exact, as_solution(greedy))
+        found.append(rounded.where(better[:, None], greedy))
     return torch.cat(found)

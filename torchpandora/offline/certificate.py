@@ -11,15 +11,16 @@ from ..problem.costs import LEAST_SHARE, in_units, unit_of
 from ..problem.stretch import Stretch
 from .assignment import most_gained
 from .batch import Batch, sum_in_order
-from .fractional import FractionalOrder, FractionalSet, position_marks, time_marks
+from .fractional import FractionalOrder, position_marks, time_marks
 from .greedy_order import mean_charges
 from .levels import Pricing, kept_bytes, level_minorant
 from .minorants import effort_for, relaxed_minorant
+from .relaxed_set import relax_sets
 from .solution import Solution, benchmark_cost
 
 # Longer runs are bounded in sections of this many rounds, so that the levels take a fixed memory.
 SECTION = 2**16
-_ORDER_STEPS, _SET_STEPS = 48, 192
+_STEPS = 48
 _FIRST_MARK = 1e-4  # in units of the mean cost
 _BYTES = 96
 
@@ -76,10 +77,10 @@ def _bound_orders(batch: Batch, start: Solution, totals: Tensor) -> Tensor:
         return (constant - most_gained(gains, sizes, timeline.widths, above / unit, batch.backend)) * unit - added
 
     if constraint.one_box:
-        return bound(*level_minorant(batch, pricing, start, fractional, _ORDER_STEPS))
+        return bound(*level_minorant(batch, pricing, start, fractional, _STEPS))
     found = torch.zeros_like(unit)
     if constraint.groups:
-        constant, gains = level_minorant(batch.part_of_the_work(0.2), pricing, start, fractional, _ORDER_STEPS)
+        constant, gains = level_minorant(batch.part_of_the_work(0.2), pricing, start, fractional, _STEPS)
         if batch.data.even:  # the last of k positions is at least (k − 1) / 2 after their mean
             constant = constant + batch.total(lambda stretch, _: (stretch.needs - 1) / 2, 2 * batch.itemsize)
         found, batch = bound(constant, gains), batch.part_of_the_work(0.8)
@@ -91,43 +92,8 @@ def _bound_orders(batch: Batch, start: Solution, totals: Tensor) -> Tensor:
     return found.maximum(relaxed)
 
 
-def _bound_sets(batch: Batch, start: Solution, totals: Tensor) -> Tensor:
-    """[N]: the same under any set. A box is worth buying only as far as its gain is above its cost."""
-    assert start.size is not None
-    costs, constraint = mean_charges(batch.exactly()), batch.data.constraint
-    unit = sum_in_order(costs) / batch.n
-    unit = unit.where(unit > 0, 1)
-    prices, chosen = costs / unit[:, None] * totals[:, :1], start.order.argsort(1) < start.size[:, None]
-    if constraint.groups:
-        pricing = Pricing(unit[:, None, None], None, None, unit.new_zeros(1))
-        constant, gains = level_minorant(batch, pricing, start, FractionalSet(chosen, prices, batch.dtype), _SET_STEPS)
-        return (constant - sum_in_order((gains[..., 0] - prices).clamp(min=0))) * unit
-    return _by_cost_shares(batch, costs * totals[:, :1])
-
-
-def _by_cost_shares(batch: Batch, prices: Tensor) -> Tensor:
-    """For any matroid: share each box's price [N, boxes] among the rounds, and let each buy its cheapest selection.
-
-    A round's share of a box grows each time that it selects the box. Rounds beyond a sample get no share.
-    """
-    count = min(batch.rounds, max(1, 2**16 // batch.n))
-    rounds = batch.sample(count).exactly().read(slice(None))
-    uses, best = torch.zeros_like(rounds.values), torch.zeros_like(prices[:, 0])
-    for step in range(_SET_STEPS):
-        shares = (uses - uses.amax(1, keepdim=True)).exp()
-        charged = rounds.values + shares / sum_in_order(shares)[:, None] * prices[:, None]
-        selected = rounds.constraint.basis(charged) & rounds.usable[..., None]
-        best = best.maximum(sum_in_order(charged.where(selected, 0).flatten(1)))
-        uses += selected / math.sqrt(1 + step / 4)
-    batch.advance(len(batch))
-    if count < batch.rounds:
-        best += batch.spread(count, batch.rounds).exactly().total(lambda stretch, _: stretch.survey.cheapest, _BYTES)
-    return best
-
-
 def certify(batch: Batch, start: Solution) -> Tensor:
     """[N] in float64: at most the mean cost of any order, or of any set if `start` is one. It guides the work."""
-    bound = _bound_orders if start.size is None else _bound_sets
     lower, rounds = torch.zeros(2, len(batch), dtype=torch.float64, device=batch.device)
     sections = math.ceil(batch.rounds / SECTION)
     for number in range(sections):
@@ -139,7 +105,8 @@ def certify(batch: Batch, start: Solution) -> Tensor:
             for some in alike.groups(kept_bytes(alike), 64 * 64 * batch.n):
                 group, own = alike.at(some).held(), start.at(index[some])
                 totals = _plain_totals(group, own)
-                lower[index[some]] += bound(group, own, totals).fmax(totals[:, 2])
+                bound = _bound_orders(group, own, totals) if own.size is None else relax_sets(group, own)[0]
+                lower[index[some]] += bound.fmax(totals[:, 2])
                 rounds[index[some]] += totals[:, 0]
     lower /= rounds
     if start.size is not None and batch.data.even:  # in set cover, a set costs a whole number of openings

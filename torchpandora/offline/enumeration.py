@@ -172,15 +172,18 @@ def _by_every_set(batch: Batch) -> Tensor:
 
 def _if_cheap(batch: Batch, most: float, always: int, solve: Callable[[Batch], Tensor]) -> Found:
     """`solve` on the instances with at most `most` distinct rounds, or on all if there are `always` boxes or fewer."""
-    if batch.rounds <= most or (batch.n <= always and batch.data.constraint.groups):
-        yield torch.arange(len(batch), device=batch.device), solve(batch)
-        return
-    most = int(min(most, _MOST_DISTINCT))
+    everyone = batch.rounds <= most or (batch.n <= always and bool(batch.data.constraint.groups))
+    # Where all can be solved as they are, rounds are merged only if that leaves far fewer.
+    most = int(min(most, _MOST_DISTINCT, batch.rounds // 8 if everyone else math.inf))
+    left = torch.ones(len(batch), dtype=torch.bool, device=batch.device)
     short = dataclasses.replace(batch, data=batch.data.repeated(3 * most + 1))
-    for some in short.groups(128) if most else ():
+    for some in short.groups(128) if most > 16 * everyone else ():
         few, merged = distinct(batch.at(some), most)
+        left[some] = ~few
         for index, part in merged.where(few):
             yield index + some.start, solve(part)
+    for index, part in batch.where(left) if everyone else ():
+        yield index, solve(part)
 
 
 def exact_orders(batch: Batch) -> Found:

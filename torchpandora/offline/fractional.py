@@ -18,7 +18,8 @@ from ..projection.solver import project
 MARKS = 32  # for up to 1,024 boxes of equal cost
 _MOST_MARKS = 64
 _GROWTH = 1.2  # of the marks for unequal costs
-_STEP = 5.0
+_STEP, _SET_STEP = 5.0, 2.0
+_FADE = 0.97
 _TOL, _SWEEPS = 1e-2, 200
 _LEAST_MASS, _LEAST_SHARE = 1e-12, 1e-4  # a cell of an order, and a box of a set, keep this much so as to come back
 
@@ -80,8 +81,10 @@ class FractionalSet:
     """The share of each box that is in the set rises while its gain is above `prices` [N, boxes], and else falls."""
 
     def __init__(self, chosen: Tensor, prices: Tensor, dtype: torch.dtype) -> None:
-        self.prices = prices[..., None].clamp(min=TINY)
+        self.prices = prices[..., None].clamp(min=TINY) / _SET_STEP
         self.x = (0.1 + 0.8 * chosen[..., None]).to(dtype)
+        self.usage = self.x.clone()  # a sum of the x so far, in which earlier ones fade
 
     def step(self, gains: Tensor) -> None:
-        self.x.mul_((gains / self.prices).sub_(1).clamp_(max=1).exp_()).clamp_(_LEAST_SHARE, 1)
+        self.x.mul_((gains / self.prices).sub_(_SET_STEP).clamp_(max=_SET_STEP).exp_()).clamp_(_LEAST_SHARE, 1)
+        self.usage.mul_(_FADE).add_(self.x)

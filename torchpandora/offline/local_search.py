@@ -106,7 +106,7 @@ def _no_costs(order: Tensor, places: Tensor) -> Tensor:
 
 def _trial_of_search(scenarios: Scenarios, *_: object) -> tuple[object, ...]:
     small = _small(scenarios)
-    return small, _start(small.guide, small.guide.shape[1]), 3
+    return small, _start(small.guide, small.guide.shape[1]), 2
 
 
 @operation(stepwise=True, trial=Trial(_trial_of_search))
