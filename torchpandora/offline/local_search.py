@@ -22,7 +22,7 @@ _LEAST_SAMPLE = 2**14
 # Counts of cells, so that results do not depend on speed. A kernel reads few cells of each round.
 _CAP_ON_KERNELS, _CAP_ON_PASSES = 2e11, 2e8
 _CELLS_A_CALL = 2e9  # Python hears Ctrl-C, and reports progress, between calls
-_RESTART_ROUNDS = 4096  # an instance gets a restart for each time that its rounds fit in this many
+_RESTART_ROUNDS = 3072  # an instance gets a restart for each time that its rounds fit in this many
 _HEAD = 16  # the places that a restart works on
 # (start, stop, reverse): the places that a restart sends to the back of those, or reverses.
 _SHAKES = (0, 2, False), (1, 6, False), (0, 8, True), (2, 4, False), (0, 1, False), (0, 4, True)
