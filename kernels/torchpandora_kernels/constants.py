@@ -1,6 +1,7 @@
 """Numbers that the torch definitions and both sets of kernels must agree on."""
 
 import enum
+import math
 
 # SplitMix64 (Steele, Lea and Flood 2014).
 GOLDEN, MIXERS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
@@ -48,6 +49,10 @@ PIVOTS_PER_PRICING = 4  # the greedy algorithm in every slot is the dear part
 DEPENDENT = 1e-8  # a vector at a smaller angle to a span is in it
 BEND_LIMIT = 0.7  # above ln 2, the most that a slot spans in log time
 
+# The interior-point method.
+CENTRING = 0.25
+INTERIOR_STEPS = 150  # the most that LP-NA may take
+
 TILT = 1e-7  # boxes that differ by rounding error alone go in order of their number
 
 # Orders from the history.
@@ -85,3 +90,8 @@ def warm_sweeps(n: int) -> int:
 
 def most_pivots(iterations: int, n: int) -> int:
     return iterations * (1 + n // 16)
+
+
+def pool_size(rank: int, blocks: int, n: int) -> int:
+    """The bases that it keeps. With fewer than about 10 n, those evicted are soon wanted again and the gap stalls."""
+    return 1 + blocks + min(blocks + 10 * n, math.comb(n, rank))

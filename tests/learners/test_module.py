@@ -192,14 +192,14 @@ def test_a_saved_learner_keeps_its_back_end_and_stays_frozen(tmp_path):
     again(values), other(values)
     assert (again.backend, set(again.strategy.backend.ran.values()), again.rounds) == ("torch", {"torch"}, 9)
     assert (other.backend, set(other.strategy.backend.ran.values()), other.rounds) == ("numba", {"numba"}, 18)
-    other.load_state_dict(learner.state_dict())
+    other.load_state_dict(torch.load(path))
     assert (other.backend, other.learn) == ("numba", True)
 
 
 def test_a_back_end_that_cannot_run_here_does_not_stop_a_learner_from_loading(tmp_path, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     state = tp.Learner(7).state_dict()
-    state["_extra_state"]["backend"] = "triton"
+    state["_extra_state"]["settings"] = {"backend": "triton"}
     torch.save(state, tmp_path / "learner.pt")
     assert tp.Learner.load(tmp_path / "learner.pt").backend == "auto"
     assert tp.Learner.load(FIXTURES / "v4" / "ogd.pt").backend == "torch"

@@ -332,11 +332,16 @@ def test_a_bad_study_is_refused_before_any_work(config, tmp_path, command, old, 
     assert not (tmp_path / "out").exists()
 
 
-def test_the_bundled_study_is_valid():
+def test_the_bundled_study_runs_on_kernels_from_its_streams_to_both_bounds():
     from torchpandora.studies.config import load_config
 
     plan = Plan(*load_config(Path(tp.__file__).parent / "examples" / "paper.toml"), "cpu", "auto")
     assert {unit.feedback for unit in plan.units} == {"full", "bandit"}
+    for unit in {unit._replace(horizon=50, seed=0) for unit in plan.units}:
+        problem = plan.problem([unit])
+        result = jobs.play_problem(problem, plan.options(unit, problem.data), jobs.Run())
+        assert result.regret("upper")[0, -1] <= result.regret("lower")[0, -1] + 1e-5
+        assert set(result.operations.values()) == {"numba"}, unit
 
 
 @pytest.mark.parametrize("stored", sorted(FIXTURES.glob("v*/study")), ids=lambda path: path.parent.name)

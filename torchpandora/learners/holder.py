@@ -19,7 +19,6 @@ class Holder(nn.Module):
 
     mirror: Tensor
     batch_shape: tuple[int, ...]
-    learn: bool
     meaning: dict[str, Any] | None  # what the entries of the files that it learned from stood for
 
     def __init__(self, strategy: Strategy, names: list[str] | None, numbered: list[str]) -> None:
@@ -77,9 +76,7 @@ class Holder(nn.Module):
 
     def get_extra_state(self) -> dict[str, Any]:
         own = {"names": self.names, "numbered": self._numbered, "batch_shape": list(self.batch_shape)}
-        return storage.header_of(self.strategy) | copy.deepcopy(
-            own | {"meaning": self.meaning, "learn": bool(self.learn)}
-        )
+        return storage.header_of(self.strategy) | copy.deepcopy(own | {"meaning": self.meaning})
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         with self._desk.lock:

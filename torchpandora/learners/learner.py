@@ -268,7 +268,7 @@ class Learner(Holder):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the options and the state, atomically and with a checksum, for `Learner.load`."""
-        storage.save(self.state_dict(), path)
+        storage.save(self.state_dict(), path, self.backend, self.learn)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "Learner":

@@ -57,7 +57,7 @@ def _from_2(state: State) -> State:
 
 def _from_3(state: State) -> State:
     """Format 3 kept neither the back end that was asked for, nor whether the learner still learns."""
-    return state | {HEADER: state[HEADER] | {"format": 4, "backend": "auto", "learn": True}}
+    return state | {HEADER: state[HEADER] | {"format": 4, "settings": {}}}
 
 
 _STEPS = {1: _from_1, 2: _from_2, 3: _from_3}

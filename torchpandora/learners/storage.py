@@ -27,8 +27,6 @@ FORMAT = 4
 PREFIX = "strategy."
 # A learner takes these over from a state that it loads. All else in the header must match its own.
 _ADOPTED = {"rounds", "dtype", "makeup", "slots", "meaning", "numbered", "checksum"}
-# And it keeps its own of these. They are for `load`, which makes the learner too.
-_SETTINGS = {"backend", "learn"}
 _SEAL, _END_OF_ZIP = b"torchpandora sha256 ", b"PK\x05\x06"
 
 
@@ -39,7 +37,7 @@ def header_of(strategy: Strategy) -> dict[str, Any]:
         "n_boxes": strategy.constraint.n,
         "select": matroids.describe(strategy.constraint.matroid),
         "dtype": str(strategy.like.dtype).removeprefix("torch."),
-        "backend": strategy.asked,
+        "settings": {},  # they are no part of what was learned, so only `save` fills them in
         "options": strategy.options.describe(),
         "makeup": strategy.makeup._replace(members=strategy.members())._asdict(),
     }
@@ -92,7 +90,7 @@ def restored(like: Strategy, own_header: dict[str, Any], state: State) -> Strate
     """A new strategy of the kind, the type and the device of `like`, with this state once it is checked."""
     with _as_damage():
         stored, own = (dict(header, **header["options"]) for header in (state[HEADER], own_header))
-        for name in own.keys() - _ADOPTED - _SETTINGS - {"options"}:
+        for name in own.keys() - _ADOPTED - {"options", "settings"}:
             if stored.get(name) != own[name] and not (name == "names" and None in (stored[name], own[name])):
                 raise ValueError(f"the stored learner has {name}={stored.get(name)!r}, but this one has {own[name]!r}")
         makeup, rounds = Makeup(**stored["makeup"]), stored["rounds"]
@@ -120,10 +118,10 @@ def restored(like: Strategy, own_header: dict[str, Any], state: State) -> Strate
     return strategy
 
 
-def save(state: State, path: str | os.PathLike[str]) -> None:
+def save(state: State, path: str | os.PathLike[str], backend: str, learn: bool) -> None:
     """A file for `torch.load`, which is a zip archive. Its comment holds a hash of all that comes before."""
     buffer = io.BytesIO()
-    torch.save(state, buffer)
+    torch.save(state | {HEADER: state[HEADER] | {"settings": {"backend": backend, "learn": bool(learn)}}}, buffer)
     buffer.seek(-2, os.SEEK_END)
     buffer.write((len(_SEAL) + 64).to_bytes(2, "little") + _SEAL)
     buffer.write(hashlib.sha256(buffer.getvalue()).hexdigest().encode())
@@ -156,8 +154,8 @@ def load(path: str | os.PathLike[str], given: dict[str, Any]) -> tuple[State, di
             "n_boxes": header["names"] or header["n_boxes"],
             "batch_shape": header["batch_shape"],
             "dtype": getattr(torch, header["dtype"]),
-            "backend": backends.if_it_runs(header["backend"], given.get("device")),
-            "learn": bool(header["learn"]),
+            "backend": backends.if_it_runs(header["settings"].get("backend", "auto"), given.get("device")),
+            "learn": bool(header["settings"].get("learn", True)),
         }
         if given.get("slots", options["slots"]) != options["slots"]:
             raise ValueError(f"the stored learner has slots={options['slots']!r}, which cannot be changed")

@@ -64,7 +64,7 @@ class Benchmark:
         self.of_sets, self.memory = against == "non-adaptive", memory
         self.device = data.source.device
         if wide(self.device) != torch.float64:  # a certificate needs float64
-            self.device, backend = torch.device("cpu"), "torch" if backend == "torch" else "auto"
+            self.device = torch.device("cpu")
         self.backend = choose(backend, self.device)
         self.advance: Callable[[float], Any] | None = None
 

@@ -15,11 +15,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.constants import CENTRING, pool_size
+
 from ..problem import host
 from ..problem.checks import wide
 from ..problem.constraints import Constraint
 
-_CENTRING = 0.25
 _CELLS = 2**22  # in the largest temporary, which bounds the instances solved at once
 
 
@@ -52,7 +53,7 @@ def _solve(matrix: Tensor) -> Tensor:
 def _newton(x: _Side, z: _Side, pool: Tensor, allowed: Tensor, cap: Tensor) -> tuple[_Side, _Side]:
     """Newton's direction towards x z = barrier. Blocks are eliminated one by one, leaving a system in w."""
     pairs = allowed.sum((1, 2)) + 2 * cap[0].numel() + 2 * cap.shape[-1]
-    barrier = _CENTRING * sum((a * b).flatten(1).sum(1) for a, b in zip(x, z, strict=True)) / pairs
+    barrier = CENTRING * sum((a * b).flatten(1).sum(1) for a, b in zip(x, z, strict=True)) / pairs
     # Each pair moves by Δx = h − d Δz.
     d = _Side(*(a / b for a, b in zip(x, z, strict=True)))
     h = _Side(*(barrier.view(-1, *[1] * (a.ndim - 1)) / b - a for a, b in zip(x, z, strict=True)))
@@ -110,11 +111,6 @@ def _upper(q: Tensor, pool: Tensor, fee: Tensor, cost: Tensor, cap: Tensor, fine
     return (fee * w).sum(-1) + ((cost * used).sum(-1) + fine * lost).sum(-1), w
 
 
-def pool_size(constraint: Constraint, blocks: int, n: int) -> int:
-    """With fewer than about 10 n bases, those evicted are soon wanted again and the gap stalls."""
-    return 1 + blocks + min(blocks + 10 * n, math.comb(n, constraint.rank))
-
-
 def solve_covering(
     constraint: Constraint,
     fee: Tensor,
@@ -131,7 +127,7 @@ def solve_covering(
     inf in a forced block. Every block must have a basis. A forced block has no cap, and any other has no cost.
     """
     dtype, (count, blocks, n) = fee.dtype, cost.shape
-    piece = max(1, _CELLS // (blocks * pool_size(constraint, blocks, n) * n))
+    piece = max(1, _CELLS // (blocks * pool_size(constraint.rank, blocks, n) * n))
     if count > piece:
         pieces = zip(*(part.split(piece) for part in (fee, cost, cap, base)), strict=True)
         solved = [solve_covering(constraint, f, c, k, fine, b, gap, budget) for f, c, k, b in pieces]
@@ -143,7 +139,7 @@ def solve_covering(
         cost.nan_to_num(0, 0),
         cost.isinf().to(fee.dtype),
     )
-    pool = fee.new_zeros(count, pool_size(constraint, blocks, n), n)
+    pool = fee.new_zeros(count, pool_size(constraint.rank, blocks, n), n)
     nothing = torch.arange(pool.shape[1], device=fee.device) == 0
     allowed = (nothing & ~forced[:, None]).expand(count, -1, -1)
     fines = nothing * fine[:, None]

@@ -16,6 +16,7 @@ MODULES = {
     "compare_stops": "patience",
     "mix": "mixture",
     "play": "play",
+    "solve_lp_na": "interior",
     "insertion_costs": "local_search",
     "improve_order": "local_search",
     "step_levels": "levels",

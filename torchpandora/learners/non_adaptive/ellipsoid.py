@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...backends import operation
 from ...problem import host
 from ...problem.checks import wide
 from ...problem.constraints import Constraint
@@ -57,8 +58,9 @@ class _Program:
         )
 
 
+@operation(stepwise=True)
 def solve_ellipsoid(
-    scenarios: Tensor, shares: Tensor, constraint: Constraint, gap: float, costs: Tensor | None = None
+    scenarios: Tensor, shares: Tensor, costs: Tensor, constraint: Constraint, gap: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """As `solve_interior`. The budget doubles until a point fits it, then slides down to the optimum.
 
@@ -67,7 +69,7 @@ def solve_ellipsoid(
     """
     dtype, (count, _, n) = scenarios.dtype, scenarios.shape
     scenarios, shares = scenarios.to(wide(scenarios.device)), shares.to(wide(scenarios.device))
-    costs = scenarios.new_ones(count, n) if costs is None else costs.to(scenarios)
+    costs = costs.to(scenarios)
     program = _Program(scenarios, shares, costs, constraint)
     base = (constraint.price(scenarios) * shares).sum(-1)
     eye = torch.eye(n, dtype=scenarios.dtype, device=scenarios.device)

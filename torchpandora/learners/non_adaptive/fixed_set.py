@@ -18,7 +18,7 @@ from ..options import Options
 from ..proposer import Candidate
 from ..record import Played
 from ..strategy import Commitment, Makeup, Strategy, Told, hidden_unless
-from .explore_exploit import ExploreExploit, learn_sets
+from .explore_exploit import ExploreExploit
 
 
 class FixedSet(Strategy):
@@ -36,7 +36,7 @@ class FixedSet(Strategy):
         # Even rounds that are revealed are sampled, since the program grows with each one that it keeps.
         weight = self.schedule.weights(stretch)
         explored = weight > 0
-        x = stretch.backend.run(learn_sets, self.chosen, hidden_unless(explored, weight, stretch))
+        x = self.chosen.sets(hidden_unless(explored, weight, stretch))
         outcome = self.outcome(stretch, [self._rounded(x, stretch)], None, explored)
         failed = stretch.constraint.price(stretch.values.where(x > 0, math.inf)).isinf()
         return Played(outcome, explored=explored, mistakes=failed & ~explored & outcome.totals[:, :, 0, 0].isfinite())
@@ -52,7 +52,7 @@ class FixedSet(Strategy):
 
     def learn(self, stretch: Stretch, told: Told | None) -> None:
         assert told is not None
-        stretch.backend.run(learn_sets, self.chosen, hidden_unless(told.weight > 0, told.weight, stretch))
+        self.chosen.sets(hidden_unless(told.weight > 0, told.weight, stretch))
 
     def summary(self, blank: Stretch) -> tuple[Tensor, Tensor]:
         order = self.chosen.x.argsort(dim=-1, descending=True, stable=True)
