@@ -1,38 +1,34 @@
-"""What each candidate of `auto` adds, the retired ones too: the mixture's cost without it, in percent above."""
+"""What each candidate of `auto` adds: the mixture's cost without it, in percent above."""
 
 import pytest
 import torch
 from inputs import everything
 
-from torchpandora.learners.build import strategy_for
-from torchpandora.learners.mixture import Mixture
+from torchpandora.learners import auto
+from torchpandora.learners.chunking import as_stretch
+from torchpandora.learners.ensemble import Decision
+from torchpandora.learners.hedge import AdaHedge
 from torchpandora.learners.options import Options
-from torchpandora.learners.proposer import MEMBERS
-from torchpandora.learners.strategy import Makeup
+from torchpandora.learners.strategy import Strategy
 from torchpandora.problem.constraints import as_constraint
 from torchpandora.problem.extras import Chunk
-
-ALL = sorted(
-    MEMBERS.keys() - {"thompson", "listener", "rate", "neighbours", "advice"}, key=lambda name: MEMBERS[name].place
-)
 
 
 def excess_without_each(values, select):
     constraint = as_constraint(select, values.shape[-1])
-    strategy = strategy_for(Options(), constraint, torch.arange(len(values)), values.dtype, "auto", Makeup(ALL))
-    costs = dict.fromkeys((None, *(candidate.name for candidate in strategy.candidates)), 0)
-    kept = {name: [i for i, c in enumerate(strategy.candidates) if c.name != name] for name in costs}
-    mixtures = {
-        name: Mixture(values[:, 0], [strategy.candidates[i].doubt for i in kept[name]], strategy.mixture.growth)
-        for name in costs
-    }
+    strategy = Strategy(Options(), constraint, torch.arange(len(values)), values.dtype, "auto")
+    ensemble = strategy.ensemble
+    costs = dict.fromkeys((None, *(candidate.name for candidate in ensemble.candidates)), 0)
+    kept = {name: [i for i, c in enumerate(ensemble.candidates) if c.name != name] for name in costs}
+    steps = {name: [ensemble.candidates[i].full for i in kept[name]] for name in costs}
+    hedges = {name: AdaHedge(values[:, 0], steps[name], auto.HEDGE, auto.STOP.headroom) for name in costs}
     for chunk in values.split(1024, 1):
-        strategy.history.append(stretch := strategy.stretch(Chunk(chunk, constraint)))
-        plans = [plan for entry in strategy.entries for plan in strategy.propose(entry, stretch).plans]
-        for name, mixture in mixtures.items():
+        ensemble.history.append(stretch := as_stretch(strategy, Chunk(chunk, constraint)))
+        plans = ensemble.decide(stretch, ensemble.propose(stretch)).plans
+        for name, hedge in hedges.items():
             own = [plans[i] for i in kept[name]]
-            choice = mixture.choose(stretch, own)
-            costs[name] += float(strategy.outcome(stretch, own, choice, None).totals[..., 0].nan_to_num(0, 0).sum())
+            outcome = ensemble.play(stretch, Decision(own, hedge.pick(stretch, own)))
+            costs[name] += float(outcome.totals.cost.nan_to_num(0, 0).sum())
         strategy.rounds += stretch.rounds
     return {name: 100 * (cost / costs[None] - 1) for name, cost in costs.items() if name}
 

@@ -10,8 +10,8 @@ from counting import count, every_extra
 from inputs import FILES
 
 import torchpandora as tp
-from torchpandora.learners.build import strategy_for
 from torchpandora.learners.options import Options
+from torchpandora.learners.strategy import Strategy
 from torchpandora.problem.intake import take
 from torchpandora.simulation.problem import Problem
 from torchpandora.simulation.run import Run, group_size
@@ -49,7 +49,7 @@ def test_instances_at_once_in_40_gb(benchmark, row, place, case):
     options = dict(CASES[case])
     stream = tp.streams.correlated(32, 10_000, instances=10**6, device=place)
     problem = Problem.of(take(stream, options.pop("select", 1)))
-    probe = strategy_for(Options(**options), problem.largest, problem.group(0, 1).keys, torch.float32, "triton")
+    probe = Strategy(Options(**options), problem.largest, problem.group(0, 1).keys, torch.float32, "triton")
     row(instances=benchmark.pedantic(group_size, (probe, problem, Run("triton"), 40e9)))
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 
 import torchpandora as tp
-from torchpandora.learners.orders.ftrl import round_with
+from torchpandora.learners.experts.ftrl import round_with
 from torchpandora.problem.constraints import as_constraint
 from torchpandora.problem.randomness import derive, instance_keys, uniform
 from torchpandora.problem.timeline import in_order, positions_of, timeline_for, timeline_of_costs
@@ -26,7 +26,7 @@ def ratios(rounding, x, values, select=1, samples=2000, seed=0, slots="all"):
         else limits
     )
     relaxed = relax(x, values, constraint, positions_of(x), 0.01)
-    return settle(prices, limits, torch.ones_like(paid))[..., 0].mean(-1) / (relaxed.value - relaxed.gap)
+    return settle(prices, limits, torch.ones_like(paid)).cost.mean(-1) / (relaxed.value - relaxed.gap)
 
 
 def hard_cases(n, useful=1, cover=False):
@@ -82,7 +82,7 @@ def search_worst_with_costs(rounding, n, spread, select=1, generations=15, popul
         if limits is None:
             limits = ski_rental(prices, uniform(derive(keys, -5), n, x.dtype), charges.cumsum(-1), charges)
         relaxed = relax(x, values, constraint, timeline, 0.01)
-        return (settle(prices, limits, charges)[..., 0].mean(-1) / (relaxed.value - relaxed.gap)).nan_to_num(0)
+        return (settle(prices, limits, charges).cost.mean(-1) / (relaxed.value - relaxed.gap)).nan_to_num(0)
 
     def fresh_values(count):
         draws = torch.rand(2, count, n, generator=generator, dtype=torch.float64)

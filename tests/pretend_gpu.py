@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchpandora import backends, operators
-from torchpandora.learners.mirror import Mirror
+from torchpandora.learners.state.proxy import ProxyBuffer
 from torchpandora.problem import timeline
 from torchpandora.rounding import paper
 
@@ -70,7 +70,7 @@ class PretendGPU(TorchFunctionMode):
 @contextlib.contextmanager
 def pretend_gpu():
     """Within it, `device="cuda"` works. Triton kernels run wherever they would, but only on marked tensors."""
-    mode, mirror_of = PretendGPU(), Mirror.of
+    mode, mirror_of = PretendGPU(), ProxyBuffer.of
 
     def marked_mirror(learner, like):
         mirror = mirror_of(learner, like)
@@ -82,7 +82,7 @@ def pretend_gpu():
         for cache in (timeline.timeline_for, timeline.timeline_above, paper.gates):
             cache.cache_clear()
             stack.callback(cache.cache_clear)
-        stack.enter_context(mock.patch.object(Mirror, "of", marked_mirror))
+        stack.enter_context(mock.patch.object(ProxyBuffer, "of", marked_mirror))
         stack.enter_context(mock.patch.object(backends, "_verdicts", {}))
         stack.enter_context(mock.patch.object(torch.cuda, "mem_get_info", lambda device: (2**30, 2**31)))
         for name in ("memory_reserved", "memory_allocated"):

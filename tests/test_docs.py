@@ -10,14 +10,14 @@ from unittest import mock
 import pytest
 
 import torchpandora as tp
-from torchpandora.learners import policies
+from torchpandora.learners import auto, policies
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```" in page.read_text()]
 
 
 @mock.patch.dict(policies.NAMED)
-@mock.patch.dict(policies.MEMBERS)
+@mock.patch.dict(auto.ADDED)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)

@@ -21,7 +21,7 @@ _EXPORTS = {
     ),
     "problem.sources": ("Baskets",),
     "learners.learner": ("Learner",),
-    "learners.live": ("Search",),
+    "learners.live.search": ("Search",),
     "learners.policies": ("Policy", "POLICIES"),
     "learners.record": ("Rounds",),
     "offline.benchmarks": ("hindsight", "Hindsight"),
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from .layers import relaxed_cost as relaxed_cost
     from .layers import sinkhorn as sinkhorn
     from .learners.learner import Learner as Learner
-    from .learners.live import Search as Search
+    from .learners.live.search import Search as Search
     from .learners.policies import POLICIES as POLICIES
     from .learners.policies import Policy as Policy
     from .learners.record import Rounds as Rounds

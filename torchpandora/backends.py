@@ -9,12 +9,14 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchpandora_kernels import cpu, cuda
+from torchpandora_kernels.records import Record
+from torchpandora_kernels.trial import Trial
 
 from .arguments import one_of
 
@@ -27,14 +29,6 @@ _Out = TypeVar("_Out")
 
 # Whether each specialisation of a kernel agreed with its definition, by (operation, variant).
 _verdicts: dict[tuple[str, Hashable], bool] = {}
-
-
-class Trial(NamedTuple):
-    """How a kernel is compared with its definition before it is trusted."""
-
-    arguments: Callable[..., tuple[Any, ...]]  # from real arguments to small ones that need the same specialisation
-    compared: Callable[[Any], Any] = lambda out: out  # the part of the result that must agree
-    state: Callable[..., Any] = lambda *_: ()  # from the arguments, what a call must leave for the next
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +64,8 @@ def _module(backend: str, name: str) -> Any:
 def _tensors(result: Any) -> Iterator[Tensor]:
     if isinstance(result, Tensor):
         yield result
+    elif isinstance(result, Record):
+        yield result.packed
     elif isinstance(result, tuple | list):
         for part in result:
             yield from _tensors(part)

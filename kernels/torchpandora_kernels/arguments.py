@@ -6,15 +6,19 @@ N counts instances and R rounds. Costs and values are in units of the mean openi
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Annotated, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .constants import LEARNED, START, TIME, TOTALS, WIDTH
+from .constants import LEARNED, START, TIME, WIDTH
+from .records import Line, Report, Totals
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+Ints = Annotated[Tensor, torch.int32]
+Longs = Annotated[Tensor, torch.int64]
+Long = Annotated[int, torch.int64]
 
 
 def offer(
@@ -81,8 +85,8 @@ class Timeline:
 class Quotas(NamedTuple):
     """Select k_p boxes from each part p. Round `here` of the flattened [N, R] has k[here * stride + p]."""
 
-    parts: Tensor  # [boxes] int32: each box's part, or −1
-    k: Tensor  # flat, int32
+    parts: Ints  # [boxes]: each box's part, or −1
+    k: Ints  # flat
     groups: int
     stride: int
     rank: int  # the most that a round selects
@@ -104,11 +108,23 @@ class Span(NamedTuple):
 
 class Survey(NamedTuple):
     cheapest: Tensor  # [N, R]: the price with every box open; inf where the round is unsolvable or hidden
-    useful: Tensor  # [N, R, words] int32: bit i % 32 of word i // 32 is set for a useful box
+    useful: Ints  # [N, R, words]: bit i % 32 of word i // 32 is set for a useful box
 
 
 def words(n: int) -> int:
     return -(-n // 32)
+
+
+def pack(flags: Tensor) -> Tensor:
+    """[..., n] booleans -> [..., words] int32."""
+    n = flags.shape[-1]
+    bits = torch.nn.functional.pad(flags, (0, 32 * words(n) - n)).unflatten(-1, (words(n), 32)).int()
+    return (bits << torch.arange(32, dtype=torch.int32, device=flags.device)).sum(-1, dtype=torch.int32)
+
+
+def unpack(packed: Tensor, n: int) -> Tensor:
+    bits = packed[..., None] >> torch.arange(32, dtype=torch.int32, device=packed.device)
+    return (bits & 1).flatten(-2)[..., :n].bool()
 
 
 class Stretch(Protocol):
@@ -140,90 +156,116 @@ class Stretch(Protocol):
     def needs(self) -> Tensor: ...  # [N, R] int32: how many boxes are selected
     @property
     def survey(self) -> Survey: ...
+    def miniature(self, rounds: int = 3, start: int = 5) -> "Stretch": ...  # made-up rounds of the same kind
 
 
 class Plan(NamedTuple):
-    """Open boxes in `order`; after opening j, stop if the price is at most limit j.
+    """Open boxes in `order`; after opening j, stop if the price is at most limit j. `stop` says what the limits are.
 
     `order` and `limits` are [..., samples, boxes]. In a stretch that is [N, R, samples or 1, boxes], unless the plan
     seldom changes: round r then follows entry rows[r] of the second dimension.
     """
 
     order: Tensor  # int32 in a stretch
-    limits: Tensor | None = None  # for stop=OWN. For PLAYED, the outcome [N, R, samples, TOTALS]
+    limits: Tensor | None = None  # for stop=OWN
     stop: int = LEARNED
     rows: np.ndarray | None = None  # [R], never falling
-
-
-class Choice(NamedTuple):
-    """What the mixture settles before each round."""
-
-    picks: Tensor  # [N, R, samples] int8: the plan followed
-    line: Tensor  # [N, R, 2]: the learned stop's limit is paid × (line[0] + line[1] √paid)
-
-    @classmethod
-    def empty(cls, stretch: Stretch) -> "Choice":
-        values, shape = stretch.values, stretch.values.shape[:2]
-        return cls(values.new_empty(*shape, stretch.samples, dtype=torch.int8), values.new_empty(*shape, 2))
+    line: Line | None = None  # [N, R], for stop=LEARNED
+    ceiling: Tensor | None = None  # [N, R]: no limit is above it
+    totals: Totals | None = None  # [N, R, samples], for stop=PLAYED
 
 
 class Outcome(NamedTuple):
-    totals: Tensor  # [N, R, samples, TOTALS]
-    order: Tensor  # [N, R, boxes] int32: the first sample's, if traced; else no boxes
+    """How the rounds of a stretch went."""
+
+    totals: Totals  # [N, R, samples]
+    order: Ints  # [N, R, boxes]: the first sample's, if traced; else no boxes
 
     @classmethod
     def empty(cls, stretch: Stretch) -> "Outcome":
-        values, (*shape, n) = stretch.values, stretch.values.shape
+        values = stretch.values
+        *shape, n = values.shape
         order = values.new_empty(*shape, n * stretch.trace, dtype=torch.int32)
-        return cls(values.new_empty(*shape, stretch.samples, TOTALS), order)
+        return cls(Totals.empty(values, *shape, stretch.samples), order)
 
 
-class Ladder(NamedTuple):
-    """Stops of rising slope, and what is known of each beside the next."""
+class StopState(NamedTuple):
+    """What is known of the stops, updated in place. All but the first are [N]."""
 
-    slopes: Tensor  # [rungs]
-    excess: Tensor  # [N, kinds, rungs − 1]: what it paid above the next, in sum
-    compared: Tensor  # and in how many rounds
-
-
-class Tried(NamedTuple):
-    """What rounds [N, R] can say about a `Ladder`."""
-
-    kind: Tensor
-    lowest: Tensor  # the most patient rung whose cost the round shows
-    followed: Tensor  # whether the round counts
-    revealed: bool  # whether every value may be read
+    costs: Tensor  # [N, LINES]: what each stop would have paid, above the least of them
+    level: Tensor  # the mean of ln(1 + cheapest price − floor)
+    floor: Tensor  # the least cheapest price in this epoch and the one before; inf before the first round
+    recent: Tensor  # the least in this epoch
+    rounds: Longs  # that had a price
+    epoch: Longs  # its number, from 1
 
 
-class Standings(NamedTuple):
-    """The mixture's state, updated in place."""
+class StopFamily(NamedTuple):
+    """The stops to choose from, at a scale of 1. The tensors are [LINES]."""
 
-    candidates: Tensor  # [N, candidates]: each one's cost above the best
-    lines: Tensor  # [N, LINES]: the same for the stop lines
-    tally: Tensor  # [N, 3]: the summed mixability gap, the mean of ln(1 + cheapest price), the rounds scored
-
-
-class Hedge(NamedTuple):
-    handicaps: Tensor  # [N or 1, R or 1, candidates]
-    lines: Tensor  # [2, LINES]: as `Choice.line`, at scale 1
-    rate: float
-    growth: float  # handicaps are multiplied by 1 + growth × the summed mixability gap
+    straight: Tensor
+    curved: Tensor
+    prior: Tensor  # a cost that each starts with
+    headroom: float  # of the ceiling above the floor
+    first_epoch: int  # epoch k ends after first_epoch k² rounds
+    thinning: int  # in a long run, stops are compared in one round of this many
 
 
-class Leader(NamedTuple):
-    """FTRL's state, updated in place: costs_i x_is = exp(logits_is) scalings[s] scalings[slots + i]."""
+class Evidence(NamedTuple):
+    """What rounds [N, R] show of the stops. The last two may have no elements."""
+
+    weight: Tensor
+    cheapest: Tensor  # the lowest price that was seen; inf if there was none
+    opened: Tensor  # how many boxes of the order were seen, if not all
+    foretold: Tensor  # a forecast of ln(1 + cheapest price), made before the round
+
+
+class LearnedStops(NamedTuple):
+    """The stop that leads before each round [N, R]."""
+
+    line: Line
+    ceiling: Tensor
+
+    @classmethod
+    def empty(cls, stretch: Stretch) -> "LearnedStops":
+        shape = stretch.values.shape[:2]
+        return cls(Line.empty(stretch.values, *shape), stretch.values.new_empty(shape))
+
+
+class HedgeState(NamedTuple):
+    """AdaHedge's state, updated in place."""
+
+    losses: Tensor  # [N, candidates]: each one's summed loss, above the least of them
+    gap: Tensor  # [N]: the summed mixability gap
+    variance: Tensor  # [N]: the square of what the handicaps are multiplied by
+
+
+class HedgeSettings(NamedTuple):
+    log_prior: Tensor  # [candidates]
+    handicaps: Tensor  # [candidates]: a loss that each starts with
+    rate: float  # η times the summed gap
+    headroom: float  # a selection counts as at most this far above the cheapest
+    noise: float  # with bandit feedback, the variance grows by weight² max(1, noise × the round's regret)²; else 0
+
+
+class FtrlState(NamedTuple):
+    """FTRL's state, updated in place: costs_i x_is = exp(logits_is) box_scalings_i slot_scalings_s."""
 
     logits: Tensor  # [N, boxes, slots]
-    scalings: Tensor  # [N, slots + boxes]
-    pace: Tensor  # [N, 2]: the step size, and the energy that sets it
+    box_scalings: Tensor  # [N, boxes]
+    slot_scalings: Tensor  # [N, slots]
+    step: Tensor  # [N]: η
+    energy: Tensor  # [N]: the summed squares of the subgradients, which set η
+    pending: Tensor  # [N, boxes, slots]: Σ −subgradient / cost over the block so far; no boxes if there are no blocks
 
 
-class Settings(NamedTuple):
+class FtrlSettings(NamedTuple):
     boost: float  # the step size follows boost * sqrt(Σ costs ln n / energy); 0 holds it fixed
     tol: float
     sweeps: int  # the most that one projection may take
     gap: float
     iterations: int  # the most that one relaxation may take
+    block: int = 1  # the most rounds for which x is held
 
 
 class Wanted(NamedTuple):
@@ -240,30 +282,47 @@ class Wanted(NamedTuple):
 class Followed(NamedTuple):
     """What FTRL returns for a stretch. A part that was not wanted has no elements."""
 
-    report: Tensor  # [N, R, 4]: relaxed cost, its gap, sweeps, residual
-    played: Tensor  # [N, R, samples, TOTALS]
-    order: Tensor  # [N, R, samples, boxes] int32
+    report: Report  # [N, R]
+    played: Totals  # [N, R, samples]
+    order: Ints  # [N, R, samples, boxes]
     limits: Tensor  # [N, R, samples, boxes]
-    cumulative: Tensor  # [N, R, 1, boxes] int32
-    phased: Tensor  # [N, R, samples, boxes] int32
+    cumulative: Ints  # [N, R, 1, boxes]
+    phased: Ints  # [N, R, samples, boxes]
     x: Tensor  # [N, R, boxes, slots]
 
     @classmethod
     def empty(cls, stretch: Stretch, wanted: Wanted) -> "Followed":
-        values, samples, (n, slots) = stretch.values, stretch.samples, stretch.timeline.shape
+        values, samples = stretch.values, stretch.samples
+        n, slots = stretch.timeline.shape
 
         def room(*shape: int, dtype: torch.dtype = values.dtype) -> Tensor:
             return values.new_empty((*values.shape[:2], *shape), dtype=dtype)
 
         return cls(
-            room(4),
-            room(samples * wanted.played, TOTALS),
+            Report.empty(values, *values.shape[:2]),
+            Totals.empty(values, *values.shape[:2], samples * wanted.played),
             room(samples * wanted.poisson, n, dtype=torch.int32),
             room(samples * wanted.poisson, n),
             room(int(wanted.cumulative), n, dtype=torch.int32),
             room(samples * (wanted.gates is not None), n, dtype=torch.int32),
             room(n * wanted.x, slots),
         )
+
+
+class Counts(NamedTuple):
+    """What bandit feedback has shown of each box, in solved rounds. All are [N, boxes]."""
+
+    opened: Longs
+    hits: Longs
+    selected: Longs
+    log_values: Longs  # Σ ln(1 + value − floor) over its selections, in LOG_STEPS
+
+
+class Beliefs(NamedTuple):
+    """A Gamma distribution for each box's hits per cost. Both are [N, boxes]."""
+
+    mean: Tensor
+    gamma_shape: Tensor
 
 
 class Marginals(NamedTuple):
@@ -296,6 +355,7 @@ class Greed(NamedTuple):
 class Fading(NamedTuple):
     fade: float
     keep: float
+    depth: int = 2**20  # the useful boxes beyond the selection that gain
 
 
 class Recipe(NamedTuple):
@@ -304,6 +364,6 @@ class Recipe(NamedTuple):
     n: int
     cover: bool
     kinds: int = 1
-    period: int = 0  # if not 0, qualities change with round // period, not with the kind
+    period: Long = 0  # if not 0, qualities change with round // period, not with the kind
     glide: bool = False  # and they move there evenly
     noise: float = -1.0  # if at least 0, each kind has one planted box, and the others have this quality

@@ -22,13 +22,15 @@ class Purpose(enum.IntEnum):
 # Rows of `Timeline.slots`.
 START, WIDTH, TIME, SPAN, BEND = range(5)
 
-# How a plan stops: at its own limits, at the learned line, or when the price is within what has been paid.
-# A PLAYED plan was played by the kernel that made it, and holds its outcome in place of an order.
+# How a plan stops: at its own limits, at a learned line, or by the break-even rule.
+# A PLAYED plan was played by the kernel that made it, and holds its totals in place of an order.
 OWN, LEARNED, BREAK_EVEN, PLAYED = range(4)
-LINES = 32
+LINES = 32  # the stops that a learned one is chosen from
 
-# What a played round comes to: its cost, the boxes opened, the scenario-aware cost, and what the openings cost.
-TOTALS = 4
+# The columns of `Totals`, `Report` and `Line`, and how many each has.
+COST, OPENED, SCENARIO_AWARE, SPENT_ON_OPENINGS, TOTALS = range(5)
+RELAXED_COST, GAP, SWEEPS, RESIDUAL, REPORTED = range(5)
+FLOOR, STRAIGHT, CURVED, COEFFICIENTS = range(4)
 ABSENT = -1.0  # the charge of a box that is not there: it is passed for free, and does not count as opened
 
 # The projection.
@@ -39,9 +41,12 @@ TINY = 1e-13  # stands in for a sum of 0
 GENTLE = 10.0  # a larger rise of a logit is levelled before it is exponentiated
 
 # FTRL.
+THINNING_DELAY = 8  # stops are compared less often as blocks grow, but this many times later
+BLOCK_GROWTH = 16  # a block is no longer than 1 + the rounds so far over this
 DROP = 0.9  # the step size changes only when it can fall to this share, since that costs a pass over the logits
 SHORT32, SHORT64 = 1e-5, 1e-9  # mass this far short of 1 counts as 1, in float32 and float64
-BISECTIONS = 18
+BISECTIONS, FEW_BISECTIONS = 18, 6  # for a knapsack's level: in a relaxation of a gap below LOOSE, and in the others
+LOOSE = 0.05
 PIVOT = 1e-9  # the simplex method takes smaller numbers for 0
 NUDGE = 1e-10  # and adds about this much room to each row
 ROOMY = 1e-7  # of bases that cost the same, the one whose boxes have most room left saves many pivots
@@ -86,6 +91,14 @@ ERFINV_TAIL = (
 def warm_sweeps(n: int) -> int:
     """The sweeps that a warm start may take before the projection starts again from cold."""
     return 200 + 4 * n
+
+
+def block_length(round_number: int, longest: int) -> int:
+    """The rounds for which FTRL holds x, a power of two. A block ends where this divides the number of rounds."""
+    length = 1
+    while 2 * length <= min(longest, 1 + round_number // BLOCK_GROWTH):
+        length *= 2
+    return length
 
 
 def most_pivots(iterations: int, n: int) -> int:

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .arguments import Stretch
+from .arguments import Ints, Stretch
 from .constants import BLOCK_ROUNDS
 
 _Stretch = TypeVar("_Stretch", bound=Stretch)
@@ -37,8 +37,8 @@ class Columns(NamedTuple):
     charges: Tensor  # the same, or [1, 1, boxes, 1] if they do not vary
     cheapest: Tensor  # [N, B, 1, BLOCK_ROUNDS]: inf in a round that does not count
     unused: Tensor  # the same shape: how many boxes fewer than the rank the round selects
-    parts: Tensor  # [boxes] int32: each box's part, or −1
-    firsts: Tensor  # [parts + 1] int32: the quotas of the parts before each, summed
+    parts: Ints  # [boxes]: each box's part, or −1
+    firsts: Ints  # [parts + 1]: the quotas of the parts before each, summed
 
 
 def shelf_layout(stretch: Stretch) -> tuple[Tensor, Tensor]:
@@ -61,11 +61,11 @@ class Scenarios(Generic[_Stretch]):
 
 
 class Descent(NamedTuple):
-    """The state of the local search. Its tensors are int32, and are updated in place."""
+    """The state of the local search. Its tensors are updated in place."""
 
-    order: Tensor  # [N, boxes]
-    place: Tensor  # [N]: whose box is tried next
-    settled: Tensor  # [N]: how many boxes in a row had no better place. At `reach`, the search is over
+    order: Ints  # [N, boxes]
+    place: Ints  # [N]: whose box is tried next
+    settled: Ints  # [N]: how many boxes in a row had no better place. At `reach`, the search is over
     reach: int  # the boxes in this many first places are tried
 
 
@@ -75,7 +75,7 @@ class Demands(NamedTuple):
     values: Tensor  # [N, B, boxes, BLOCK_ROUNDS]: inf for a box that cannot be selected
     quotas: Tensor  # [N, B, parts, BLOCK_ROUNDS]
     weight: Tensor  # [N, B, 1, BLOCK_ROUNDS]: 0 in a round that does not count
-    parts: Tensor  # [boxes] int32: each box's part
+    parts: Ints  # [boxes]: each box's part
     times: Tensor  # [slots], rising
 
 

@@ -13,6 +13,7 @@ import torch
 
 import torchpandora as tp
 from torchpandora import backends
+from torchpandora_kernels.records import Totals
 
 TRITON = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 VALUES = tp.streams.correlated(19, 5, instances=2, dtype=torch.float64)
@@ -61,9 +62,10 @@ def sabotage(monkeypatch, module, name, spoil):
 @pytest.mark.parametrize(
     ("module", "name", "spoil"),
     [
-        ("rounds", "follow_leader", lambda out: out._replace(played=out.played + 1)),
+        ("rounds", "follow_leader", lambda out: out._replace(played=Totals(out.played.packed + 1))),
         ("rounds", "follow_leader", lambda out: out._replace(cumulative=out.cumulative.flip(-1))),
-        ("mixture", "mix", lambda out: out._replace(picks=0 * out.picks)),
+        ("hedge", "mix", lambda picks: 0 * picks),
+        ("stops", "compare_stops", lambda out: out._replace(ceiling=out.ceiling + 1)),
         ("play", "play", lambda out: 1 / 0),
         ("greedy", "fit_greedy", lambda out: out.flip(-1)),
         ("weitzman", "fit_weitzman", lambda out: (out[0], 2 * out[1])),
@@ -81,7 +83,8 @@ def test_a_wrong_kernel_is_replaced_by_torch(backend, device, compiled, untried,
 
 @TRITON
 @pytest.mark.parametrize(
-    ("module", "name"), [("rounds", "follow_leader"), ("mixture", "mix"), ("recency", "follow_recent")]
+    ("module", "name"),
+    [("rounds", "follow_leader"), ("hedge", "mix"), ("stops", "compare_stops"), ("recency", "follow_recent")],
 )
 def test_a_kernel_that_leaves_no_state_is_replaced_by_torch(
     backend, device, compiled, untried, monkeypatch, module, name

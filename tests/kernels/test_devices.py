@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchpandora as tp
+from torchpandora.learners.chunking import play_rounds
 from torchpandora.problem import checks, host
 from torchpandora.problem.extras import Chunk
 
@@ -45,7 +46,10 @@ def test_no_stray_cpu_tensor_and_no_hidden_wait(options, monkeypatch):
 
     def run(device):
         learner = tp.Learner(n, batch_shape=(2,), backend="torch", device=device, **options)
-        return [*learner.strategy.play(Chunk(values.to(device), learner.strategy.constraint), 2, True), learner.plan()]
+        return [
+            *play_rounds(learner.strategy, Chunk(values.to(device), learner.strategy.constraint), 2, True),
+            learner.plan(),
+        ]
 
     monkeypatch.setattr(host, "which", lambda mask: answers.append(which(mask)) or answers[-1])
     monkeypatch.setattr(host, "pending", lambda mask: answers.append(pending(mask)) or answers[-1])

@@ -6,8 +6,8 @@ from counting import count, every_extra, peak_bytes
 
 import torchpandora as tp
 from torchpandora import backends
-from torchpandora.learners.build import strategy_for
 from torchpandora.learners.options import Options
+from torchpandora.learners.strategy import Strategy
 from torchpandora.problem.intake import take
 from torchpandora.simulation import run
 from torchpandora.simulation.problem import Problem
@@ -43,7 +43,7 @@ def test_a_chunk_of_a_stream_is_one_launch(backend, device, compiled):
 
 def test_40_gb_hold_8192_instances_at_once(backend, device):
     problem = Problem.of(take(tp.streams.correlated(32, 10_000, instances=10**5, device=device)))
-    probe = strategy_for(Options(), problem.largest, problem.group(0, 1).keys, torch.float32, backend)
+    probe = Strategy(Options(), problem.largest, problem.group(0, 1).keys, torch.float32, backend)
     assert run.group_size(probe, problem, run.Run(backend), 40e9) >= 8192
 
 

@@ -9,7 +9,7 @@ from oracles import constraint
 
 import torchpandora as tp
 from torchpandora.backends import Backend
-from torchpandora.learners import history
+from torchpandora.learners.experts import history
 
 FIELDS = (
     "cost",
@@ -202,6 +202,6 @@ def test_the_cpu_kernel_compares_stops_as_the_definition_does(select, extras):
         learner = tp.Learner(9, select=select, feedback="bandit", backend=backend, batch_shape=(3,)).double()
         learner.fit(values[:, :20], **{name: part[:, :20] for name, part in given.items()})
         learner(values[:, 20:], **{name: part[:, 20:] for name, part in given.items()})
-        states.append({name: part for name, part in learner.state_dict().items() if ".patience." in name})
-    assert len(states[0]) == 3 and all(part.any() for part in states[0].values())
+        states.append({name: part for name, part in learner.state_dict().items() if ".running.stops.rates." in name})
+    assert len(states[0]) == 6 and all(part.any() for part in states[0].values())
     torch.testing.assert_close(*states)

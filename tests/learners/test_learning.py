@@ -5,6 +5,12 @@ import pytest
 import torch
 
 import torchpandora as tp
+from torchpandora.learners.chunking import blank
+
+
+def next_plans(learner):
+    proposals = learner.strategy.ensemble.propose(blank(learner.strategy))
+    return [plan for proposal in proposals.values() for plan in proposal.plans]
 
 
 def test_relaxed_regret_falls_as_one_over_root_t_and_keeps_its_bound():
@@ -78,8 +84,7 @@ def test_auto_survives_the_stream_that_breaks_a_deterministic_candidate():
 def test_auto_falls_back_on_its_guaranteed_candidate_when_every_heuristic_fails():
     n, learner, costs = 64, tp.Learner(64), []
     for _ in range(500):
-        strategy = learner.strategy
-        plans = [plan for entry in strategy.entries for plan in strategy.propose(entry, strategy.blank()).plans]
+        plans = next_plans(learner)
         earliest = torch.stack([plan.order.flatten().argsort() for plan in plans[1:]]).amin(0)
         costs.append(learner(torch.full((n,), math.inf).index_fill(0, earliest.topk(16).indices, 0)))
     assert torch.cat([c.candidate for c in costs[250:]]).eq(0).float().mean() > 0.9
@@ -116,7 +121,7 @@ def test_bandit_auto_explores_in_proportion_to_what_rounds_cost():
 def test_bandit_regret_vanishes_on_a_stream_built_against_thompson_sampling():
     learner, rows = tp.Learner(16, feedback="bandit"), []
     for _ in range(4000):
-        order = learner.strategy.propose(learner.strategy.entries[-1], learner.strategy.blank()).plans[0].order
+        order = next_plans(learner)[-1].order
         rows.append(torch.full((16,), math.inf).index_fill(0, order.flatten()[-4:].long(), 0))
         learner(rows[-1])
     result = tp.simulate(torch.stack(rows), feedback="bandit")

@@ -72,10 +72,10 @@ def test_eight_threads_of_fifty_searches_add_four_hundred_rounds(feedback):
     assert learner.rounds == learner.state_dict()["_extra_state"]["rounds"] == 400
     learned = learner.state_dict()
     if feedback == "full":  # what is remembered does not depend on how the threads took turns
-        remembered = learned["strategy.history.values.rows"][0, :400]
+        remembered = learned["strategy.ensemble.history.values.rows"][0, :400]
         assert sorted(remembered.tolist()) == sorted(rows(400).tolist())
     else:
-        openings = learned["strategy.proposers.listener.counts"][0, 1, 0]
+        openings = learned["strategy.ensemble.experts.sampler.running.opened"][0]
         assert openings.tolist() == [sum(name in search.opened for search in done) for name in NAMES]
 
 

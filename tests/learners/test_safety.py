@@ -112,7 +112,7 @@ def test_a_state_dict_is_a_copy_with_a_checksum():
     expected = learner(values(20, 1)).cost
     learner.load_state_dict(state)
     assert torch.equal(learner(values(20, 1)).cost, expected)
-    state["strategy.mixture.lines"][0, 0] += 1
+    state["strategy.ensemble.stop.costs"][0, 0] += 1
     with pytest.raises(ValueError, match="checksum"):
         learner.load_state_dict(state)
 

@@ -5,7 +5,7 @@ from oracles import KINDS, constraint, non_adaptive_lp, price, random_values
 
 import torchpandora as tp
 from torchpandora.backends import Backend
-from torchpandora.learners.non_adaptive.explore_exploit import solve
+from torchpandora.learners.experts.fractional_set import solve
 from torchpandora.problem.constraints import as_constraint
 
 

@@ -69,7 +69,7 @@ def test_ski_rental_is_within_e_over_e_minus_1_by_exact_expectation(plateaus):
     table = torch.tensor(prices, dtype=torch.float64).expand(4000, -1)
     paid = openings(table).expand(table.shape)
     draws = torch.rand(table.shape, generator=torch.Generator().manual_seed(0), dtype=table.dtype)
-    played = settle(table, ski_rental(table, draws, paid, torch.ones_like(paid)), torch.ones_like(paid))[:, 0]
+    played = settle(table, ski_rental(table, draws, paid, torch.ones_like(paid)), torch.ones_like(paid)).cost
     assert float(played.mean()) == pytest.approx(exact, abs=4.5 * float(played.std()) / 4000**0.5 + 0.02)
 
 

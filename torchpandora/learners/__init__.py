@@ -1,1 +1,1 @@
-"""Learning: what proposes orders, how proposals are mixed, and the `Learner` that plays them."""
+"""Online learners. The paper's algorithms are in `ftrl` and `feedback`, and the default policy is in `auto`."""

@@ -3,29 +3,28 @@
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Followed, Leader, Settings, Wanted
+from torchpandora_kernels.arguments import Followed, FtrlSettings, FtrlState, Wanted
 
 from ..backends import operation
 from ..problem.stretch import Stretch
-from .buffers import Part
-from .leader import follow
+from .ftrl import follow_leader
+from .state.buffers import Stateful
 
 MAX_BOXES = 10
 
 
-class Losses(Part):
+class Losses(Stateful):
     """The distinct rounds so far, and the weight of each."""
 
-    growing, priced, endless, by_box = ("seen", "times"), ("seen",), ("seen",), (("seen", torch.inf),)
-    seen: Tensor
-    times: Tensor
+    growing = ("seen", "times")
+    in_cost_units = may_be_infinite = ("seen",)
+    per_box = {"seen": torch.inf}
 
     def __init__(self, like: Tensor) -> None:
         if like.shape[-1] > MAX_BOXES:
             raise ValueError(f"update='exact' takes at most {MAX_BOXES} boxes, not {like.shape[-1]}")
         super().__init__()
-        self.register_buffer("seen", like.new_zeros(len(like), 0, like.shape[-1]))
-        self.register_buffer("times", like.new_zeros(len(like), 0))
+        self.keep(seen=like.new_zeros(len(like), 0, like.shape[-1]), times=like.new_zeros(len(like), 0))
 
     def add(self, instance: int, row: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """Count one round, and return all of this instance's."""
@@ -40,20 +39,22 @@ class Losses(Part):
 
 
 @operation(stepwise=True)
-def follow_exactly(losses: Losses, state: Leader, stretch: Stretch, settings: Settings, wanted: Wanted) -> Followed:
+def follow_exactly(
+    losses: Losses, state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted: Wanted
+) -> Followed:
     """x = argmin Σ_rounds g(x) + Σ x ln x / η: a conic program a round, growing with the distinct rounds."""
     from ..reference.programs import exact_leader
 
     if stretch.constraint.varies:
         raise ValueError("update='exact' needs the same select in every round")
 
-    def solve(live: Tensor, r: int, logits: Tensor) -> Tensor:
+    def solve(live: Tensor, r: int) -> Tensor:
         leaders = []
         for instance in live.tolist():
             rows, times = losses.add(instance, stretch.values[instance, r], stretch.weight[instance, r])
             solvable = stretch.constraint.price(rows).isfinite()  # a round may have lost its boxes
             rows, times = rows[solvable], times[solvable]
-            leaders.append(exact_leader(rows, times * state.pace[instance, 0], stretch.constraint))
-        return torch.stack(leaders).to(logits).clamp(min=1e-12).log()
+            leaders.append(exact_leader(rows, times * state.step[instance], stretch.constraint))
+        return torch.stack(leaders).to(state.logits).clamp(min=1e-12).log()
 
-    return follow(state, stretch, settings, wanted, solve)
+    return follow_leader(state, stretch, settings, wanted, solve)

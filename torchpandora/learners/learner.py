@@ -1,9 +1,7 @@
 """The module that plays rounds and learns from them."""
 
 import math
-import numbers
 import os
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,43 +11,31 @@ from torch import Tensor
 
 from ..arguments import one_of, whole
 from ..backends import free_memory
+from ..checkpoints import file
+from ..checkpoints.migration import HEADER
 from ..problem.checks import HALVES
 from ..problem.constraints import as_constraint
 from ..problem.extras import NO_EXTRAS, Extras
 from ..problem.intake import Data, check_range, fixed_costs, take
 from ..problem.matroids import Matroid
-from ..problem.names import labels_of
+from ..problem.names import as_mask, listed, spelled
 from ..problem.randomness import instance_keys
 from ..problem.sources import Dense
 from ..problem.table import Table
 from ..problem.timeline import expand
-from . import storage
-from .boxes import with_boxes
-from .build import strategy_for
-from .holder import Holder
-from .live import Search
+from .chunking import play_frozen, play_rounds, typical_plan
+from .live.search import Search
 from .options import Options
 from .pacing import Pacer
 from .policies import Policy
 from .record import COSTS, Rounds
+from .state import storage
+from .state.boxes import with_boxes
+from .state.module import LearnerModule
+from .strategy import Strategy
 
 
-def _listed(names: Any) -> list[Any]:
-    plain = names.tolist() if hasattr(names, "tolist") else names
-    return [plain] if isinstance(plain, str | numbers.Integral) else list(plain)
-
-
-def _spelled(labels: Sequence[Any]) -> tuple[list[str], list[str]]:
-    """The names as text, and those of them that are whole numbers."""
-    names = [str(label) for label in labels]
-    if len(set(names)) < len(names):
-        raise ValueError(f"box {Counter(names).most_common(1)[0][0]!r} is named twice")
-    return names, [
-        str(label) for label in labels if isinstance(label, int | np.integer) and not isinstance(label, bool)
-    ]
-
-
-class Learner(Holder):
+class Learner(LearnerModule):
     """An online learner for Pandora's Box, or a batch of independent ones.
 
     Args:
@@ -60,6 +46,8 @@ class Learner(Holder):
         opening_cost: in the units of the values: a number, [boxes], or a mapping by name.
         step_size: FTRL's η. None adapts to the data and needs no horizon; "paper" is sqrt(ln n / T).
         tol: the largest error of a row or column sum of x.
+        seed: of all its draws. An instance's depend on the seed, its index and the round alone.
+        backend: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
         against: "partially-adaptive" learns an order; "non-adaptive" learns a set, from bandit feedback.
         horizon: the number of rounds, if known; it tunes the paper's exploration schedules.
         interval: with bandit feedback, explore once in this many rounds.
@@ -68,6 +56,8 @@ class Learner(Holder):
         slots: "auto" pools late positions when there are more than 32 boxes; "all" keeps every position.
         learn: False makes it play what it has learned, and learn no more. It can be set later; `eval()` does not.
         batch_shape: the leading dimensions of the values.
+        dtype: float32 or float64.
+        device: where it keeps its state and plays.
 
     Calling it on values [..., rounds, boxes] plays those rounds and returns their `Rounds`.
     """
@@ -95,24 +85,26 @@ class Learner(Holder):
         device: Any = None,
         learn: bool = True,
     ) -> None:
-        arguments, named = dict(locals()), hasattr(n_boxes, "__len__") and not isinstance(n_boxes, str)
-        names, numbered = _spelled(_listed(n_boxes)) if named else (None, [])
+        arguments = dict(locals())
+        named = hasattr(n_boxes, "__len__") and not isinstance(n_boxes, str)
+        names, numbered = spelled(listed(n_boxes)) if named else (None, [])
         n = whole(n_boxes if names is None else len(names), "n_boxes")
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
         options = Options.among(arguments | {"opening_cost": fixed_costs(opening_cost, n, names)})
         shape = tuple(whole(size, "each size in batch_shape") for size in batch_shape)
         keys = instance_keys(whole(seed, "seed", 0), torch.arange(math.prod(shape), device=device))
-        super().__init__(strategy_for(options, as_constraint(select, n), keys, dtype, backend), names, numbered)
-        self.batch_shape, self.learn = shape, learn
+        super().__init__(Strategy(options, as_constraint(select, n), keys, dtype, backend), names, numbered)
+        self.batch_shape = shape
+        self.learn = learn
 
     @property
     def n_boxes(self) -> int:
-        return self._desk.constraint.n
+        return self._scheduler.constraint.n
 
     @property
     def select(self) -> Matroid:
-        return self._desk.constraint.matroid
+        return self._scheduler.constraint.matroid
 
     @property
     def keys(self) -> Tensor:
@@ -121,15 +113,15 @@ class Learner(Holder):
     @property
     def rounds(self) -> int:
         """How many rounds it has learned from."""
-        return self._desk.rounds
+        return self._scheduler.rounds
 
     @property
     def backend(self) -> str:
-        return self.strategy.asked
+        return self.strategy.backend_name
 
     @backend.setter
     def backend(self, name: str) -> None:
-        self.strategy.asked = name
+        self.strategy.backend_name = name
 
     def forward(
         self,
@@ -146,17 +138,18 @@ class Learner(Holder):
     ) -> Rounds:
         """Play and learn values [..., rounds, boxes], or one round [..., boxes].
 
-        A data frame, a series, a mapping or a `Table` is matched to the learner's boxes by name, if it has names.
-        `select` [..., rounds] lets k vary, up to the learner's own. `samples` plays that many roundings a
-        round and reports their mean; the first is the one learned from. `trace` records orders and selections.
-        `opening_cost`, `available`, `features` and `advice` describe these rounds, as in `simulate`.
-        `learn` stands in for the learner's own, for this call.
+        Args:
+            values: a data frame, a series, a mapping or a `Table` is matched to the boxes by name, if they have names.
+            select: k for each round [..., rounds], up to the learner's own.
+            samples: roundings to play in a round. Their mean is reported, and the first is learned from.
+            trace: record each round's order and selection.
+            opening_cost, available, features, advice: of these rounds, as in `simulate`.
+            learn: stands in for the learner's own, for this call.
         """
-        with self._desk.lock:
+        with self._scheduler.lock:
             data = self._taken(values, select, Extras(opening_cost, available, features, advice))
-            pieces = list(
-                self._play(data, whole(samples, "samples"), trace, learn=self.learn if learn is None else learn)
-            )
+            learn = self.learn if learn is None else learn
+            pieces = list(self._play(data, whole(samples, "samples"), trace, learn=learn))
         fields = {name: torch.cat([piece[name] for piece in pieces], 1) for name in pieces[0]}
         if isinstance(values, Tensor) and values.dtype in HALVES:
             fields |= {name: fields[name].to(values.dtype) for name in COSTS}
@@ -173,8 +166,11 @@ class Learner(Holder):
         features: Any = None,
         advice: Any = None,
     ) -> "Learner":
-        """A warm start: learn from past rounds whose values are all known, whatever the feedback."""
-        with self._desk.lock:
+        """A warm start: learn from past rounds whose values are all known, whatever the feedback.
+
+        `values`, `select`, `opening_cost`, `available`, `features` and `advice` are as in `forward`.
+        """
+        with self._scheduler.lock:
             data = self._taken(values, select, Extras(opening_cost, available, features, advice))
             for _ in self._play(data, reveal=True):
                 pass
@@ -186,17 +182,18 @@ class Learner(Holder):
         """Begin a live round: ask the `Search` which box to open, and report its value.
 
         `available` is a boolean for each box, or the names of those that are there. `advice` is a score for each
-        box, and `features` is [d].
+        box, and `features` is [d]. `learn` stands in for the learner's own.
         """
         if math.prod(self.batch_shape) != 1:
             raise ValueError(f"a live search needs a single learner, not a batch of {math.prod(self.batch_shape)}")
-        with self._desk.lock:
+        with self._scheduler.lock:
             extras = NO_EXTRAS
             if not (available is None and features is None and advice is None):
-                given = Extras(None, self._mask(available, self.n_boxes), features, advice)
-                data = take(torch.zeros(self.n_boxes, device=self.mirror.device), 1, given, self.names, ())
+                names = self.names or list(map(str, range(self.n_boxes)))
+                given = Extras(None, as_mask(available, names), features, advice)
+                data = take(torch.zeros(self.n_boxes, device=self.proxy.device), 1, given, self.names, ())
                 extras = data.extras.map(lambda source: source.tensor()[None].clone())
-            return Search(self._desk, self._labels(), extras, self.learn if learn is None else learn)
+            return Search(self._scheduler, self._labels(), extras, self.learn if learn is None else learn)
 
     def search(
         self,
@@ -209,31 +206,36 @@ class Learner(Holder):
     ) -> Search:
         """Play one live round. `open_box(box)` returns a value, or (value, cost); if it raises, nothing is learned.
 
-        With full feedback the remaining boxes are opened too, after the stop and outside the cost.
+        With full feedback the remaining boxes are opened too, after the stop and outside the cost. `available`,
+        `features`, `advice` and `learn` are as in `start`.
         """
         return self.start(available=available, features=features, advice=advice, learn=learn).drive(open_box)
 
     def add_boxes(self, names: Any, *, opening_cost: Any = None, select: Matroid | None = None) -> "Learner":
-        """Add named boxes, and keep what was learned. Each is judged by the rounds from now on.
+        """Add boxes of these `names`, and keep what was learned. Each is judged by the rounds from now on.
 
-        `opening_cost` is theirs, and is needed if the learner's boxes differ in cost. A matroid must be given anew.
+        `opening_cost` is theirs, and is needed if the boxes differ in cost. A matroid is given anew, as `select`.
         """
-        with self._desk.lock:
-            own, (new, numbered) = self._own_names(), _spelled(_listed(names))
+        with self._scheduler.lock:
+            own = self._own_names()
+            new, numbered = spelled(listed(names))
             costs = self.strategy.options.opening_cost
             if opening_cost is None and isinstance(costs, tuple):
                 raise ValueError("this learner's boxes differ in cost, so give the opening_cost of the new ones")
-            added = np.full(
-                len(new), fixed_costs(costs if opening_cost is None else opening_cost, len(new), new, False)
-            )
-            self._change(range(len(own)), _spelled([*own, *new])[0], [*np.full(len(own), costs), *added], select)
+            given = costs if opening_cost is None else opening_cost
+            added = np.full(len(new), fixed_costs(given, len(new), new, False))
+            self._change(range(len(own)), spelled([*own, *new])[0], [*np.full(len(own), costs), *added], select)
             self._numbered = [*self._numbered, *numbered]
         return self
 
     def remove_boxes(self, names: Any, *, select: Matroid | None = None) -> "Learner":
-        """Forget these boxes, and keep what was learned of the rest. For one that may return, use `available`."""
-        with self._desk.lock:
-            own, gone = self._own_names(), set(map(str, _listed(names)))
+        """Forget the boxes of these `names`, and keep what was learned of the rest.
+
+        For one that may return, use `available`. A matroid is given anew, as `select`.
+        """
+        with self._scheduler.lock:
+            own = self._own_names()
+            gone = set(map(str, listed(names)))
             for name in gone - set(own):
                 one_of(name, own, "box")
             kept = [box for box, name in enumerate(own) if name not in gone]
@@ -245,13 +247,14 @@ class Learner(Holder):
     @property
     def candidates(self) -> tuple[str, ...]:
         """The names of the plans that the policy chooses among."""
-        return tuple(candidate.name for candidate in self.strategy.candidates)
+        return tuple(candidate.name for candidate in self.strategy.ensemble.candidates)
 
     @property
     def x(self) -> Tensor | None:
         """The fractional order [..., boxes, positions], if the policy keeps one."""
-        with self._desk.lock:
-            x, timeline = self.strategy.fractional_order(), self.strategy.timeline
+        with self._scheduler.lock:
+            x = self.strategy.fractional_order()
+            timeline = self.strategy.costs.timeline
         return None if x is None else expand(x, timeline).reshape(*self.batch_shape, x.shape[-2], -1)
 
     def plan(self, names: bool = False) -> tuple[Any, Any]:
@@ -261,22 +264,26 @@ class Learner(Holder):
         units. This is the leading candidate's plan, among those that need no features or advice. A random rounding is
         summarised by the cumulative-mass order and its median limits; ski rental and a user's rule, by break-even.
         """
-        with self._desk.lock:
-            order, limits = (part.reshape(*self.batch_shape, -1) for part in self.strategy.plan())
+        with self._scheduler.lock:
+            order, limits = (part.reshape(*self.batch_shape, -1) for part in typical_plan(self.strategy))
             labels = np.array(self._labels() or range(self.n_boxes), object)
         return (labels[order.cpu().numpy()].tolist(), limits.tolist()) if names else (order, limits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the options and the state, atomically and with a checksum, for `Learner.load`."""
-        storage.save(self.state_dict(), path, self.backend, self.learn)
+        """Write the options and the state to `path`, atomically and with a checksum, for `Learner.load`."""
+        state = self.state_dict()
+        state[HEADER]["settings"] = {"backend": self.backend, "learn": bool(self.learn)}
+        file.write(state, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "Learner":
-        """Open a saved learner. `options` gives `device`, a `select` or `policy` of your own, `backend` or `learn`.
+        """Open the learner saved at `path`.
 
-        The last two are by default as they were saved. A back end that cannot run on the device becomes "auto".
+        `options` gives `device`, a `select` or `policy` of your own, `backend` or `learn`. The last two are by default
+        as they were saved. A back end that cannot run on the device becomes "auto".
         """
-        state, arguments = storage.load(path, options)
+        state = file.read(path)
+        arguments = storage.arguments_for(state, options)
         learner = cls(arguments.pop("n_boxes"), **arguments)
         learner.load_state_dict(state)
         return learner
@@ -299,20 +306,9 @@ class Learner(Holder):
         if select is None and not self.strategy.constraint.uniform:
             raise ValueError("a matroid is defined on its boxes, so give the new one as select=")
         constraint = as_constraint(select or self.select, whole(len(names), "the number of boxes left"))
-        self._desk.replace(with_boxes(self.strategy, kept, constraint, fixed_costs(costs, len(names), None)), names)
-
-    def _mask(self, available: Any, n: int) -> Any:
-        """`available` as booleans, if it lists the boxes that are there."""
-        if available is None or labels_of(available) is not None:
-            return available
-        listed, names = _listed(available), self.names or list(map(str, range(n)))
-        if listed and all(isinstance(item, bool | np.bool_) for item in listed):
-            return listed
-        if len(listed) == n > len(set(listed)) and set(listed) <= {0, 1}:
-            return [bool(item) for item in listed]
-        for name in (there := set(map(str, listed))) - set(names):
-            one_of(name, names, "box in available,")
-        return [name in there for name in names]
+        self._scheduler.replace(
+            with_boxes(self.strategy, kept, constraint, fixed_costs(costs, len(names), None)), names
+        )
 
     def _taken(self, values: Any, select: Any, extras: Extras[Any]) -> Data:
         """Check all the input, before anything is played."""
@@ -342,17 +338,18 @@ class Learner(Holder):
     def _play(
         self, data: Data, samples: int = 1, trace: bool = False, reveal: bool = False, learn: bool = True
     ) -> Iterator[dict[str, Tensor]]:
-        """In dense chunks."""
-        strategy, rounds, done = self.strategy, data.source.shape[-2], 0
+        """Play the data in dense chunks."""
+        strategy, rounds = self.strategy, data.source.shape[-2]
         strategy.expect(data.extras)
         everyone = torch.arange(len(strategy.keys), device=data.source.device)
-        pacer = (
-            Pacer(strategy, samples, trace or not learn, free_memory(strategy.keys.device) / 2) if rounds > 1 else None
-        )
+        memory = free_memory(strategy.keys.device) / 2
+        pacer = Pacer(strategy, samples, trace or not learn, memory) if rounds > 1 else None
+        done = 0
         while done < rounds:
             some = slice(done, done + (pacer.next_length() if pacer else 1))
-            chunk, done = data.read(everyone, some).to(strategy.like), some.stop
+            chunk = data.read(everyone, some).to(strategy.like)
+            done = some.stop
             if learn:
-                yield from strategy.play(chunk, samples, trace, reveal)
+                yield from play_rounds(strategy, chunk, samples, trace, reveal)
             else:
-                yield strategy.play_frozen(chunk, some.start, samples, trace)
+                yield play_frozen(strategy, chunk, some.start, samples, trace)

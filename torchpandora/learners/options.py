@@ -7,7 +7,7 @@ from ..arguments import one_of, positive, whole
 from ..problem.costs import Fixed, check_fixed
 from ..problem.extras import Extras
 from ..problem.timeline import SLOTS
-from .policies import INFORMED, Policy, check_policy, needs_positions
+from .policies import CONTEXTUAL, NAMED, Policy, check_policy, needs_positions
 
 FEEDBACKS = ("full", "bandit")
 BENCHMARKS = ("partially-adaptive", "non-adaptive")
@@ -72,6 +72,8 @@ class Options:
         if self.interval and self.feedback != "bandit":
             raise ValueError("interval is the spacing of exploration rounds, so it needs feedback='bandit'")
         check_policy(self.policy)
+        if self.update == "exact" and self.policy in NAMED and NAMED[str(self.policy)].key != "ftrl":
+            raise ValueError(f"update='exact' is a form of FTRL, which policy={self.policy!r} does not use")
         if needs_positions(self.policy):
             settle("slots", "all")
 
@@ -85,7 +87,7 @@ class Options:
         """Refuse what this learner would have to ignore."""
         if self.update == "exact" and extras.varies:
             raise ValueError("update='exact' is the paper's program, which has no absent boxes or costs that vary")
-        for policy, name in INFORMED.items():
+        for policy, name in CONTEXTUAL.items():
             given = getattr(extras, name) is not None
             if given and self.against == "non-adaptive":
                 raise ValueError(f"against='non-adaptive' learns one set for all rounds, so it cannot use {name}")

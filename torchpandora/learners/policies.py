@@ -1,13 +1,23 @@
-"""From a policy to its entries: who proposes the orders, and which rules stop them."""
+"""The named policies. Each is one row: who proposes the order, and which rule stops it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
+
+from torchpandora_kernels.arguments import Fading
 
 from ..arguments import one_of
 from ..problem.extras import Extras
-from .orders.ftrl import FTRL, ROUNDINGS, Rounding
-from .proposer import MEMBERS, NAMED, Candidate, Context, Entry, Stopping
+from . import auto
+from .experts.advice import Advice
+from .experts.base import Candidate, Context, Expert, Row, Stopping, always
+from .experts.descent import GradientDescent
+from .experts.ftrl import FTRL, ROUNDINGS, Rounding
+from .experts.greedy import Greedy
+from .experts.neighbours import Neighbours
+from .experts.recency import Recency
+from .experts.shuffle import Shuffle
+from .experts.weitzman import Weitzman
 
 STOPPINGS = ("balanced", "ski-rental", "break-even", "learned")
 
@@ -16,10 +26,11 @@ STOPPINGS = ("balanced", "ski-rental", "break-even", "learned")
 class Policy:
     """FTRL with a rounding and a stopping rule of your choice.
 
-    `rounding` is "poisson", "paper", "kernel", "cumulative", or a function of x [..., boxes, positions] and
-    uniform draws [..., boxes] that returns orders [..., boxes]. `stopping` is "balanced" (Poisson only),
-    "ski-rental", "break-even", "learned", or a function of the prices so far [..., opened] that returns
-    whether to stop [...].
+    Args:
+        rounding: "poisson", "paper", "kernel", "cumulative", or a function of x [..., boxes, positions] and uniform
+            draws [..., boxes] that returns orders [..., boxes].
+        stopping: "balanced" (Poisson only), "ski-rental", "break-even", "learned", or a function of the prices so far
+            [..., opened] that returns whether to stop [...].
     """
 
     rounding: Rounding = "poisson"
@@ -34,30 +45,50 @@ class Policy:
             raise ValueError("the balanced stop needs the arrival times of rounding='poisson'")
 
     def __str__(self) -> str:
-        return "+".join(
-            p if isinstance(p, str) else getattr(p, "__name__", "custom") for p in (self.rounding, self.stopping)
-        )
+        parts = self.rounding, self.stopping
+        return "+".join(part if isinstance(part, str) else getattr(part, "__name__", "custom") for part in parts)
 
 
-_ROUNDED = {
-    "poisson": Policy("poisson", "balanced"),
-    "paper": Policy("paper", "ski-rental"),
-    "kernel": Policy("kernel", "ski-rental"),
-    "cumulative": Policy("cumulative", "learned"),
-}
-_RIVALS = ("random", "greedy", "weitzman", "weitzman-conditional", "ogd", "move-to-front")
-# These plan from an extra, which only they and `auto` use.
-INFORMED = {"neighbours": "features", "advice": "advice"}
-POLICIES = tuple(dict.fromkeys(("auto", *_ROUNDED, *_RIVALS, *(name for name in NAMED if name not in INFORMED))))
+def _rounded(name: str, rounding: Rounding, stopping: Stopping) -> Row:
+    return Row("ftrl", always, lambda c: FTRL(c, [rounding], auto.FOLLOW), [Candidate(name, stopping)])
+
+
+def _rival(name: str, make: Callable[[Context], Expert], stopping: str = "learned") -> Row:
+    return Row(name, always, make, [Candidate(name, stopping)])
+
+
+_ROWS = [
+    _rounded("poisson", "poisson", "balanced"),
+    _rounded("paper", "paper", "ski-rental"),
+    _rounded("kernel", "kernel", "ski-rental"),
+    _rounded("cumulative", "cumulative", "learned"),
+    _rival("random", lambda c: Shuffle()),
+    _rival("greedy", lambda c: Greedy(c, keep=0.0, novelty=0.0, refits=16, depth=256)),
+    _rival("weitzman", lambda c: Weitzman(c, refits=4, depth=0), "own"),
+    _rival("weitzman-conditional", lambda c: Weitzman(c, refits=4, depth=256), "own"),
+    _rival("ogd", GradientDescent),
+    # With unequal costs, a dear box that keeps hitting must not hide the cheap ones behind it.
+    _rival("move-to-front", lambda c: Recency(c, Fading(0.0, 0.0), with_costs=Fading(0.5, 1.0))),
+    _rival("neighbours", lambda c: Neighbours(c, auto.NEIGHBOURS), "own"),
+    _rival("advice", lambda c: Advice(c, trusting=False), "own"),
+]
+NAMED = {row.candidates[0].name: row for row in _ROWS}
+CONTEXTUAL = {"neighbours": "features", "advice": "advice"}  # these plan from an extra, which only they and `auto` use
+POLICIES = ("auto", *(name for name in NAMED if name not in CONTEXTUAL))
 
 
 def check_policy(policy: str | Policy) -> str | Policy:
-    return policy if isinstance(policy, Policy) else one_of(policy, dict.fromkeys((*POLICIES, *NAMED)), "policy")
+    return policy if isinstance(policy, Policy) else one_of(policy, ("auto", *NAMED), "policy")
+
+
+def row_of(policy: str | Policy) -> Row:
+    """The one row of any policy but `auto`."""
+    return _rounded(str(policy), policy.rounding, policy.stopping) if isinstance(policy, Policy) else NAMED[policy]
 
 
 def used_by(policy: str | Policy, extras: Extras[Any]) -> Extras[Any]:
     """Without the features or the advice, if the policy has no use for them."""
-    return extras._replace(**{name: None for user, name in INFORMED.items() if policy not in ("auto", user)})
+    return extras._replace(**{name: None for user, name in CONTEXTUAL.items() if policy not in ("auto", user)})
 
 
 def needs_positions(policy: str | Policy) -> bool:
@@ -65,21 +96,3 @@ def needs_positions(policy: str | Policy) -> bool:
     if isinstance(policy, Policy):
         return callable(policy.rounding) or policy.rounding == "paper"
     return policy in ("paper", "ogd")
-
-
-def line_up(c: Context) -> list[str]:
-    """The members that join `auto`."""
-    return sorted((name for name in MEMBERS if MEMBERS[name].joins(c)), key=lambda name: MEMBERS[name].place)
-
-
-def assemble(policy: str | Policy, c: Context, members: Sequence[str] | None = None) -> dict[str, Entry]:
-    """A policy's entries by name. For `auto`, `members` replaces the present line-up."""
-    if policy == "auto":
-        return {name: MEMBERS[one_of(name, MEMBERS, "candidate")].make(c) for name in members or line_up(c)}
-    if isinstance(policy, str) and policy in NAMED:
-        if c.exact:
-            raise ValueError(f"update='exact' is a form of FTRL, which policy={policy!r} does not use")
-        return {policy: NAMED[policy](c)}
-    parts = policy if isinstance(policy, Policy) else _ROUNDED[policy]
-    candidate = Candidate(str(policy), "own" if parts.stopping == "balanced" else parts.stopping)
-    return {"ftrl": Entry(FTRL(c, {parts.rounding: candidate.stopping}), [candidate])}

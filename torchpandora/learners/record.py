@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Outcome
+from torchpandora_kernels.records import Report, Totals
 
 from ..problem.stretch import Stretch
 from ..stopping.play import opened_boxes
@@ -17,8 +18,9 @@ COSTS = ("cost", "cost_stderr", "spent", "scenario_aware_cost", "relaxed_cost", 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Rounds:
-    """Tensors of shape [..., rounds]. Costs are in the user's units, and inf where nothing could be selected.
+    """What happened in each round, as tensors of shape [..., rounds].
 
+    Costs are in the user's units, and inf where nothing could be selected.
     With several samples, `cost`, `opened`, `spent` and `scenario_aware_cost` are means over them.
     """
 
@@ -43,39 +45,37 @@ class Rounds:
 
 
 class Played(NamedTuple):
-    """What a strategy returns for a stretch."""
+    """What an algorithm returns for a stretch."""
 
     outcome: Outcome
     picks: Tensor | None = None  # [instances, rounds, samples]: the candidate followed, if there is a choice
-    report: Tensor | None = None  # see `Proposal`
+    report: Report | None = None
     explored: Tensor | None = None
     mistakes: Tensor | None = None
 
 
 def summarise(played: Played, stretch: Stretch, unit: float | Tensor, trace: bool) -> dict[str, Tensor]:
     """The fields of `Rounds`, as [instances, rounds]. `unit` is a number or [instances, 1]."""
-    outcome = played.outcome.totals
-    cost, opened, aware, spent = (outcome.mean(2) if stretch.samples > 1 else outcome[:, :, 0]).unbind(-1)
-    solvable, unknown = cost < math.inf, torch.full_like(cost, math.nan)
-    never = torch.zeros_like(solvable)
-    error = outcome[..., 0].std(2) / math.sqrt(stretch.samples) if stretch.samples > 1 else unknown
-    relaxed, gap, sweeps, residual = (
-        (unknown, *[torch.zeros_like(cost)] * 3) if played.report is None else played.report.unbind(-1)
-    )
+    totals, several = played.outcome.totals, stretch.samples > 1
+    mean = Totals(totals.packed.mean(2)) if several else totals[:, :, 0]
+    solvable = mean.cost < math.inf
+    unknown, zero, never = torch.full_like(mean.cost, math.nan), torch.zeros_like(mean.cost), torch.zeros_like(solvable)
+    report = played.report or Report.of(relaxed_cost=unknown, gap=zero, sweeps=zero, residual=zero)
+    relaxed = report.relaxed_cost if played.explored is None else report.relaxed_cost.where(played.explored, unknown)
     fields = {
-        "cost": cost * unit,
-        "cost_stderr": error * unit,
-        "opened": opened,
-        "spent": spent * unit,
-        "scenario_aware_cost": aware * unit,
-        "relaxed_cost": (relaxed if played.explored is None else relaxed.where(played.explored, math.nan)) * unit,
-        "gap": gap * unit,
-        "sweeps": sweeps,
-        "residual": residual,
+        "cost": mean.cost * unit,
+        "cost_stderr": totals.cost.std(2) / math.sqrt(stretch.samples) * unit if several else unknown,
+        "opened": mean.opened,
+        "spent": mean.spent * unit,
+        "scenario_aware_cost": mean.scenario_aware * unit,
+        "relaxed_cost": relaxed * unit,
+        "gap": report.gap * unit,
+        "sweeps": report.sweeps,
+        "residual": report.residual,
         "solvable": solvable,
         "explored": never if played.explored is None else played.explored,
         "mistakes": never if played.mistakes is None else played.mistakes,
-        "candidate": never.to(torch.int8) if played.picks is None else played.picks[..., 0].to(torch.int8),
+        "candidate": never.to(torch.int8) if played.picks is None else played.picks[..., 0],
     }
     if trace:
         seen = stretch.values.where(opened_boxes(played.outcome), math.inf)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchpandora_kernels.constants import NEGLIGIBLE, TINY
 from torchpandora_kernels.hindsight import Cooling
+from torchpandora_kernels.trial import Trial, made_up
 
-from ..backends import Backend, Trial, operation
-from ..problem.stretch import made_up
+from ..backends import Backend, operation
 from .batch import sum_in_order
 
 _STAGES, _SWEEPS = 16, 16

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchpandora_kernels.constants import BLOCK_ROUNDS
 from torchpandora_kernels.hindsight import in_blocks
+from torchpandora_kernels.trial import Trial, made_up
 
-from ..backends import Trial, operation
+from ..backends import operation
 from ..problem import host
-from ..problem.stretch import Stretch, made_up
+from ..problem.stretch import Stretch
 from .batch import Batch, sum_in_order, sum_of_rounds
 from .distinct import distinct
 from .greedy_order import mean_charges

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Greed, Window
 from torchpandora_kernels.constants import FREQUENCY, TILT
 
-from ..learners.orders.greedy import fit_greedy
+from ..learners.experts.greedy import fit_greedy
 from ..problem.costs import LEAST_SHARE
 from .batch import Batch, sum_in_order
 

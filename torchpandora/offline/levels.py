@@ -15,9 +15,10 @@ from torch import Tensor
 
 from torchpandora_kernels.constants import BLOCK_ROUNDS, LEVEL_RANGE
 from torchpandora_kernels.hindsight import Demands, Levels, LevelStep, by_column, in_blocks
+from torchpandora_kernels.trial import Trial, made_up
 
-from ..backends import Trial, operation
-from ..problem.stretch import Stretch, made_up
+from ..backends import operation
+from ..problem.stretch import Stretch
 from .batch import Batch, Pages, sum_in_order, sum_of_rounds
 from .fractional import FractionalOrder, FractionalSet
 from .solution import Solution, benchmark_cost

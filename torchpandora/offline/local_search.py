@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchpandora_kernels.constants import HELPS32, HELPS64
 from torchpandora_kernels.hindsight import Descent, Scenarios
+from torchpandora_kernels.trial import Trial, made_up
 
-from ..backends import Backend, Trial, operation
+from ..backends import Backend, operation
 from ..problem import host
-from ..problem.stretch import Stretch, made_up
+from ..problem.stretch import Stretch
 from ..stopping.play import paid_for
 from .batch import Batch, Pages, sum_of_rounds
 

@@ -35,8 +35,8 @@ def benchmark_cost(stretch: Stretch, solution: Solution) -> Tensor:
     if size is not None:
         limits = limits.where(torch.arange(1, order.shape[1] + 1, device=order.device) >= size[:, None], -math.inf)
     plan = Plan(order.int()[:, None, None], limits[:, None, None], OWN, np.zeros(stretch.rounds, np.int64))
-    played, _, scenario_aware, _ = stretch.backend.run(play, stretch, [plan], None, None).totals[:, :, 0].unbind(-1)
-    return scenario_aware if size is None else played
+    totals = stretch.backend.run(play, stretch, [plan], None, None).totals[:, :, 0]
+    return totals.scenario_aware if size is None else totals.cost
 
 
 def bytes_to_play(batch: Batch) -> float:

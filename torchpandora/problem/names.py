@@ -1,10 +1,15 @@
 """Matching labelled input to the boxes: data frames, series and mappings go by name, never by position."""
 
+import numbers
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ..arguments import one_of
 
 
 def labels_of(data: Any) -> list[str] | None:
@@ -50,3 +55,32 @@ def places_of(found: Sequence[str], wanted: Sequence[str], what: str) -> list[in
 def columns_at(part: Tensor | None, source: Any, fill: Any) -> Tensor | None:
     """The boxes of `part` [..., boxes] at the places `source`, with `fill` where a place is −1."""
     return None if part is None else torch.cat([part, torch.full_like(part[..., :1], fill)], -1)[..., source]
+
+
+def listed(names: Any) -> list[Any]:
+    """One name or several, as a list."""
+    plain = names.tolist() if hasattr(names, "tolist") else names
+    return [plain] if isinstance(plain, str | numbers.Integral) else list(plain)
+
+
+def spelled(labels: Sequence[Any]) -> tuple[list[str], list[str]]:
+    """The names as text, and those of them that are whole numbers."""
+    names = [str(label) for label in labels]
+    if len(set(names)) < len(names):
+        raise ValueError(f"box {Counter(names).most_common(1)[0][0]!r} is named twice")
+    numbered = [label for label in labels if isinstance(label, int | np.integer) and not isinstance(label, bool)]
+    return names, list(map(str, numbered))
+
+
+def as_mask(available: Any, names: list[str]) -> Any:
+    """`available` as booleans, if it lists the boxes that are there."""
+    if available is None or labels_of(available) is not None:
+        return available
+    items = listed(available)
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        return items
+    if len(items) == len(names) > len(set(items)) and set(items) <= {0, 1}:
+        return [bool(item) for item in items]
+    for name in (there := set(map(str, items))) - set(names):
+        one_of(name, names, "box in available,")
+    return [name in there for name in names]

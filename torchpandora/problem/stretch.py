@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Quotas, Span, Survey, Timeline, words
+from torchpandora_kernels.arguments import Quotas, Span, Survey, Timeline, pack
 from torchpandora_kernels.constants import ABSENT
+from torchpandora_kernels.trial import Trial, made_up
 
-from ..backends import Backend, Trial, operation
+from ..backends import Backend, operation
 from .constraints import Constraint
 from .extras import NO_EXTRAS, Extras
 from .randomness import Purpose, derive, uniform
@@ -30,6 +32,7 @@ class Stretch:
     peek: bool = False  # one hidden round, asked for its plan: no state may change
     extras: Extras[Tensor] = NO_EXTRAS  # its costs are in the same units, and ABSENT where a box is
     usual: Tensor | None = None  # [instances or 1, boxes]: what boxes cost when they are there, if not as planned
+    unitless: Tensor | None = None  # [instances]: those that have seen no cost yet, so that their unit means nothing
 
     @classmethod
     def unplayed(
@@ -117,37 +120,36 @@ class Stretch:
             vars(part)["survey"] = Survey(*(field[:, some] for field in self.survey))
         return part
 
-    def miniature(self, rounds: int = 3) -> "Stretch":
+    def showing(self, weight: Tensor) -> "Stretch":
+        """Only the rounds of `weight` above 0. Plans made from it are played on other values, so they need orders."""
+        shown, extras = weight[..., None] > 0, self.extras
+        if extras.costs is not None:
+            extras = extras._replace(costs=extras.costs.where(shown, self.foreseen))
+        return dataclasses.replace(
+            self, values=self.values.where(shown, math.inf), weight=weight, trace=True, extras=extras
+        )
+
+    def update_where_usable(
+        self, r: int, state: Sequence[Tensor], after: Sequence[Tensor], usable: Tensor | None = None
+    ) -> None:
+        """Copy `after` into `state` in the instances whose round r is usable."""
+        usable = self.usable[:, r] if usable is None else usable
+        for old, new in zip(state, after, strict=True):
+            old.copy_(new.where(usable.view(-1, *[1] * (old.ndim - 1)), old))
+
+    def miniature(self, rounds: int = 3, start: int = 5) -> "Stretch":
         """Two instances of made-up rounds with these boxes and this constraint, on which to try a kernel."""
         values = 12 * made_up(self.values, 2, rounds, self.values.shape[-1])
         values[0].masked_fill_(values[0] > 11, math.inf)
         constraint = self.constraint.map(lambda k: k.new_full((2, rounds), self.constraint.rank))
         keys = torch.arange(2, device=values.device)
         small = Stretch(
-            values, torch.ones_like(values[..., 0]), constraint, self.timeline.at(0 * keys), keys, 5, 2, Backend()
+            values, torch.ones_like(values[..., 0]), constraint, self.timeline.at(0 * keys), keys, start, 2, Backend()
         )
         if self.extras.costs is None:
             return small
         costs = (2 * made_up(values, *values.shape, seed=4)).masked_fill(values.isinf(), ABSENT)
         return dataclasses.replace(small, extras=Extras(costs))
-
-
-def made_up(like: Tensor, *shape: int, seed: int = 0) -> Tensor:
-    """Uniform numbers for a trial, the same each time, which leave torch's own generator alone."""
-    draws = torch.rand(shape, generator=torch.Generator("cpu").manual_seed(seed), device="cpu", dtype=like.dtype)
-    return draws.to(like.device, non_blocking=like.is_cuda)
-
-
-def pack(flags: Tensor) -> Tensor:
-    """[..., n] booleans -> [..., words] int32."""
-    n = flags.shape[-1]
-    bits = torch.nn.functional.pad(flags, (0, 32 * words(n) - n)).unflatten(-1, (words(n), 32)).int()
-    return (bits << torch.arange(32, dtype=torch.int32, device=flags.device)).sum(-1, dtype=torch.int32)
-
-
-def unpack(packed: Tensor, n: int) -> Tensor:
-    bits = packed[..., None] >> torch.arange(32, dtype=torch.int32, device=packed.device)
-    return (bits & 1).flatten(-2)[..., :n].bool()
 
 
 @operation(trial=Trial(lambda stretch: (stretch.miniature(),)))

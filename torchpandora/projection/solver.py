@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Marginals
 from torchpandora_kernels.constants import DEPTH, ROUGH, TINY
+from torchpandora_kernels.trial import Trial, made_up
 
-from ..backends import Backend, Trial, operation
+from ..backends import Backend, operation
 from ..problem import host
 from ..problem.checks import wide
-from ..problem.stretch import made_up
 
 _SWEEPS_PER_CHECK = 5
 _WARM_CHECKS = 30

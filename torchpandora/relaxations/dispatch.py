@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Timeline
 from torchpandora_kernels.constants import most_pivots
+from torchpandora_kernels.trial import Trial, made_up
 
-from ..backends import Trial, operation
+from ..backends import operation
 from ..problem.constraints import Constraint
-from ..problem.stretch import Stretch, made_up
+from ..problem.stretch import Stretch
 from .configuration import relax_configurations
 from .one_box import relax_one_box
 from .quota import relax_quota

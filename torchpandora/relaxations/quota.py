@@ -87,10 +87,17 @@ def relax_quota(
     base = (cost * basis).sum(-1)
     w = basis.where((values > 0) | ~members.any(0), 1)
 
+    if priced := host.pending(surcharge > 0):
+        # A box delays the whole selection by about 1 / √k of its time. The best reply to that is a good start.
+        worth = (horizon - timeline.times) * quotas.sum(-1)[:, None, None].to(x.dtype).rsqrt() - cost[..., None]
+        level = _level(x, worth, members, quotas, -horizon.expand(surcharge.shape))
+        start = _fill(x, worth + (level[..., None] * members).sum(1)[..., None], members, quotas)
+        w = start.where(((surcharge[..., None] > 0) & members).any(1), w)
+
     mass = x.cumsum(-1)
     upper, lower = torch.full_like(base, math.inf), torch.full_like(base, -math.inf)
     alpha, beta, gain = torch.zeros_like(x), torch.zeros_like(base), torch.zeros_like(x)
-    active, usage, priced = solvable, w, host.pending(surcharge > 0)
+    active, usage = solvable, w
     for step in range(budget):
         y, cut = cuts(torch.minimum(mass, w[..., None]), members, quotas, largest)
         extra = ((w[:, None] * members).sum(-1) - quotas).clamp(min=0)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..learners.policies import INFORMED, POLICIES, Policy, check_policy, used_by
+from ..learners.policies import CONTEXTUAL, POLICIES, Policy, check_policy, used_by
 from ..problem.extras import Extras
 from ..problem.intake import take
 from .result import Result, beside
@@ -70,7 +70,7 @@ def compare(
         raise ValueError("compare takes a list of at least one policy, and no checkpoints")
     extras = Extras(*(options.pop(name, None) for name in ("opening_cost", "available", "features", "advice")))
     data = take(values, options.pop("select", 1), extras)
-    given = {policy: name for policy, name in INFORMED.items() if getattr(data.extras, name) is not None}
+    given = {policy: name for policy, name in CONTEXTUAL.items() if getattr(data.extras, name) is not None}
     policies = (*POLICIES, *given) if policies is POLICIES else policies
     for user, name in given.items():
         if not {"auto", user} & set(policies):

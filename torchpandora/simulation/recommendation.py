@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..learners.options import Options
-from ..learners.policies import INFORMED
+from ..learners.policies import CONTEXTUAL
 from ..offline.benchmarks import Benchmark
 from ..offline.playable import Playable, Replay, chunks, fit_stop, replay, tidied
 from ..problem.intake import Data
@@ -82,7 +82,7 @@ def _rehearsed(data: Data, options: Options, backend: str) -> Playable:
     """The last plan of such a learner, had it seen only these rounds, or as many of the latest as are quick to play."""
     rounds, n = data.source.shape[-2:]
     data = data.rows(torch.arange(max(0, rounds - max(200, _REHEARSED // n)), rounds, device=data.source.device))
-    if options.policy not in INFORMED:
+    if options.policy not in CONTEXTUAL:
         data = data.without_hints()
     options = dataclasses.replace(options, horizon=data.source.shape[-2], update="subgradient", solver="interior")
     return last_plan(play_problem(Problem.of(data), options, Run(backend)))

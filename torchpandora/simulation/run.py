@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..arguments import positive, whole
 from ..backends import free_memory
-from ..learners.build import strategy_for
+from ..learners.chunking import play_rounds
 from ..learners.options import Options
-from ..learners.pacing import Pacer
+from ..learners.pacing import Pacer, cells_held, cells_per_round
 from ..learners.policies import Policy
 from ..learners.strategy import FRESH, Strategy
 from ..problem.extras import Extras
@@ -99,9 +99,9 @@ def _budget(problem: Problem, run: Run, ends: list[int] | None) -> float:
 def group_size(probe: Strategy, problem: Problem, run: Run, memory: float) -> int:
     """How many instances to play at once: all that fit, with stretches long enough to be worth their launches."""
     backend, device, size = probe.backend, probe.keys.device, probe.like.itemsize
-    held = size * probe.cells_held(problem.rounds) + 24 * problem.rounds * problem.shuffle
+    held = size * cells_held(probe, problem.rounds) + 24 * problem.rounds * problem.shuffle
     rounds = min(problem.rounds, backend.least_stretch(device))
-    stretch = size * probe.cells_per_round(probe.blank(run.samples, run.trace)) * rounds
+    stretch = size * cells_per_round(probe, run.samples, run.trace) * rounds
     return max(1, int(min(memory / (held + stretch), backend.stretch_limit(device) / stretch)))
 
 
@@ -109,7 +109,7 @@ def _as_given(problem: Problem, strategy: Strategy) -> float | Tensor | None:
     if problem.data.extras.costs is not None:
         return None
     costs = strategy.options.opening_cost
-    return strategy.known.given if isinstance(costs, tuple) else costs
+    return strategy.fixed_costs.given if isinstance(costs, tuple) else costs
 
 
 def play_problem(
@@ -125,8 +125,8 @@ def play_problem(
         raise ValueError("trace records every round, so it cannot be combined with checkpoints")
 
     def fresh(keys: Tensor) -> Strategy:
-        makeup = FRESH.widened(problem.data.extras, 0)
-        strategy = going or strategy_for(options, problem.largest, keys, source.dtype, run.backend, makeup)
+        composition = FRESH.widened(problem.data.extras, 0)
+        strategy = going or Strategy(options, problem.largest, keys, source.dtype, run.backend, composition)
         strategy.expect(problem.data.extras)
         return strategy
 
@@ -138,14 +138,14 @@ def play_problem(
         some = slice(first, min(first + size, instances))
         group = problem.group(some.start, some.stop)
         strategy, count = fresh(group.keys), some.stop - some.start
-        held = count * source.dtype.itemsize * strategy.cells_held(rounds)
+        held = count * source.dtype.itemsize * cells_held(strategy, rounds)
         pacer, done = Pacer(strategy, run.samples, run.trace, max(memory - held, memory / 8)), 0
-        followed = group.keys.new_zeros(count, len(strategy.candidates))
+        followed = group.keys.new_zeros(count, len(strategy.ensemble.candidates))
         while done < rounds:
             length = pacer.next_length()
             # With someone watching, stretches start short and double, so that slow runs show life early.
             stop = min(rounds, done + (min(length, max(16, min(done, rounds // 50))) if run.progress else length))
-            for fields in strategy.play(group.read(done, stop, strategy.backend), run.samples, run.trace):
+            for fields in play_rounds(strategy, group.read(done, stop, strategy.backend), run.samples, run.trace):
                 for each in (recorder, *shorter):
                     each.add(some, done, fields)
                 picks = fields["candidate"].long()
@@ -162,13 +162,15 @@ def play_problem(
     shaped: dict[str, Any] = {
         k: None if v is None else v.reshape(*problem.batch_shape, *v.shape[1:]) for k, v in tensors.items()
     }
-    benchmark = problem.benchmark(strategy.options.opening_cost, strategy.options.against, strategy.asked, run.memory)
+    benchmark = problem.benchmark(
+        strategy.options.opening_cost, strategy.options.against, strategy.backend_name, run.memory
+    )
     return Result(
         **shaped,
         rounds=recorder.ends,
-        candidates=tuple(candidate.name for candidate in strategy.candidates),
+        candidates=tuple(candidate.name for candidate in strategy.ensemble.candidates),
         backend=strategy.backend.verdict(),
         against=strategy.options.against,
         opening_cost=_as_given(problem, strategy),
-        _origin=Origin(problem, endings, strategy.timeline, benchmark, dict(strategy.backend.ran)),
+        _origin=Origin(problem, endings, strategy.costs.timeline, benchmark, dict(strategy.backend.ran)),
     )

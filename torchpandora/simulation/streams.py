@@ -12,10 +12,13 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Recipe
 from torchpandora_kernels.constants import QUALITY_FLOOR, QUALITY_RANGE, VALUE_MEAN
+from torchpandora_kernels.trial import Trial
 
 from ..arguments import whole
-from ..backends import Backend, Trial, choose, operation
+from ..backends import Backend, choose, operation
+from ..learners import chunking
 from ..learners.learner import Learner
+from ..learners.live.plans import round_plan
 from ..problem.randomness import Purpose, derive, permutation, seed_key, uniform, unit
 from ..problem.sources import Dense, Source
 
@@ -127,6 +130,6 @@ def adversarial(
     victim = Learner(n, policy=against, slots=slots, dtype=blank.dtype, device=blank.device)
     values = torch.full((rounds, n), math.inf, dtype=blank.dtype, device=blank.device)
     for row in values:
-        row[victim.strategy.commit(victim.strategy.blank()).order[-last:].tolist()] = 0
+        row[round_plan(victim.strategy, chunking.blank(victim.strategy)).order[-last:].tolist()] = 0
         victim(row)
     return Dense(values.expand(blank.shape))

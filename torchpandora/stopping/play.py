@@ -1,19 +1,20 @@
 """Playing an order against its limits."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Choice, Outcome, Plan
-from torchpandora_kernels.constants import BREAK_EVEN, LEARNED, OWN, PLAYED, TOTALS
+from torchpandora_kernels.arguments import Outcome, Plan
+from torchpandora_kernels.cuda import trials
+from torchpandora_kernels.records import Totals
 
-from ..backends import Trial, operation
+from ..backends import operation
 from ..problem import host
-from ..problem.stretch import Stretch, made_up
+from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
+from .break_even import look_ahead
 from .lines import line_limits
 
 
@@ -23,19 +24,26 @@ def openings(like: Tensor) -> Tensor:
 
 
 def paid_for(order: Tensor, charges: Tensor) -> Tensor:
-    """What the openings have cost after each. As limits, this is the break-even rule."""
+    """What the openings have cost after each."""
     return in_order(charges, order).clamp(min=0).cumsum(-1)
 
 
-def settle(prices: Tensor, limits: Tensor, charges: Tensor) -> Tensor:
-    """The prices after each opening, and the charges for each, [..., n] -> the totals [..., TOTALS]."""
-    steps, paid = openings(prices), charges.clamp(min=0).cumsum(-1)
+def settle(prices: Tensor, limits: Tensor, charges: Tensor) -> Totals:
+    """What searches [...] come to, from the price, the limit and the charge of each opening [..., n]."""
+    steps = openings(prices)
+    paid = charges.clamp(min=0).cumsum(-1)
     stop = ((prices <= limits) & (prices < math.inf)) | (steps == prices.shape[-1])
     last = steps.where(stop, torch.inf).amin(-1, keepdim=True).long() - 1
-    cost, opened, spent = (
-        part.expand(stop.shape).gather(-1, last) for part in (paid + prices, (charges >= 0).cumsum(-1).to(paid), paid)
+
+    def at_the_stop(path: Tensor) -> Tensor:
+        return path.expand(stop.shape).gather(-1, last)[..., 0]
+
+    return Totals.of(
+        cost=at_the_stop(paid + prices),
+        opened=at_the_stop((charges >= 0).cumsum(-1).to(paid)),
+        scenario_aware=(paid + prices).amin(-1),
+        spent=at_the_stop(paid),
     )
-    return torch.cat([cost, opened, (paid + prices).amin(-1, keepdim=True).expand(last.shape), spent], -1)
 
 
 def absent_last(order: Tensor, available: Tensor | None) -> Tensor:
@@ -51,70 +59,74 @@ def by_round(plan: Plan) -> Plan:
     if plan.rows is None or plan.order.shape[1] == len(plan.rows) == 1:
         return plan._replace(rows=None)
     rows = host.send(plan.rows, plan.order.device)
-    return Plan(plan.order[:, rows], None if plan.limits is None else plan.limits[:, rows], plan.stop)
-
-
-def limits_of(plan: Plan, line: Tensor | None, charges: Tensor) -> Tensor:
-    """Its limits, however it stops. `line` [..., 2] is the learned stop for orders [..., samples, boxes]."""
-    if plan.limits is not None:
-        return plan.limits
-    paid = paid_for(plan.order, charges)
-    return paid if plan.stop == BREAK_EVEN or line is None else line_limits(line[..., None, :], paid)
-
-
-def followed(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None) -> tuple[Tensor, Tensor]:
-    """The order and the limits [instances, rounds, samples, boxes] of the plan that each sample follows."""
-    shape = *stretch.values.shape[:2], stretch.samples, stretch.values.shape[-1]
-    order, limits = torch.arange(shape[-1], device=stretch.values.device), stretch.values.new_zeros(())
-    for index, plan in enumerate(map(by_round, plans)):
-        if choice is None:
-            order, limits = plan.order.long(), limits_of(plan, None, stretch.charges)
-        elif plan.stop != PLAYED:
-            mine = (choice.picks == index)[..., None]
-            order = plan.order.where(mine, order)
-            limits = limits_of(plan, choice.line, stretch.charges).where(mine, limits)
-    return order.expand(shape), limits.expand(shape)
-
-
-def made_up_plans(stretch: Stretch) -> list[Plan]:
-    """One plan for each way to stop, for the trial of a kernel."""
-    shape = *stretch.values.shape[:2], stretch.samples, stretch.values.shape[-1]
-    order = made_up(stretch.values, *shape, seed=1).argsort(-1).int()
-    limits, totals = 3 * made_up(stretch.values, *shape, seed=2), 9 * made_up(stretch.values, *shape[:-1], TOTALS)
-    plans = [Plan(order, limits, OWN), Plan(order.flip(-1), None, LEARNED), Plan(order[:, :, 1:], None, BREAK_EVEN)]
-    return plans if stretch.trace else [*plans, Plan(order[:, :, :0], totals, PLAYED)]
-
-
-def _trial(stretch: Stretch, *_: object) -> tuple[object, ...]:
-    small = dataclasses.replace(stretch.miniature(), trace=stretch.trace)
-    plans, draws = made_up_plans(small), made_up(small.values, *small.values.shape[:2], 2)
-    return (
-        small,
-        plans,
-        Choice((len(plans) * draws).to(torch.int8), draws),
-        draws[..., 0] > 0.8 if small.trace else None,
+    return plan._replace(
+        order=plan.order[:, rows], limits=None if plan.limits is None else plan.limits[:, rows], rows=None
     )
 
 
-@operation(trial=Trial(_trial))
-def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explored: Tensor | None) -> Outcome:
-    """Play the chosen plan, or the only one, on the values. A round that is `explored` opens every box.
+def limits_of(plan: Plan, stretch: Stretch) -> Tensor:
+    """The limits of a plan that has an entry for every round, however it stops."""
+    limits = plan.limits
+    if limits is None:
+        paid = paid_for(plan.order, stretch.charges)
+        if plan.line is None:
+            limits = paid + look_ahead(in_order(stretch.foreseen, plan.order))
+        else:
+            limits = line_limits(plan.line[:, :, None], paid)
+    return limits if plan.ceiling is None else limits.minimum(plan.ceiling[..., None, None])
+
+
+def followed(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The order and the limits [instances, rounds, samples, boxes] of the plan that each sample follows."""
+    shape = *stretch.values.shape[:2], stretch.samples, stretch.values.shape[-1]
+    order = torch.arange(shape[-1], device=stretch.values.device)
+    limits = stretch.values.new_zeros(())
+    for index, plan in enumerate(map(by_round, plans)):
+        if picks is None:
+            order, limits = plan.order.long(), limits_of(plan, stretch)
+        elif plan.totals is None:
+            order = plan.order.where((picks == index)[..., None], order)
+            limits = limits_of(plan, stretch).where((picks == index)[..., None], limits)
+    return order.expand(shape), limits.expand(shape)
+
+
+def _played(stretch: Stretch, order: Tensor, limits: Tensor) -> Totals:
+    prices = stretch.constraint.prices(stretch.values[:, :, None], order.long())
+    return settle(prices, limits, in_order(stretch.charges, order))
+
+
+@operation(trial=trials.PLAY)
+def play(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None) -> Outcome:
+    """Play the plan that each sample `picks`, or the only one. A round that is `explored` opens every box.
 
     A PLAYED plan has no order, so it cannot be traced or explored.
     """
-    order, limits = followed(stretch, plans, choice)
+    order, limits = followed(stretch, plans, picks)
     if explored is not None:
         limits = limits.where(~explored[:, :, None, None], -math.inf)
-    prices = stretch.constraint.prices(stretch.values[:, :, None], order)
-    totals = settle(prices, limits, in_order(stretch.charges, order))
+    totals = _played(stretch, order, limits)
     for index, plan in enumerate(plans):
-        if plan.stop == PLAYED and plan.limits is not None and choice is not None:
-            totals = plan.limits.where((choice.picks == index)[..., None], totals)
+        if plan.totals is not None and picks is not None:
+            totals = plan.totals.where(picks == index, totals)
     return Outcome(totals, order[:, :, 0, : order.shape[-1] * stretch.trace].int())
+
+
+def capped_loss(totals: Totals, cheapest: Tensor, headroom: float) -> Tensor:
+    """The cost above the `cheapest` price, with a selection counted as at most `headroom` above it."""
+    return (totals.cost - cheapest).minimum(totals.spent + headroom)
+
+
+def losses_of(stretch: Stretch, plans: Sequence[Plan], headroom: float) -> Tensor:
+    """The `capped_loss` of each plan's first sample, [instances, rounds, plans]."""
+    losses = []
+    for plan in map(by_round, plans):
+        totals = plan.totals or _played(stretch, plan.order[:, :, :1], limits_of(plan, stretch)[:, :, :1])
+        losses.append(capped_loss(totals[:, :, 0], stretch.survey.cheapest, headroom))
+    return torch.stack(losses, -1)
 
 
 def opened_boxes(outcome: Outcome) -> Tensor:
     """[instances, rounds, boxes]: which boxes the first sample opened."""
     order = outcome.order.long()
-    within = torch.arange(order.shape[-1], device=order.device) < outcome.totals[:, :, 0, 1:2]
+    within = torch.arange(order.shape[-1], device=order.device) < outcome.totals.opened[:, :, :1]
     return torch.zeros_like(within).scatter(-1, order, within)

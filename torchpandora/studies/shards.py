@@ -14,9 +14,9 @@ import torch
 from ..io.matroid_file import read_matroid
 from ..io.reader import read
 from ..io.settings import COMPANIONS
-from ..learners.build import strategy_for
 from ..learners.options import Options
 from ..learners.policies import used_by
+from ..learners.strategy import Strategy
 from ..problem.checks import check_dtype
 from ..problem.extras import Extras
 from ..problem.intake import Data, check_range, take
@@ -79,7 +79,7 @@ class Plan:
             data = self._data(name, unit.n, 1, unit.select, options)
             check_range(data, data.source.dtype)
             learning, keys = self.options(unit, data), torch.zeros(1, dtype=torch.int64, device=self.device)
-            strategy_for(learning, data.constraint, keys, data.source.dtype, self.backend)
+            Strategy(learning, data.constraint, keys, data.source.dtype, self.backend)
             learning.check_extras(used_by(learning.policy, data.extras))
         except (TypeError, ValueError) as error:
             raise ValueError(f"in [[data]] {name!r}: {error}") from None

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.orders.greedy`. Scores are negated, so that the least is the best."""
+"""Twin of `torchpandora.learners.experts.greedy`. Scores are negated, so that the least is the best."""
 
 from torch import Tensor, int32
 

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.history`."""
+"""Twin of `torchpandora.learners.experts.history`."""
 
 from torch import Tensor, int32
 

@@ -1,4 +1,4 @@
-"""LP-NA by the interior-point method, for k from each part. Twin of `torchpandora.learners.non_adaptive.interior`.
+"""LP-NA by the interior-point method, for k from each part. Twin of `torchpandora.relaxations.non_adaptive`.
 
 It follows `torchpandora.relaxations.covering` step by step, with every block forced. All is in float64.
 """

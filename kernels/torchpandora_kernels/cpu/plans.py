@@ -7,43 +7,77 @@ import numpy as np
 from torch import Tensor
 
 from ..arguments import Plan
-from ..constants import PLAYED, TOTALS
+from ..constants import COEFFICIENTS, CURVED, FLOOR, LEARNED, STRAIGHT, TOTALS
 from .compiler import inlined
+from .rows import INF
 from .runtime import Array
-from .simd import Pointer, as_whole, at, pointer, pointer_like
+from .simd import Pointer, as_whole, at, pointer, pointer_like, real
 from .tape import recording
 
-STOP, _ORDER, _LIMITS, _SAMPLES = 0, 1, 3, 5
+# The columns of an entry: how the plan stops, its sizes, and the address of each tensor, or 0.
+_STOP, _ROWS, _SAMPLES, _ORDER, _LIMITS, _LINE, _CEILING, _TOTALS, _COLUMNS = range(9)
 
 
 class Book(NamedTuple):
-    entries: Array  # [plans, 6]: how it stops; the address and the instances' stride of its order, and of its limits
+    entries: Array  # [plans, columns]
     rows: Array  # [plans, rounds]: the entry of the second dimension that each round follows
+
+
+class Stop(NamedTuple):
+    """One round's stop. Its `kind` says which of the rest are read, beside the ceiling."""
+
+    kind: int
+    limits: Pointer
+    foreseen: Pointer
+    floor: float
+    straight: float
+    curved: float
+    ceiling: float
 
 
 def book_of(plans: Sequence[Plan], rounds: int) -> tuple[Book, list[Tensor]]:
     """The book, and the tensors that must outlive the kernel."""
     entries, rows, held = [], np.empty((len(plans), rounds), np.int64), []
     rows[:] = np.arange(rounds)
-    for index, (order, limits, stop, own_rows) in enumerate(plans):
-        if own_rows is not None:
-            rows[index] = own_rows
-        entry = [stop]
-        for part in (order,) if limits is None else (order, limits):
-            held.append(part.contiguous())
-            _, count, samples, width = part.shape
-            entry += held[-1].data_ptr(), count * samples * width
-        entries.append([*entry, *[0, 0] * (limits is None), samples])
+    for index, plan in enumerate(plans):
+        if plan.rows is not None:
+            rows[index] = plan.rows
+        line, totals = (None if record is None else record.packed for record in (plan.line, plan.totals))
+        parts = plan.order, plan.limits, line, plan.ceiling, totals
+        kept = [None if part is None else part.contiguous() for part in parts]
+        held += [part for part in kept if part is not None]
+        sizes = (plan.order if totals is None else totals).shape[1:3]
+        entries.append([plan.stop, *sizes, *(0 if part is None else part.data_ptr() for part in kept)])
     if (tape := recording.get()) is not None:
         tape.held += held
-    return Book(np.array(entries, np.int64), rows), held
+    return Book(np.array(entries, np.int64).reshape(-1, _COLUMNS), rows), held
 
 
 @inlined
-def look_up(book: Book, c: int, b: int, r: int, sample: int, n: int, like: Pointer) -> tuple[Pointer, Pointer]:
-    """The order and the limits of plan c, for instance b in round r. For a PLAYED plan, the second is its outcome."""
-    entry = at(pointer(book.entries), 6 * c)
-    place = book.rows[c, r] * entry[_SAMPLES] + min(sample, entry[_SAMPLES] - 1)
-    order = at(as_whole(pointer_like(like, entry[_ORDER])), b * entry[_ORDER + 1] + place * n)
-    width = TOTALS if entry[STOP] == PLAYED else n
-    return order, at(pointer_like(like, entry[_LIMITS]), b * entry[_LIMITS + 1] + place * width)
+def _place(book: Book, c: int, b: int, r: int, sample: int) -> int:
+    entry = at(pointer(book.entries), _COLUMNS * c)
+    return (b * entry[_ROWS] + book.rows[c, r]) * entry[_SAMPLES] + min(sample, entry[_SAMPLES] - 1)
+
+
+@inlined
+def order_of(book: Book, c: int, b: int, r: int, sample: int, n: int, like: Pointer) -> Pointer:
+    """Of plan c, for instance b in round r."""
+    return at(as_whole(pointer_like(like, book.entries[c, _ORDER])), _place(book, c, b, r, sample) * n)
+
+
+@inlined
+def totals_of(book: Book, c: int, b: int, r: int, sample: int, like: Pointer) -> Pointer:
+    return at(pointer_like(like, book.entries[c, _TOTALS]), _place(book, c, b, r, sample) * TOTALS)
+
+
+@inlined
+def stop_of(book: Book, c: int, b: int, r: int, sample: int, n: int, foreseen: Pointer, explores: bool) -> Stop:
+    """A round that `explores` never stops."""
+    entry, here = at(pointer(book.entries), _COLUMNS * c), b * book.rows.shape[1] + r
+    floor = straight = curved = real(foreseen, 0)
+    if entry[_STOP] == LEARNED:
+        line = at(pointer_like(foreseen, entry[_LINE]), COEFFICIENTS * here)
+        floor, straight, curved = line[FLOOR], line[STRAIGHT], line[CURVED]
+    ceiling = pointer_like(foreseen, entry[_CEILING])[here] if entry[_CEILING] else real(foreseen, INF)
+    limits = at(pointer_like(foreseen, entry[_LIMITS]), _place(book, c, b, r, sample) * n)
+    return Stop(entry[_STOP], limits, foreseen, floor, straight, curved, real(foreseen, -1) if explores else ceiling)

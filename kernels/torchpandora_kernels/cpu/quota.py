@@ -3,20 +3,25 @@
 Matrices are [slots, boxes]. `labels` holds each box's part, and −1 for a box in none.
 """
 
-from ..constants import BISECTIONS
-from .compiler import helper
+import math
+
+from ..constants import BISECTIONS, FEW_BISECTIONS, LOOSE
+from .compiler import helper, inlined
 from .one_box import nearly_one
 from .rows import INF, fill, keep_smallest
 from .simd import (
     LANES,
     Lanes,
     Pointer,
+    as_whole,
     at,
     bits,
-    count,
     fma,
+    gather,
     hsum,
     load,
+    load_within,
+    lowest_bit,
     real,
     splat,
     store,
@@ -27,7 +32,7 @@ from .simd import (
 from .workspace import Work
 
 
-@helper
+@inlined
 def _inside(labels: Pointer, i: int, part: int) -> Lanes:
     return load(labels, i) == part
 
@@ -57,42 +62,65 @@ def _start(
 
 @helper
 def _cuts(
+    work: Work,
     mass: Pointer,
     w: Pointer,
-    alpha: Pointer,
     times: Pointer,
-    slots: int,
-    size: int,
     labels: Pointer,
     quotas: Pointer,
     groups: int,
-    rate: float,
+    first: int,
+    spare: Pointer,
 ) -> tuple[float, float]:
-    """Average tight cuts at w into alpha. Returns the time that y saves, and the part of it where y is 1."""
-    total, full, one = 0.0, 0.0, real(w, 1)
-    for t in range(slots - 1):
-        y, threshold, share, tight = one, one, real(w, 0), 0
-        for part in range(groups):
-            # Newton's method from above, on a concave piecewise linear function: at most k passes.
-            for _ in range(quotas[part] + 1):
-                rest, room = splat(w, 0), quotas[part]
-                for i in range(0, size, LANES):
-                    capacity = where(_inside(labels, i, part), vmin(load(mass, t * size + i), load(w, i)), 0)
-                    rest += where(capacity < y, capacity, 0)
-                    room -= count(capacity >= y)
-                if room <= 0:
-                    break
-                following = hsum(rest) / real(w, room)
-                if following >= y * nearly_one(w):
-                    break
-                y, threshold, share, tight = following, y, one / real(w, room), part
-        wait = times[t + 1] - times[t]
-        total, full, share = total + y * wait, full + (y >= 1) * wait, share * wait
-        for i in range(0, size, LANES):
-            small = (vmin(load(mass, t * size + i), load(w, i)) < threshold) & _inside(labels, i, tight)
-            old = load(alpha, t * size + i)
-            store(alpha, t * size + i, fma(where(small, splat(w, share), 0) - old, rate, old))
-    return total, full
+    """Tight cuts at w in the 16 slots from `first`, a slot to a lane. Only the few boxes that w holds are read.
+
+    Returns the time that y saves, and the part of it where y is 1. The first three vectors of `spare` get each cut: it
+    gives its share to the boxes of its part whose capacity is below its threshold.
+    """
+    rows, capacities, count = as_whole(at(spare, 3 * LANES)), at(spare, 4 * LANES), work.slots - 1 - first
+    for lane in range(LANES):
+        rows[lane] = (first + lane) * work.size
+    zero = splat(w, 0)
+    y, threshold, share, tight = zero + 1, zero + 1, zero, zero
+    for part in range(groups):
+        held = 0
+        for i in range(0, work.size, LANES):
+            word = bits(_inside(labels, i, part) & (load(w, i) > 0))
+            while word:
+                box, word = i + lowest_bit(word), word & (word - 1)
+                store(capacities, held * LANES, vmin(gather(at(mass, box), rows, count, 1), w[box]))
+                held += 1
+        # Newton's method from above, on a concave piecewise linear function: at most k passes.
+        for _ in range(quotas[part] + 1):
+            rest, room = zero, zero + quotas[part]
+            for j in range(held):
+                capacity = load(capacities, j * LANES)
+                rest, room = where(capacity < y, rest + capacity, rest), where(capacity < y, room, room - 1)
+            following = rest / vmax(room, 1)
+            lower = (room > 0) & (following < y * nearly_one(w))
+            if not bits(lower):
+                break
+            threshold, share = where(lower, y, threshold), where(lower, 1 / vmax(room, 1), share)
+            y, tight = where(lower, following, y), where(lower, zero + part, tight)
+    waits = load_within(at(times, 1), first, work.slots - 1, 0) - load_within(times, first, work.slots - 1, 0)
+    store(spare, 0, threshold)
+    store(spare, LANES, share * waits)
+    store(spare, 2 * LANES, tight)
+    return hsum(y * waits), hsum(where(y >= 1, waits, 0))
+
+
+@helper
+def _average(
+    work: Work, mass: Pointer, w: Pointer, labels: Pointer, cuts: Pointer, first: int, rate: float, alpha: Pointer
+) -> None:
+    """Move alpha towards the `_cuts` of those slots."""
+    for i in range(0, work.size, LANES):
+        held, parts = load(w, i), load(labels, i)
+        for lane in range(min(LANES, work.slots - 1 - first)):
+            cell = (first + lane) * work.size + i
+            small = (vmin(load(mass, cell), held) < cuts[lane]) & (parts == cuts[2 * LANES + lane])
+            old = load(alpha, cell)
+            store(alpha, cell, fma(where(small, splat(w, cuts[LANES + lane]), 0) - old, rate, old))
 
 
 @helper
@@ -123,12 +151,13 @@ def _reply(
     part: int,
     k: int,
     floor: float,
+    gap: float,
     spare: Pointer,
 ) -> float:
     """A part's fractional knapsack. Its w and its level go to the first two vectors of `spare`; returns the level."""
     reply, levels, sure, most = spare, at(spare, size), at(spare, 2 * size), at(spare, 3 * size)
     low, high = floor, 0.0
-    for _ in range(BISECTIONS if floor < 0 else 0):
+    for _ in range(0 if floor >= 0 else BISECTIONS if gap < LOOSE else FEW_BISECTIONS):
         middle = (low + high) / 2
         if _filled(mass, worth, slots, size, labels, part, middle, sure) >= k * nearly_one(mass):
             high = middle
@@ -168,6 +197,7 @@ def relax_quota(
     reply, levels, cost, w = spare, at(spare, size), at(spare, 4 * size), at(spare, 5 * size)
     labels, surcharges, mass = at(spare, 6 * size), at(spare, 7 * size), at(spare, 8 * size)
     alpha, worth, zero = at(mass, slots * size), at(mass, 2 * slots * size), splat(v, 0)
+    cuts = at(mass, 3 * slots * size)
     fill(labels, size, -1.0)
     fill(cost, size, far)
     fill(w, size, 0.0)
@@ -187,10 +217,27 @@ def relax_quota(
             store(mass, t * size + i, held)
             store(alpha, t * size + i, zero)
 
+    rank = 0
+    for part in range(groups):
+        rank += quotas[part]
+    delay = real(w, 1 / math.sqrt(rank))
+    for part in range(groups):
+        if surcharges[part] > 0:
+            for t in range(slots):
+                for i in range(0, size, LANES):
+                    store(worth, t * size + i, delay * (times[slots - 1] - times[t]) - load(cost, i))
+            _reply(mass, worth, slots, size, labels, part, quotas[part], -1.0 * delay * times[slots - 1], gap, spare)
+            for i in range(0, size, LANES):
+                store(w, i, where(_inside(labels, i, part), load(reply, i), load(w, i)))
+
     upper, lower, beta = INF, -INF, 0.0
     for step in range(budget):
         rate = 4 / (step + 4)
-        covered, full = _cuts(mass, w, alpha, times, slots, size, labels, quotas, groups, rate)
+        covered = full = 0.0
+        for first in range(0, slots - 1, LANES):
+            some, all_of_it = _cuts(work, mass, w, times, labels, quotas, groups, first, cuts)
+            _average(work, mass, w, labels, cuts, first, rate, alpha)
+            covered, full = covered + some, full + all_of_it
         beta += rate * (full - beta)
         spent = zero
         for i in range(0, size, LANES):
@@ -204,7 +251,7 @@ def relax_quota(
             for i in range(0, size, LANES):
                 held += where(_inside(labels, i, part), load(w, i), 0)
             value += surcharges[part] * max(hsum(held) - k, 0.0)
-            bound += k * _reply(mass, worth, slots, size, labels, part, k, -1.0 * surcharges[part], spare)
+            bound += k * _reply(mass, worth, slots, size, labels, part, k, -1.0 * surcharges[part], gap, spare)
         saved = zero
         for i in range(0, size, LANES):
             before = zero

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.orders.recency`."""
+"""Twin of `torchpandora.learners.experts.recency`."""
 
 from torch import Tensor
 
@@ -36,9 +36,12 @@ def _follow(
                 faded = load_within(score, j, n, 0) * fading.fade
                 store_within(score, j, n, where(faded > FORGOTTEN, faded, 0))
             useful, found = at(pointer(survey.useful), (b * rounds + r) * survey.useful.shape[2]), 0
+            most = needs[b, r] + fading.depth
             for j in range(n):
                 places[found] = j
                 found += useful[boxes[j] >> 5] >> (boxes[j] & 31) & 1
+                if found == most:
+                    break
             # Fading keeps the order, so only the boxes that gain have to move, and only forwards.
             gain = real(score, 1)
             for hit in range(found):

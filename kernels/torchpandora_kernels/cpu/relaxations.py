@@ -32,7 +32,7 @@ def spare_size(stretch: Stretch) -> int:
         return (
             10 * padded(n) + LANES * slots + (3 + SORT_VECTORS) * _band_cells(slots, padded(n), stretch.timeline.plain)
         )
-    return configuration_size(rule, n, slots) if isinstance(rule, Span) else padded(n) * (10 + 4 * slots)
+    return configuration_size(rule, n, slots) if isinstance(rule, Span) else padded(n) * (14 + LANES + 4 * slots)
 
 
 class Round(NamedTuple):

@@ -16,10 +16,12 @@ import torch
 from numba.core import event
 from numba.extending import register_jitable
 
+from ..records import Record
 from .simd import LANES
 from .tape import recording
 
 Array = Any
+Arrays = Any  # a named tuple of `arguments`, with arrays in place of its tensors and records
 # Starting a thread costs about as much as this many vector operations.
 _WORK_PER_THREAD = 200_000
 _WORK_PER_PIECE = 50_000_000  # Ctrl-C is heard between pieces
@@ -69,6 +71,8 @@ def _plain(argument: Any) -> Any:
     """Tensors as arrays, without a copy, inside tuples too."""
     if isinstance(argument, tuple):
         return tuple.__new__(type(argument), map(_plain, argument))
+    if isinstance(argument, Record):
+        argument = argument.packed
     if not isinstance(argument, torch.Tensor):
         return argument
     if not argument.is_contiguous():

@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Now(int):
-    """The number of the round. Where it ends a tuple among a kernel's arguments, a replay puts in a later one."""
+    """The number of the round. Where it is the `start` of one of a kernel's arguments, a replay puts in a later one."""
 
 
 class Tape:
@@ -23,13 +23,13 @@ class Tape:
 
     def add(self, compiled: Callable[..., None], args: list[Any]) -> None:
         """`args` are the first and the last instance, the scratch memory, and the kernel's own."""
-        clocks = [place for place, arg in enumerate(args) if type(arg) is tuple and isinstance(arg[-1], Now)]
+        clocks = [place for place, arg in enumerate(args) if isinstance(getattr(arg, "start", None), Now)]
         self.calls.append((compiled, args, clocks))
 
     def replay(self, now: int) -> None:
         for compiled, args, clocks in self.calls:
             for place in clocks:
-                args[place] = (*args[place][:-1], now)
+                args[place] = args[place]._replace(start=now)
             args[2].fill(0)
             compiled(*args)
 

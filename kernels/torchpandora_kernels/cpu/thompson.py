@@ -1,15 +1,17 @@
-"""Twin of `torchpandora.learners.orders.thompson`."""
+"""Twin of `torchpandora.learners.experts.hit_rates`."""
 
 import math
 
 from torch import Tensor, int32
 
-from ..arguments import Outcome, Stretch, offer
-from ..constants import ERFINV_CENTRE, ERFINV_TAIL, LOG_STEPS, Purpose
+from ..arguments import Beliefs, Counts, Outcome, Stretch, offer
+from ..constants import ERFINV_CENTRE, ERFINV_TAIL, LOG_STEPS, OPENED, Purpose
+from ..records import Totals
 from .compiler import inlined, kernel
 from .draws import derive
+from .inputs import Shown
 from .rows import INF, SORT_VECTORS, argsort, fill
-from .runtime import Array, launch, padded
+from .runtime import Array, Arrays, launch, padded
 from .selection import Rule, clear, has_rule, rule_of, shelf_for, shelf_size, shelve, take
 from .simd import LANES, Lanes, as_whole, at, fma, load, pointer, real, store, uniform_lanes, vlog, vsqrt, where
 
@@ -27,18 +29,18 @@ def _normal(draws: Lanes) -> Lanes:
 
 
 @kernel
-def _draw(first: int, last: int, scratch: Array, beliefs: Array, keys: Array, start: int, out: Array) -> None:
+def _draw(first: int, last: int, scratch: Array, means: Array, shapes: Array, shown: Shown, out: Array) -> None:
     _, rounds, samples, n = out.shape
     size, centres = padded(n), pointer(scratch)
     spreads, scales, rates = at(centres, size), at(centres, 2 * size), at(centres, 3 * size)
     for b in range(first, last):
         for i in range(n):
-            shape = beliefs[b, 1, i]
+            shape = shapes[b, i]
             centres[i], spreads[i] = 1 - 1 / (9 * shape), 1 / (3 * math.sqrt(shape))
-            scales[i] = -beliefs[b, 0, i]
+            scales[i] = -means[b, i]
         for r in range(rounds):
             for s in range(samples):
-                key = derive(derive(derive(keys[b], _ORDER), start + r), s)
+                key = derive(derive(derive(shown.keys[b], _ORDER), shown.start + r), s)
                 for i in range(0, size, LANES):
                     root = fma(_normal(uniform_lanes(rates, key, i)), load(spreads, i), load(centres, i))
                     store(rates, i, root * root * root * load(scales, i))
@@ -46,27 +48,37 @@ def _draw(first: int, last: int, scratch: Array, beliefs: Array, keys: Array, st
 
 
 @offer()
-def draw_orders(beliefs: Tensor, stretch: Stretch) -> Tensor:
+def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
     instances, rounds, n = stretch.values.shape
-    out = beliefs.new_empty(instances, rounds, stretch.samples, n, dtype=int32)
+    out = beliefs.mean.new_empty(instances, rounds, stretch.samples, n, dtype=int32)
     work, scratch = rounds * stretch.samples * 10 * n, (4 + SORT_VECTORS) * padded(n)
-    launch(_draw, instances, work, scratch, beliefs, stretch.keys, stretch.start, out)
+    launch(_draw, instances, work, scratch, *beliefs, Shown.of(stretch), out)
     return out
 
 
 @kernel
-def _count(first: int, last: int, scratch: Array, values: Array, rule: Rule, outcome: Outcome, counts: Array) -> None:
+def _count(
+    first: int,
+    last: int,
+    scratch: Array,
+    values: Array,
+    rule: Rule,
+    outcome: Arrays,
+    floor: Array,
+    before: Arrays,
+    counts: Arrays,
+) -> None:
     _, rounds, n = values.shape
     seen = pointer(scratch)
     chosen = as_whole(at(seen, padded(n)))
     for b in range(first, last):
         selections = total = 0
         for i in range(n):
-            selections, total = selections + counts[b, 0, 2, i], total + counts[b, 0, 3, i]
+            selections, total = selections + before.selected[b, i], total + before.log_values[b, i]
         for r in range(rounds):
             shelf, traced = shelf_for(rule, b * rounds + r, at(seen, 2 * padded(n))), len(outcome.order) > 0
             clear(shelf)
-            price, opened = real(seen, INF), int(outcome.totals[b, r, 0, 1]) if traced else n
+            price, opened = real(seen, INF), int(outcome.totals[b, r, 0, OPENED]) if traced else n
             fill(seen, padded(n), INF)
             for j in range(opened):
                 box = outcome.order[b, r, j] if traced else j
@@ -74,26 +86,19 @@ def _count(first: int, last: int, scratch: Array, values: Array, rule: Rule, out
                 price = shelve(shelf, box, seen[box], price)
             if price < INF:
                 for j in range(opened):
-                    counts[b, 1, 0, outcome.order[b, r, j] if traced else j] += 1
+                    counts.opened[b, outcome.order[b, r, j] if traced else j] += 1
                 for j in range(take(shelf, seen, n, price, chosen)):
-                    size = int(real(seen, LOG_STEPS) * math.log1p(seen[chosen[j]]))
-                    counts[b, 1, 1, chosen[j]] += size * selections <= total
-                    counts[b, 1, 2, chosen[j]] += 1
-                    counts[b, 1, 3, chosen[j]] += size
+                    size = int(real(seen, LOG_STEPS) * math.log1p(max(seen[chosen[j]] - floor[b], real(seen, 0))))
+                    counts.hits[b, chosen[j]] += size * selections <= total
+                    counts.selected[b, chosen[j]] += 1
+                    counts.log_values[b, chosen[j]] += size
 
 
-@offer(lambda counts, stretch, outcome: has_rule(stretch))
-def count_hits(counts: Tensor, stretch: Stretch, outcome: Outcome | None) -> Tensor:
-    instances, rounds, n = (values := stretch.values.contiguous()).shape
-    outcome = outcome or Outcome(values.new_empty(0, 0, 0, 0), values.new_empty(0, 0, 0, dtype=int32))
-    launch(
-        _count,
-        instances,
-        4 * rounds * n,
-        shelf_size(rule_of(stretch)) + 2 * padded(n),
-        values,
-        rule_of(stretch),
-        outcome,
-        counts,
-    )
+@offer(lambda counts, stretch, *_: has_rule(stretch))
+def count_hits(counts: Counts, stretch: Stretch, outcome: Outcome | None, before: Counts, floor: Tensor) -> Counts:
+    values, rule = stretch.values.contiguous(), rule_of(stretch)
+    instances, rounds, n = values.shape
+    outcome = outcome or Outcome(Totals.empty(values, 0, 0, 0), values.new_empty(0, 0, 0, dtype=int32))
+    scratch = shelf_size(rule) + 2 * padded(n)
+    launch(_count, instances, 4 * rounds * n, scratch, values, rule, outcome, floor, before, counts)
     return counts

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.orders.weitzman`."""
+"""Twin of `torchpandora.learners.experts.weitzman`."""
 
 from torch import Tensor, int32
 

@@ -22,16 +22,17 @@ from . import (
     assignment,
     enumeration,
     greedy,
+    hedge,
     kinds,
     levels,
     local_search,
-    mixture,
     play,
     projection,
     recency,
     relaxed_rounds,
     rounds,
     selection,
+    stops,
     streams,
     thompson,
     tiled,
@@ -43,7 +44,7 @@ ARCHITECTURES = (80, 90, 100, 120)
 _POINTERS = {kinds.Doubles: "*fp64", kinds.Ints: "*i32", kinds.Longs: "*i64", kinds.Bytes: "*i8"}
 _BY_ROW = (
     *(selection.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
-    *(thompson.draw_kernel, thompson.count_kernel, mixture.mix_kernel, play.play_kernel),
+    *(thompson.draw_kernel, thompson.count_kernel, stops.stops_kernel, hedge.mix_kernel, play.play_kernel),
 )
 
 

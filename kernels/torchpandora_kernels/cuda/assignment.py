@@ -7,8 +7,9 @@ from torch import Tensor
 from ..arguments import offer
 from ..hindsight import Cooling
 from . import kinds
+from .entry import kernel
 from .known import INF, NEGLIGIBLE, TINY
-from .launch import Shape, kernel, launch
+from .launch import Shape, launch
 from .projection import cells
 
 _BOXES = 16
@@ -23,9 +24,7 @@ def assignment_kernel(
     warmest: kinds.Doubles,
     scratch: kinds.Doubles,
     out: kinds.Doubles,
-    factor: tl.float64,
-    stages: tl.int32,
-    sweeps: tl.int32,
+    cooling: Cooling,
     n: tl.int32,
     slots: tl.int32,
     BOXES: tl.constexpr,
@@ -36,7 +35,7 @@ def assignment_kernel(
     widths, tiny = tl.load(slot_widths + slot, slot < slots, 0.0), tl.full([], TINY, tl.float64)
     prices, temperature = tl.zeros_like(widths), tl.load(warmest + instance)
     least = temperature + INF
-    for stage in range(stages + 1):
+    for stage in range(cooling.stages + 1):
         total = tl.sum(prices * widths, 0)
         tl.debug_barrier()
         for start in range(0, n, BOXES):
@@ -50,7 +49,7 @@ def assignment_kernel(
             tl.store(matrix + start * SLOTS, tl.where(logits > NEGLIGIBLE, tl.exp(logits), 0.0))
         tl.debug_barrier()
         least, scales = tl.minimum(least, total), tl.zeros_like(widths) + 1
-        for _ in range(tl.where(stage < stages, sweeps, 0)):
+        for _ in range(tl.where(stage < cooling.stages, cooling.sweeps, 0)):
             sums = tl.zeros_like(widths)
             for start in range(0, n, BOXES):
                 tile, size = (
@@ -60,7 +59,7 @@ def assignment_kernel(
                 sums += tl.sum(tile * (size / tl.sum(tile * scales[None, :], 1))[:, None], 0)
             scales = tl.where(sums > 0, scales / tl.maximum(sums * scales / widths, tiny), 1 / tiny)
         prices -= tl.log(scales) * temperature
-        temperature *= tl.full([], factor, tl.float64)
+        temperature *= tl.full([], cooling.factor, tl.float64)
     tl.store(out + instance, least)
 
 
@@ -73,5 +72,5 @@ def bound_assignment(gains: Tensor, sizes: Tensor, widths: Tensor, warmest: Tens
     (instances, n, slots), shape, out = gains.shape, _shape(gains), gains.new_empty(len(gains))
     scratch = gains.new_empty(instances, triton.cdiv(n, _BOXES), *shape.sizes)
     inputs = (part.contiguous() for part in (gains, sizes, widths, warmest))
-    launch(assignment_kernel, instances, shape, *inputs, scratch, out, *cooling, n, slots)
+    launch(assignment_kernel, instances, shape, *inputs, scratch, out, cooling, n, slots)
     return out

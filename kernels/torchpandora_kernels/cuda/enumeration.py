@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..arguments import offer
 from . import kinds
+from .entry import kernel
 from .known import INF
-from .launch import Shape, kernel, launch
+from .launch import Shape, launch
 
 SHAPE = Shape((), 8)
 _TILE = tl.constexpr(32)

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.orders.greedy`. A program makes all of one instance's fits, in turn."""
+"""Twin of `torchpandora.learners.experts.greedy`. A program makes all of one instance's fits, in turn."""
 
 from typing import Any
 
@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..arguments import Greed, Window, offer
 from . import kinds
+from .entry import kernel
+from .inputs import Fits
 from .known import FREQUENCY, INF, SPENT
-from .launch import ROW, kernel, launch, row_shape, row_variant, stride_of
+from .launch import ROW, launch, row_shape, row_variant
 from .vectors import append
 
 _TILE = tl.constexpr(8)
@@ -51,37 +53,31 @@ def _ones_in(word: tl.tensor) -> Any:
 
 @kernel
 def greedy_kernel(
-    costs: kinds.Reals,
-    costs_stride: tl.int32,
+    fits: Fits,
     rows: kinds.Ints,
-    needs: kinds.Ints,
-    filled: kinds.Ints,
+    greed: Greed,
     orders: kinds.Ints,
     scratch: kinds.Scratch,
     lists: kinds.Ints,
-    keep: tl.float64,
-    novelty: tl.float64,
-    tilt: tl.float64,
-    depth: tl.int32,
-    fits: tl.int32,
-    capacity: tl.int32,
-    most: tl.int32,
-    n: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
+    n, capacity, most = fits.n, fits.capacity, fits.most
     instance, index, width = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.cdiv(n, 32)
-    table, cost = rows + instance * capacity * width, tl.load(costs + instance * costs_stride + index, index < n, 1.0)
+    table, cost = (
+        rows + instance * capacity * width,
+        tl.load(fits.costs + instance * fits.costs_stride + index, index < n, 1.0),
+    )
     firsts, missing = scratch + instance * 2 * most, lists + instance * 2 * most
     amounts, listed = firsts + most, missing + most
-    power, bonus = tl.full([], keep, cost.dtype), tl.full([], novelty, cost.dtype)
+    power, bonus = tl.full([], greed.keep, cost.dtype), tl.full([], greed.novelty, cost.dtype)
     log_keep, places, before = tl.log(power), index, tl.full([], -1, tl.int32)
 
-    for fit in range(fits):
-        count = tl.load(filled + instance * fits + fit)
+    for fit in range(fits.count):
+        count = tl.load(fits.filled + instance * fits.count + fit)
         if count != before:
             for start in range(0, count, BLOCK):
                 row, there = start + index, start + index < count
-                needed, useful = tl.load(needs + instance * capacity + row, there, 1), tl.zeros([BLOCK], tl.int32)
+                needed, useful = tl.load(fits.needs + instance * capacity + row, there, 1), tl.zeros([BLOCK], tl.int32)
                 for word in range(width):
                     useful += _ones_in(tl.load(table + row * width + word, there, 0))
                 first = tl.exp(-power * tl.log(tl.maximum(useful, 1).to(cost.dtype) / needed.to(cost.dtype)))
@@ -92,12 +88,14 @@ def greedy_kernel(
             scores, often = _weigh(table, listed, amounts, count, n, BLOCK)
             times = often.to(cost.dtype)
             scores += tl.where(bonus > 0, bonus / (1 + times), (1 + times) * FREQUENCY)
-            scores = tl.where(index < n, scores / cost - index.to(cost.dtype) * tl.full([], tilt, cost.dtype), -INF)
+            scores = tl.where(
+                index < n, scores / cost - index.to(cost.dtype) * tl.full([], greed.tilt, cost.dtype), -INF
+            )
 
             for place in range(n):
                 box = tl.argmax(scores, 0)
                 places, scores = tl.where(index == box, place, places), tl.where(index == box, -INF, scores)
-                if place < depth:
+                if place < fits.depth:
                     hits = tl.zeros([], tl.int32)
                     for start in range(0, count, BLOCK):
                         row = start + index
@@ -110,26 +108,14 @@ def greedy_kernel(
                             tl.store(listed + entry, row, hit & (change != 0))
                             tl.store(amounts + entry, change * tl.load(firsts + row, hit, 0.0), hit & (change != 0))
                     scores += _weigh(table, listed, amounts, hits, n, BLOCK)[0] / cost
-        tl.store(orders + (instance * fits + fit) * n + places, index, index < n)
+        tl.store(orders + (instance * fits.count + fit) * n + places, index, index < n)
         before = count
 
 
 @offer(lambda window, _: window.costs.shape[1] <= ROW, lambda window, greed: row_variant(window.costs))
 def fit_greedy(window: Window, greed: Greed) -> Tensor:
-    (instances, fits), n, most = window.filled.shape, window.costs.shape[1], max(window.sizes)
-    orders = window.needs.new_empty(instances, fits, n)
-    room = (window.costs.new_empty(instances, 2, most, dtype=kind) for kind in (window.costs.dtype, torch.int32))
-    counts = window.depth, fits, window.rows.shape[1], most, n
-    launch(
-        greedy_kernel,
-        instances,
-        row_shape(n),
-        window.costs,
-        stride_of(window.costs),
-        *window[:3],
-        orders,
-        *room,
-        *greed,
-        *counts,
-    )
+    fits, instances = Fits.of(window), len(window.rows)
+    orders = window.needs.new_empty(instances, fits.count, fits.n)
+    room = (window.costs.new_empty(instances, 2, fits.most, dtype=kind) for kind in (window.costs.dtype, torch.int32))
+    launch(greedy_kernel, instances, row_shape(fits.n), fits, window.rows, greed, orders, *room)
     return orders

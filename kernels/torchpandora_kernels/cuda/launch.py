@@ -1,28 +1,19 @@
 """Shapes and launches that the Triton kernels share."""
 
 import contextlib
-import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
 
 from ..arguments import Stretch
-from . import kinds
+from .entry import flattened
 
 ROW = 1024  # the most boxes that a program holds as one vector
 CELLS = 16384  # the most cells that a program holds as one matrix
 SLOTS = 128  # and the most columns, so that a row stays within a warp
-
-
-def kernel(function: Callable[..., None]) -> Any:
-    """An entry point that is specialised by its compile-time arguments and its float type, and by nothing else."""
-    parameters = inspect.signature(function).parameters
-    plain = [name for name, p in parameters.items() if p.annotation not in (tl.constexpr, kinds.Scratch)]
-    return triton.jit(function, do_not_specialize=plain)
 
 
 class Shape(NamedTuple):
@@ -66,12 +57,8 @@ def stride_of(table: Tensor) -> int:
     return table.shape[-1] * (table.numel() > table.shape[-1])
 
 
-def quota_arguments(stretch: Stretch) -> tuple[Tensor, Tensor, int, int]:
-    assert stretch.quotas is not None
-    return stretch.quotas[:4]
-
-
-def launch(entry: Any, programs: int, shape: Shape, *args: Any) -> None:
-    """Run on the GPU of the first argument, which need not be the current one."""
-    with torch.cuda.device(args[0].device) if args[0].is_cuda else contextlib.nullcontext():
-        entry[(programs,)](*args, *shape.sizes, **shape.options)
+def launch(entry: Any, programs: int, shape: Shape, *arguments: Any) -> None:
+    """Run on the GPU of the first tensor, which comes first and need not be on the current one."""
+    flat = list(flattened(arguments))
+    with torch.cuda.device(flat[0].device) if flat[0].is_cuda else contextlib.nullcontext():
+        entry[(programs,)](*flat, *shape.sizes, **shape.options)

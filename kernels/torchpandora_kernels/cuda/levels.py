@@ -6,8 +6,9 @@ from torch import Tensor
 from ..arguments import offer
 from ..hindsight import Demands, Levels, LevelStep
 from . import kinds
+from .entry import kernel
 from .known import BLOCK_ROUNDS, INF, LEVEL_RANGE
-from .launch import Shape, kernel, launch
+from .launch import Shape, launch
 
 SHAPE = Shape((), 1)
 _SLOTS = tl.constexpr(64)
@@ -15,21 +16,18 @@ _SLOTS = tl.constexpr(64)
 
 @kernel
 def move_kernel(
-    values: kinds.Reals,
-    quotas: kinds.Reals,
-    parts: kinds.Ints,
-    times: kinds.Reals,
-    latest: kinds.Reals,
-    mean: kinds.Reals,
+    demands: Demands,
+    levels: Levels,
     x: kinds.Reals,
-    rate: tl.float64,
-    share: tl.float64,
+    step: LevelStep,
     blocks: tl.int32,
     groups: tl.int32,
     n: tl.int32,
     slots: tl.int32,
 ) -> None:
     """A program moves the levels of one part in one block."""
+    values, quotas, _weight, parts, times = demands
+    latest, mean = levels
     program, lane = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK_ROUNDS)
     block, part, own = program // groups, program % groups, program * BLOCK_ROUNDS + lane
     level = tl.load(latest + own)
@@ -44,18 +42,15 @@ def move_kernel(
                 time = tl.load(times + s, s < slots, INF)
     reach = tl.full([], LEVEL_RANGE, level.dtype)
     filled = tl.minimum(tl.maximum(mass / tl.load(quotas + own), 1 / reach), reach)
-    level *= tl.exp(-tl.log(filled) * tl.full([], rate, level.dtype))
+    level *= tl.exp(-tl.log(filled) * tl.full([], step.rate, level.dtype))
     earlier = tl.load(mean + own)
     tl.store(latest + own, level)
-    tl.store(mean + own, earlier + (level - earlier) * tl.full([], share, level.dtype))
+    tl.store(mean + own, earlier + (level - earlier) * tl.full([], step.share, level.dtype))
 
 
 @kernel
 def gains_kernel(
-    values: kinds.Reals,
-    weight: kinds.Reals,
-    parts: kinds.Ints,
-    times: kinds.Reals,
+    demands: Demands,
     latest: kinds.Reals,
     gains: kinds.Doubles,
     blocks: tl.int32,
@@ -64,6 +59,7 @@ def gains_kernel(
     slots: tl.int32,
 ) -> None:
     """A program sums the gains of one box of one instance."""
+    values, _quotas, weight, parts, times = demands
     program, lane, slot = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK_ROUNDS), tl.arange(0, _SLOTS)
     instance, box = program // n, program % n
     part, total = tl.load(parts + box), tl.load(gains + program * slots + slot, slot < slots, 0.0)
@@ -82,11 +78,10 @@ def gains_kernel(
 
 @offer(lambda demands, *_: len(demands.times) <= _SLOTS.value, lambda _, levels, x, *rest: (str(x.device), x.dtype))
 def step_levels(demands: Demands, levels: Levels, x: Tensor, step: LevelStep, gains: Tensor) -> Tensor:
-    (values, quotas, weight, parts, times), (instances, n, slots) = demands, x.shape
-    _, blocks, groups, _ = quotas.shape
+    instances, n, slots = x.shape
+    _, blocks, groups, _ = demands.quotas.shape
     sizes = blocks, groups, n, slots
     if step.rate > 0:
-        moving = values, quotas, parts, times, *levels, x.contiguous(), *step
-        launch(move_kernel, instances * blocks * groups, SHAPE, *moving, *sizes)
-    launch(gains_kernel, instances * n, SHAPE, values, weight, parts, times, levels.latest, gains, *sizes)
+        launch(move_kernel, instances * blocks * groups, SHAPE, demands, levels, x.contiguous(), step, *sizes)
+    launch(gains_kernel, instances * n, SHAPE, demands, levels.latest, gains, *sizes)
     return gains

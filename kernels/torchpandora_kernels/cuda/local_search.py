@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -13,14 +13,23 @@ from ..arguments import offer
 from ..constants import BLOCK_ROUNDS as _LENGTH
 from ..hindsight import Columns, Descent, Scenarios, by_column, shelf_layout
 from . import kinds
+from .entry import kernel
 from .known import BLOCK_ROUNDS, HELPS32, HELPS64, INF
-from .launch import ROW, Shape, fits_a_row, kernel, launch
+from .launch import ROW, Shape, fits_a_row, launch
 
 SHAPES = tuple(Shape((many,), _LENGTH // 32) for many in (False, True))
 _PLACES = tl.constexpr(8)  # that are summed at once, one to a warp
 _STEPS = tl.constexpr(4)  # between two checks of whether every walk has ended
 _ROW = tl.constexpr(ROW)
 _SCORERS = 8  # the programs that share an instance's places
+
+
+class Rounds(NamedTuple):
+    columns: Columns
+    varies: tl.int32  # whether each round has charges of its own
+    rank: tl.int32
+    blocks: tl.int32
+    n: tl.int32
 
 
 @triton.jit
@@ -89,24 +98,17 @@ def _walk(
 
 @triton.jit
 def _score(
-    values: tl.tensor,
-    charges: tl.tensor,
-    varies: tl.tensor,
-    cheapest: tl.tensor,
-    unused: tl.tensor,
-    parts: tl.tensor,
-    firsts: tl.tensor,
-    rank: tl.tensor,
+    rounds: Rounds,
     instance: tl.tensor,
-    blocks: tl.tensor,
     order: tl.tensor,
     place: tl.tensor,
     spare: tl.tensor,
     out: tl.tensor,
-    n: tl.tensor,
     MANY: tl.constexpr,
 ) -> None:
     """Add the costs of the box at `place` to `out`. See `insertion_costs`."""
+    values, charges, cheapest, unused, parts, firsts = rounds.columns
+    varies, rank, blocks, n = rounds.varies, rounds.rank, rounds.blocks, rounds.n
     lane, some = tl.arange(0, BLOCK_ROUNDS), tl.arange(0, _PLACES)
     before, after = spare + lane, spare + n * BLOCK_ROUNDS + lane
     for block in range(blocks):
@@ -132,17 +134,8 @@ def _score(
 
 @kernel
 def score_kernel(
-    values: kinds.Reals,
-    charges: kinds.Reals,
-    cheapest: kinds.Reals,
-    unused: kinds.Reals,
-    parts: kinds.Ints,
-    firsts: kinds.Ints,
+    rounds: Rounds,
     scratch: kinds.Scratch,
-    varies: tl.int32,
-    rank: tl.int32,
-    blocks: tl.int32,
-    n: tl.int32,
     orders: kinds.Ints,
     places: kinds.Ints,
     costs: kinds.Doubles,
@@ -150,50 +143,33 @@ def score_kernel(
     scorers: tl.int32,
     MANY: tl.constexpr,
 ) -> None:
-    program = tl.program_id(0).to(tl.int64)
+    program, n, rank = tl.program_id(0).to(tl.int64), rounds.n, rounds.rank
     instance, spare = program // scorers, scratch + program * (2 * n + rank) * BLOCK_ROUNDS
     for index in range(tl.program_id(0) % scorers, count, scorers):
         task = instance * count + index
-        _score(
-            values, charges, varies, cheapest, unused, parts, firsts, rank, instance, blocks,
-            orders + instance * n, tl.load(places + task), spare, costs + task * (n + 1), n, MANY,
-        )  # fmt: skip
+        _score(rounds, instance, orders + instance * n, tl.load(places + task), spare, costs + task * (n + 1), MANY)
 
 
 @kernel
 def improve_kernel(
-    values: kinds.Reals,
-    charges: kinds.Reals,
-    cheapest: kinds.Reals,
-    unused: kinds.Reals,
-    parts: kinds.Ints,
-    firsts: kinds.Ints,
+    rounds: Rounds,
     scratch: kinds.Scratch,
-    varies: tl.int32,
-    rank: tl.int32,
-    blocks: tl.int32,
-    n: tl.int32,
-    orders: kinds.Ints,
-    next_places: kinds.Ints,
-    settled_counts: kinds.Ints,
-    reach: tl.int32,
+    state: Descent,
     costs: kinds.Doubles,
     tries: tl.int32,
     MANY: tl.constexpr,
 ) -> None:
     instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, _ROW)
-    order, out = orders + instance * n, costs + instance * (n + 1)
+    n, rank, reach = rounds.n, rounds.rank, state.reach
+    order, out = state.order + instance * n, costs + instance * (n + 1)
     spare = scratch + instance * (2 * n + rank) * BLOCK_ROUNDS
-    place, settled = tl.load(next_places + instance), tl.load(settled_counts + instance)
-    helps = tl.full([], HELPS32 if values.dtype.element_ty == tl.float32 else HELPS64, tl.float64)
+    place, settled = tl.load(state.place + instance), tl.load(state.settled + instance)
+    helps = tl.full([], HELPS32 if scratch.dtype.element_ty == tl.float32 else HELPS64, tl.float64)
     while (tries > 0) & (settled < reach):
         tl.store(out + index, 0.0, index < n)
         tl.store(out + n, 0.0)
         tl.debug_barrier()
-        _score(
-            values, charges, varies, cheapest, unused, parts, firsts, rank, instance, blocks,
-            order, place, spare, out, n, MANY,
-        )  # fmt: skip
+        _score(rounds, instance, order, place, spare, out, MANY)
         paid, present = tl.load(out + index, index < n, INF), tl.load(out + place)
         least = tl.min(paid, 0)
         settled += 1
@@ -209,8 +185,8 @@ def improve_kernel(
         place, tries = (place + 1) % reach, tries - 1
         tl.debug_barrier()
     tl.debug_barrier()
-    tl.store(next_places + instance, place)
-    tl.store(settled_counts + instance, settled)
+    tl.store(state.place + instance, place)
+    tl.store(state.settled + instance, settled)
 
 
 def _columns(scenarios: Scenarios) -> Columns:
@@ -236,7 +212,7 @@ def _inputs(scenarios: Scenarios, programs: int) -> tuple[Any, ...]:
     columns, rank = _columns(scenarios), scenarios.stretch.quotas.rank
     _, blocks, n, _ = columns.values.shape
     scratch = columns.values.new_empty(programs, 2 * n + rank, _LENGTH)
-    return *columns, scratch, int(columns.charges.shape[3] > 1), rank, blocks, n
+    return Rounds(columns, columns.charges.shape[3] > 1, rank, blocks, n), scratch
 
 
 def _accepts(scenarios: Scenarios, *_: object) -> bool:
@@ -260,5 +236,5 @@ def insertion_costs(scenarios: Scenarios, order: Tensor, places: Tensor, costs: 
 def improve_order(scenarios: Scenarios, state: Descent, tries: int) -> Descent:
     instances, n = state.order.shape
     costs = state.order.new_empty(instances, n + 1, dtype=torch.float64)
-    launch(improve_kernel, instances, _shape(scenarios), *_inputs(scenarios, instances), *state, costs, tries)
+    launch(improve_kernel, instances, _shape(scenarios), *_inputs(scenarios, instances), state, costs, tries)
     return state

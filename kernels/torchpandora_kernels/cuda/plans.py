@@ -1,52 +1,72 @@
-"""Handing several plans to a kernel: their orders in one tensor, their limits in another, and a book of places."""
+"""Handing several plans to a kernel: their orders in one tensor, their numbers in another, and a book of places."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
 from ..arguments import Plan
+from ..constants import COEFFICIENTS
+from . import kinds
+
+# The columns of a place: how the plan stops, and where each of its tensors starts. A missing ceiling is at −1.
+_COLUMNS = _STOP, _ORDER, _ORDER_STRIDE, _LIMITS, _LIMITS_STRIDE, _LINE, _CEILING = range(7)
+STOP, ORDER, ORDER_STRIDE, LIMITS, LIMITS_STRIDE, LINE, CEILING = map(tl.constexpr, _COLUMNS)
+COLUMNS = tl.constexpr(len(_COLUMNS))
 
 
 class Book(NamedTuple):
-    orders: Tensor  # [instances, all the plans' entries]
-    limits: Tensor
-    places: Tensor  # [rounds, plans, 5] int64: the stop; then the start and the samples' stride in each of the two
-    orders_stride: int
-    limits_stride: int
+    orders: kinds.Ints  # [instances, all the plans' orders]
+    numbers: kinds.Reals  # [instances, all their limits, totals, lines and ceilings]
+    places: kinds.Longs  # [rounds, plans, columns]. The strides are from sample to sample; totals stand in for limits
+    orders_stride: tl.int64
+    numbers_stride: tl.int64
+    plans: tl.int32
 
 
-def _joined(parts: list[Tensor], like: Tensor, dtype: torch.dtype) -> Tensor:
-    if len(parts) > 1:
-        return torch.cat([part.flatten(1) for part in parts], 1)
-    return parts[0].contiguous().flatten(1) if parts else like.new_empty(len(like), 1, dtype=dtype)
+class _Joined:
+    """Tensors [instances, ...] side by side. One that several plans share is there once."""
+
+    def __init__(self, like: Tensor, dtype: torch.dtype) -> None:
+        self.like, self.dtype, self.parts, self.starts = like, dtype, list[Tensor](), dict[int, int]()
+
+    def start_of(self, part: Tensor) -> int:
+        if id(part) not in self.starts:
+            self.starts[id(part)] = sum(other.numel() for other in self.parts) // len(self.like)
+            self.parts.append(part)
+        return self.starts[id(part)]
+
+    def places_of(self, part: Tensor, rows: np.ndarray) -> tuple[np.ndarray, int]:
+        """Of [instances, entries, samples, width]: where each round starts, and the stride of the samples."""
+        _, _, samples, width = part.shape
+        start = self.start_of(part[:, rows[0] : rows[-1] + 1])
+        return start + (rows - rows[0]) * samples * width, width * (samples > 1)
+
+    def tensor(self) -> Tensor:
+        if len(self.parts) > 1:
+            return torch.cat([part.flatten(1) for part in self.parts], 1)
+        if self.parts:
+            return self.parts[0].contiguous().flatten(1)
+        return self.like.new_empty(len(self.like), 1, dtype=self.dtype)
 
 
 def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
-    places, kept = np.zeros((values.shape[1], len(plans), 5), np.int64), ([], [])  # type: ignore[var-annotated]
-    for place, plan in zip(places.swapaxes(0, 1), plans, strict=True):
-        place[:, 0], rows = plan.stop, np.arange(values.shape[1]) if plan.rows is None else plan.rows
-        for column, part, earlier in zip((1, 3), (plan.order, plan.limits), kept, strict=True):
-            if part is not None and part.numel():
-                part, (_, _, samples, width) = part[:, rows[0] : rows[-1] + 1], part.shape
-                start = sum(other.numel() for other in earlier) // len(values)
-                place[:, column], place[:, column + 1] = (
-                    start + (rows - rows[0]) * samples * width,
-                    width * (samples > 1),
-                )
-                earlier.append(part)
-    orders, limits = _joined(kept[0], values, torch.int32), _joined(kept[1], values, values.dtype)
-    return Book(
-        orders, limits, torch.from_numpy(places).to(values.device, non_blocking=True), orders.shape[1], limits.shape[1]
-    )
-
-
-@triton.jit
-def look_up(orders: tl.tensor, limits: tl.tensor, place: tl.tensor, sample: tl.tensor) -> Any:
-    """How a plan stops, and where its order and its limits are. For a PLAYED plan, the last is its outcome."""
-    order = orders + tl.load(place + 1) + sample * tl.load(place + 2)
-    return tl.load(place), order, limits + tl.load(place + 3) + sample * tl.load(place + 4)
+    rounds = np.arange(values.shape[1])
+    places = np.zeros((len(plans), len(_COLUMNS), len(rounds)), np.int64)
+    orders, numbers = _Joined(values, torch.int32), _Joined(values, values.dtype)
+    for place, plan in zip(places, plans, strict=True):
+        rows = rounds if plan.rows is None else plan.rows
+        place[_STOP] = plan.stop
+        place[_CEILING] = -1 if plan.ceiling is None else numbers.start_of(plan.ceiling) + rounds
+        if plan.order.numel():
+            place[_ORDER], place[_ORDER_STRIDE] = orders.places_of(plan.order, rows)
+        if (limits := plan.totals.packed if plan.totals else plan.limits) is not None:
+            place[_LIMITS], place[_LIMITS_STRIDE] = numbers.places_of(limits, rows)
+        if plan.line:
+            place[_LINE] = numbers.start_of(plan.line.packed) + COEFFICIENTS * rounds
+    sent = torch.from_numpy(places.transpose(2, 0, 1).copy()).to(values.device, non_blocking=True)
+    all_orders, all_numbers = orders.tensor(), numbers.tensor()
+    return Book(all_orders, all_numbers, sent, all_orders.shape[1], all_numbers.shape[1], len(plans))

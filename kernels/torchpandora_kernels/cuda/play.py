@@ -1,18 +1,34 @@
 """Playing a plan on a round's values, one round to a program. Twin of `torchpandora.stopping.play`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..arguments import Choice, Outcome, Plan, Stretch, offer
+from ..arguments import Outcome, Plan, Stretch, offer
 from . import kinds
-from .known import INF, LEARNED, OWN, PLAYED, TOTALS
-from .launch import fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant, stride_of
-from .plans import book_of, look_up
+from .entry import kernel
+from .inputs import Charges, Shown, Table
+from .known import (
+    BREAK_EVEN,
+    COST,
+    CURVED,
+    FLOOR,
+    INF,
+    LEARNED,
+    OPENED,
+    OWN,
+    PLAYED,
+    SCENARIO_AWARE,
+    SPENT_ON_OPENINGS,
+    STRAIGHT,
+    TOTALS,
+)
+from .launch import fits_a_row, launch, row_shape, row_variant
+from .plans import CEILING, COLUMNS, LIMITS, LIMITS_STRIDE, LINE, ORDER, ORDER_STRIDE, STOP, Book, book_of
 from .selection import prices
 
 
@@ -23,21 +39,16 @@ def _lower(a: tl.tensor, b: tl.tensor) -> Any:
 
 @triton.jit
 def opening(
-    order: tl.tensor,
-    values: tl.tensor,
-    charges: tl.tensor,
-    parts: tl.tensor,
-    k: tl.tensor,
-    groups: tl.tensor,
-    n: tl.tensor,
-    BLOCK: tl.constexpr,
-    MANY: tl.constexpr = True,
+    order: tl.tensor, shown: Shown, here: tl.tensor, charges: tl.tensor, BLOCK: tl.constexpr, MANY: tl.constexpr = True
 ) -> Any:
     """The boxes of the order at this address, and after each the price, the cost paid and the boxes opened."""
-    real = tl.arange(0, BLOCK) < n
+    real, quotas = tl.arange(0, BLOCK) < shown.n, shown.quotas
     boxes = tl.load(order + tl.arange(0, BLOCK), real, 0)
-    seen = tl.load(values + boxes, real, INF)
-    price = prices(seen, tl.load(parts + boxes), k, groups) if MANY else tl.associative_scan(seen, 0, _lower)
+    seen = tl.load(shown.cells + here * shown.n + boxes, real, INF)
+    if MANY:
+        price = prices(seen, tl.load(quotas.parts + boxes), quotas.k + here * quotas.stride, quotas.groups)
+    else:
+        price = tl.associative_scan(seen, 0, _lower)
     charge = tl.load(charges + boxes)
     return boxes, price, tl.cumsum(tl.maximum(charge, 0.0), 0), tl.cumsum((charge >= 0).to(tl.int32), 0)
 
@@ -52,83 +63,101 @@ def settle(price: tl.tensor, paid: tl.tensor, limit: tl.tensor, n: tl.tensor, BL
 
 @triton.jit
 def store_totals(out: tl.tensor, cost: tl.tensor, opened: tl.tensor, totals: tl.tensor, spent: tl.tensor) -> None:
-    tl.store(out, cost)
-    tl.store(out + 1, opened)
-    tl.store(out + 2, tl.min(totals, 0))
-    tl.store(out + 3, spent)
+    tl.store(out + COST, cost)
+    tl.store(out + OPENED, opened)
+    tl.store(out + SCENARIO_AWARE, tl.min(totals, 0))
+    tl.store(out + SPENT_ON_OPENINGS, spent)
+
+
+@triton.jit
+def in_round(table: Table, instance: tl.tensor, r: tl.tensor) -> Any:
+    return table.start + instance * table.instance_stride + r * table.round_stride
+
+
+@triton.jit
+def look_up(book: Book, instance: tl.tensor, r: tl.tensor, c: tl.tensor, sample: tl.tensor) -> Any:
+    """Of plan c: its place in the book, and where its order and its limits or totals are."""
+    place = book.places + COLUMNS * (r * book.plans + c)
+    order = (
+        book.orders + instance * book.orders_stride + tl.load(place + ORDER) + sample * tl.load(place + ORDER_STRIDE)
+    )
+    numbers = book.numbers + instance * book.numbers_stride
+    return place, order, numbers + tl.load(place + LIMITS) + sample * tl.load(place + LIMITS_STRIDE)
+
+
+@triton.jit
+def limits_of(
+    place: tl.tensor,
+    order: tl.tensor,
+    own: tl.tensor,
+    numbers: tl.tensor,
+    paid: tl.tensor,
+    foreseen: tl.tensor,
+    n: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> Any:
+    """The limits of a plan that `look_up` found, however it stops. `numbers` are its instance's in the book."""
+    index, stop, limit = tl.arange(0, BLOCK), tl.load(place + STOP), paid
+    if stop == OWN:
+        limit = tl.load(own + index, index < n, 0.0)
+    if stop == LEARNED:
+        line = numbers + tl.load(place + LINE)
+        limit = tl.load(line + FLOOR) + paid * (tl.load(line + STRAIGHT) + tl.load(line + CURVED) * tl.sqrt(paid))
+    if stop == BREAK_EVEN:
+        following = tl.load(foreseen + tl.load(order + tl.minimum(index + 1, n - 1)))
+        limit = paid + tl.maximum(following - tl.load(foreseen + tl.load(order)), 0.0)
+    ceiling = tl.load(place + CEILING)
+    return tl.minimum(limit, tl.load(numbers + ceiling, ceiling >= 0, INF))
+
+
+class Flags(NamedTuple):
+    """Bytes for each round or sample, if they are `given`."""
+
+    start: kinds.Bytes
+    given: tl.int32
+
+    @classmethod
+    def of(cls, flags: Tensor | None, like: Tensor) -> "Flags":
+        if flags is None:
+            return cls(like.new_empty(1, dtype=torch.int8), False)
+        return cls(flags.contiguous().view(torch.int8), True)
 
 
 @kernel
 def play_kernel(
-    values: kinds.Reals,
-    charges: kinds.Reals,
-    charges_stride: tl.int32,
-    parts: kinds.Ints,
-    k: kinds.Ints,
-    groups: tl.int32,
-    stride: tl.int32,
-    orders: kinds.Ints,
-    limits: kinds.Reals,
-    places: kinds.Longs,
-    orders_stride: tl.int64,
-    limits_stride: tl.int64,
-    picks: kinds.Bytes,
-    line: kinds.Reals,
-    explored: kinds.Bytes,
-    totals: kinds.Reals,
-    traced: kinds.Ints,
-    plans: tl.int32,
-    chosen: tl.int32,
-    exploring: tl.int32,
+    shown: Shown,
+    charges: Charges,
+    book: Book,
+    picks: Flags,
+    explored: Flags,
+    out: Outcome,
     trace: tl.int32,
-    rounds: tl.int32,
-    samples: tl.int32,
-    n: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
-    instance, r = (tl.program_id(0) // rounds).to(tl.int64), tl.program_id(0) % rounds
-    here, index = instance * rounds + r, tl.arange(0, BLOCK)
-    straight, curved = tl.load(line + 2 * here, chosen != 0, 1.0), tl.load(line + 2 * here + 1, chosen != 0, 0.0)
-    opens_all = tl.load(explored + here, exploring != 0, 0) != 0
-    for sample in range(samples):
-        place = places + 5 * (r * plans + tl.load(picks + here * samples + sample, chosen != 0, 0))
-        stop, order, own = look_up(orders + instance * orders_stride, limits + instance * limits_stride, place, sample)
-        out = totals + (here * samples + sample) * TOTALS
-        if stop == PLAYED:
-            tl.store(out + index, tl.load(own + index, index < TOTALS), index < TOTALS)
+    instance, r = (tl.program_id(0) // shown.rounds).to(tl.int64), tl.program_id(0) % shown.rounds
+    here, index, n = instance * shown.rounds + r, tl.arange(0, BLOCK), shown.n
+    opens_all = tl.load(explored.start + here, explored.given != 0, 0) != 0
+    for sample in range(shown.samples):
+        pick = tl.load(picks.start + here * shown.samples + sample, picks.given != 0, 0)
+        place, order, own = look_up(book, instance, r, pick, sample)
+        totals = out.totals + (here * shown.samples + sample) * TOTALS
+        if tl.load(place + STOP) == PLAYED:
+            tl.store(totals + index, tl.load(own + index, index < TOTALS), index < TOTALS)
         else:
-            boxes, price, paid, opened = opening(
-                order, values + here * n, charges + here * charges_stride, parts, k + here * stride, groups, n, BLOCK
-            )
-            limit = tl.where(stop == LEARNED, paid * (straight + curved * tl.sqrt(paid)), paid)
-            limit = tl.where(stop == OWN, tl.load(own + index, (index < n) & (stop == OWN), 0.0), limit)
+            boxes, price, paid, opened = opening(order, shown, here, in_round(charges.actual, instance, r), BLOCK)
+            numbers, foreseen = book.numbers + instance * book.numbers_stride, in_round(charges.foreseen, instance, r)
+            limit = limits_of(place, order, own, numbers, paid, foreseen, n, BLOCK)
             cost, last = settle(price, paid, tl.where(opens_all, -1.0, limit), n, BLOCK)
             count, spent = tl.max(tl.where(index == last, opened, 0), 0), tl.max(tl.where(index == last, paid, 0.0), 0)
-            store_totals(out, cost, count.to(cost.dtype), paid + price, spent)
-            tl.store(traced + here * n + index, boxes, (index < n) & (trace != 0) & (sample == 0))
+            store_totals(totals, cost, count.to(cost.dtype), paid + price, spent)
+            tl.store(out.order + here * n + index, boxes, (index < n) & (trace != 0) & (sample == 0))
 
 
 @offer(lambda stretch, *_: fits_a_row(stretch), lambda stretch, *_: row_variant(stretch.values, stretch.trace))
-def play(stretch: Stretch, plans: Sequence[Plan], choice: Choice | None, explored: Tensor | None) -> Outcome:
-    instances, rounds, n = (values := stretch.values.contiguous()).shape
-    out, unused = Outcome.empty(stretch), values.new_empty(1, dtype=torch.int8)
-    inputs = (
-        values,
-        stretch.charges.contiguous(),
-        stride_of(stretch.charges),
-        *quota_arguments(stretch),
-        *book_of(plans, values),
-        *(choice or (unused, values)),
-    )
-    marks = unused if explored is None else explored.contiguous().view(torch.int8)
-    counts = (
-        len(plans),
-        int(choice is not None),
-        int(explored is not None),
-        int(stretch.trace),
-        rounds,
-        stretch.samples,
-        n,
-    )
-    launch(play_kernel, instances * rounds, row_shape(n), *inputs, marks, *out, *counts)
+def play(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None) -> Outcome:
+    values, out = stretch.values, Outcome.empty(stretch)
+    instances, rounds, n = values.shape
+    inputs = Shown.of(stretch), Charges.of(stretch), book_of(plans, values)
+    flags = Flags.of(picks, values), Flags.of(explored, values)
+    launch(play_kernel, instances * rounds, row_shape(n), *inputs, *flags, out, stretch.trace)
     return out

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from ..arguments import Marginals, offer
 from . import kinds
+from .entry import kernel
 from .known import DEPTH, DRIFT, HUGE, INF, ROUGH, TINY
-from .launch import fits_on_chip, kernel, launch, matrix_shape
+from .launch import fits_on_chip, launch, matrix_shape
 
 _ANDERSON_SWEEPS = tl.constexpr(14)
 

@@ -5,7 +5,7 @@ from typing import Any
 import triton
 import triton.language as tl
 
-from .known import BISECTIONS, INF, SHORT32, SHORT64
+from .known import BISECTIONS, FEW_BISECTIONS, INF, LOOSE, SHORT32, SHORT64
 from .projection import cells
 from .vectors import count_within
 
@@ -64,10 +64,10 @@ def _cuts(capacity: tl.tensor, parts: tl.tensor, k: tl.tensor, groups: tl.tensor
 
 
 @triton.jit
-def _reply(x: tl.tensor, worth: tl.tensor, quota: tl.tensor, floor: tl.tensor) -> Any:
+def _reply(x: tl.tensor, worth: tl.tensor, quota: tl.tensor, floor: tl.tensor, gap: tl.tensor) -> Any:
     """The fractional knapsack on x, which is 0 outside one part: its w, and its level in [floor, 0]."""
     low, high = floor, 0 * floor
-    for _ in range(tl.where(floor < 0, BISECTIONS, 0)):
+    for _ in range(tl.where(floor < 0, tl.where(gap < LOOSE, BISECTIONS, FEW_BISECTIONS), 0)):
         middle = (low + high) / 2
         enough = tl.sum(tl.where(worth >= -middle, x, 0.0)) >= quota * _nearly_one(x.dtype)
         low, high = tl.where(enough, low, middle), tl.where(enough, middle, high)
@@ -102,6 +102,15 @@ def relax_quota(
     cost = tl.where(parts >= 0, tl.minimum(tl.maximum(values - dearest, -far), far), far)
     start = tl.load(times + slots - 1) - tl.sum(tl.where(chosen, cost, 0.0), 0)
     w = (chosen | ((values == 0) & (parts >= 0))).to(cost.dtype)
+    rank, horizon = 0 * far, tl.load(times + slots - 1)
+    for part in range(groups):
+        rank += tl.load(k + part).to(cost.dtype)
+    for part in range(groups):
+        inside, delay = parts == part, 1 / tl.sqrt(rank)
+        if tl.max(tl.where(inside, dearest, 0.0), 0) > 0:
+            first = (delay * (horizon - tl.load(times + slot, slot < slots, 0.0)))[None, :] - cost[:, None]
+            held = tl.where(inside[:, None], tl.load(x + grid), 0.0)
+            w = tl.where(inside, _reply(held, first, tl.load(k + part).to(cost.dtype), -delay * horizon, gap)[0], w)
     beta, upper, lower = 0 * far, far + INF, far - INF
     step = tl.zeros([], tl.int32)
     while step < budget:
@@ -117,7 +126,7 @@ def relax_quota(
         for part in range(groups):
             inside, quota = parts == part, tl.load(k + part).to(cost.dtype)
             surcharge = tl.minimum(tl.max(tl.where(inside, dearest, 0.0), 0), far)
-            own, level = _reply(tl.where(inside[:, None], tl.load(x + grid), 0.0), worth, quota, -surcharge)
+            own, level = _reply(tl.where(inside[:, None], tl.load(x + grid), 0.0), worth, quota, -surcharge, gap)
             value += surcharge * tl.maximum(tl.sum(tl.where(inside, w, 0.0), 0) - quota, 0.0)
             reply, levels, bound = reply + own, tl.where(inside, level, levels), bound + quota * level
         worth = tl.maximum(worth + levels[:, None], 0.0)

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from ..arguments import Stretch, offer
 from . import kinds
+from .entry import kernel
+from .inputs import Shown
 from .known import INF
-from .launch import fits_on_chip, kernel, launch, matrix_shape, quota_arguments
+from .launch import fits_on_chip, launch, matrix_shape
 from .projection import cells
 from .relaxations import relax_quota
 from .selection import basis
@@ -16,25 +18,19 @@ from .selection import basis
 
 @kernel
 def relax_kernel(
-    values: kinds.Reals,
-    weights: kinds.Reals,
-    parts: kinds.Ints,
-    k: kinds.Ints,
-    groups: tl.int32,
-    stride: tl.int32,
+    shown: Shown,
     times: kinds.Reals,
     scratch: kinds.Scratch,
     bounds: kinds.Reals,
     far: tl.float64,
     gap: tl.float64,
     budget: tl.int32,
-    rounds: tl.int32,
-    n: tl.int32,
     slots: tl.int32,
     BOXES: tl.constexpr,
     SLOTS: tl.constexpr,
 ) -> None:
     """An instance's scratch holds five matrices. The first two come filled: x, and 0 for the subgradient."""
+    values, rounds, n, quotas = shown.cells, shown.rounds, shown.n, shown.quotas
     real: tl.constexpr = values.dtype.element_ty
     size: tl.constexpr = BOXES * SLOTS
     instance, box, grid = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), cells(BOXES, SLOTS)
@@ -43,17 +39,18 @@ def relax_kernel(
     tl.store(mass + grid, tl.cumsum(tl.load(x + grid), 1))
     for r in tl.range(rounds, disable_licm=True):
         here = instance * rounds + r
-        row, labels = tl.load(values + here * n + box, box < n, INF), tl.load(parts + box, box < n, -1)
-        value, chosen, dearest = basis(row, box, labels, k + here * stride, groups)
+        quota = quotas.k + here * quotas.stride
+        row, labels = tl.load(values + here * n + box, box < n, INF), tl.load(quotas.parts + box, box < n, -1)
+        value, chosen, dearest = basis(row, box, labels, quota, quotas.groups)
         error = tl.zeros([], real)
         if value < INF:
             tl.debug_barrier()
             above, error = relax_quota(
-                x, mass, gain, cuts, times, row, chosen, dearest, labels, k + here * stride, groups,
+                x, mass, gain, cuts, times, row, chosen, dearest, labels, quota, quotas.groups,
                 tl.full([], far, real), tl.full([], gap, real), budget, slots, BOXES, SLOTS,
             )  # fmt: skip
             value += above
-            tl.store(total + grid, tl.load(total + grid) - tl.load(weights + here) * tl.load(gain + grid))
+            tl.store(total + grid, tl.load(total + grid) - tl.load(shown.weight + here) * tl.load(gain + grid))
         tl.store(bounds + 2 * here, value)
         tl.store(bounds + 2 * here + 1, error)
 
@@ -72,6 +69,6 @@ def relax_rounds(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[
     shape = matrix_shape(n, slots)
     scratch, bounds = x.new_zeros(instances, 5, *shape.sizes), x.new_empty(instances, rounds, 2)
     scratch[:, 0, :n, :slots] = x
-    inputs = stretch.values.contiguous(), stretch.weight.contiguous(), *quota_arguments(stretch), line.times
-    launch(relax_kernel, instances, shape, *inputs, scratch, bounds, line.edges[-1] + 1, gap, budget, rounds, n, slots)
+    inputs = Shown.of(stretch), line.times
+    launch(relax_kernel, instances, shape, *inputs, scratch, bounds, line.edges[-1] + 1, gap, budget, slots)
     return bounds[..., 0], scratch[:, 1, :n, :slots], bounds[..., 1]

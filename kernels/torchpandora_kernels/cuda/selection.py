@@ -6,10 +6,11 @@ import torch
 import triton
 import triton.language as tl
 
-from ..arguments import Stretch, Survey, offer, words
+from ..arguments import Quotas, Stretch, Survey, offer, words
 from . import kinds
+from .entry import kernel
 from .known import INF
-from .launch import fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant
+from .launch import fits_a_row, launch, row_shape, row_variant
 
 
 @triton.jit
@@ -45,32 +46,20 @@ def basis(values: tl.tensor, boxes: tl.tensor, parts: tl.tensor, k: tl.tensor, g
 
 
 @kernel
-def survey_kernel(
-    values: kinds.Reals,
-    cheapest: kinds.Reals,
-    useful: kinds.Ints,
-    parts: kinds.Ints,
-    k: kinds.Ints,
-    groups: tl.int32,
-    stride: tl.int32,
-    uniform: tl.int32,
-    n: tl.int32,
-    BLOCK: tl.constexpr,
-) -> None:
+def survey_kernel(values: kinds.Reals, quotas: Quotas, out: Survey, n: tl.int32, BLOCK: tl.constexpr) -> None:
     here, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    row = tl.load(values + here * n + index, index < n, INF)
-    price, chosen, dearest = basis(row, index, tl.load(parts + index, index < n, -1), k + here * stride, groups)
-    near = chosen | (row <= tl.where(uniform != 0, dearest, tl.min(row, 0)) + 1)
+    row, parts = tl.load(values + here * n + index, index < n, INF), tl.load(quotas.parts + index, index < n, -1)
+    price, chosen, dearest = basis(row, index, parts, quotas.k + here * quotas.stride, quotas.groups)
+    near = chosen | (row <= tl.where(quotas.uniform != 0, dearest, tl.min(row, 0)) + 1)
     packed = tl.sum(tl.reshape(near.to(tl.int32) << (index % 32), [BLOCK // 32, 32]), 1)
     word, width = tl.arange(0, BLOCK // 32), tl.cdiv(n, 32)
-    tl.store(useful + here * width + word, tl.where(price < INF, packed, 0), word < width)
-    tl.store(cheapest + here, price)
+    tl.store(out.useful + here * width + word, tl.where(price < INF, packed, 0), word < width)
+    tl.store(out.cheapest + here, price)
 
 
 @offer(fits_a_row, lambda stretch: row_variant(stretch.values))
 def survey(stretch: Stretch) -> Survey:
     instances, rounds, n = (values := stretch.values.contiguous()).shape
     out = Survey(values.new_empty(instances, rounds), values.new_empty(instances, rounds, words(n), dtype=torch.int32))
-    uniform = int(stretch.quotas is not None and stretch.quotas.uniform)
-    launch(survey_kernel, instances * rounds, row_shape(n), values, *out, *quota_arguments(stretch), uniform, n)
+    launch(survey_kernel, instances * rounds, row_shape(n), values, stretch.quotas, out, n)
     return out

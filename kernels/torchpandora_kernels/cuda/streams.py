@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..arguments import Recipe, offer
 from . import kinds
+from .entry import kernel
 from .known import INF, QUALITY_FLOOR, QUALITY_RANGE, STREAM, VALUE_MEAN
-from .launch import Shape, kernel, launch
+from .launch import Shape, launch
 from .vectors import derive, unit
 
 SHAPE = Shape((8, 32), 1)
@@ -32,16 +33,12 @@ def generate_kernel(
     start: tl.int64,
     rounds: tl.int32,
     key: tl.int64,
-    n: tl.int32,
-    cover: tl.int32,
-    choices: tl.int32,
-    period: tl.int64,
-    glide: tl.int32,
-    noise: tl.float64,
+    recipe: Recipe,
     ROUNDS: tl.constexpr,
     BOXES: tl.constexpr,
 ) -> None:
     dtype: tl.constexpr = out.dtype.element_ty
+    n, cover, choices, period, glide, noise = recipe
     tiles = tl.cdiv(rounds, ROUNDS)
     instance, r = (tl.program_id(0) // tiles).to(tl.int64), tl.program_id(0) % tiles * ROUNDS + tl.arange(0, ROUNDS)
     number = tl.where(listed != 0, tl.load(numbers + instance * stride + r, (r < rounds) & (listed != 0), 0), start + r)
@@ -95,6 +92,6 @@ def generate(recipe: Recipe, key: int, instances: Tensor, rounds: Tensor | range
     else:
         count, numbers = rounds.shape[1], (rounds.contiguous(), 1, rounds.shape[1] * (len(rounds) > 1), 0)
     out = instances.new_empty(len(instances), count, recipe.n, dtype=dtype)
-    programs, settings = len(instances) * triton.cdiv(count, SHAPE.sizes[0]), (*map(int, recipe[:5]), recipe.noise)
-    launch(generate_kernel, programs, SHAPE, out, instances.contiguous(), *numbers, count, key, *settings)
+    programs = len(instances) * triton.cdiv(count, SHAPE.sizes[0])
+    launch(generate_kernel, programs, SHAPE, out, instances.contiguous(), *numbers, count, key, recipe)
     return out

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.orders.thompson`."""
+"""Twin of `torchpandora.learners.experts.hit_rates`."""
 
 from typing import Any
 
@@ -7,10 +7,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..arguments import Outcome, Stretch, offer
+from ..arguments import Beliefs, Counts, Outcome, Stretch, offer
 from . import kinds
-from .known import ERFINV_CENTRE, ERFINV_TAIL, INF, LOG_STEPS, ORDER, TOTALS
-from .launch import ROW, fits_a_row, kernel, launch, quota_arguments, row_shape, row_variant
+from .entry import kernel
+from .inputs import Shown
+from .known import ERFINV_CENTRE, ERFINV_TAIL, INF, LOG_STEPS, OPENED, ORDER, TOTALS
+from .launch import ROW, fits_a_row, launch, row_shape, row_variant
 from .selection import basis
 from .vectors import derive, ranks, unit
 
@@ -27,7 +29,7 @@ def _normal(draws: tl.tensor) -> Any:
 
 @kernel
 def draw_kernel(
-    beliefs: kinds.Reals,
+    beliefs: Beliefs,
     keys: kinds.Longs,
     out: kinds.Ints,
     scratch: kinds.Scratch,
@@ -39,8 +41,8 @@ def draw_kernel(
 ) -> None:
     instance, r = (tl.program_id(0) // rounds).to(tl.int64), tl.program_id(0) % rounds
     here, index = instance * rounds + r, tl.arange(0, BLOCK)
-    own = beliefs + instance * 2 * n + index
-    mean, shape = tl.load(own, index < n, 1.0), tl.load(own + n, index < n, 1.0)
+    mean = tl.load(beliefs.mean + instance * n + index, index < n, 1.0)
+    shape = tl.load(beliefs.gamma_shape + instance * n + index, index < n, 1.0)
     key = derive(derive(tl.load(keys + instance), ORDER), start + r)
     for sample in range(samples):
         root = (
@@ -50,60 +52,64 @@ def draw_kernel(
         tl.store(out + (here * samples + sample) * n + place, index, index < n)
 
 
-@offer(lambda beliefs, _: beliefs.shape[-1] <= ROW, lambda beliefs, stretch: row_variant(stretch.values))
-def draw_orders(beliefs: Tensor, stretch: Stretch) -> Tensor:
+@offer(lambda beliefs, _: beliefs.mean.shape[-1] <= ROW, lambda beliefs, stretch: row_variant(stretch.values))
+def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
     instances, rounds, n = stretch.values.shape
-    shape, out = row_shape(n), beliefs.new_empty(instances, rounds, stretch.samples, n, dtype=torch.int32)
-    scratch, sizes = beliefs.new_empty(instances, rounds, *shape.sizes), (stretch.start, rounds, stretch.samples, n)
+    shape, out = row_shape(n), beliefs.mean.new_empty(instances, rounds, stretch.samples, n, dtype=torch.int32)
+    scratch, sizes = (
+        beliefs.mean.new_empty(instances, rounds, *shape.sizes),
+        (stretch.start, rounds, stretch.samples, n),
+    )
     launch(draw_kernel, instances * rounds, shape, beliefs, stretch.keys, out, scratch, *sizes)
     return out
 
 
+@triton.jit
+def _add(counts: tl.tensor, amounts: tl.tensor, where: tl.tensor) -> None:
+    tl.store(counts, tl.load(counts, where) + amounts, where)
+
+
 @kernel
 def count_kernel(
-    values: kinds.Reals,
-    counts: kinds.Longs,
-    totals: kinds.Reals,
-    orders: kinds.Ints,
-    parts: kinds.Ints,
-    k: kinds.Ints,
-    groups: tl.int32,
-    stride: tl.int32,
+    shown: Shown,
+    outcome: Outcome,
     samples: tl.int32,
-    rounds: tl.int32,
-    n: tl.int32,
+    floors: kinds.Reals,
+    before: Counts,
+    counts: Counts,
     BLOCK: tl.constexpr,
 ) -> None:
-    """With no samples there is no outcome, and every box was opened."""
-    instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    own = counts + instance * 8 * n
-    selections = tl.sum(tl.load(own + 2 * n + index, index < n, 0), 0)
-    total = tl.sum(tl.load(own + 3 * n + index, index < n, 0), 0)
-    for r in range(rounds):
-        here = instance * rounds + r
-        opened = index < tl.where(
-            samples > 0, tl.load(totals + here * samples * TOTALS + 1, samples > 0, 0.0).to(tl.int32), n
-        )
-        boxes = tl.where(samples > 0, tl.load(orders + here * n + index, opened & (samples > 0), n), index)
-        seen = tl.load(values + here * n + boxes, opened, INF)
-        price, chosen, _dearest = basis(seen, boxes, tl.load(parts + boxes, opened, -1), k + here * stride, groups)
+    """With no `samples` there is no outcome, and every box was opened."""
+    instance, index, n, quotas = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), shown.n, shown.quotas
+    selections = tl.sum(tl.load(before.selected + instance * n + index, index < n, 0), 0)
+    total, floor = (
+        tl.sum(tl.load(before.log_values + instance * n + index, index < n, 0), 0),
+        tl.load(floors + instance),
+    )
+    for r in range(shown.rounds):
+        here = instance * shown.rounds + r
+        count = tl.load(outcome.totals + here * samples * TOTALS + OPENED, samples > 0, 0.0).to(tl.int32)
+        opened = index < tl.where(samples > 0, count, n)
+        boxes = tl.where(samples > 0, tl.load(outcome.order + here * n + index, opened & (samples > 0), n), index)
+        seen, parts = tl.load(shown.cells + here * n + boxes, opened, INF), tl.load(quotas.parts + boxes, opened, -1)
+        price, chosen, _dearest = basis(seen, boxes, parts, quotas.k + here * quotas.stride, quotas.groups)
         if price < INF:
-            size, running = (tl.log(1 + tl.where(chosen, seen, 0.0)) * LOG_STEPS).to(tl.int64), own + 4 * n + boxes
-            hit = chosen & (size * selections <= total)
-            tl.store(running, tl.load(running, opened) + 1, opened)
-            tl.store(running + n, tl.load(running + n, hit) + 1, hit)
-            tl.store(running + 2 * n, tl.load(running + 2 * n, chosen) + 1, chosen)
-            tl.store(running + 3 * n, tl.load(running + 3 * n, chosen) + size, chosen)
+            size = (tl.log(1 + tl.where(chosen, tl.maximum(seen - floor, 0.0), 0.0)) * LOG_STEPS).to(tl.int64)
+            own = instance * n + boxes
+            _add(counts.opened + own, 1, opened)
+            _add(counts.hits + own, 1, chosen & (size * selections <= total))
+            _add(counts.selected + own, 1, chosen)
+            _add(counts.log_values + own, size, chosen)
             tl.debug_barrier()
 
 
 @offer(
-    lambda counts, stretch, outcome: fits_a_row(stretch),
-    lambda counts, stretch, outcome: row_variant(stretch.values, outcome is None),
+    lambda counts, stretch, *_: fits_a_row(stretch),
+    lambda counts, stretch, outcome, *_: row_variant(stretch.values, outcome is None),
 )
-def count_hits(counts: Tensor, stretch: Stretch, outcome: Outcome | None) -> Tensor:
-    instances, rounds, n = (values := stretch.values.contiguous()).shape
-    quotas, samples = quota_arguments(stretch), 0 if outcome is None else outcome.totals.shape[2]
-    played = outcome or (values, quotas[0])
-    launch(count_kernel, instances, row_shape(n), values, counts, *played, *quotas, samples, rounds, n)
+def count_hits(counts: Counts, stretch: Stretch, outcome: Outcome | None, before: Counts, floor: Tensor) -> Counts:
+    shown = Shown.of(stretch)
+    samples = 0 if outcome is None else outcome.totals.packed.shape[2]
+    played = outcome or (shown.cells, shown.quotas.parts)
+    launch(count_kernel, len(floor), row_shape(shown.n), shown, played, samples, floor, before, counts)
     return counts

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from ..arguments import Marginals, offer
 from . import kinds
+from .entry import kernel
 from .known import HUGE, INF
-from .launch import Shape, kernel, launch
+from .launch import Shape, launch
 
 LINES = 32
 SHAPES = tuple(Shape((by_column, LINES, 64), 4) for by_column in (False, True))

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from ..constants import MIXERS
-from .known import GOLDEN, INF
+from .known import BLOCK_GROWTH, GOLDEN, INF
 
 _MIX_1, _MIX_2 = (tl.constexpr(word) for word in MIXERS)
 
@@ -23,6 +23,15 @@ def derive(key: tl.tensor, counter: tl.tensor) -> Any:
 @triton.jit
 def unit(key: tl.tensor, dtype: tl.constexpr) -> Any:
     return ((key >> 41).to(tl.int32).to(dtype) + 0.5) * (1.0 / 8388608.0)
+
+
+@triton.jit
+def block_length(number: tl.tensor, longest: tl.tensor) -> Any:
+    """Twin of `constants.block_length`."""
+    length, most = tl.full([], 1, tl.int32), tl.minimum(number // BLOCK_GROWTH + 1, longest).to(tl.int32)
+    while 2 * length <= most:
+        length *= 2
+    return length
 
 
 @triton.jit

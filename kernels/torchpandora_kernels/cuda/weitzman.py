@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.orders.weitzman`. A program makes all of one instance's fits, in turn."""
+"""Twin of `torchpandora.learners.experts.weitzman`. A program makes all of one instance's fits, in turn."""
 
 from typing import Any
 
@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ..arguments import Window, offer
 from . import kinds
+from .entry import kernel
+from .inputs import Fits
 from .known import HUGE, INF, NEAR
-from .launch import ROW, kernel, launch, row_shape, row_variant, stride_of
+from .launch import ROW, launch, row_shape, row_variant
 from .vectors import append
 
 _TILE = tl.constexpr(8)
@@ -47,38 +49,34 @@ def _reservations(
 
 @kernel
 def weitzman_kernel(
-    costs: kinds.Reals,
-    costs_stride: tl.int32,
+    fits: Fits,
     rows: kinds.Reals,
-    needs: kinds.Ints,
-    filled: kinds.Ints,
+    rank: tl.int32,
     orders: kinds.Ints,
     limits: kinds.Reals,
     lists: kinds.Ints,
-    rank: tl.int32,
-    depth: tl.int32,
-    fits: tl.int32,
-    capacity: tl.int32,
-    most: tl.int32,
-    n: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
+    n, capacity, most = fits.n, fits.capacity, fits.most
     instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    table, cost = rows + instance * capacity * n, tl.load(costs + instance * costs_stride + index, index < n, 1.0)
+    table, cost = (
+        rows + instance * capacity * n,
+        tl.load(fits.costs + instance * fits.costs_stride + index, index < n, 1.0),
+    )
     alive = lists + instance * 2 * most
     missing, order, stops, before = alive + most, index, cost, tl.full([], -1, tl.int32)
 
-    for fit in range(fits):
-        count = tl.load(filled + instance * fits + fit)
+    for fit in range(fits.count):
+        count = tl.load(fits.filled + instance * fits.count + fit)
         if count != before:
             for start in range(0, count, BLOCK):
                 row = start + index
                 tl.store(alive + row, row, row < count)
-                tl.store(missing + row, tl.load(needs + instance * capacity + row, row < count), row < count)
+                tl.store(missing + row, tl.load(fits.needs + instance * capacity + row, row < count), row < count)
             going, level, overall = count, tl.zeros([], cost.dtype), tl.where(index < n, cost, INF)
             for place in range(n):
                 sigma = overall
-                if (place == 0) | ((going > 0) & (place < depth)):
+                if (place == 0) | ((going > 0) & (place < fits.depth)):
                     tl.debug_barrier()
                     sigma = _reservations(table, alive, going, cost, overall < INF, place > 0, n, BLOCK)
                     overall = tl.where((place == 0) & (index < n), tl.minimum(sigma, HUGE), overall)
@@ -89,7 +87,7 @@ def weitzman_kernel(
                 order = tl.where(index == place, box, order)
                 stops = tl.where(index >= place - 1, rank * level, stops)
                 kept = tl.zeros([], tl.int32)
-                for start in range(0, tl.where(place < depth, going, 0), BLOCK):
+                for start in range(0, tl.where(place < fits.depth, going, 0), BLOCK):
                     there = start + index < going
                     row = tl.load(alive + start + index, there, 0)
                     served = tl.load(table + row * n + box, there, INF) <= least
@@ -101,28 +99,15 @@ def weitzman_kernel(
                 going = kept
             stops = tl.where(count > 0, stops, (index + 1).to(cost.dtype))
             tl.debug_barrier()
-        tl.store(orders + (instance * fits + fit) * n + index, order, index < n)
-        tl.store(limits + (instance * fits + fit) * n + index, stops, index < n)
+        tl.store(orders + (instance * fits.count + fit) * n + index, order, index < n)
+        tl.store(limits + (instance * fits.count + fit) * n + index, stops, index < n)
         before = count
 
 
 @offer(lambda window, _: window.costs.shape[1] <= ROW, lambda window, rank: row_variant(window.costs, window.depth > 0))
 def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
-    (instances, fits), n, most = window.filled.shape, window.costs.shape[1], max(window.sizes)
-    out = window.needs.new_empty(instances, fits, n), window.costs.new_empty(instances, fits, n)
-    lists, counts = (
-        window.needs.new_empty(instances, 2, most),
-        (rank, window.depth, fits, window.rows.shape[1], most, n),
-    )
-    launch(
-        weitzman_kernel,
-        instances,
-        row_shape(n),
-        window.costs,
-        stride_of(window.costs),
-        *window[:3],
-        *out,
-        lists,
-        *counts,
-    )
+    fits, instances = Fits.of(window), len(window.rows)
+    out = window.needs.new_empty(instances, fits.count, fits.n), window.costs.new_empty(instances, fits.count, fits.n)
+    lists = window.needs.new_empty(instances, 2, fits.most)
+    launch(weitzman_kernel, instances, row_shape(fits.n), fits, window.rows, rank, *out, lists)
     return out

@@ -1,0 +1,133 @@
+"""Small made-up arguments, on which a kernel of the rounds is compared with its definition before its first use."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arguments import (
+    Beliefs,
+    Counts,
+    Evidence,
+    Fading,
+    Followed,
+    FtrlSettings,
+    FtrlState,
+    HedgeSettings,
+    HedgeState,
+    Outcome,
+    Plan,
+    StopFamily,
+    StopState,
+    Stretch,
+    Wanted,
+    Window,
+    pack,
+)
+from ..constants import BLOCK_GROWTH, BREAK_EVEN, OWN, PLAYED
+from ..records import Line, Totals
+from ..trial import Trial, made_up
+
+
+def _plans(stretch: Stretch) -> list[Plan]:
+    """One plan for each way to stop."""
+    values = stretch.values
+    shape = *values.shape[:2], stretch.samples, values.shape[-1]
+    order = made_up(values, *shape, seed=1).argsort(-1).int()
+    ceiling = 4 * made_up(values, *shape[:2], seed=3)
+    plans = [
+        Plan(order, 3 * made_up(values, *shape, seed=2), OWN, ceiling=ceiling),
+        Plan(order.flip(-1), line=Line(made_up(values, *shape[:2], len(Line.fields))), ceiling=ceiling),
+        Plan(order[:, :, 1:], stop=BREAK_EVEN),
+    ]
+    totals = Totals(9 * made_up(values, *shape[:-1], len(Totals.fields)))
+    return plans if stretch.trace else [*plans, Plan(order[:, :, :0], stop=PLAYED, totals=totals)]
+
+
+def _of_play(stretch: Any, *_: object) -> tuple[object, ...]:
+    small = dataclasses.replace(stretch.miniature(), trace=stretch.trace)
+    plans = _plans(small)
+    draws = made_up(small.values, *small.values.shape[:2], small.samples)
+    return small, plans, (len(plans) * draws).to(torch.int8), draws[..., 0] > 0.8 if small.trace else None
+
+
+def _of_ftrl(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted: Wanted) -> tuple[object, ...]:
+    """An x with no ties, and a relaxation cut short, so that rounding errors decide nothing. Its round ends a block."""
+    small = stretch.miniature(1, start=BLOCK_GROWTH + 1)
+    line = small.timeline
+    n, slots = line.shape
+    draws = made_up(small.values, 2, n, slots, seed=1)
+    # With no mean over the boxes or the slots, noise leaves the sums of an even x as they are.
+    costs, widths = line.table[..., None] / line.edges[-1], line.widths / line.edges[-1]
+    noise = draws - (draws * costs).sum(1, keepdim=True)
+    noise = noise - (noise * widths).sum(2, keepdim=True)
+    logits = (costs * line.widths * (1 + noise / 2) / 4).log()
+    scalings = draws.new_full((2, n), 2), draws.new_full((2, slots), 2)
+    pending = draws.sort(descending=True).values[:, : state.pending.shape[1]]
+    fresh = FtrlState(logits, *scalings, draws.new_full((2,), 0.5), draws.new_full((2,), n), pending)
+    return fresh, small, FtrlSettings(0.2, 1e-5, 1000, 0.0, 2, settings.block), wanted._replace(lazy=False)
+
+
+def _left_by_ftrl(state: FtrlState, *_: object) -> object:
+    scaled = state.logits.exp() * state.box_scalings[..., None] * state.slot_scalings[:, None]
+    return scaled, state.step, state.energy, state.pending
+
+
+def _followed(out: Followed) -> object:
+    return out.report.relaxed_cost, out[1:]
+
+
+def _of_hedge(state: HedgeState, stretch: Stretch, *_: object) -> tuple[object, ...]:
+    small = stretch.miniature(2)
+    plans = _plans(small)
+    losses, (log_prior, handicaps) = made_up(small.values, 2, len(plans)), made_up(small.values, 2, len(plans), seed=1)
+    fresh = HedgeState(losses, losses.new_full((2,), 30), losses.new_full((2,), 2))
+    return fresh, small, plans, HedgeSettings(log_prior, handicaps, 9.0, 8.0, 0.5)
+
+
+def _of_stops(state: StopState, stretch: Stretch, _: object, __: object, family: StopFamily) -> tuple[object, ...]:
+    small = stretch.miniature(2)
+    level, floor, recent = made_up(small.values, 3, 2)
+    rounds = state.rounds.new_full((2,), family.first_epoch - 1)
+    fresh = StopState(9 * made_up(floor, 2, len(family.prior)), level, floor, recent, rounds, torch.ones_like(rounds))
+    opened = torch.full_like(small.weight, small.values.shape[2])
+    evidence = Evidence(small.weight, small.survey.cheapest, opened, 2 * small.weight)
+    return fresh, small, [plan for plan in _plans(small) if plan.line], evidence, family
+
+
+def _small(window: Window) -> Window:
+    rows = 12 * made_up(window.costs, 2, 9, window.costs.shape[1])
+    rows = rows if window.rows.is_floating_point() else pack(rows < 3)
+    needs = window.needs.new_ones(2, 9).cumsum(1, dtype=torch.int32) % 2 + 1
+    return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs[:1], min(window.depth, 3))
+
+
+def _of_recency(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> tuple[object, ...]:
+    boxes = torch.arange(order.shape[1], dtype=torch.int32, device=order.device)
+    return (1 / (2 + boxes).to(scores.dtype)).repeat(2, 1), boxes.repeat(2, 1), stretch.miniature(2), fading
+
+
+def _of_draws(_: Beliefs, stretch: Stretch) -> tuple[object, ...]:
+    return Beliefs(*(1 + 9 * made_up(stretch.values, 2, 2, stretch.values.shape[-1]))), stretch.miniature()
+
+
+def _of_counts(_: Counts, stretch: Stretch, outcome: Outcome | None, *rest: object) -> tuple[object, ...]:
+    small = stretch.miniature()
+    n = small.values.shape[-1]
+    counts, before = (Counts(*(9 * made_up(small.values, 4, 2, n, seed=seed)).long()) for seed in (0, 1))
+    before = before._replace(log_values=111 * before.log_values)
+    totals = Totals(small.values.new_full((*small.values.shape[:2], 1, len(Totals.fields)), (n + 1) // 2))
+    order = made_up(small.values, *small.values.shape, seed=1).argsort(-1).int()
+    return counts, small, outcome and Outcome(totals, order), before, made_up(small.values, 2) / 8
+
+
+PLAY = Trial(_of_play)
+FTRL = Trial(_of_ftrl, _followed, _left_by_ftrl)
+HEDGE = Trial(_of_hedge, state=lambda state, *_: state)
+STOPS = Trial(_of_stops, state=lambda state, *_: state)
+GREEDY = Trial(lambda window, greed: (_small(window), greed._replace(tilt=3.1e-6)))  # which is above rounding errors
+WEITZMAN = Trial(lambda window, rank: (_small(window), rank))
+RECENCY = Trial(_of_recency, state=lambda scores, order, *_: (scores, order))
+DRAWS = Trial(_of_draws)
+COUNTS = Trial(_of_counts)

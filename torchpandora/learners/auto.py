@@ -1,0 +1,145 @@
+"""The default policy: AdaHedge over the experts in the table below, and every constant that was tuned for it.
+
+One candidate carries the worst-case guarantee, and the rest are heuristics that usually pay less. The constants were
+chosen on the data of docs/performance.md; `bench/test_candidates.py` measures what each candidate adds.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torchpandora_kernels.arguments import Fading
+
+from .experts.advice import Advice
+from .experts.base import Candidate, Context, Row, always
+from .experts.ftrl import FTRL, FtrlTuning
+from .experts.greedy import Greedy
+from .experts.neighbourhood import NeighboursTuning
+from .experts.neighbours import Neighbours
+from .experts.rates import Rates
+from .experts.recency import Recency
+from .experts.thompson import ThompsonSampler, ThompsonTuning
+from .experts.weitzman import Weitzman
+from .feedback.exploration import Schedule, ShareOfSpending
+from .hedge import HedgeTuning
+from .learned_stop import StopTuning
+from .renewal import Renewal
+
+HEDGE = HedgeTuning(
+    eagerness=16.0,  # times AdaHedge's rate, so that it settles on a clear leader within a short file
+    handicap=1 / 4,  # a step is this share of the cost of every box: a round or two cannot unseat the favourite
+    prior_power=4.8,  # and divides the prior by candidates^this, which keeps its force when losses are large
+)
+BANDIT_HEDGE = HEDGE._replace(
+    handicap=1 / 2,  # it grows as the noise of the explored rounds does, so no prior is needed
+    prior_power=0.0,
+    evidence=2.0,  # the standard deviations by which those few rounds must favour another candidate
+)
+EXPLORING = 0.12  # round t adds about this times t^(−1/3) to a usual round's openings
+
+STOP = StopTuning(
+    least_slope=1 / 32,  # so the boldest is 5.7
+    first_slope=2**-0.9,  # each rung from this one starts an opening behind
+    straight_penalty=2.0,  # in a good order each further box is less likely to help, so a stop should curve upwards
+    headroom=8.0,  # times the cost of every box. Refusing such a price wastes at most an eighth of it
+    first_epoch=16,  # a floor that rises for good is followed within 16 √t rounds
+)
+THINNED_STOP = STOP._replace(thinning=8)  # after a thousand rounds the leading stop seldom changes
+# Each estimate of costs that vary ends a stretch. With full feedback `rate` follows them round by round, so few do.
+COST_RENEWAL = Renewal(doublings=3, longest=4096)
+
+FOLLOW = FtrlTuning(
+    boost=2.0,  # times the textbook anytime step: random roundings gain from a sharper x
+    thrift=0.5,  # x starts in proportion to time^(this × ln cost): cheap boxes early, dear ones late
+    least_restart=1 / 8,  # of the first step size, once boxes are added, so that they can find their places
+)
+IN_BLOCKS = FOLLOW._replace(
+    block=16,  # rounds for which x is held, at most. Longer blocks save little more, and follow a change late
+    gap=0.2,  # to which k boxes are relaxed: a rough subgradient orders them as well, in a third of the steps
+)
+SOFT_KEEP = 0.4  # of its weight that a served round keeps: the past overstates how well a box serves
+NOVELTY = 0.01  # a rarely useful box is the better bet once all the past is served
+GREEDY_REFITS = 4  # each time that the rounds double. More follow the past more closely than it deserves
+WEITZMAN_REFITS = 2
+GREEDY_DEPTH = 256  # with slots, the places that are chosen one by one, which keeps a refit linear in the boxes
+WEITZMAN_DEPTH = 32  # the same; each of its places reads every value of the history
+RECENT = Fading(fade=0.98, keep=0.5, depth=4)  # remembers about 50 rounds, for data that drifts
+LATEST = RECENT._replace(fade=0.9)  # and about 10, for data that switches
+RATES_PRIOR = 0.5  # appearances for which a box is taken to hit as often as all the others
+NEIGHBOURS = NeighboursTuning(
+    window=1024,  # the past rounds that are searched, which bounds the work of a round
+    nearest=64,  # farther ones weigh under 0.2% of the first
+    half_rank=3.0,  # the round of rank j weighs 1 / (1 + j / this)²
+    flat=1.0,  # and they share this much weight evenly, since the nearest few are a small sample
+    depth=6,  # places beyond the selection that are chosen one by one: searches seldom go further
+    keep=0.25,  # of a fall in value that is already had, since a neighbour is not the round itself
+    cap=2.0,  # a value too high by this many times the cost of every box is as bad as none
+)
+THOMPSON = ThompsonTuning(
+    blocks=8,  # a block is at most the past over this: each costs a GPU some dozens of launches
+    prior_hits=0.5,  # beside one miss
+    sharpness=6.0,  # draws are this many times less variable than the posterior, which explores too much
+    shrinkage=1.0,  # how many neighbours a box's own rate counts for
+    fade=0.9,  # of each kind of order's record in a block, since the kinds improve at different speeds
+    deeper=0.7,  # the chance that a trial of more patience goes one rung further
+    stop=STOP._replace(first_slope=2**-1.9),  # without features or advice, the prices taken overstate the scale
+    neighbours=NEIGHBOURS,
+)
+
+
+def _ftrl(*roundings: str) -> Callable[[Context], FTRL]:
+    """With bandit feedback its updates are few already, and the literal argmin has no blocks."""
+    return lambda c: FTRL(c, roundings, FOLLOW if c.bandit or c.exact else IN_BLOCKS)
+
+
+# A candidate is its name, its stop, and the steps that it starts behind with full and with bandit feedback.
+# - The guaranteed ones start far behind: they pay 10 to 30% more, unless the heuristics are being defeated.
+# - With bandit feedback `thompson` leads, since it alone learns from every round.
+# - `rate` leads because the others plan with costs that are estimated far less often, and `neighbours` because even
+#   with features that are noise it is greedy on a sample of the past. Bad `advice` is found out in a round or two.
+# fmt: off
+EXPERTS = [
+    Row("ftrl", lambda c: c.constraint.one_box, _ftrl("poisson", "cumulative"), [
+        Candidate("poisson",              "balanced",   4,     1),  # carries the guarantee
+        Candidate("cumulative",           "learned",    1,     1)]),
+    Row("ftrl", lambda c: not c.constraint.one_box, _ftrl("paper", "poisson", "cumulative"), [
+        Candidate("paper",                "break-even", 4,     1),  # carries the guarantee
+        Candidate("poisson",              "learned",    4,     1),
+        Candidate("cumulative",           "learned",    1,     1)]),
+    Row("greedy", always, lambda c: Greedy(c, SOFT_KEEP, NOVELTY, GREEDY_REFITS, GREEDY_DEPTH), [
+        Candidate("soft-greedy",          "learned",    0,     1)]),
+    Row("recent", always, lambda c: Recency(c, RECENT), [
+        Candidate("recent",               "learned",    2,     1)]),
+    Row("latest", lambda c: not c.bandit, lambda c: Recency(c, LATEST), [
+        Candidate("latest",               "learned",    1.5)]),
+    Row("weitzman", always, lambda c: Weitzman(c, WEITZMAN_REFITS, 0), [
+        Candidate("weitzman",             "own",        1,     1)]),
+    Row("weitzman-conditional", always, lambda c: Weitzman(c, WEITZMAN_REFITS, WEITZMAN_DEPTH), [
+        Candidate("weitzman-conditional", "own",        1,     1)]),
+    Row("sampler", lambda c: c.bandit, lambda c: ThompsonSampler(c, THOMPSON), [
+        Candidate("thompson",             "own",        0,     0)]),
+    Row("rate", lambda c: c.varies and not c.bandit, lambda c: Rates(c.like, RATES_PRIOR), [
+        Candidate("rate",                 "learned",   -4)]),
+    Row("neighbours", lambda c: c.features > 0 and not c.bandit, lambda c: Neighbours(c, NEIGHBOURS), [
+        Candidate("neighbours",           "own",       -4)]),
+    Row("advice", lambda c: c.advice and not c.bandit, lambda c: Advice(c, trusting=True), [
+        Candidate("advice",               "own",       -1 / 8),
+        Candidate("advice-first",         "own",        0)]),
+]
+# fmt: on
+
+
+class Edition(NamedTuple):
+    """A form of the default policy. A stored learner keeps the one that it began with."""
+
+    experts: Sequence[Row]
+    hedge: HedgeTuning
+    bandit_hedge: HedgeTuning
+    stop: StopTuning
+    exploration: Callable[[Context], Schedule]
+
+
+EDITION = 3
+AUTO = Edition(
+    EXPERTS, HEDGE, BANDIT_HEDGE, THINNED_STOP, lambda c: ShareOfSpending(c.like, c.constraint.rank, EXPLORING)
+)
+ADDED: dict[str, tuple[int, Row]] = {}  # by `proposer.member`, each with its place

@@ -1,0 +1,1 @@
+"""Ways to propose an order, one to a file."""

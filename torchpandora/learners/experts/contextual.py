@@ -1,0 +1,43 @@
+"""Orders that change with what is known of a round beforehand."""
+
+import torch
+from torch import Tensor
+
+from torchpandora_kernels.arguments import Plan
+
+from ...problem.stretch import Stretch
+from ..learned_stop import LearnedStop
+from .base import Context, Expert
+from .history import History
+
+
+class Contextual(Expert):
+    """An expert that scores the boxes anew for each round.
+
+    Its orders may be far better or far worse than the others', so it learns a stop of its own.
+    """
+
+    per_box = {"places": 0}
+    places: Tensor  # [instances, boxes]: summed over the rounds
+
+    def __init__(self, context: Context) -> None:
+        super().__init__()
+        self.keep(places=torch.zeros_like(context.like, dtype=torch.int64))
+        self.stop = LearnedStop(context.like, context.stop)
+
+    def stopped(self, scores: Tensor, stretch: Stretch, **evidence: Tensor) -> Plan:
+        """The plan that opens boxes by falling `scores` [instances, rounds, boxes], the cheaper first among equals."""
+        by_cost = stretch.planned.argsort(dim=-1, stable=True)[:, None].expand(scores.shape)
+        order = by_cost.gather(-1, scores.gather(-1, by_cost).argsort(dim=-1, descending=True, stable=True))
+        if not stretch.peek:
+            ranks = torch.arange(order.shape[-1], device=order.device).expand(order.shape)
+            self.places += torch.empty_like(order).scatter_(-1, order, ranks).sum(1)
+        plan = Plan(order.int()[:, :, None])
+        return plan._replace(**self.stop.learn(stretch, [plan], **evidence)._asdict())
+
+    def typical(self, blank: Stretch, history: History) -> list[Plan]:
+        """Boxes by their mean place so far."""
+        return [Plan(self.places.argsort(dim=-1, stable=True)[:, None, None], **self.stop.leader(blank)._asdict())]
+
+    def cells_per_round(self, blank: Stretch) -> int:
+        return 8 * blank.values.shape[-1]

@@ -1,0 +1,75 @@
+"""Counting each box's hits among the times that it was opened, and drawing orders from the posterior."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpandora_kernels.arguments import Beliefs, Counts, Outcome
+from torchpandora_kernels.constants import LOG_STEPS
+from torchpandora_kernels.cuda import trials
+
+from ...backends import operation
+from ...checkpoints.damage import require
+from ...problem.randomness import Purpose, normal
+from ...problem.stretch import Stretch
+from ...stopping.play import opened_boxes
+from ..state.buffers import Stateful
+
+
+def drawn_rates(means: Tensor, shapes: Tensor, stretch: Stretch) -> Tensor:
+    """Gamma draws [instances, rounds, samples, boxes] of these means and shapes, by the Wilson-Hilferty transform."""
+    noise = normal(stretch.sample_keys(Purpose.ORDER), means.shape[-1], means.dtype)
+    return means * (1 - 1 / (9 * shapes) + noise / (3 * shapes.sqrt())) ** 3
+
+
+@operation(trial=trials.DRAWS)
+def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
+    """Orders by falling `drawn_rates`."""
+    rates = drawn_rates(beliefs.mean[:, None, None], beliefs.gamma_shape[:, None, None], stretch)
+    return rates.argsort(dim=-1, descending=True, stable=True).int()
+
+
+@operation(trial=trials.COUNTS)
+def count_hits(counts: Counts, stretch: Stretch, outcome: Outcome | None, before: Counts, floor: Tensor) -> Counts:
+    """Add the solved rounds to `counts`, in place, reading only the values that the `outcome` opened, if there is one.
+
+    A hit is being selected with a value no further above the `floor` [instances] than was typical `before`.
+    """
+    opened = torch.ones_like(stretch.values, dtype=torch.bool) if outcome is None else opened_boxes(outcome)
+    seen = stretch.values.where(opened, math.inf)
+    solved = stretch.constraint.price(seen).isfinite()[..., None]
+    selected = stretch.constraint.basis(seen) & solved
+    # Whole numbers add up the same however the rounds are split into stretches.
+    size = (LOG_STEPS * (seen - floor[:, None, None]).clamp(min=0).where(selected, 0).log1p()).long()
+    hit = selected & (size * before.selected.sum(-1)[:, None, None] <= before.log_values.sum(-1)[:, None, None])
+    for total, terms in zip(counts, Counts(opened & solved, hit, selected, size), strict=True):
+        total += terms.sum(1)
+    return counts
+
+
+def block_end(start: int, changed_at: int, blocks: int) -> int:
+    """The round at which counts next take effect. A block is at most the past over `blocks`, and 1,024 rounds.
+
+    Blocks are short again after a change of boxes.
+    """
+    age = start - changed_at
+    size = min(1024, 1 << max(0, age.bit_length() - blocks.bit_length()))
+    return changed_at + (age // size + 1) * size
+
+
+class HitCounts(Stateful):
+    """The state of `count_hits`."""
+
+    per_box = dict.fromkeys(Counts._fields, 0)
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.keep(**{name: torch.zeros_like(like, dtype=torch.int64) for name in Counts._fields})
+
+    def count(self, stretch: Stretch, outcome: Outcome | None, before: "HitCounts", floor: Tensor) -> None:
+        stretch.backend.run(count_hits, self.as_tuple(Counts), stretch, outcome, before.as_tuple(Counts), floor)
+
+    def check(self) -> None:
+        super().check()
+        require(self.hits <= self.opened, "a box has more hits than openings")

@@ -1,0 +1,76 @@
+"""An order for boxes that come, go and change in cost, brought up to date in every round."""
+
+from torch import Tensor
+
+from torchpandora_kernels.arguments import Plan, unpack
+from torchpandora_kernels.records import Record
+
+from ...problem.stretch import Stretch
+from ..costs import LEAST_COST
+from ..state.buffers import running, sums
+from .base import Expert, Proposal
+from .history import History
+
+
+class Pooled(Record):
+    """Sums over all the boxes."""
+
+    appearances: Tensor
+    hits: Tensor
+    first_appearances: Tensor
+    first_hits: Tensor
+    paid: Tensor
+
+
+class Rates(Expert):
+    """Rank boxes by hit rate over mean cost.
+
+    A box's k-th appearance weighs k, so the later ones count most, however seldom it is there. A round with no
+    feasible selection counts too. The rate leans towards that of all the boxes, by `prior` appearances. A new box has
+    the mean cost, and the rate of the boxes' first appearances.
+    """
+
+    in_cost_units = ("paid",)
+    per_box = {"paid": 0, "seen": 0, "hits": 0}
+    seen: Tensor  # [instances, boxes]: appearances
+    hits: Tensor  # with those weights
+    paid: Tensor  # the same
+    pooled: Tensor  # [instances] of `Pooled`
+
+    def __init__(self, like: Tensor, prior: float) -> None:
+        super().__init__()
+        self.prior = prior
+        self.keep(**{name: sums(like, like.shape[-1]) for name in self.per_box}, pooled=sums(like, len(Pooled.fields)))
+
+    def propose(self, stretch: Stretch, history: History) -> Proposal:
+        there = (stretch.charges >= 0) & (not stretch.peek)
+        hit = unpack(stretch.survey.useful, stretch.values.shape[-1])
+        charges = stretch.charges.where(there, 0)
+        seen = running(self.seen, there)
+        hits = running(self.hits, hit * seen[:, 1:])
+        paid = running(self.paid, charges * seen[:, 1:])
+        new = there & (seen[:, 1:] == 1)
+        terms = Pooled.of(appearances=there, hits=hit, first_appearances=new, first_hits=new & hit, paid=charges)
+        pooled = running(self.pooled, terms.packed.sum(2))
+        if not stretch.peek:
+            for buffer, path in ((self.seen, seen), (self.hits, hits), (self.paid, paid), (self.pooled, pooled)):
+                buffer.copy_(path[:, -1])
+
+        # Each round is planned from the sums before it.
+        seen, hits, paid = seen[:, :-1], hits[:, :-1], paid[:, :-1]
+        overall = Pooled(pooled[:, :-1, None])
+        usual_rate = (overall.hits + 0.5) / (overall.appearances + 1)
+        usual_cost = overall.paid / overall.appearances.clamp(min=1)
+        mass = seen * (seen + 1) / 2  # the sum of its weights
+        rate = hits.addcmul(seen, usual_rate, value=self.prior) / mass.add(seen, alpha=self.prior)
+        rate = rate.where(seen > 0, (overall.first_hits + usual_rate) / (overall.first_appearances + 1))
+        cost = (paid / mass).where(seen > 0, usual_cost).add(usual_cost, alpha=LEAST_COST)
+        ratio = rate / cost.where(usual_cost > 0, stretch.planned[:, None])
+        return Proposal([Plan(ratio.argsort(dim=-1, descending=True, stable=True).int()[:, :, None])])
+
+    def rescale(self, ratio: Tensor) -> None:
+        super().rescale(ratio)
+        Pooled(self.pooled).paid.mul_(ratio)
+
+    def cells_per_round(self, blank: Stretch) -> int:
+        return 28 * blank.values.shape[-1]

@@ -1,0 +1,153 @@
+"""Learning when to stop: follow the leader over a family of stops.
+
+Each is `price <= min(ceiling, floor + scale × slope × paid^p)`, for p = 1 or 1.5. The floor is the least cheapest price
+of late, so a shift of all the values changes nothing. The ceiling is a few times the cost of every box above it, so no
+stop takes a huge price when it could open the rest. The scale is the geometric mean of 1 + cheapest price − floor.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpandora_kernels.arguments import Evidence, LearnedStops, Plan, StopFamily, StopState
+from torchpandora_kernels.constants import BLOCK_GROWTH, LINES, THINNING_DELAY
+from torchpandora_kernels.cuda import trials
+from torchpandora_kernels.records import Line
+
+from ..backends import operation
+from ..checkpoints.damage import require
+from ..problem import host
+from ..problem.stretch import Stretch
+from ..problem.timeline import in_order
+from ..stopping.lines import line_limits
+from ..stopping.play import by_round, capped_loss, paid_for, settle
+from .state.buffers import Stateful
+
+
+@operation(stepwise=True, trial=trials.STOPS)
+def compare_stops(
+    state: StopState, stretch: Stretch, plans: Sequence[Plan], evidence: Evidence, family: StopFamily
+) -> LearnedStops:
+    """Before each round, give the stop that has lost least so far. Then charge every stop its loss on these orders.
+
+    Where only the first boxes of the order were seen, a stop that would have gone on is charged as if it had ended
+    there. So a search tells of all the bolder stops, and is no evidence for or against the more patient ones.
+    """
+    out = LearnedStops.empty(stretch)
+    walks = [_walk(stretch, by_round(plan).order[:, :, :1].long(), evidence) for plan in plans if not stretch.peek]
+    for r in range(stretch.rounds):
+        floor = state.floor.nan_to_num(posinf=0)[:, None]
+        scale = state.level.exp()[:, None]
+        if evidence.foretold.numel():
+            scale = (scale * (evidence.foretold[:, r, None].exp() - floor).clamp(min=1)).sqrt()
+        lines = Line.of(floor=floor, straight=scale * family.straight, curved=scale * family.curved)
+        leader = (state.costs + family.prior).argmin(-1)
+        out.line.packed[:, r] = lines.packed[torch.arange(len(leader), device=leader.device), leader]
+        out.ceiling[:, r] = floor[:, 0] + family.headroom
+        if stretch.peek:
+            continue
+
+        cheapest = evidence.cheapest[:, r]
+        losses = torch.zeros_like(state.costs)
+        for prices, charges, paid, last in ([part[:, r] for part in walk] for walk in walks):
+            limits = line_limits(lines, paid).minimum(out.ceiling[:, r, None, None]).masked_fill(last, math.inf)
+            losses += capped_loss(settle(prices, limits, charges), cheapest[:, None], family.headroom)
+        weight = (evidence.weight[:, r] * _sample_weight(state.rounds, family.thinning))[:, None]
+        costs = state.costs + (weight * (losses - losses.amin(-1, keepdim=True))).where(weight > 0, 0)
+        after = _with_price(state, cheapest, family.first_epoch)._replace(costs=costs - costs.amin(-1, keepdim=True))
+        stretch.update_where_usable(r, state, after, cheapest < math.inf)
+    return out
+
+
+def _walk(stretch: Stretch, order: Tensor, evidence: Evidence) -> tuple[Tensor, ...]:
+    """At each place [instances, rounds, 1, boxes]: the price, the charge, the cost paid, and whether it is the last."""
+    prices = stretch.constraint.prices(stretch.values[:, :, None], order)
+    places = torch.arange(1, order.shape[-1] + 1, device=order.device).expand(order.shape)
+    ends = places >= (evidence.opened[:, :, None, None] if evidence.opened.numel() else order.shape[-1])
+    return prices, in_order(stretch.charges, order), paid_for(order, stretch.charges), ends
+
+
+def _sample_weight(rounds: Tensor, thinning: int) -> Tensor:
+    """One round of each block stands for it all, and it is another in each, so that no cycle in the data is missed."""
+    longest = (1 + rounds // (THINNING_DELAY * BLOCK_GROWTH)).clamp(max=thinning)
+    stride = 1 + sum(2**power * (longest >= 2 ** (power + 1)) for power in range(thinning.bit_length()))
+    return stride * ((rounds + rounds // stride) % stride == 0)
+
+
+def _with_price(state: StopState, cheapest: Tensor, first_epoch: int) -> StopState:
+    """Take one more cheapest price into the floor and the scale. The floor forgets all but the last two epochs."""
+    floor = state.floor.minimum(cheapest)
+    recent = state.recent.minimum(cheapest)
+    rounds = state.rounds + 1
+    level = state.level + ((cheapest - floor).log1p() - state.level) / rounds
+    ends = rounds >= first_epoch * state.epoch**2
+    return StopState(
+        state.costs, level, recent.where(ends, floor), recent.where(~ends, math.inf), rounds, state.epoch + ends
+    )
+
+
+class StopTuning(NamedTuple):
+    """See `auto`."""
+
+    least_slope: float
+    first_slope: float
+    straight_penalty: float
+    headroom: float
+    first_epoch: int
+    thinning: int = 1
+
+    def family(self) -> dict[str, np.ndarray]:
+        """Half the stops are straight and half curved. In each half the slope rises by √2 from one to the next."""
+        curved, rung = np.divmod(np.arange(LINES), LINES // 2)
+        slope = self.least_slope * 2 ** (rung / 2)
+        prior = self.straight_penalty * (1 - curved) + abs(2 * np.log2(slope / self.first_slope))
+        return {"straight": slope * (1 - curved), "curved": slope * curved, "prior": prior}
+
+
+class LearnedStop(Stateful):
+    """The state of `compare_stops`. `like` is [instances, boxes]."""
+
+    in_cost_units = ("costs", "floor", "recent")
+    may_be_infinite = ("floor", "recent")
+
+    def __init__(self, like: Tensor, tuning: StopTuning) -> None:
+        super().__init__()
+        instances, n = like.shape
+        self.headroom = tuning.headroom * n
+        self.tuning = tuning
+        self.keep(False, **{name: host.send(part, like.device, like.dtype) for name, part in tuning.family().items()})
+        self.keep(
+            costs=like.new_zeros(instances, LINES),
+            level=like.new_zeros(instances),
+            floor=like.new_full((instances,), math.inf),
+            recent=like.new_full((instances,), math.inf),
+            rounds=like.new_zeros(instances, dtype=torch.int64),
+            epoch=like.new_ones(instances, dtype=torch.int64),
+        )
+
+    def learn(self, stretch: Stretch, plans: Sequence[Plan], **evidence: Tensor) -> LearnedStops:
+        """The leading stop before each round. By default it learns from all that the stretch shows; see `Evidence`."""
+        nothing = stretch.weight[:0]
+        given = {"weight": stretch.weight, "opened": nothing, "foretold": nothing} | evidence
+        if "cheapest" not in given:
+            given["cheapest"] = stretch.survey.cheapest
+        family = StopFamily(
+            self.straight, self.curved, self.prior, self.headroom, self.tuning.first_epoch, self.tuning.thinning
+        )
+        return stretch.backend.run(compare_stops, self.as_tuple(StopState), stretch, plans, Evidence(**given), family)
+
+    def leader(self, stretch: Stretch) -> LearnedStops:
+        """The present leader for every round, with nothing learned."""
+        return self.learn(stretch, [], cheapest=torch.full_like(stretch.weight, math.inf))
+
+    def rescale(self, ratio: Tensor) -> None:
+        super().rescale(ratio)
+        self.level.expm1_().mul_(ratio).log1p_()
+
+    def check(self) -> None:
+        super().check()
+        require((self.epoch > 0) & (self.epoch < 2**28), "a stop's epoch is out of range")

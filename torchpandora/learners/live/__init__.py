@@ -1,0 +1,1 @@
+"""Rounds against real boxes, one opening at a time."""

@@ -1,1 +1,0 @@
-"""Competing with the best fixed set of boxes."""
