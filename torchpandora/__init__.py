@@ -20,6 +20,7 @@ _EXPORTS = {
         "OracleMatroid",
     ),
     "problem.sources": ("Baskets",),
+    "algorithms.base": ("Algorithm", "Auto"),
     "learners.learner": ("Learner",),
     "learners.live.search": ("Search",),
     "learners.policies": ("Policy", "POLICIES"),
@@ -39,6 +40,8 @@ __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from . import reference as reference
+    from .algorithms.base import Algorithm as Algorithm
+    from .algorithms.base import Auto as Auto
     from .io.reader import read as read
     from .layers import RelaxedCost as RelaxedCost
     from .layers import Sinkhorn as Sinkhorn

@@ -17,6 +17,7 @@ class Purpose(enum.IntEnum):
     SHUFFLE = 5
     STREAM = 6
     ORDER = 7
+    OWN_CODE = 8
 
 
 # Rows of `Timeline.slots`.

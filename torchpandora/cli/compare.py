@@ -12,6 +12,7 @@ def main(args: Any) -> None:
     check_outputs(args)
     inputs = as_inputs(args, read_table(args))
 
+    from ..algorithms.loading import policy_named
     from ..learners.options import Options
     from ..learners.policies import POLICIES
     from ..report.answer import describe_standings, standings_table
@@ -20,10 +21,11 @@ def main(args: Any) -> None:
 
     problem = solvable_problem(args, inputs, 4 if args.replicas is None else args.replicas)
     options = inputs.options | {"replicas": problem.replicas, "seed": problem.seed}
+    policies = [policy_named(name, ".") for name in args.policies] if args.policies else POLICIES
     with progress_bar(args.progress) as progress:
         standings = compare(
             problem.data,
-            args.policies or POLICIES,
+            policies,
             shuffle=args.shuffle,
             backend=args.backend,
             progress=progress,
@@ -37,7 +39,8 @@ def main(args: Any) -> None:
             Options(policy="random", horizon=problem.rounds, **inputs.options),
             Run(args.backend),
         )
-        policy = re.sub(r" \(\d+\)$", "", best.policy)
+        name = re.sub(r" \(\d+\)$", "", best.policy)
+        policy = next((own for own in policies if str(own) == name), name)
         answer, terms, found = answer_for(
             args, inputs, Options(policy=policy, horizon=problem.rounds, **inputs.options), best.result, random
         )

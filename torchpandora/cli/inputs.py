@@ -107,6 +107,7 @@ def selection(args: Any, names: list[str]) -> Any:
 def as_inputs(args: Any, table: Table, dtype: Any = None) -> Inputs:
     import torch
 
+    from ..algorithms.loading import policy_named
     from ..problem.checks import check_dtype, wide
     from ..problem.extras import Extras
     from ..problem.intake import check_range, take, widened
@@ -121,6 +122,7 @@ def as_inputs(args: Any, table: Table, dtype: Any = None) -> Inputs:
     data = widened(data)
     data = data if args.rounds is None else data.repeated(whole(args.rounds, "--rounds"))
     options = {name: value for name in _LEARNER if (value := getattr(args, name, None)) is not None}
+    options |= {"policy": policy_named(options["policy"], ".")} if "policy" in options else {}
     options |= {} if data.opening_cost is None else {"opening_cost": data.opening_cost}
     title = "standard input" if args.file == "-" else Path(args.file or "compressors.csv").name
     about = table.names, title, table.description, cover, table.values.shape[0], table.meaning

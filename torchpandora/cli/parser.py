@@ -125,7 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
     run = command("run", "learn a search order from a file")
     _reading(run)
     add = _playing(run, 1)
-    add("--policy", metavar="NAME", help=f"{_POLICIES}; neighbours or advice, given those (default auto)")
+    add("--policy", metavar="NAME", help=f"{_POLICIES}; neighbours or advice, given those; module:Class (default auto)")
     add("--against", choices=("partially-adaptive", "non-adaptive"), help="learn an order (default), or a set")
     add("--interval", type=int, metavar="N", help="with bandit feedback, explore once in N rounds")
     add(

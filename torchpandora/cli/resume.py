@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..algorithms.loading import policy_named
 from ..io.doubt import counted, listed
 from ..io.settings import DECISIVE
 from ..learners.learner import Learner
@@ -58,7 +59,8 @@ def _with_boxes(table: Table, names: list[str]) -> Table:
 
 def resumed(args: Any) -> tuple[Learner, Inputs]:
     """Options that are given must be those that it was saved with."""
-    learner = Learner.load(args.resume, device=device_of(args), backend=args.backend, learn=True)
+    own = {"policy": policy_named(args.policy, ".")} if ":" in (args.policy or "") else {}
+    learner = Learner.load(args.resume, device=device_of(args), backend=args.backend, learn=True, **own)
     learner.names = known = learner.names or [f"box {box}" for box in range(learner.n_boxes)]
     if learner.meaning is not None:
         _recall_meaning(args, learner.meaning)
@@ -101,7 +103,7 @@ def resumed(args: Any) -> tuple[Learner, Inputs]:
     if args.matroid or args.select is not None:
         given["select"] = describe(inputs.data.constraint.matroid)
     for name, value in given.items():
-        if value is not None and value != kept[name]:
+        if value is not None and name not in own and value != kept[name]:
             _refuse(name, kept[name], value)
     inputs.data = inputs.data._replace(constraint=learner.strategy.constraint)
     return learner, inputs

@@ -41,6 +41,7 @@ STOP = StopTuning(
     first_slope=2**-0.9,  # each rung from this one starts an opening behind
     straight_penalty=2.0,  # in a good order each further box is less likely to help, so a stop should curve upwards
     headroom=8.0,  # times the cost of every box. Refusing such a price wastes at most an eighth of it
+    deeper=0.7,  # with bandit feedback, the chance that a trial of more patience goes one rung further
     first_epoch=16,  # a floor that rises for good is followed within 16 √t rounds
 )
 THINNED_STOP = STOP._replace(thinning=8)  # after a thousand rounds the leading stop seldom changes
@@ -59,6 +60,7 @@ IN_BLOCKS = FOLLOW._replace(
 SOFT_KEEP = 0.4  # of its weight that a served round keeps: the past overstates how well a box serves
 NOVELTY = 0.01  # a rarely useful box is the better bet once all the past is served
 GREEDY_REFITS = 4  # each time that the rounds double. More follow the past more closely than it deserves
+GREEDY_EAGER = 1024  # rounds for which it refits twice as often, unless boxes are few: each round still tells much
 WEITZMAN_REFITS = 2
 GREEDY_DEPTH = 256  # with slots, the places that are chosen one by one, which keeps a refit linear in the boxes
 WEITZMAN_DEPTH = 32  # the same; each of its places reads every value of the history
@@ -80,7 +82,6 @@ THOMPSON = ThompsonTuning(
     sharpness=6.0,  # draws are this many times less variable than the posterior, which explores too much
     shrinkage=1.0,  # how many neighbours a box's own rate counts for
     fade=0.9,  # of each kind of order's record in a block, since the kinds improve at different speeds
-    deeper=0.7,  # the chance that a trial of more patience goes one rung further
     stop=STOP._replace(first_slope=2**-1.9),  # without features or advice, the prices taken overstate the scale
     neighbours=NEIGHBOURS,
 )
@@ -89,6 +90,10 @@ THOMPSON = ThompsonTuning(
 def _ftrl(*roundings: str) -> Callable[[Context], FTRL]:
     """With bandit feedback its updates are few already, and the literal argmin has no blocks."""
     return lambda c: FTRL(c, roundings, FOLLOW if c.bandit or c.exact else IN_BLOCKS)
+
+
+def _soft_greedy(c: Context) -> Greedy:
+    return Greedy(c, SOFT_KEEP, NOVELTY, GREEDY_REFITS, GREEDY_DEPTH, GREEDY_EAGER * (c.n > 24))
 
 
 # A candidate is its name, its stop, and the steps that it starts behind with full and with bandit feedback.
@@ -105,7 +110,7 @@ EXPERTS = [
         Candidate("paper",                "break-even", 4,     1),  # carries the guarantee
         Candidate("poisson",              "learned",    4,     1),
         Candidate("cumulative",           "learned",    1,     1)]),
-    Row("greedy", always, lambda c: Greedy(c, SOFT_KEEP, NOVELTY, GREEDY_REFITS, GREEDY_DEPTH), [
+    Row("greedy", always, _soft_greedy, [
         Candidate("soft-greedy",          "learned",    0,     1)]),
     Row("recent", always, lambda c: Recency(c, RECENT), [
         Candidate("recent",               "learned",    2,     1)]),
@@ -126,6 +131,7 @@ EXPERTS = [
         Candidate("advice-first",         "own",        0)]),
 ]
 # fmt: on
+OWN_STEPS = 1.0  # behind, for a user's algorithm that joins them
 
 
 class Edition(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..problem import host
 from ..problem.extras import NO_EXTRAS, Chunk, Extras
-from ..problem.stretch import Stretch
+from ..problem.stretch import Given, Stretch
 from ..stopping.play import opened_boxes
 from .experts.base import Observation
 from .feedback.bandit import bandit_reduction
@@ -27,10 +27,10 @@ def as_stretch(strategy: Strategy, chunk: Chunk, samples: int = 1, trace: bool =
     values, constraint, extras = costs.in_units(chunk)
     weight = values.new_full(values.shape[:2], float(not peek))
     unitless = None if estimator is None else estimator.unitless(strategy.rounds)
-    drawn = strategy.keys, strategy.rounds, samples, strategy.backend
-    return Stretch(
-        values.contiguous(), weight, constraint, costs.timeline, *drawn, trace, peek, extras, costs.usual, unitless
-    )
+    drawn = strategy.keys, strategy.rounds, samples, strategy.backend, trace, peek
+    charged = (costs.given if chunk.extras.costs is None else chunk.extras.costs).expand(values.shape)
+    described = extras, costs.usual, unitless, Given(chunk.values, charged, costs.unit)
+    return Stretch(values.contiguous(), weight, constraint, costs.timeline, *drawn, *described)
 
 
 def blank(
@@ -100,6 +100,7 @@ def typical_plan(strategy: Strategy) -> tuple[Tensor, Tensor]:
     if strategy.estimator is not None:
         stretch = dataclasses.replace(stretch, extras=Extras(strategy.estimator.usual[:, None]))
     order, limits = strategy.ensemble.typical(stretch)
+    strategy.raise_faults()
     return order, limits * strategy.costs.unit
 
 
@@ -114,6 +115,7 @@ def _run(strategy: Strategy, stretch: Stretch, reveal: bool) -> Played:
 def _frozen(strategy: Strategy, stretch: Stretch, explored: Tensor | None = None) -> Played:
     hidden = dataclasses.replace(stretch.showing(torch.zeros_like(stretch.weight)), peek=True)
     decision = strategy.ensemble.decide(hidden, strategy.ensemble.propose(hidden))
+    strategy.raise_faults()
     return Played(strategy.ensemble.play(stretch, decision, explored), decision.picks)
 
 
@@ -134,6 +136,7 @@ def _move_on(strategy: Strategy, played: Chunk, opened: Tensor | None) -> None:
     """Count these rounds, note the costs of the boxes `opened`, and renew the estimates if that is due."""
     start, estimator = strategy.rounds, strategy.estimator
     strategy.rounds += played.values.shape[1]
+    strategy.raise_faults()
     if estimator is None:
         return
     estimator.observe(played, opened)

@@ -5,6 +5,7 @@ of late, so a shift of all the values changes nothing. The ceiling is a few time
 stop takes a huge price when it could open the rest. The scale is the geometric mean of 1 + cheapest price − floor.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Evidence, LearnedStops, Plan, StopFamily, StopState
+from torchpandora_kernels.arguments import Evidence, LearnedStops, Outcome, Plan, StopFamily, StopState
 from torchpandora_kernels.constants import BLOCK_GROWTH, LINES, THINNING_DELAY
 from torchpandora_kernels.cuda import trials
 from torchpandora_kernels.records import Line
@@ -21,6 +22,7 @@ from torchpandora_kernels.records import Line
 from ..backends import operation
 from ..checkpoints.damage import require
 from ..problem import host
+from ..problem.extras import Extras
 from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
 from ..stopping.lines import line_limits
@@ -97,6 +99,7 @@ class StopTuning(NamedTuple):
     first_slope: float
     straight_penalty: float
     headroom: float
+    deeper: float
     first_epoch: int
     thinning: int = 1
 
@@ -106,6 +109,14 @@ class StopTuning(NamedTuple):
         slope = self.least_slope * 2 ** (rung / 2)
         prior = self.straight_penalty * (1 - curved) + abs(2 * np.log2(slope / self.first_slope))
         return {"straight": slope * (1 - curved), "curved": slope * curved, "prior": prior}
+
+
+def tried_limits(line: Line, order: Tensor, draws: Tensor, stretch: Stretch, t: int, tuning: StopTuning) -> Tensor:
+    """The limits to play with bandit feedback. Round t tries a more patient stop with probability t^(−1/3)."""
+    rungs = ((draws / min(0.5, (t + 1) ** (-1 / 3))).log() / math.log(tuning.deeper)).ceil().clamp(min=0)
+    factor = 0.5 ** (rungs / 2)
+    tried = Line.of(floor=line.floor, straight=line.straight * factor, curved=line.curved * factor)
+    return line_limits(tried[:, :, None], paid_for(order, stretch.foreseen))
 
 
 class LearnedStop(Stateful):
@@ -143,6 +154,17 @@ class LearnedStop(Stateful):
     def leader(self, stretch: Stretch) -> LearnedStops:
         """The present leader for every round, with nothing learned."""
         return self.learn(stretch, [], cheapest=torch.full_like(stretch.weight, math.inf))
+
+    def observe(self, stretch: Stretch, outcome: Outcome, counted: Tensor, revealed: bool) -> None:
+        """Learn from searches that showed only what they opened. The stops are compared in the rounds `counted`.
+
+        They are compared on what the boxes were expected to cost, since so few of their real costs are seen.
+        """
+        totals = outcome.totals[:, :, 0]
+        evidence = {} if revealed else {"cheapest": totals.cost - totals.spent, "opened": totals.opened}
+        if stretch.extras.costs is not None:
+            stretch = dataclasses.replace(stretch, extras=Extras(stretch.foreseen.expand(stretch.values.shape)))
+        self.learn(stretch, [Plan(outcome.order[:, :, None])], weight=counted.to(stretch.weight.dtype), **evidence)
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)

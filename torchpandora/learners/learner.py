@@ -27,7 +27,6 @@ from .chunking import play_frozen, play_rounds, typical_plan
 from .live.search import Search
 from .options import Options
 from .pacing import Pacer
-from .policies import Policy
 from .record import COSTS, Rounds
 from .state import storage
 from .state.boxes import with_boxes
@@ -42,7 +41,7 @@ class Learner(LearnerModule):
         n_boxes: how many boxes, or their names.
         select: 1, k, or a `Matroid`.
         feedback: "full" shows every value after a round; "bandit" only those opened.
-        policy: a name from `POLICIES`, or a `Policy`.
+        policy: a name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, or an `Auto`.
         opening_cost: in the units of the values: a number, [boxes], or a mapping by name.
         step_size: FTRL's η. None adapts to the data and needs no horizon; "paper" is sqrt(ln n / T).
         tol: the largest error of a row or column sum of x.
@@ -68,7 +67,7 @@ class Learner(LearnerModule):
         *,
         select: int | Matroid = 1,
         feedback: str = "full",
-        policy: str | Policy = "auto",
+        policy: Any = "auto",
         opening_cost: Any = 1.0,
         step_size: float | str | None = None,
         tol: float = 1e-3,

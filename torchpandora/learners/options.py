@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any
 
+from ..algorithms.base import OwnPolicy
 from ..arguments import one_of, positive, whole
 from ..problem.costs import Fixed, check_fixed
 from ..problem.extras import Extras
 from ..problem.timeline import SLOTS
-from .policies import CONTEXTUAL, NAMED, Policy, check_policy, needs_positions
+from .policies import CONTEXTUAL, AnyPolicy, Policy, check_policy, is_auto, needs_positions, own_rows, uses
 
 FEEDBACKS = ("full", "bandit")
 BENCHMARKS = ("partially-adaptive", "non-adaptive")
@@ -21,7 +22,7 @@ class Options:
 
     feedback: str = "full"
     against: str = "partially-adaptive"
-    policy: str | Policy = "auto"
+    policy: AnyPolicy = "auto"
     opening_cost: Fixed = 1.0
     step_size: float | str | None = None
     tol: float = 1e-3
@@ -50,6 +51,7 @@ class Options:
             ("slots", SLOTS),
         ):
             one_of(getattr(self, name), choices, name)
+        settle("policy", check_policy(self.policy))
         settle("opening_cost", check_fixed(self.opening_cost))
         settle("tol", positive(self.tol, "tol"))
         if self.update == "exact" and isinstance(self.opening_cost, tuple):
@@ -71,16 +73,21 @@ class Options:
             raise ValueError("solver chooses how the program of against='non-adaptive' is solved; set that too")
         if self.interval and self.feedback != "bandit":
             raise ValueError("interval is the spacing of exploration rounds, so it needs feedback='bandit'")
-        check_policy(self.policy)
-        if self.update == "exact" and self.policy in NAMED and NAMED[str(self.policy)].key != "ftrl":
-            raise ValueError(f"update='exact' is a form of FTRL, which policy={self.policy!r} does not use")
+        if self.update == "exact" and not is_auto(self.policy) and own_rows(self.policy)[0].key != "ftrl":
+            raise ValueError(f"update='exact' is a form of FTRL, which policy={str(self.policy)!r} does not use")
         if needs_positions(self.policy):
             settle("slots", "all")
 
     @property
+    def has_own_code(self) -> bool:
+        return isinstance(self.policy, OwnPolicy)
+
+    @property
     def uses_horizon(self) -> bool:
         """Whether the horizon changes how a round is played: it sets the paper's step size and its exploration."""
-        by_intervals = self.feedback == "bandit" and self.policy != "auto" and not self.interval
+        by_intervals = (
+            self.feedback == "bandit" and not self.interval and self.policy != "auto" and not self.has_own_code
+        )
         return self.step_size == "paper" or self.against == "non-adaptive" or by_intervals
 
     def check_extras(self, extras: Extras[Any]) -> None:
@@ -91,7 +98,7 @@ class Options:
             given = getattr(extras, name) is not None
             if given and self.against == "non-adaptive":
                 raise ValueError(f"against='non-adaptive' learns one set for all rounds, so it cannot use {name}")
-            if given and self.policy not in ("auto", policy):
+            if given and not uses(self.policy, name):
                 raise ValueError(f"policy={str(self.policy)!r} does not use {name}; 'auto' and {policy!r} do")
             if self.policy == policy and not given:
                 raise ValueError(f"policy={policy!r} needs {name} for every round")
@@ -101,6 +108,8 @@ class Options:
         plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if isinstance(self.policy, Policy):
             plain["policy"] = str(self.policy).split("+")
+        if self.has_own_code:
+            plain["policy"] = {"own": str(self.policy)}
         if isinstance(self.opening_cost, tuple):
             plain["opening_cost"] = list(self.opening_cost)
         return plain

@@ -1,15 +1,19 @@
 """The named policies. Each is one row: who proposes the order, and which rule stops it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from torchpandora_kernels.arguments import Fading
 
+from ..algorithms.base import Auto, OwnPolicy
+from ..algorithms.calling import name_of
 from ..arguments import one_of
 from ..problem.extras import Extras
 from . import auto
 from .experts.advice import Advice
+from .experts.algorithm import AlgorithmExpert
 from .experts.base import Candidate, Context, Expert, Row, Stopping, always
 from .experts.descent import GradientDescent
 from .experts.ftrl import FTRL, ROUNDINGS, Rounding
@@ -49,6 +53,9 @@ class Policy:
         return "+".join(part if isinstance(part, str) else getattr(part, "__name__", "custom") for part in parts)
 
 
+AnyPolicy = str | Policy | OwnPolicy
+
+
 def _rounded(name: str, rounding: Rounding, stopping: Stopping) -> Row:
     return Row("ftrl", always, lambda c: FTRL(c, [rounding], auto.FOLLOW), [Candidate(name, stopping)])
 
@@ -73,25 +80,46 @@ _ROWS = [
     _rival("advice", lambda c: Advice(c, trusting=False), "own"),
 ]
 NAMED = {row.candidates[0].name: row for row in _ROWS}
-CONTEXTUAL = {"neighbours": "features", "advice": "advice"}  # these plan from an extra, which only they and `auto` use
+CONTEXTUAL = {"neighbours": "features", "advice": "advice"}  # the extra that each of these plans from
 POLICIES = ("auto", *(name for name in NAMED if name not in CONTEXTUAL))
 
 
-def check_policy(policy: str | Policy) -> str | Policy:
-    return policy if isinstance(policy, Policy) else one_of(policy, ("auto", *NAMED), "policy")
+def check_policy(policy: Any) -> AnyPolicy:
+    if isinstance(policy, Policy | OwnPolicy):
+        return policy
+    if isinstance(policy, str) and ":" in policy:
+        raise ValueError(f"only a command line or a study file can name {policy!r}; here, give the class itself")
+    return one_of(policy, ("auto", *NAMED), "policy") if isinstance(policy, str) else OwnPolicy(policy)
 
 
-def row_of(policy: str | Policy) -> Row:
-    """The one row of any policy but `auto`."""
-    return _rounded(str(policy), policy.rounding, policy.stopping) if isinstance(policy, Policy) else NAMED[policy]
+def is_auto(policy: AnyPolicy) -> bool:
+    return policy == "auto" or isinstance(policy, Auto)
 
 
-def used_by(policy: str | Policy, extras: Extras[Any]) -> Extras[Any]:
+def own_rows(policy: AnyPolicy) -> list[Row]:
+    """The rows that a policy has beside those of `auto`'s table."""
+    if isinstance(policy, OwnPolicy):
+        makers = [functools.partial(AlgorithmExpert, maker=maker) for maker in policy.algorithms]
+        candidates = [Candidate(name_of(maker), "own", auto.OWN_STEPS, auto.OWN_STEPS) for maker in policy.algorithms]
+        return [Row(f"own-{place}", always, makers[place], [own]) for place, own in enumerate(candidates)]
+    if isinstance(policy, Policy):
+        return [_rounded(str(policy), policy.rounding, policy.stopping)]
+    return [] if policy == "auto" else [NAMED[policy]]
+
+
+def uses(policy: AnyPolicy, extra: str) -> bool:
+    """Whether the policy has a use for the features or the advice."""
+    return is_auto(policy) or (
+        policy.uses(extra) if isinstance(policy, OwnPolicy) else CONTEXTUAL.get(str(policy)) == extra
+    )
+
+
+def used_by(policy: AnyPolicy, extras: Extras[Any]) -> Extras[Any]:
     """Without the features or the advice, if the policy has no use for them."""
-    return extras._replace(**{name: None for user, name in CONTEXTUAL.items() if policy not in ("auto", user)})
+    return extras._replace(**{name: None for name in CONTEXTUAL.values() if not uses(policy, name)})
 
 
-def needs_positions(policy: str | Policy) -> bool:
+def needs_positions(policy: AnyPolicy) -> bool:
     """Whether the policy is defined on a column for every position, so that slots do not apply."""
     if isinstance(policy, Policy):
         return callable(policy.rounding) or policy.rounding == "paper"

@@ -21,7 +21,7 @@ from .experts.base import Candidate, Context, Row, always
 from .experts.fractional_set import FractionalSet
 from .feedback.exploration import CoinFlips, Intervals, Schedule, paper_interval
 from .options import Options
-from .policies import row_of
+from .policies import is_auto, own_rows
 from .renewal import DOUBLING
 from .state.buffers import parts
 from .state.legacy import EDITIONS
@@ -71,6 +71,7 @@ class Strategy(nn.Module):
         self.composition = composition
         self.backend_name = backend
         self.rounds = 0
+        self.first_instance = 0  # in messages
         self.register_buffer("keys", keys)
         self.register_buffer("like", keys.new_zeros(0, dtype=dtype), persistent=False)
         self._backends: dict[Any, backends.Backend] = {}
@@ -113,7 +114,7 @@ class Strategy(nn.Module):
             constraint=self.constraint,
             timeline=self.costs.timeline,
             backend=self.backend,
-            stop=EDITIONS[own.edition].stop if options.policy == "auto" else auto.STOP,
+            stop=EDITIONS[own.edition].stop if is_auto(options.policy) else auto.STOP,
             bandit=options.feedback == "bandit",
             step_size=step_size,
             tol=options.tol,
@@ -133,7 +134,7 @@ class Strategy(nn.Module):
         self.composition = composition
         self.estimator = self._estimator() if self.estimator is None else self.estimator
         context = self.adapt(before.timeline)
-        if self.options.policy == "auto" and self.options.against != "non-adaptive":
+        if is_auto(self.options.policy) and self.options.against != "non-adaptive":
             for row in self._table():
                 if row.present(context) and not row.present(before) and row.key not in self.ensemble.experts:
                     self.ensemble.add(row, context)
@@ -149,6 +150,11 @@ class Strategy(nn.Module):
         """The round at which the next stretch must end."""
         return min(part.pause(self.rounds) for part in parts(self))
 
+    def raise_faults(self) -> None:
+        """Raise for any bad plan that a user's code has given."""
+        for expert in self.ensemble.experts.values():
+            expert.raise_faults(self.first_instance)
+
     def fractional_order(self) -> Tensor | None:
         """x [instances, boxes, slots], if it keeps one."""
         return next(iter(self.ensemble.experts.values())).fractional_order(self.costs.timeline)
@@ -156,19 +162,19 @@ class Strategy(nn.Module):
     def _estimator(self) -> CostEstimator | None:
         if (since := self.composition.varying_since) is None:
             return None
-        renewal = auto.COST_RENEWAL if self.options.policy == "auto" and self.options.feedback == "full" else DOUBLING
+        renewal = auto.COST_RENEWAL if is_auto(self.options.policy) and self.options.feedback == "full" else DOUBLING
         return CostEstimator(self.fixed_costs, len(self.keys), self.options.slots, since, renewal)
 
     def _table(self) -> list[Row]:
         added = sorted(auto.ADDED.values(), key=lambda placed: placed[0])
-        return [*EDITIONS[self.composition.edition].experts, *(row for _, row in added)]
+        return [*EDITIONS[self.composition.edition].experts, *(row for _, row in added), *own_rows(self.options.policy)]
 
     def _rows(self, context: Context) -> list[Row]:
         options = self.options
         if options.against == "non-adaptive":
             return [Row("set", always, lambda c: FractionalSet(c, options.solver), [Candidate("paper", "ski-rental")])]
-        if options.policy != "auto":
-            return [row_of(options.policy)]
+        if not is_auto(options.policy):
+            return own_rows(options.policy)
         present = {row.key: row for row in self._table() if row.present(context)}
         # A stored learner keeps an expert that would no longer be present.
         known = {row.key: row for row in self._table()} | present
@@ -185,6 +191,8 @@ class Strategy(nn.Module):
             return CoinFlips(options.horizon**-0.5, 0) if options.horizon else CoinFlips(1, 1 / 2)
         if not context.bandit:
             return None
-        if options.policy != "auto" or options.interval:
+        if options.has_own_code and not is_auto(options.policy) and not options.interval:
+            return CoinFlips(0, 0)  # it explores as it sees fit
+        if not is_auto(options.policy) or options.interval:
             return Intervals(context.n, self._interval())
         return EDITIONS[self.composition.edition].exploration(context)

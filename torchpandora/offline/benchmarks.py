@@ -19,6 +19,7 @@ from ..problem.extras import Extras
 from ..problem.intake import Data, take, widened
 from .batch import Batch
 from .best_set import good_sets
+from .best_stop import best_playable
 from .certificate import certify
 from .covers import Covers
 from .enumeration import exact_orders, exact_sets
@@ -109,6 +110,11 @@ class Benchmark:
     @property
     def solution(self) -> Solution:
         return self._found[0]
+
+    @functools.cached_property
+    def playable(self) -> Solution:
+        """A set is playable as it is."""
+        return self.solution if self.of_sets else best_playable(self.batch, self.solution)
 
     @functools.cached_property
     def upper(self) -> Tensor:

@@ -18,9 +18,10 @@ from .batch import Batch
 class Solution(NamedTuple):
     order: Tensor  # [N, boxes]
     size: Tensor | None = None  # [N]: if given, the solution is the set order[:size]
+    limits: Tensor | None = None  # [N, boxes]: if given, the order stops at these
 
     def at(self, index: Tensor | slice) -> "Solution":
-        return Solution(self.order[index], None if self.size is None else self.size[index])
+        return Solution(self.order[index], *(None if part is None else part[index] for part in self[1:]))
 
 
 def as_solution(sets: Tensor) -> Solution:
@@ -29,14 +30,14 @@ def as_solution(sets: Tensor) -> Solution:
 
 
 def benchmark_cost(stretch: Stretch, solution: Solution) -> Tensor:
-    """[N, rounds]: what an order pays with the scenario-aware stop, or what a set pays. It is inf if unsolvable."""
-    order, size = solution
-    limits = stretch.values.new_full(order.shape, math.inf)
+    """[N, rounds]: what a set pays, or an order with its limits or else the scenario-aware stop; inf if unsolvable."""
+    order, size, limits = solution
+    limits = stretch.values.new_full(order.shape, math.inf) if limits is None else limits.to(stretch.values.dtype)
     if size is not None:
         limits = limits.where(torch.arange(1, order.shape[1] + 1, device=order.device) >= size[:, None], -math.inf)
     plan = Plan(order.int()[:, None, None], limits[:, None, None], OWN, np.zeros(stretch.rounds, np.int64))
     totals = stretch.backend.run(play, stretch, [plan], None, None).totals[:, :, 0]
-    return totals.scenario_aware if size is None else totals.cost
+    return totals.scenario_aware if size is None and solution.limits is None else totals.cost
 
 
 def bytes_to_play(batch: Batch) -> float:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,14 @@ from ..backends import Backend, operation
 from .constraints import Constraint
 from .extras import NO_EXTRAS, Extras
 from .randomness import Purpose, derive, uniform
+
+
+class Given(NamedTuple):
+    """Rounds in the user's own numbers, for the user's own code. Nothing in them is hidden."""
+
+    values: Tensor
+    costs: Tensor  # like the values
+    unit: float | Tensor  # [instances, 1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +42,7 @@ class Stretch:
     extras: Extras[Tensor] = NO_EXTRAS  # its costs are in the same units, and ABSENT where a box is
     usual: Tensor | None = None  # [instances or 1, boxes]: what boxes cost when they are there, if not as planned
     unitless: Tensor | None = None  # [instances]: those that have seen no cost yet, so that their unit means nothing
+    given: Given | None = None
 
     @classmethod
     def unplayed(
@@ -63,9 +73,14 @@ class Stretch:
         return self.timeline.table if self.extras.costs is None or self.usual is None else self.usual
 
     @property
+    def expected(self) -> Tensor:
+        """[instances or 1, boxes]: what each box is expected to cost when it is there."""
+        return self.timeline.table if self.usual is None else self.usual
+
+    @property
     def foreseen(self) -> Tensor:
         """[instances or 1, rounds or 1, boxes]: what each box is expected to cost, before the round."""
-        usual = (self.timeline.table if self.usual is None else self.usual)[:, None]
+        usual = self.expected[:, None]
         return usual if self.extras.available is None else usual * self.extras.available
 
     def sample_keys(self, purpose: Purpose) -> Tensor:
@@ -113,7 +128,8 @@ class Stretch:
         """Some consecutive rounds, as views, with the survey if it has been made."""
         first = some.indices(self.rounds)[0]
         values, weight, constraint = self.values[:, some], self.weight[:, some], self.constraint.at(slice(None), some)
-        changes = {"start": self.start + first, "extras": self.extras.map(lambda part: part[:, some])}
+        given = self.given and Given(self.given.values[:, some], self.given.costs[:, some], self.given.unit)
+        changes = {"start": self.start + first, "extras": self.extras.map(lambda part: part[:, some]), "given": given}
         part = dataclasses.replace(self, values=values, weight=weight, constraint=constraint, **changes)  # type: ignore[arg-type]
         vars(part)["within"] = self, some
         if "survey" in vars(self):

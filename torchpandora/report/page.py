@@ -94,7 +94,9 @@ def write_run_page(
 def _study_figures(study: Study) -> list[tuple[str, str, Any]]:
     families, figures = study.families(), []
     if any(len(family) > 1 for family in families):
-        caption = "The regret that each theorem is about, at the end of each horizon."
+        caption = (
+            "Regret at the end of each horizon. Beside a theorem's slope, it is the regret that the theorem is about."
+        )
         figures.append(("Rates", caption, plots.study_rates(study)))
     figures.append(
         ("Factors", "Cost over that of the best order or set found in hindsight.", plots.study_ratios(study))
@@ -109,6 +111,10 @@ def _study_figures(study: Study) -> list[tuple[str, str, Any]]:
             opening = "from a file" if from_file else spelled
             caption = f"{_REGRET} Opening cost: {opening}."
             figures.append((f"Regret on {entry['name']}", caption, plots.study_regret(study, entry["name"])))
+            if study.config["playable"]:
+                caption = "The same, against the best order found with a stop that can be played."
+                drawn = plots.study_regret(study, entry["name"], bound="playable")
+                figures.append((f"Playable regret on {entry['name']}", caption, drawn))
     return figures
 
 

@@ -20,8 +20,11 @@ from .style import axes, colour, curves, legend_below, name_rows
 __all__ = ["comparison", "cost_split", "heatmap", "regret", "study_rates", "study_ratios", "study_regret"]
 
 
-def regret(results: Result | Mapping[str, Result], ax: Any = None) -> Figure:
-    """Average regret against the best order or set found, with a 95% band over the instances."""
+def regret(results: Result | Mapping[str, Result], ax: Any = None, bound: str = "upper") -> Figure:
+    """Average regret, with a 95% band over the instances, of `results`: one, or several by name.
+
+    It draws on `ax`, if given. `bound` is as in `Result.regret`.
+    """
     entries = []
     for name, result in (results if isinstance(results, Mapping) else {"learner": results}).items():
         length = len(result.rounds)
@@ -33,12 +36,12 @@ def regret(results: Result | Mapping[str, Result], ax: Any = None) -> Figure:
                 name,
                 name,
                 result.rounds.cpu().numpy()[shown],
-                result.regret().reshape(-1, length).cpu().numpy()[:, shown],
+                result.regret(bound).reshape(-1, length).cpu().numpy()[:, shown],
             )
         )
     ax = axes(ax, 3.8)
     ax.axhline(0, color="black", linewidth=0.6)
-    return curves(ax, entries)
+    return curves(ax, entries, "playable regret" if bound == "playable" else "regret")
 
 
 def heatmap(result: Result, names: Sequence[str] | None = None, ax: Any = None, top: int = 30) -> Figure:

@@ -19,28 +19,29 @@ _LATEX |= {mark: f"\\{mark}" for mark in "&%$#_{}"}
 def summary_table(study: Study) -> list[list[str]]:
     """A header, then a line for each cell. Settings that the name of the data settles are left out."""
     rows = study.summary.to_pylist()
+    figures = *_FIGURES, *["playable_regret"] * study.config["playable"]
     sets = len({row["data"] for row in rows})
     keys = [
         key for key in study.axes if key in ("data", "policy") or len({(row["data"], row[key]) for row in rows}) > sets
     ]
     lines = [
         ["" if row[key] is None else str(row[key]) for key in keys]
-        + [with_interval(row[name], row[f"{name}_ci"]) for name in _FIGURES]
+        + [with_interval(row[name], row[f"{name}_ci"]) for name in figures]
         for row in rows
     ]
-    return [[name.replace("_", " ") for name in (*keys, *_FIGURES)], *lines]
+    return [[name.replace("_", " ") for name in (*keys, *figures)], *lines]
 
 
 def slopes(study: Study) -> list[tuple[dict[str, Any], str]]:
-    """For each cell with several horizons, its slope beside the theorem's."""
+    """For each cell with several horizons, its slope, beside the theorem's if there is one."""
     found = []
     for family in (family for family in study.families() if len(family) > 1):
-        rate = rate_of(cell := family[0][0])
-        slope, width = exponent(*study.final_regrets(family, rate.paid))
+        rate = rate_of(family, study.config)
+        slope, width = exponent(*study.final_regrets(family, rate.regret))
         if math.isfinite(slope):
             fitted = fitted_slope(slope, width)
-            kind = "relaxed regret" if rate.paid == "relaxed_cost" else "regret"
-            found.append((cell, f"{kind} falls with slope {fitted}" + f"; theory {rate.spelled}" * bool(rate.spelled)))
+            theory = f"; theory {rate.spelled}" * bool(rate.spelled)
+            found.append((family[0][0], f"{rate.regret} {'falls with' if slope < 0 else 'has'} slope {fitted}{theory}"))
     return found
 
 
@@ -68,7 +69,8 @@ def as_latex(table: list[list[str]]) -> str:
         return re.sub(r"^-(?=[0-9])", "$-$", "".join(_LATEX.get(mark, mark) for mark in visible(text)))
 
     header, *body = (" & ".join(map(cell, row)) + r" \\" for row in table)
-    columns = "l" * (len(table[0]) - len(_FIGURES)) + "r" * len(_FIGURES)
+    settings = table[0].index(_FIGURES[0])
+    columns = "l" * settings + "r" * (len(table[0]) - settings)
     return "\n".join(
         [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
     )

@@ -80,7 +80,7 @@ def band(ax: Any, x: Any, mean: Any, width: Any, tone: str) -> None:
     ax.fill_between(x, low, np.maximum(low, mean + width), color=tone, alpha=0.18, linewidth=0)
 
 
-def curves(ax: Any, entries: Sequence[tuple[str, str, Any, Any]]) -> Figure:
+def curves(ax: Any, entries: Sequence[tuple[str, str, Any, Any]], what: str) -> Figure:
     """Each is (name, policy, rounds, regrets [instances, rounds]). Those of one colour differ in their dashes."""
     lines, used = [], Counter[str]()
     for _, policy, rounds, regrets in entries:
@@ -88,7 +88,7 @@ def curves(ax: Any, entries: Sequence[tuple[str, str, Any, Any]]) -> Figure:
         lines += ax.plot(rounds, mean, color=tone, linestyle=("-", "--", ":", "-.")[used[tone] % 4])
         band(ax, rounds, mean, half_width(regrets), tone)
         used[tone] += 1
-    ax.set(xscale="log", xlabel="round", ylabel="regret (against upper bound)")
+    ax.set(xscale="log", xlabel="round", ylabel="regret (against upper bound)" if what == "regret" else what)
     ax.grid(alpha=0.25)
     return legend_below(ax, lines, [name.replace("\n", " ") for name, *_ in entries])
 

@@ -1,9 +1,9 @@
 """Ranking policies on the same rounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
-from ..learners.policies import CONTEXTUAL, POLICIES, Policy, check_policy, used_by
+from ..learners.policies import CONTEXTUAL, POLICIES, check_policy, used_by, uses
 from ..problem.extras import Extras
 from ..problem.intake import take
 from .result import Result, beside
@@ -55,27 +55,37 @@ def rank(results: dict[str, Result]) -> list[Standing]:
 
 def compare(
     values: Any,
-    policies: Sequence[str | Policy] = POLICIES,
+    policies: Sequence[Any] = POLICIES,
     *,
     replicas: int = 4,
     progress: Callable[[int, int], Any] | None = None,
     **options: Any,
 ) -> list[Standing]:
-    """Play each policy on the same rounds and rank them by mean cost. `options` are those of `simulate`.
+    """Play each policy on the same rounds and rank them by mean cost.
 
-    Features and advice go to the policies that use them, and the default list then has those too.
     The intervals come from 20 consecutive blocks of rounds, each averaged over the instances.
+
+    Args:
+        values, progress, options: as in `simulate`. Features and advice go to the policies that use them.
+        policies: by default all that are named, with those that need the features or the advice given.
+        replicas: independent runs of each.
     """
-    if isinstance(policies, str) or not policies or options.get("checkpoints") is not None:
+    if (
+        not isinstance(policies, Collection)
+        or isinstance(policies, str)
+        or not policies
+        or options.get("checkpoints") is not None
+    ):
         raise ValueError("compare takes a list of at least one policy, and no checkpoints")
     extras = Extras(*(options.pop(name, None) for name in ("opening_cost", "available", "features", "advice")))
     data = take(values, options.pop("select", 1), extras)
     given = {policy: name for policy, name in CONTEXTUAL.items() if getattr(data.extras, name) is not None}
     policies = (*POLICIES, *given) if policies is POLICIES else policies
+    policies = list(map(check_policy, policies))
     for user, name in given.items():
-        if not {"auto", user} & set(policies):
+        if not any(uses(policy, name) for policy in policies):
             raise ValueError(f"none of these policies uses {name}; 'auto' and {user!r} do")
-    names = [str(check_policy(policy)) for policy in policies]
+    names = list(map(str, policies))
     results: dict[str, Result] = {}
     for index, (name, policy) in enumerate(zip(names, policies, strict=True)):
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..arguments import whole
 from ..backends import Backend
-from ..learners.policies import Policy, used_by
+from ..learners.policies import AnyPolicy, used_by
 from ..offline.benchmarks import Benchmark
 from ..problem.constraints import Constraint, as_constraint
 from ..problem.costs import Fixed
@@ -27,6 +27,7 @@ class Problem:
     shuffle: bool
     seed: int
     labels: Tensor | None = None  # what keys each set of data, in place of its position
+    answered: bool = False  # an adversary chose the rounds, so they are this run's alone
     _benchmarks: dict[Any, Benchmark] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -65,7 +66,7 @@ class Problem:
             self._benchmarks[key] = Benchmark(self.data._replace(opening_cost=opening_cost), against, backend, memory)
         return self._benchmarks[key]
 
-    def for_policy(self, policy: str | Policy) -> "Problem":
+    def for_policy(self, policy: AnyPolicy) -> "Problem":
         """With the extras that it uses, and the same benchmarks."""
         return dataclasses.replace(self, data=self.data._replace(extras=used_by(policy, self.data.extras)))
 
@@ -84,11 +85,15 @@ class Group:
     def data(self) -> Tensor:
         return self.instances % self.problem.datasets
 
+    @property
+    def labels(self) -> Tensor:
+        """By replica and by place in the data, so that adding more of either changes no result."""
+        label = self.data if self.problem.labels is None else self.problem.labels[self.data]
+        return self.instances // self.problem.datasets * 2**32 + label
+
     @functools.cached_property
     def keys(self) -> Tensor:
-        """Keyed by replica and by place in the data, so that adding more of either changes no result."""
-        label = self.data if self.problem.labels is None else self.problem.labels[self.data]
-        return instance_keys(self.problem.seed, self.instances // self.problem.datasets * 2**32 + label)
+        return instance_keys(self.problem.seed, self.labels)
 
     @functools.cached_property
     def _shuffled(self) -> Tensor:

@@ -82,7 +82,7 @@ def _rehearsed(data: Data, options: Options, backend: str) -> Playable:
     """The last plan of such a learner, had it seen only these rounds, or as many of the latest as are quick to play."""
     rounds, n = data.source.shape[-2:]
     data = data.rows(torch.arange(max(0, rounds - max(200, _REHEARSED // n)), rounds, device=data.source.device))
-    if options.policy not in CONTEXTUAL:
+    if options.policy not in CONTEXTUAL and not options.has_own_code:
         data = data.without_hints()
     options = dataclasses.replace(options, horizon=data.source.shape[-2], update="subgradient", solver="interior")
     return last_plan(play_problem(Problem.of(data), options, Run(backend)))

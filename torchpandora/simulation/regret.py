@@ -8,19 +8,19 @@ from torch import Tensor
 
 from ..offline.batch import stretch_of
 from ..offline.benchmarks import Benchmark
-from ..offline.solution import benchmark_cost, bytes_to_play
+from ..offline.solution import Solution, benchmark_cost, bytes_to_play
 from .problem import Problem
 from .recorder import Recorder
 
 
 def benchmark_entries(
-    problem: Problem, benchmark: Benchmark, ends: list[int] | None, owners: Tensor | None = None
+    problem: Problem, benchmark: Benchmark, solution: Solution, ends: list[int] | None, owners: Tensor | None = None
 ) -> Tensor:
     """[flat instances, entries], in the order in which each instance met the rounds, summarised at `ends` if given.
 
     `owners` gives the benchmark's instance for each set of data, if that is not its own number.
     """
-    batch, solution, source = benchmark.batch, benchmark.solution, problem.source
+    batch, source = benchmark.batch, problem.source
     instances = math.prod(problem.batch_shape)
     distinct = instances if problem.shuffle else problem.datasets  # otherwise, replicas meet the same rounds
     numbers = torch.arange(distinct, device=batch.device) % problem.datasets

@@ -118,32 +118,38 @@ class Result(Rounds):
         """The best fixed order or set for each set of data, with no timed search. Each bound is found on first use."""
         return self._origin.benchmark.as_hindsight()
 
-    @functools.cached_property
-    def _benchmark(self) -> Tensor:
-        """What the best order or set found pays, entry by entry."""
-        ends = None if self.solvable.dtype == torch.bool else self.rounds.tolist()
-        return benchmark_entries(self._origin.problem, self._origin.benchmark, ends).reshape(self.cost.shape)
+    def _benchmark(self, bound: str) -> Tensor:
+        """What the best order or set found pays, or the best that can be played, entry by entry."""
+        if bound not in (known := vars(self).setdefault("_entries", {})):
+            problem, benchmark = self._origin.problem, self._origin.benchmark
+            ends = None if self.solvable.dtype == torch.bool else self.rounds.tolist()
+            solution = benchmark.playable if bound == "playable" else benchmark.solution
+            known[bound] = benchmark_entries(problem, benchmark, solution, ends).reshape(self.cost.shape)
+        return known[bound]
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled `Hindsight` holds both bounds, which nobody may have asked for."""
         return {name: part for name, part in vars(self).items() if name != "hindsight"}
 
     def regret(self, bound: str = "upper", *, alpha: float = 1.0, of: str = "cost") -> Tensor:
-        """The average α-regret after each entry: the mean of `of` so far, less α times the benchmark's.
+        """The average α-regret after each entry: the mean of what was paid so far, less α times the benchmark's.
 
-        With `bound="upper"` the benchmark is the best order or set found for the whole run, on the rounds so
-        far; at the last round this cannot overstate the regret. With `bound="lower"` it is the certified lower
-        bound for the whole run; at the last round this cannot understate it.
+        Args:
+            bound: "upper" is the best order or set found for the whole run, on the rounds so far; at the last round
+                it cannot overstate the regret. "lower" is the certified bound for the whole run, which cannot
+                understate it. "playable" is the best order found with a stop that sees only the boxes opened.
+            alpha: α.
+            of: "cost", "scenario_aware_cost" or "relaxed_cost".
         """
         paid = getattr(self, one_of(of, ("cost", "scenario_aware_cost", "relaxed_cost"), "kind of cost"))
-        if one_of(bound, ("upper", "lower"), "bound") == "upper":
-            benchmark = running_mean(self._benchmark, self.solvable)
+        if one_of(bound, ("upper", "lower", "playable"), "bound") != "lower":
+            benchmark = running_mean(self._benchmark(bound), self.solvable)
         else:
             benchmark = self.hindsight.lower[..., None]
         return running_mean(paid, self.solvable) - positive(alpha, "alpha") * benchmark
 
     def export(self, path: str | os.PathLike[str], names: list[str] | None = None) -> None:
-        """Write a row for each instance and entry to a .csv or .parquet file. `names` label the boxes of a trace."""
+        """Write a row for each instance and entry to `path`, a .csv or .parquet. `names` label the boxes of a trace."""
         from ..io.export import export_rounds
 
         export_rounds(self, path, names)
@@ -159,5 +165,7 @@ def origin(result: Result) -> Origin:
 
 def beside(result: Result, other: Result) -> Result:
     """`result` with the benchmark of `other`, a run on the same rounds, so that it is solved once."""
+    if result._origin.problem.answered:
+        return result
     shared = result._origin._replace(benchmark=other._origin.benchmark)
     return dataclasses.replace(result, _origin=shared, against=other.against)

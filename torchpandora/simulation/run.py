@@ -1,7 +1,7 @@
 """The round loop over a table or a stream."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,11 +12,11 @@ from ..backends import free_memory
 from ..learners.chunking import play_rounds
 from ..learners.options import Options
 from ..learners.pacing import Pacer, cells_held, cells_per_round
-from ..learners.policies import Policy
 from ..learners.strategy import FRESH, Strategy
 from ..problem.extras import Extras
 from ..problem.intake import take, widened
-from .problem import Problem
+from .problem import Group, Problem
+from .reactive import Game, reactive_in
 from .recorder import Recorder, checkpoint_rounds
 from .result import Ending, Origin, Result
 
@@ -37,7 +37,7 @@ def simulate(
     *,
     select: Any = 1,
     feedback: str = "full",
-    policy: str | Policy = "auto",
+    policy: Any = "auto",
     opening_cost: Any = None,
     available: Any = None,
     features: Any = None,
@@ -61,16 +61,20 @@ def simulate(
 ) -> Result:
     """Play values [..., rounds, boxes] online, with a fresh `Learner` for each instance.
 
-    A round costs the openings plus the values selected. `values` is a tensor, an array, a data
-    frame, a `Table`, `Baskets` or a stream; inf marks a box that cannot be selected. `select` is 1, k, a
-    `Matroid`, or k for each round [..., rounds]. The options up to `slots` are those of `Learner`.
+    A round costs the openings plus the values selected.
 
     Args:
+        values: a tensor, an array, a data frame, a `Table`, `Baskets` or a stream. inf marks a box that cannot be
+            selected.
+        select: 1, k, a `Matroid`, or k for each round [..., rounds].
+        feedback: "full" shows every value after a round; "bandit" only those opened.
+        policy: a name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, or an `Auto`.
         opening_cost: a number (by default 1), [boxes], a mapping by name, or [..., rounds, boxes]. A cost that varies
             by round is seen only with its box's value.
         available: booleans [..., rounds, boxes], known before the round. An absent box is skipped for free.
         features: [..., rounds, d], known before the round. NaN is missing.
         advice: [..., rounds, boxes], scores from a model of your own. The highest is to be tried first.
+        step_size, tol, seed, backend, against, interval, update, solver, slots: as in `Learner`.
         samples: Monte-Carlo roundings a round, reported as their mean and standard error.
         replicas: adds a leading dimension of independent runs, which share one copy of the data.
         shuffle: each instance takes the rounds in its own random order.
@@ -112,6 +116,27 @@ def _as_given(problem: Problem, strategy: Strategy) -> float | Tensor | None:
     return strategy.fixed_costs.given if isinstance(costs, tuple) else costs
 
 
+def _play_group(
+    strategy: Strategy, group: Group, run: Run, memory: float, game: Game | None
+) -> Iterator[tuple[int, dict[str, Tensor]]]:
+    """The first round of each stretch, and its fields. An adversary must see each round before it chooses the next."""
+    rounds, done = group.problem.rounds, 0
+    pacer = Pacer(strategy, run.samples, run.trace, memory)
+    while done < rounds:
+        length = 1 if game else pacer.next_length()
+        if run.progress:  # stretches start short and double, so that slow runs show life early
+            length = min(length, max(16, min(done, rounds // 50)))
+        if game:
+            game.choose(done)
+        chunk = group.read(done, min(rounds, done + length), strategy.backend)
+        for fields in play_rounds(strategy, chunk, run.samples, run.trace or game is not None):
+            if game:
+                game.orders[:, done] = fields["orders"][:, 0]
+                fields = {name: part for name, part in fields.items() if run.trace or part.ndim == 2}
+            yield done, fields
+            done += fields["cost"].shape[1]
+
+
 def play_problem(
     problem: Problem, options: Options, run: Run, going: Strategy | None = None, shorter: Sequence[Recorder] = ()
 ) -> Result:
@@ -119,6 +144,8 @@ def play_problem(
 
     `going` plays them all, from where it is. Each of `shorter` records the run up to its own last round.
     """
+    game = Game(problem, stream) if (stream := reactive_in(problem.source)) else None
+    problem = game.problem if game else problem
     instances, rounds, source = math.prod(problem.batch_shape), problem.rounds, problem.source
     ends = checkpoint_rounds(run.checkpoints, rounds)
     if run.trace and ends is not None:
@@ -130,29 +157,26 @@ def play_problem(
         strategy.expect(problem.data.extras)
         return strategy
 
-    memory, recorder = _budget(problem, run, ends), Recorder(instances, rounds, ends, source.device)
-    size = instances if going or instances == 1 else group_size(fresh(problem.group(0, 1).keys), problem, run, memory)
+    memory = _budget(problem, run, ends)
+    recorder = Recorder(instances, rounds, ends, source.device)
+    together = going or game or instances == 1
+    size = instances if together else group_size(fresh(problem.group(0, 1).keys), problem, run, memory)
     size = -(-instances // -(-instances // size))
     shares, endings = [], []
     for first in range(0, instances, size):
         some = slice(first, min(first + size, instances))
-        group = problem.group(some.start, some.stop)
-        strategy, count = fresh(group.keys), some.stop - some.start
+        group, count = problem.group(some.start, some.stop), some.stop - some.start
+        strategy = fresh(group.keys)
+        strategy.first_instance = first
         held = count * source.dtype.itemsize * cells_held(strategy, rounds)
-        pacer, done = Pacer(strategy, run.samples, run.trace, max(memory - held, memory / 8)), 0
         followed = group.keys.new_zeros(count, len(strategy.ensemble.candidates))
-        while done < rounds:
-            length = pacer.next_length()
-            # With someone watching, stretches start short and double, so that slow runs show life early.
-            stop = min(rounds, done + (min(length, max(16, min(done, rounds // 50))) if run.progress else length))
-            for fields in play_rounds(strategy, group.read(done, stop, strategy.backend), run.samples, run.trace):
-                for each in (recorder, *shorter):
-                    each.add(some, done, fields)
-                picks = fields["candidate"].long()
-                followed.scatter_add_(1, picks, torch.ones_like(picks))
-                done += picks.shape[1]
+        for start, fields in _play_group(strategy, group, run, max(memory - held, memory / 8), game):
+            for each in (recorder, *shorter):
+                each.add(some, start, fields)
+            picks = fields["candidate"].long()
+            followed.scatter_add_(1, picks, torch.ones_like(picks))
             if run.progress:
-                run.progress(first * rounds + done * count, instances * rounds)
+                run.progress(first * rounds + (start + picks.shape[1]) * count, instances * rounds)
         shares.append(followed.to(source.dtype) / rounds)
         endings.append(Ending(strategy))
         if size < instances:  # the next group needs this one's memory

@@ -21,8 +21,10 @@ from ..learners.learner import Learner
 from ..learners.live.plans import round_plan
 from ..problem.randomness import Purpose, derive, permutation, seed_key, uniform, unit
 from ..problem.sources import Dense, Source
+from .custom import Custom
+from .reactive import Reactive
 
-__all__ = ["adversarial", "correlated", "drifting", "independent", "planted", "switching"]
+__all__ = ["adversarial", "correlated", "custom", "drifting", "independent", "planted", "reactive", "switching"]
 
 
 def _trial(recipe: Recipe, key: int, instances: Tensor, rounds: Tensor | range, dtype: torch.dtype) -> tuple[Any, ...]:
@@ -133,3 +135,29 @@ def adversarial(
         row[round_plan(victim.strategy, chunking.blank(victim.strategy)).order[-last:].tolist()] = 0
         victim(row)
     return Dense(values.expand(blank.shape))
+
+
+def custom(n: int, rounds: int, draw: Any, **common: Any) -> Source:
+    """Rounds from a distribution of your own, drawn a chunk at a time, and the same again for hindsight.
+
+    Args:
+        n, rounds, common: as for every stream.
+        draw: a `torch.distributions` object over one value or over the n of a round; or a function of `like`
+            [instances, rounds, boxes] that returns values of that shape, from torch's own random numbers. It is
+            handed the numbers of the `rounds` and of the `instances`, from 0, if it names those as parameters.
+    """
+    blank = _Stream(Recipe(n, False), rounds, **common)
+    return Custom(draw, blank, blank._key)
+
+
+def reactive(n: int, rounds: int, adversary: Any, **common: Any) -> Source:
+    """Rounds that an adversary chooses, each from the orders played before it. It never sees the coming draw.
+
+    Args:
+        n, rounds, common: as for every stream.
+        adversary: a function of the orders [instances, rounds so far, boxes] that returns values [instances, boxes].
+            It is handed `like` and `random`, as an `Algorithm` is, if it names those as parameters. For one with a
+            state, give a class: it is called with `like` for each run, and what it makes is the function.
+    """
+    blank = _Stream(Recipe(n, False), rounds, **common)
+    return Reactive(adversary, blank, blank._key)

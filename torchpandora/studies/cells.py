@@ -63,7 +63,9 @@ class Unit(NamedTuple):
     seed: int
 
     def without_learner(self) -> "Unit":
-        """What is left is the rounds and their benchmark, which all the learners of a study share."""
+        """What is left is the rounds and their benchmark, which all learners share unless an adversary chose them."""
+        if '"adversary": ' in self.options:
+            return self
         return self._replace(feedback="", policy="", step_size="", options=_of_the_data(self.options))
 
 
@@ -111,7 +113,7 @@ def _less(old: dict[str, list[Any]], new: dict[str, list[Any]], where: str) -> I
 
 def conflicts(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Why the rows of one configuration cannot all be rows of another. More seeds, values or entries are no reason."""
-    had, has = ({name: choices(c[name]) for name in ("seeds", "checkpoints", "alpha")} for c in (old, new))
+    had, has = ({name: choices(c[name]) for name in ("seeds", "checkpoints", "alpha", "playable")} for c in (old, new))
     found = list(_less(had, has, ""))
     entries = {entry["name"]: entry for entry in new["data"]}
     for before in old["data"]:

@@ -1,6 +1,7 @@
 """A study's configuration: read, checked, and put in one canonical form."""
 
 import dataclasses
+import functools
 import hashlib
 import inspect
 import json
@@ -9,9 +10,14 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from torch.distributions import Distribution, Transform
+
+from ..algorithms.base import OwnPolicy
+from ..algorithms.calling import name_of
+from ..algorithms.loading import imported, policy_named
 from ..arguments import one_of, positive, whole
 from ..io.settings import COMPANIONS, Settings
-from ..learners.policies import Policy
+from ..learners.policies import Policy, check_policy
 from ..problem.matroids import Matroid, describe
 from ..problem.timeline import SLOTS
 from ..simulation import streams
@@ -36,6 +42,7 @@ _CHECKS: dict[str, Any] = {
     "samples": lambda value: whole(value, "samples"),
     "opening_cost": lambda value: value if isinstance(value, list | dict) else positive(value, "opening_cost"),
 }
+CODE = ("draw", "adversary")  # the options of streams that are a user's code
 _READ_OPTIONS = [field.name for field in dataclasses.fields(Settings)]
 
 
@@ -54,21 +61,57 @@ def _option(value: Any, name: str) -> Any:
     return values if len(values) > 1 or isinstance(values[0], list) else values[0]
 
 
-def _named(thing: Any, objects: dict[str, Any], digests: dict[str, str]) -> Any:
-    """A `Policy` or a `Matroid` is stored as a name, with a hash of what it is made of."""
-    if isinstance(thing, str) and "+" in thing and thing not in objects:
-        objects[thing] = Policy(*thing.split("+", 1))
-    if not isinstance(thing, Policy | Matroid):
-        return thing
-    if isinstance(thing, Policy):
-        name, made = str(thing), [_source(part) for part in (thing.rounding, thing.stopping) if callable(part)]
+def _named(thing: Any, base: Path, objects: dict[str, Any], digests: dict[str, str]) -> Any:
+    """A policy, a matroid, a distribution or an adversary is stored as a name, with a hash of what it is made of."""
+    if isinstance(thing, str):
+        name = thing
+        thing = Policy(*name.split("+", 1)) if "+" in name and ":" not in name else policy_named(name, base)
+    elif isinstance(thing, Matroid | Distribution):
+        name = f"{type(thing).__name__} {hashlib.sha256(str(_made_of(thing)).encode()).hexdigest()[:6]}"
     else:
-        made = [json.dumps(describe(thing)), _source(getattr(thing, "independent", ""))]
-        name = f"{type(thing).__name__} {hashlib.sha256(str(made).encode()).hexdigest()[:6]}"
-    if objects.setdefault(name, thing) != thing and isinstance(thing, Policy):
-        raise ValueError(f"two policies are called {name!r}; give their functions different names")
+        name = str(thing) if isinstance(thing, Policy | OwnPolicy) else name_of(thing)
+    return name if isinstance(thing, str) else _kept(name, thing, objects, digests)
+
+
+def _kept(name: str, thing: Any, objects: dict[str, Any], digests: dict[str, str]) -> str:
+    made = _made_of(thing)
+    if objects.setdefault(name, thing) != thing and not isinstance(thing, Matroid | Distribution):
+        kind = "policies" if isinstance(thing, Policy | OwnPolicy) else "functions"
+        raise ValueError(f"two {kind} are called {name!r}; give their functions different names")
     digests |= {name: hashlib.sha256(str(made).encode()).hexdigest()} if made else {}
     return name
+
+
+def _made_of(thing: Any) -> list[Any]:
+    if isinstance(thing, Policy):
+        return [_source(part) for part in (thing.rounding, thing.stopping) if callable(part)]
+    if isinstance(thing, Matroid):
+        return [json.dumps(describe(thing)), _source(getattr(thing, "independent", ""))]
+    if isinstance(thing, OwnPolicy):
+        return list(map(_made_of, thing.algorithms))
+    if isinstance(thing, functools.partial):
+        return list(map(_made_of, (thing.func, *thing.args, *thing.keywords.values())))
+    if isinstance(thing, Distribution):
+        parts = (*thing.arg_constraints, "base_dist", "mixture_distribution", "component_distribution", "transforms")
+        return [type(thing).__name__, *(_made_of(getattr(thing, part, None)) for part in parts)]
+    if isinstance(thing, list):
+        return list(map(_made_of, thing))
+    if isinstance(thing, Transform):
+        return [type(thing).__name__, *(_made_of(own) for key, own in sorted(vars(thing).items()) if key[0] != "_")]
+    if hasattr(thing, "tolist"):
+        return [thing.tolist()]
+    return [_source(thing) if callable(thing) else thing if isinstance(thing, str | float | int | tuple) else None]
+
+
+def _code(given: Any, base: Path, objects: dict[str, Any], digests: dict[str, str]) -> Any:
+    """The name of a stream's `draw` or `adversary`, or of each in a list."""
+    if isinstance(given, list | tuple):
+        return [_code(own, base, objects, digests) for own in given]
+    return (
+        _kept(given, imported(given, base), objects, digests)
+        if isinstance(given, str)
+        else _named(given, base, objects, digests)
+    )
 
 
 def _source(function: Any) -> str:
@@ -100,7 +143,11 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, 
     kind = "stream" if "stream" in entry else "file"
     if kind == "stream":
         parameters = inspect.signature(getattr(streams, one_of(entry["stream"], streams.__all__, "stream"))).parameters
-        own = [name for name, p in parameters.items() if p.kind == p.KEYWORD_ONLY and name not in (*AXES, "slots")]
+        own = [
+            name for name, p in parameters.items() if p.kind != p.VAR_KEYWORD and name not in (*AXES, "rounds", "slots")
+        ]
+        for key in (key for key in CODE if key in own and key not in entry):
+            raise ValueError(f'the {entry["stream"]} stream needs {key} = "module:name"')
         own += ["slots"] * ("slots" in parameters)
     else:
         own = ["shuffle", *_READ_OPTIONS]
@@ -123,8 +170,11 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, 
         if isinstance(name, str | os.PathLike)
     ]
     digests: dict[str, str] = {}
-    axes["policy"] = [_named(policy, objects, digests) for policy in axes["policy"]]
-    axes["select"] = [_named(s, objects, digests) if isinstance(s, Matroid) else s for s in axes["select"]]
+    axes["policy"] = [
+        _named(p if isinstance(p, str) else check_policy(p), base, objects, digests) for p in axes["policy"]
+    ]
+    entry = entry | {key: _code(entry[key], base, objects, digests) for key in CODE if key in entry}
+    axes["select"] = [_named(s, base, objects, digests) if isinstance(s, Matroid) else s for s in axes["select"]]
     options = {key: _option(entry[key], key) for key in OPTIONS if key in entry and key not in (*own, "opening_cost")}
     if kind == "file" and not isinstance(entry["file"], str | os.PathLike):
         raise ValueError(f"file must be a path, not {entry['file']!r}")
@@ -157,9 +207,11 @@ def load_config(config: Any) -> tuple[dict[str, Any], Path, dict[str, Any]]:
         except (OSError, ValueError) as error:
             raise ValueError(f"cannot read the study in {path}: {getattr(error, 'strerror', None) or error}") from None
     for key in config:
-        one_of(key, [*AXES, *OPTIONS, *_SCALARS, "data"], "key")
+        one_of(key, [*AXES, *OPTIONS, *_SCALARS, "playable", "data"], "key")
     if not config.get("data"):
         raise ValueError('a study needs at least one [[data]] entry, such as stream = "planted"')
+    if not isinstance(playable := config.get("playable", False), bool):
+        raise ValueError(f"playable must be true or false, not {playable!r}")
     given = {key: config.get(key, default) for key, default in _SCALARS.items()}
     seeds = (
         _listed(given["seeds"], "seeds") if isinstance(given["seeds"], list) else range(whole(given["seeds"], "seeds"))
@@ -176,6 +228,7 @@ def load_config(config: Any) -> tuple[dict[str, Any], Path, dict[str, Any]]:
             "checkpoints": whole(given["checkpoints"], "checkpoints"),
             "alpha": positive(given["alpha"], "alpha"),
             "batch": whole(given["batch"], "batch"),
+            "playable": playable,
             **{
                 key: _option(config.get(key, default), key)
                 for key, default in OPTIONS.items()

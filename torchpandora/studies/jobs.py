@@ -11,15 +11,17 @@ import torch
 from torch import Tensor
 
 from ..offline.benchmarks import Benchmark, in_rounds
+from ..offline.solution import Solution
+from ..simulation.problem import Problem
 from ..simulation.recorder import Recorder, checkpoint_rounds
 from ..simulation.regret import benchmark_entries
-from ..simulation.result import running_mean
+from ..simulation.result import origin, running_mean
 from ..simulation.run import Run, play_problem
 from .cells import Unit, units_of
 from .config import AXES
 from .shards import Plan, Shard
 
-_OF_THE_BENCHMARK = ("benchmark", "hindsight_lower", "hindsight_upper", "hindsight_exact")
+_OF_THE_BENCHMARK = ("benchmark", "hindsight_lower", "hindsight_upper", "hindsight_exact", "playable")
 Benchmarks = dict[Unit, dict[str, np.ndarray]]  # those columns, [checkpoints], by `Unit.without_learner`
 
 
@@ -49,7 +51,7 @@ def stored_benchmarks(tables: Iterable[pa.Table], wanted: set[Unit]) -> Benchmar
         places: dict[Unit, list[int]] = {}
         for place, unit in enumerate(units_of(rows)):
             places.setdefault(unit, []).append(place)
-        columns = {name: rows[name].to_numpy() for name in _OF_THE_BENCHMARK}
+        columns = {name: rows[name].to_numpy() for name in _OF_THE_BENCHMARK if name in rows.column_names}
         for unit, own in places.items():
             if unit.without_learner() in wanted:
                 found.setdefault(unit.without_learner(), {name: column[own] for name, column in columns.items()})
@@ -77,19 +79,30 @@ def _on_the_host(tensor: Tensor) -> np.ndarray:
     return (tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()).numpy()
 
 
-def _find_benchmarks(plan: Plan, units: list[Unit], solvable: Tensor, progress: Callable[[int], Any]) -> Benchmarks:
-    """`solvable` [units, checkpoints] counts the rounds of each entry."""
-    problem, horizon = plan.problem(units), units[0].horizon
+def _find_benchmarks(
+    plan: Plan, units: list[Unit], played: Problem, solvable: Tensor, progress: Callable[[int], Any]
+) -> Benchmarks:
+    """`played` is the run that they are from. `solvable` [units, checkpoints] counts the rounds of each entry."""
+    horizon = units[0].horizon
     # Every seed of a file has the same rounds.
     sources = [unit._replace(seed=0) if unit.data in plan.tables else unit for unit in units]
     numbers = {source: number for number, source in enumerate(dict.fromkeys(sources))}
+    if played.answered:
+        problem = distinct = dataclasses.replace(played, data=played.data.repeated(horizon))
+    else:
+        problem, distinct = plan.problem(units), plan.problem(list(numbers))
     owners = torch.tensor([numbers[source] for source in sources], device=problem.source.device)
-    benchmark = Benchmark(plan.problem(list(numbers)).data, units[0].against, plan.backend)
+    benchmark = Benchmark(distinct.data, units[0].against, plan.backend)
     benchmark.advance = in_rounds(lambda done: progress(done * len(units) // (2 * len(numbers))), horizon)
-    paid = benchmark_entries(problem, benchmark, checkpoint_rounds(plan.config["checkpoints"], horizon), owners)
-    best = benchmark.as_hindsight()
-    bounds = (bound[owners, None].expand(paid.shape) for bound in (best.lower, best.upper, best.exact))
-    columns = dict(zip(_OF_THE_BENCHMARK, map(_on_the_host, (running_mean(paid, solvable), *bounds)), strict=True))
+    ends = checkpoint_rounds(plan.config["checkpoints"], horizon)
+
+    def paid(solution: Solution) -> Tensor:
+        return running_mean(benchmark_entries(problem, benchmark, solution, ends, owners), solvable)
+
+    best, found = benchmark.as_hindsight(), [paid(benchmark.solution)]
+    found += [bound[owners, None].expand(solvable.shape) for bound in (best.lower, best.upper, best.exact)]
+    found += [paid(benchmark.playable)] if plan.config["playable"] else []
+    columns = dict(zip(_OF_THE_BENCHMARK, map(_on_the_host, found), strict=False))
     return {
         unit.without_learner(): {name: column[place] for name, column in columns.items()}
         for place, unit in enumerate(units)
@@ -108,12 +121,16 @@ def _rows(
     for name in ("solvable", "explored", "mistakes"):
         columns[name] = _on_the_host(fields[name].cumsum(-1)).ravel()
     for name in ("cost", "opened", "scenario_aware_cost", "relaxed_cost"):
-        known = fields["solvable"] * (name != "relaxed_cost" or shard[0].feedback == "full")
+        # With bandit feedback, the relaxed cost is known in the rounds that explore.
+        sampled = name == "relaxed_cost" and shard[0].feedback == "bandit"
+        known = fields["explored"] * ~fields[name].isnan() if sampled else fields["solvable"]
         columns[name] = _on_the_host(running_mean(fields[name], known)).ravel()
     own = [benchmarks[unit.without_learner()] for unit in shard]
-    columns |= {name: np.concatenate([found[name] for found in own]) for name in _OF_THE_BENCHMARK}
+    columns |= {name: np.concatenate([found[name] for found in own]) for name in own[0]}
     columns["regret"] = columns["cost"] - columns["benchmark"]
     columns["alpha_regret"] = columns["cost"] - alpha * columns["benchmark"]
+    if "playable" in columns:
+        columns["playable_regret"] = columns["cost"] - columns["playable"]
     return pa.table(columns | {"backend": [backend] * len(columns["cost"]), "options": each("options")})
 
 
@@ -136,7 +153,8 @@ def compute(plan: Plan, job: Job, progress: Callable[[int], Any] | None) -> Iter
         recorded = vars(result), *(recorder.finish(source.dtype) for recorder in shorter)
         for (number, shard), own_ends, fields in zip(play, ends, recorded, strict=True):
             if unknown := [place for place, unit in enumerate(shard) if unit.without_learner() not in benchmarks]:
-                benchmarks |= _find_benchmarks(plan, [shard[p] for p in unknown], fields["solvable"][unknown], report)
+                units, solvable = [shard[place] for place in unknown], fields["solvable"][unknown]
+                benchmarks |= _find_benchmarks(plan, units, origin(result).problem, solvable, report)
                 before += len(unknown) * own_ends[-1]
             yield number, _rows(shard, own_ends, fields, benchmarks, plan.config["alpha"], result.backend)
             report(0)

@@ -15,24 +15,28 @@ import pyarrow.parquet as pq
 from ..io.export import METADATA_KEY
 from ..simulation.statistics import exponent, half_width
 from .cells import CELL, arranged, conflicts, option_sets, varying
+from .theory import Regret, is_relaxed
 
-FORMAT = 3
+FORMAT = 4
 RESULTS = "results.parquet"
 MANIFEST = "study.json"
 Cell = tuple[dict[str, Any], dict[str, np.ndarray]]  # its settings, and its other columns as [seeds, checkpoints]
 
 
 def current(about: Any, path: Path) -> dict[str, Any]:
-    """A stored study's metadata, in the present format. Format 1 had no `slots`, and kept every position."""
+    """A stored study's metadata, in the present format.
+
+    Format 1 kept every position, and before 4 nothing was `playable`.
+    """
     if not isinstance(about, dict) or about.get("kind") != "study":
         raise ValueError(f"{path} is not from a torchpandora study")
     if about.get("format") == 1:
         about = about | {"format": 2, "config": about["config"] | {"slots": "all"}}
-    if about.get("format") not in (2, FORMAT):
+    if about.get("format") not in (2, 3, FORMAT):
         raise ValueError(
             f"{path} is in format {about.get('format')}, and this release reads {FORMAT}: upgrade torchpandora"
         )
-    return about | {"format": FORMAT}
+    return about | {"format": FORMAT, "config": {"playable": False} | about["config"]}
 
 
 def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
@@ -79,34 +83,50 @@ class Study:
         return list(found.values())
 
     @staticmethod
-    def final_regrets(family: list[Cell], paid: str) -> tuple[np.ndarray, np.ndarray]:
-        """The horizons, and [seeds, horizons]: `paid` above the benchmark, for as many seeds as all have."""
+    def final_regrets(family: list[Cell], paid: str | Regret) -> tuple[np.ndarray, np.ndarray]:
+        """The horizons of a `family`, and [seeds, horizons]: the column `paid` above the benchmark's.
+
+        It has as many seeds as all the horizons have.
+        """
+        regret = Regret(paid) if isinstance(paid, str) else paid
         seeds = min(len(columns["seed"]) for _, columns in family)
-        regrets = [(columns[paid] - columns["benchmark"])[:seeds, -1] for _, columns in family]
+        regrets = [regret.of(columns)[:seeds, -1] for _, columns in family]
         return np.array([cell["horizon"] for cell, _ in family]), np.stack(regrets, 1)
 
-    def _rate(self, family: list[Cell], paid: str) -> tuple[float, float]:
+    def _rate(self, family: list[Cell], regret: Regret) -> tuple[float, float]:
         """Over the final regrets of the horizons or, with one horizon, its checkpoints from T^(1/2) on."""
         if len(family) > 1:
-            return exponent(*self.final_regrets(family, paid))
+            return exponent(*self.final_regrets(family, regret))
         cell, columns = family[0]
         late = columns["round"][0] >= math.sqrt(cell["horizon"])
-        return exponent(columns["round"][0, late], (columns[paid] - columns["benchmark"])[:, late])
+        return exponent(columns["round"][0, late], regret.of(columns)[:, late])
 
     @functools.cached_property
     def summary(self) -> pa.Table:
         """One row for each cell at its last round: means over seeds, each with half its 95% interval (`_ci`)."""
-        rows = []
+        rows, playable = [], self.config["playable"]
+        figures = (
+            "cost",
+            "opened",
+            "regret",
+            "regret_vs_lower",
+            "alpha_regret",
+            "ratio",
+            *["playable_regret"] * playable,
+        )
+        regrets = {"exponent": Regret("cost"), "relaxed_exponent": Regret("relaxed_cost")}
+        regrets |= {"playable_exponent": Regret("cost", "playable")} if playable else {}
         for family in self.families():
             rates = {}
-            for name, paid in (("exponent", "cost"), ("relaxed_exponent", "relaxed_cost")):
-                rates[name], rates[f"{name}_ci"] = self._rate(family, paid)
+            for name, regret in regrets.items():
+                known = regret.paid == "cost" or (is_relaxed(family[0][0]) and family[0][0]["feedback"] == "full")
+                rates[name], rates[f"{name}_ci"] = self._rate(family, regret) if known else (math.nan, math.nan)
             for cell, columns in family:
                 last = {name: column[:, -1] for name, column in columns.items()}
                 last["regret_vs_lower"] = last["cost"] - last["hindsight_lower"]
                 last["ratio"] = last["cost"] / last["benchmark"]
                 row = {name: cell[name] for name in self.axes} | {"seeds": len(last["cost"])}
-                for name in ("cost", "opened", "regret", "regret_vs_lower", "alpha_regret", "ratio"):
+                for name in figures:
                     row[name], row[f"{name}_ci"] = float(last[name].mean()), float(half_width(last[name]))
                 rows.append(row | rates | {"hindsight_exact": bool(last["hindsight_exact"].all())})
         return pa.Table.from_pylist(rows)

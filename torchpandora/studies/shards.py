@@ -25,7 +25,7 @@ from ..problem.table import Table
 from ..simulation import streams
 from ..simulation.problem import Problem
 from .cells import OPTIONS, Unit, option_sets
-from .config import AXES
+from .config import AXES, CODE
 
 Shard = tuple[Unit, ...]  # runs that share all their settings, and so are played as one batch and stored as one file
 
@@ -86,8 +86,9 @@ class Plan:
         unit, own = unit._replace(feedback=learning.feedback), json.loads(options)
         # A matroid file is matched to each data set's own box names, and extras differ in kind.
         alone = not unit.select.isdigit() or any(data.extras)
+        answers = "adversary" in own  # and an adversary takes a whole batch
         return unit, (
-            unit._replace(data=name * alone, options=""),
+            unit._replace(data=name * (alone or answers), options=options * answers),
             data.opening_cost,
             *(str(own[key]) for key in OPTIONS),
         )
@@ -109,7 +110,7 @@ class Plan:
             values: Any = dataclasses.replace(table, values=table.values.to(self.device, dtype))
             costs = costs if table.opening_cost is None else None
         else:
-            given = {key: own[key] for key in entry["parameters"]} | (
+            given = {key: self.objects[own[key]] if key in CODE else own[key] for key in entry["parameters"]} | (
                 {"slots": own["slots"]} if entry["stream"] == "adversarial" else {}
             )
             common = {"instances": max(self.config["seeds"]) + 1, "dtype": dtype, "device": self.device}

@@ -3,31 +3,73 @@
 import json
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..problem.timeline import EVERY_POSITION, GROWTH
 
-_FTRL = ("auto", "poisson", "paper", "kernel", "cumulative", "ogd")
+_RELAXED = ("poisson", "paper", "kernel", "cumulative", "ogd")
+
+
+class Regret(NamedTuple):
+    """The column `paid`, and `exploring` for each round that explored, above the column `benchmark`."""
+
+    paid: str
+    benchmark: str = "benchmark"
+    exploring: float = 0.0
+
+    def of(self, columns: dict[str, np.ndarray]) -> np.ndarray:
+        return columns[self.paid] + self.exploring * columns["explored"] / columns["round"] - columns[self.benchmark]
+
+    def __str__(self) -> str:
+        if self.paid == "relaxed_cost":
+            return "relaxed regret" + " with exploring" * bool(self.exploring)
+        return "playable regret" if self.benchmark == "playable" else "regret"
 
 
 class Rate(NamedTuple):
-    paid: str  # the column whose excess over the benchmark the theorem bounds
-    slope: float | None
-    spelled: str
+    """The regret whose slope a cell is judged by, and the theorem's slope if there is one for it."""
+
+    regret: Regret
+    slope: float | None = None
+    spelled: str = ""
 
 
-def rate_of(cell: dict[str, Any]) -> Rate:
-    """With full feedback the theorem is about the relaxed cost. With bandit feedback, exploring is paid for too."""
-    if cell["against"] == "non-adaptive":
-        return Rate("cost", -1 / 2, "−1/2")
-    if cell["policy"] not in _FTRL and "+" not in cell["policy"]:
-        return Rate("cost", None, "")
-    return Rate("relaxed_cost", -1 / 2, "−1/2") if cell["feedback"] == "full" else Rate("cost", -1 / 3, "−1/3")
+def is_relaxed(cell: dict[str, Any]) -> bool:
+    """Whether the policy plays a rounding of one x, so that the relaxed cost is its own. `auto` only mixes one in."""
+    return cell["against"] != "non-adaptive" and cell["policy"].partition("+")[0] in _RELAXED
+
+
+def _varies(options: dict[str, Any]) -> bool:
+    return bool(options.get("cost_column")) or options.get("missing") == "absent"
+
+
+def rate_of(family: list[tuple[dict[str, Any], dict[str, np.ndarray]]], config: dict[str, Any]) -> Rate:
+    """The theorems are about the relaxed cost, with fixed opening costs and a step size and intervals that suit T.
+
+    With bandit feedback they add the cost of every box for each round that explores.
+    """
+    cell = family[0][0]
+    options = next(own for own in config["data"] if own["name"] == cell["data"])["parameters"] | json.loads(
+        cell["options"]
+    )
+    tuned = cell["step_size"] in ("anytime", "paper") and not options["interval"] and not _varies(options)
+    recorded = all(np.isfinite(columns["relaxed_cost"][:, -1]).all() for _, columns in family)
+    if is_relaxed(cell) and tuned and recorded:
+        if cell["feedback"] == "full":
+            return Rate(Regret("relaxed_cost"), -1 / 2, "−1/2")
+        if not options.get("costs"):
+            costs = options["opening_cost"]
+            every_box = sum(costs.values()) if isinstance(costs, dict) else float(np.full(cell["n"], costs).sum())
+            return Rate(Regret("relaxed_cost", exploring=every_box), -1 / 3, "−1/3")
+    return Rate(Regret("cost", "playable" if config["playable"] else "benchmark"))
 
 
 def factor_of(cell: dict[str, Any], entry: dict[str, Any]) -> float | None:
     """The guaranteed ratio of cost to benchmark, as the rounds grow; None where there is no small constant."""
     options, policy = entry["parameters"] | json.loads(cell["options"]), cell["policy"]
+    policy = "auto" if policy.startswith("auto+") else policy
     cover = bool(options.get("cover")) or entry.get("stream") in ("planted", "adversarial")
-    if options.get("cost_column") or options.get("missing") == "absent":
+    if _varies(options):
         return None
     unequal = bool(options.get("costs")) or isinstance(options["opening_cost"], list | dict)
     pooled = unequal or (options["slots"] == "auto" and cell["n"] > EVERY_POSITION and policy != "paper")

@@ -90,6 +90,7 @@ class Expert(Stateful):
     remembers: tuple[str, ...] = ()  # the kinds of `History` that it reads
     needs: str | None = None  # the extra that it plans from. In a round without it, another plan stands in
     learns_from_play = False  # with bandit feedback it learns from every box opened, and not only from exploring
+    plans_blocks = False  # and holds its mind, stop included, for a block of rounds
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
         """Plan each round from the earlier ones only, and learn from all that are usable."""
@@ -122,6 +123,9 @@ class Expert(Stateful):
     def replayable_until(self, blank: Stretch) -> float:
         """The round before which `propose`, on one round, only launches CPU kernels, and on the same buffers."""
         return math.inf if self.needs else 0
+
+    def raise_faults(self, first_instance: int) -> None:
+        """Raise for a bad plan that it has proposed since the last call. Its instances are numbered from this one."""
 
     def cells_per_round(self, blank: Stretch) -> int:
         """About how many numbers one round of one instance holds in a stretch."""

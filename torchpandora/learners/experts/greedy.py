@@ -57,8 +57,10 @@ class Greedy(Refitted):
 
     remembers = ("useful",)
 
-    def __init__(self, context: Context, keep: float, novelty: float, refits: int, depth: int) -> None:
-        super().__init__(context, refits, depth)
+    def __init__(
+        self, context: Context, keep: float, novelty: float, refits: int, depth: int, eager_until: int = 0
+    ) -> None:
+        super().__init__(context, refits, depth, eager_until)
         # The last box's tilt stays below what one useful round adds.
         self.greed = Greed(keep, novelty, min(TILT, FREQUENCY / context.n))
 

@@ -37,7 +37,8 @@ def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fadin
 class Recency(Expert):
     """Sort by a score that fades by `fade` a round and gains 1 / cost for each useful box that a search would take.
 
-    Useful boxes further down gain `keep` times that, `keep`², and so on to its `depth`. With both 0 this is move-to-front.
+    Useful boxes further down gain `keep` times that, `keep`², and so on to its `depth`. With both 0 this is
+    move-to-front.
     """
 
     permutations = ("order",)

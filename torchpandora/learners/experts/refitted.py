@@ -23,7 +23,7 @@ class Refitted(Expert):
     """An expert that is fitted to the history `refits` times as the rounds double.
 
     So the work of all the fits is a constant times that of the last. With slots, only the first `depth` places are
-    chosen one by one, which keeps a fit linear in the boxes.
+    chosen one by one, which keeps a fit linear in the boxes. Before round `eager_until` it is fitted twice as often.
     """
 
     own_stop = False
@@ -31,10 +31,11 @@ class Refitted(Expert):
     order: Tensor
     limits: Tensor  # with `own_stop`
 
-    def __init__(self, context: Context, refits: int, depth: int) -> None:
+    def __init__(self, context: Context, refits: int, depth: int, eager_until: int = 0) -> None:
         super().__init__()
         self.refits = refits
         self.depth = depth
+        self.eager_until = eager_until
         self.changed_at = context.changed_at
         self.keep(order=context.cheapest_first())
         if self.own_stop:
@@ -66,7 +67,7 @@ class Refitted(Expert):
         age = start - self.changed_at
         while True:
             doubled = 1 << min(age, WINDOWS[self.remembers[0]]).bit_length() >> 1
-            every = max(1, doubled // self.refits)
+            every = max(1, doubled // (self.refits * (1 + (age < self.eager_until))))
             age = (age // every + 1) * every
             yield self.changed_at + age
 

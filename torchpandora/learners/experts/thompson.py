@@ -1,6 +1,5 @@
 """Thompson sampling, which `auto` follows with bandit feedback. It learns all that it knows from the boxes opened."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,14 +8,12 @@ from torch import Tensor, nn
 
 from torchpandora_kernels.arguments import Beliefs, Plan, Timeline
 from torchpandora_kernels.constants import LOG_STEPS, OWN
-from torchpandora_kernels.records import Line, Totals
+from torchpandora_kernels.records import Totals
 
-from ...problem.extras import Extras
 from ...problem.randomness import Purpose, as_normal
 from ...problem.stretch import Stretch
-from ...stopping.lines import line_limits
-from ...stopping.play import opened_boxes, paid_for
-from ..learned_stop import LearnedStop, StopTuning
+from ...stopping.play import opened_boxes
+from ..learned_stop import LearnedStop, StopTuning, tried_limits
 from ..state.buffers import running, sums
 from .base import Context, Expert, Observation, Proposal
 from .history import History
@@ -34,7 +31,6 @@ class ThompsonTuning(NamedTuple):
     sharpness: float
     shrinkage: float
     fade: float
-    deeper: float
     stop: StopTuning
     neighbours: NeighboursTuning
 
@@ -62,10 +58,9 @@ class ThompsonSampler(Expert):
 
     Features give a second kind of order, from the hit rates of similar rounds, and advice a third. The kind is drawn by
     Thompson sampling too. What a block of rounds shows takes effect at its end, so that a block is planned at once.
-    Its stop goes by what the boxes were expected to cost, since so few of their real costs are seen.
     """
 
-    learns_from_play = True
+    learns_from_play = plans_blocks = True
 
     def __init__(self, context: Context, tuning: ThompsonTuning) -> None:
         super().__init__()
@@ -106,8 +101,7 @@ class ThompsonSampler(Expert):
             chosen = kinds == KINDS.index(kind)
             order = orders[kind].where(chosen[..., None, None], order)
             line = self.in_force.stops[kind].leader(stretch).line.where(chosen, line)
-        tried = self._tried(line, draws[..., 0], stretch)
-        limits = line_limits(tried[:, :, None], paid_for(order, stretch.foreseen))
+        limits = tried_limits(line, order, draws[..., 0], stretch, self.block_end(stretch.start), self.tuning.stop)
         return Proposal([Plan(order, limits, OWN, ceiling=ceiling)], notes=kinds)
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
@@ -147,23 +141,12 @@ class ThompsonSampler(Expert):
             drawn[..., KINDS.index(kind)].fill_(math.inf)
         return drawn.argmin(-1)
 
-    def _tried(self, line: Line, draws: Tensor, stretch: Stretch) -> Line:
-        """A search says nothing of more patient stops, so a vanishing share of the rounds tries one."""
-        chance = min(0.5, (self.block_end(stretch.start) + 1) ** (-1 / 3))
-        rungs = ((draws / chance).log() / math.log(self.tuning.deeper)).ceil().clamp(min=0)
-        factor = 0.5 ** (rungs / 2)
-        return Line.of(floor=line.floor, straight=line.straight * factor, curved=line.curved * factor)
-
     def observe(self, stretch: Stretch, seen: Observation, followed: Tensor) -> None:
         assert seen.notes is not None
         totals, explored = seen.outcome.totals[:, :, 0], seen.weight > 0
         price = totals.cost - totals.spent
-        evidence = {} if seen.revealed else {"cheapest": price, "opened": totals.opened}
-        foreseen = Extras(stretch.foreseen.expand(stretch.values.shape))
-        expected = stretch if stretch.extras.costs is None else dataclasses.replace(stretch, extras=foreseen)
         for kind, stop in self.running.stops.items():
-            weight = (followed & (seen.notes == KINDS.index(kind))).to(price.dtype)
-            stop.learn(expected, [Plan(seen.outcome.order[:, :, None])], weight=weight, **evidence)
+            stop.observe(stretch, seen.outcome, followed & (seen.notes == KINDS.index(kind)), seen.revealed)
         if stretch.extras.features is not None and self.waiting is not None:
             features, solved = squashed(stretch.extras.features, price), price < math.inf
             self.waiting.append(Cases(features, self._marks(stretch, seen), price.where(solved, 0), solved))

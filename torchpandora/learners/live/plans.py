@@ -63,13 +63,15 @@ def round_plan(strategy: Strategy, blank: Stretch) -> RoundPlan:
     ensemble = strategy.ensemble
     pick = 0 if ensemble.hedge is None else int(ensemble.hedge.pick(blank, []))
     weight = None if strategy.schedule is None else float(strategy.schedule.weights(blank))
-    return HostPlan(ensemble.plan_of(pick, blank), pick, blank).at(0, weight)
+    plan = ensemble.plan_of(pick, blank)
+    strategy.raise_faults()
+    return HostPlan(plan, pick, blank).at(0, weight)
 
 
 def plans_ahead(strategy: Strategy, blank: Stretch) -> dict[int, RoundPlan]:
     """By round of the stretch, the plans of those that follow an expert which holds its mind for a block."""
     ensemble, plans = strategy.ensemble, {}
-    keys = [key for key in ensemble.learning_from_play() if ensemble.experts[key].candidates[0].stopping == "own"]
+    keys = [key for key, expert in ensemble.experts.items() if expert.plans_blocks]
     for key, ((plan,), _, notes) in ensemble.propose(blank, keys).items():
         assert strategy.schedule is not None and ensemble.hedge is not None and notes is not None
         host = HostPlan(plan, ensemble.candidates.index(ensemble.experts[key].candidates[0]), blank)

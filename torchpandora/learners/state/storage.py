@@ -86,6 +86,8 @@ def arguments_for(state: State, given: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"the stored learner has slots={options['slots']!r}, which cannot be changed")
         if "select" not in given:
             options["select"] = matroids.from_description(header["select"])
+        if isinstance(options["policy"], dict) and "policy" not in given:
+            raise ValueError(f"the code of {options['policy']['own']!r} is not stored; pass it again as policy=")
         if isinstance(options["policy"], list) and "policy" not in given:
             rounding, stopping = options["policy"]
             if rounding not in ROUNDINGS or stopping not in STOPPINGS:

@@ -1,0 +1,1 @@
+"""Algorithms and adversaries that users write, and how their code is called and named."""
