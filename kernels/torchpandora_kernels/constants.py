@@ -42,8 +42,7 @@ TINY = 1e-13  # stands in for a sum of 0
 GENTLE = 10.0  # a larger rise of a logit is levelled before it is exponentiated
 
 # FTRL.
-THINNING_DELAY = 8  # stops are compared less often as blocks grow, but this many times later
-BLOCK_GROWTH = 16  # a block is no longer than 1 + the rounds so far over this
+BLOCK_GROWTH = 128  # a block is at most 1 + the rounds so far over this. At 64, an adversary can make x swing
 DROP = 0.9  # the step size changes only when it can fall to this share, since that costs a pass over the logits
 SHORT32, SHORT64 = 1e-5, 1e-9  # mass this far short of 1 counts as 1, in float32 and float64
 BISECTIONS, FEW_BISECTIONS = 18, 6  # for a knapsack's level: in a relaxation of a gap below LOOSE, and in the others

@@ -77,7 +77,9 @@ def test_it_is_shown_each_round_after_its_order_and_only_what_was_opened(feedbac
         shown = available[t] if feedback == "full" else opened[t]
         _, expected, there, features, advice = log[place - 1]
         assert torch.equal(there[0], available[t])
-        assert torch.equal(features[0], hints["features"][t]) and torch.equal(advice[0], hints["advice"][t])
+        assert torch.equal(features[0], hints["features"][t])
+        assert torch.equal(advice[0], hints["advice"][t].where(available[t], -inf))
+        assert t > 0 or expected.eq(1).all()
         assert t < 8 or ((expected >= 7) & (expected <= 8)).all()
         assert not torch.isin(expected, costs[t:]).any()
         _, seen, charged, _ = log[place]
@@ -109,7 +111,7 @@ def test_its_random_numbers_depend_on_the_seed_the_instance_and_the_round_alone(
     assert torch.equal(torch.get_rng_state(), before)
 
 
-def test_its_random_numbers_have_their_distributions_and_never_repeat():
+def test_its_random_numbers_have_their_distributions_and_repeat_only_by_chance():
     drawn = []
 
     class Draws(Counts):
@@ -119,7 +121,7 @@ def test_its_random_numbers_have_their_distributions_and_never_repeat():
 
     tp.Learner(3, policy=Draws, batch_shape=(8,), dtype=torch.float64)(torch.zeros(8, 40, 3))
     first, second, normal = torch.stack(drawn, 1).flatten(1)
-    assert len(torch.cat([first, second]).unique()) == 2 * len(first) == 32_000
+    assert len(first) == 16_000 and len(torch.cat([first, second]).unique()) > 31_900  # of 2²³, 61 pairs would meet
     assert [first.mean(), first.var(), normal.mean(), normal.var()] == pytest.approx([1 / 2, 1 / 12, 0, 1], abs=0.03)
 
 
@@ -176,13 +178,15 @@ def test_auto_follows_a_good_algorithm_and_is_not_misled_by_a_bad_one():
     assert result.candidates[-2:] == ("Turns(step=3)", "Turns(step=5)")
     assert result.cost[50:].eq(1).all()
     stream = tp.streams.correlated(16, 800, cover=True, instances=4)
-    assert tp.simulate(stream, policy=tp.Auto(bad)).cost.mean() < 1.01 * tp.simulate(stream).cost.mean()
+    assert tp.simulate(stream, policy=tp.Auto(bad)).mean_cost.mean() < 1.01 * tp.simulate(stream).mean_cost.mean()
 
 
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
 @pytest.mark.parametrize("policy", [Perturbed, tp.Auto(Perturbed)], ids=["alone", "auto"])
 def test_a_learner_plays_it_live_and_stored_as_simulate_does(policy, feedback, tmp_path):
-    values = tp.streams.correlated(6, 90, dtype=torch.float64).tensor().where(torch.tensor(RNG.random((90, 6)) < 0.8), 0)
+    values = (
+        tp.streams.correlated(6, 90, dtype=torch.float64).tensor().where(torch.tensor(RNG.random((90, 6)) < 0.8), 0)
+    )
     learner = tp.Learner(6, policy=policy, feedback=feedback, dtype=torch.float64)
     paid = [learner.search(lambda box, row=row: float(row[box])).cost for row in values[:40]]
     learner.save(tmp_path / "learner.pt")

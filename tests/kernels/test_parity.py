@@ -91,6 +91,24 @@ def test_the_default_policy(backend, device, request, n, feedback, kind):
 
 
 @KERNELS
+@pytest.mark.parametrize("start", [120, 2036])
+@pytest.mark.parametrize("select", [1, 3])
+def test_the_default_policy_in_blocks(backend, device, compiled, start, select):
+    """From where blocks begin, and from the middle of one of the longest."""
+    values, options = data(19, start + 24, select > 1), {"select": select, "batch_shape": (2,), "tol": 1e-10}
+    state = tp.Learner(19, dtype=values.dtype, **options).fit(values[:, :start]).state_dict()
+    found = []
+    for name, place in (backend, device), ("torch", "cpu"):
+        learner = tp.Learner(19, dtype=values.dtype, backend=name, device=place, **options)
+        learner.load_state_dict(state)
+        played = learner(values[:, start:].to(place))
+        found.append([part.cpu() for part in (played.cost, played.relaxed_cost, played.sweeps > 0, learner.x)])
+        found[-1].append(learner.strategy.ensemble.stop.costs.cpu())
+    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-6)
+    assert 0 < found[0][2].sum() < found[0][2].numel()
+
+
+@KERNELS
 @pytest.mark.parametrize("costs", ["fixed", "varying"])
 @pytest.mark.parametrize(
     "options",

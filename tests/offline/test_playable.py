@@ -48,10 +48,10 @@ def test_it_is_near_the_best_of_all_orders_and_limits():
 
 
 def test_on_independent_boxes_it_is_weitzmans_optimum():
-    """With values uniform on (0, 50), the reservation value is 10, and so is the cost of an endless search."""
-    result = tp.simulate(tp.streams.custom(40, 20_000, torch.distributions.Uniform(0, 50)), policy="random")
-    assert float(benchmark_of(result)) == pytest.approx(10, rel=0.02)
-    assert result.hindsight.upper < 9.5
+    """Values uniform on (0, 50) have the reservation value 10, and the best search pays E max(10, least value)."""
+    result = tp.simulate(tp.streams.custom(6, 40_000, torch.distributions.Uniform(0, 50)), policy="random")
+    assert float(benchmark_of(result)) == pytest.approx(10 + 50 * 0.8**7 / 7, rel=0.01)
+    assert result.hindsight.upper < 0.95 * benchmark_of(result)
 
 
 def test_in_set_cover_and_for_a_set_it_is_the_upper_bound():

@@ -21,10 +21,10 @@ class Algorithm(nn.Module):
 
     Args:
         costs: [instances, boxes]. In `update`, what opening cost, and NaN where it was not shown; else what it is
-            expected to cost.
+            expected to cost, which is 1 until a cost has been seen.
         available: booleans [instances, boxes].
         features: [instances, d].
-        advice: [instances, boxes].
+        advice: [instances, boxes], and −inf for a box that is absent.
         random: `random.uniform(*shape)` and `random.normal(*shape)` give [instances, *shape]. An instance's draws
             depend on the seed, its index and the round alone.
         order: in `update` only, the order that it gave for the round.

@@ -53,10 +53,8 @@ FOLLOW = FtrlTuning(
     thrift=0.5,  # x starts in proportion to time^(this × ln cost): cheap boxes early, dear ones late
     least_restart=1 / 8,  # of the first step size, once boxes are added, so that they can find their places
 )
-IN_BLOCKS = FOLLOW._replace(
-    block=16,  # rounds for which x is held, at most. Longer blocks save little more, and follow a change late
-    gap=0.2,  # to which k boxes are relaxed: a rough subgradient orders them as well, in a third of the steps
-)
+IN_BLOCKS = FOLLOW._replace(block=16)  # rounds for which x is held, at most. Longer ones save little more
+ROUGH_GAP = 0.2  # to which k boxes and partitions are relaxed in blocks: it orders them as well, in a third of the steps
 SOFT_KEEP = 0.4  # of its weight that a served round keeps: the past overstates how well a box serves
 NOVELTY = 0.01  # a rarely useful box is the better bet once all the past is served
 GREEDY_REFITS = 4  # each time that the rounds double. More follow the past more closely than it deserves
@@ -88,8 +86,12 @@ THOMPSON = ThompsonTuning(
 
 
 def _ftrl(*roundings: str) -> Callable[[Context], FTRL]:
-    """With bandit feedback its updates are few already, and the literal argmin has no blocks."""
-    return lambda c: FTRL(c, roundings, FOLLOW if c.bandit or c.exact else IN_BLOCKS)
+    def make(c: Context) -> FTRL:
+        if c.bandit or c.exact:  # its updates are few already, or the literal argmin's
+            return FTRL(c, roundings, FOLLOW)
+        return FTRL(c, roundings, IN_BLOCKS._replace(gap=ROUGH_GAP) if c.constraint.groups else IN_BLOCKS)
+
+    return make
 
 
 def _soft_greedy(c: Context) -> Greedy:

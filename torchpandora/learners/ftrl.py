@@ -45,6 +45,7 @@ def follow_leader(
     report = blank_report(stretch)
     for r, t in enumerate(stretch.numbers):
         path[:, r] = x
+        block = block_length(t, settings.block)
 
         # Receive the loss, in the instances that were shown a solvable round.
         if len(live := host.which(stretch.usable[:, r])):
@@ -53,12 +54,12 @@ def follow_leader(
             loss = relax(x[live], stretch.values[live, r], constraint, own, settings.gap, settings.iterations)
             gain = -loss.subgradient * stretch.weight[live, r, None, None]
             gains[live] += gain / own.costs[..., None]  # the entropy is weighted by the costs
-            state.energy[live] += _energy(x[live], gain, own)
+            state.energy[live] += block * _energy(x[live], gain, own)  # since (Σ g)² <= block Σ g²
             report.relaxed_cost[live, r] = loss.value
             report.gap[live, r] = loss.gap
 
         # Move to the new leader.
-        if (block := block_length(t, settings.block)) > 1:
+        if block > 1:
             live = host.which((gains > 0).flatten(1).any(1)) if (t + 1) % block == 0 else live[:0]
         if len(live):
             own = timeline.at(live)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Evidence, LearnedStops, Outcome, Plan, StopFamily, StopState
-from torchpandora_kernels.constants import BLOCK_GROWTH, LINES, THINNING_DELAY
+from torchpandora_kernels.constants import BLOCK_GROWTH, LINES
 from torchpandora_kernels.cuda import trials
 from torchpandora_kernels.records import Line
 
@@ -75,7 +75,7 @@ def _walk(stretch: Stretch, order: Tensor, evidence: Evidence) -> tuple[Tensor, 
 
 def _sample_weight(rounds: Tensor, thinning: int) -> Tensor:
     """One round of each block stands for it all, and it is another in each, so that no cycle in the data is missed."""
-    longest = (1 + rounds // (THINNING_DELAY * BLOCK_GROWTH)).clamp(max=thinning)
+    longest = (1 + rounds // BLOCK_GROWTH).clamp(max=thinning)
     stride = 1 + sum(2**power * (longest >= 2 ** (power + 1)) for power in range(thinning.bit_length()))
     return stride * ((rounds + rounds // stride) % stride == 0)
 
@@ -108,7 +108,8 @@ class StopTuning(NamedTuple):
         curved, rung = np.divmod(np.arange(LINES), LINES // 2)
         slope = self.least_slope * 2 ** (rung / 2)
         prior = self.straight_penalty * (1 - curved) + abs(2 * np.log2(slope / self.first_slope))
-        return {"straight": slope * (1 - curved), "curved": slope * curved, "prior": prior}
+        # Losses differ by whole openings. Were the priors to do so too, rounding errors would settle the ties.
+        return {"straight": slope * (1 - curved), "curved": slope * curved, "prior": prior * 1.001}
 
 
 def tried_limits(line: Line, order: Tensor, draws: Tensor, stretch: Stretch, t: int, tuning: StopTuning) -> Tensor:

@@ -22,6 +22,7 @@ from .solution import Solution, benchmark_cost
 
 _MOST_ROUNDS, _MOST_CELLS = 2**16, 2**22  # of an instance, that are fitted to
 _SWEEPS = 3
+_ROOM = 1.001
 _WEITZMAN_DEPTH = 32
 _BYTES = 96
 
@@ -34,7 +35,11 @@ def fit_limits(prices: Tensor, totals: Tensor, solvable: Tensor) -> Tensor:
     """
     ranked, rounds = prices.sort(dim=-1, stable=True)
     # A limit cannot part equal prices, or take one that is infinite.
-    ends = ranked < torch.nn.functional.pad(ranked[..., 1:], (0, 1), value=math.inf)
+    following = torch.nn.functional.pad(ranked[..., 1:], (0, 1), value=math.inf)
+    ends = ranked < following
+    # It lies a little above the price, which another order of summing may round upwards.
+    roomy = torch.minimum(ranked * _ROOM, (ranked + following) / 2)
+    roomy = roomy.where(roomy < following, ranked)
     limits = torch.zeros_like(prices[..., 0])
     limits[:, -1].fill_(math.inf)
     for _ in range(_SWEEPS):
@@ -44,7 +49,7 @@ def fit_limits(prices: Tensor, totals: Tensor, solvable: Tensor) -> Tensor:
         for step in reversed(range(prices.shape[1] - 1)):
             saved = (later - totals[:, step]).where(reaches[:, step], 0).gather(-1, rounds[:, step])
             best, place = saved.cumsum(-1, dtype=torch.float64).where(ends[:, step], 0).max(-1, keepdim=True)
-            limits[:, step, None] = ranked[:, step].gather(-1, place).where(best > 0, 0)
+            limits[:, step, None] = roomy[:, step].gather(-1, place).where(best > 0, 0)
             later = totals[:, step].where(prices[:, step] <= limits[:, step, None], later)
     return limits
 

@@ -125,7 +125,7 @@ def _rounds(
                     saved, energy, rise = add_round(rule, work, times, gain, rows, state.step[b] * weight)
                 else:
                     saved, energy = hold_round(rule, work, times, gain, rows, weight, pending)
-                state.energy[b] += real(gain, weight * weight * energy)
+                state.energy[b] += real(gain, block * weight * weight * energy)
                 value -= saved if rule is None else 0
             moved = block == 1 and rows > 0
             if block > 1 and (shown.start + r + 1) % block == 0:

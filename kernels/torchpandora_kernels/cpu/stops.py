@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ..arguments import Evidence, LearnedStops, Plan, StopFamily, StopState, Stretch, offer
-from ..constants import CURVED, FLOOR, LINES, STRAIGHT, THINNING_DELAY, block_length
+from ..constants import CURVED, FLOOR, LINES, STRAIGHT, block_length
 from .compiler import inlined, kernel
 from .inputs import Charges, in_round
 from .plans import Book, book_of, order_of
@@ -109,10 +109,8 @@ def _compare(
             if not cheapest < INF:
                 continue
 
-            row, stride = (
-                at(pointer(values), (b * rounds + r) * n),
-                block_length(state.rounds[b] // THINNING_DELAY, family.thinning),
-            )
+            row = at(pointer(values), (b * rounds + r) * n)
+            stride = block_length(state.rounds[b], family.thinning)
             sampled = stride == 1 or (state.rounds[b] + state.rounds[b] // stride) % stride == 0
             if sampled and weight > 0 and _has_values(row, n):
                 shelf = shelf_for(rule, b * rounds + r, pointer(scratch))

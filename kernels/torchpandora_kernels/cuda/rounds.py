@@ -213,7 +213,7 @@ def rounds_kernel(
                 value, top = value + (level - tl.sum(x * gain)), level - tl.load(times)
             weight = tl.load(shown.weight + here)
             rise = gain * (1 / tl.maximum(tl.load(costs + box, box < n, 0.0), TINY))[:, None]
-            energy += weight * weight * tl.maximum(tl.sum(x * gain * rise), top * top / total)
+            energy += block * weight * weight * tl.maximum(tl.sum(x * gain * rise), top * top / total)
             # The gain goes in at the old step size; a fall of the step then shrinks it with the rest.
             target, jump = tl.where(moved, store, pending) + grid, step * weight * top / least
             tl.store(target, tl.load(target) + tl.where(moved, step * weight, weight) * rise)

@@ -10,7 +10,7 @@ from ..arguments import Evidence, LearnedStops, Plan, StopFamily, StopState, Str
 from . import kinds
 from .entry import kernel
 from .inputs import Charges, Shown
-from .known import COEFFICIENTS, CURVED, FLOOR, INF, LINES, STRAIGHT, THINNING_DELAY
+from .known import COEFFICIENTS, CURVED, FLOOR, INF, LINES, STRAIGHT
 from .launch import fits_a_row, launch, row_shape, row_variant
 from .plans import Book, book_of
 from .play import in_round, look_up, opening
@@ -80,7 +80,7 @@ def stops_kernel(
                 cut_short != 0, tl.load(evidence.opened + here, cut_short != 0, 0.0).to(tl.int32), shown.n
             )
             lines, losses = Lines(floor, scale * straight, scale * curved, floor + headroom), tl.zeros_like(costs)
-            stride = block_length(rounds // THINNING_DELAY, family.thinning)
+            stride = block_length(rounds, family.thinning)
             weight *= tl.where((rounds + rounds // stride) % stride == 0, stride, 0).to(weight.dtype)
             for c in range(tl.where(weight > 0, book.plans, 0)):
                 order = look_up(book, instance, r, c, 0)[1]

@@ -93,7 +93,7 @@ class AlgorithmExpert(Expert):
 
         like, available = stretch.values[:, r], stretch.extras.available
         before = {
-            "costs": lambda: (stretch.expected * _unit(stretch)).expand(like.shape).clone(),
+            "costs": lambda: (stretch.expected * _known_unit(stretch)).expand(like.shape).clone(),
             "available": lambda: torch.ones_like(like, dtype=torch.bool) if available is None else copied(available),
             "features": lambda: copied(stretch.extras.features),
             "advice": lambda: copied(stretch.extras.advice),
@@ -123,3 +123,8 @@ def _unit(stretch: Stretch) -> Tensor:
     """[instances or 1, 1]."""
     assert stretch.given is not None
     return stretch.values.new_ones(1, 1) * stretch.given.unit
+
+
+def _known_unit(stretch: Stretch) -> Tensor:
+    """1 where the unit comes from this very round's costs, which it must not give away."""
+    return _unit(stretch) if stretch.unitless is None else _unit(stretch).where(~stretch.unitless[:, None], 1)
