@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import pytest
+import release
 import stand_in
 import torch
 
@@ -33,6 +34,11 @@ def device(request):
 @pytest.fixture
 def data(request):
     return request.config.getoption("--data") or pytest.skip("needs --data")
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    return release.unpacked(tmp_path_factory.mktemp("release"))
 
 
 @pytest.fixture

@@ -3,10 +3,6 @@
 import itertools
 import json
 import math
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +13,6 @@ from processes import command
 
 import torchpandora as tp
 
-HOST_SOLVER = "f7e9de6"  # release 0.3.0, which found hindsight on the host with 81 steps of its relaxation
 STREAMS = {
     "8-16-10000": (8, 16, 10_000, False, 1),
     "16-32-1000": (16, 32, 1000, False, 1),
@@ -25,11 +20,7 @@ STREAMS = {
     "2-128-10000": (2, 128, 10_000, False, 1),
     "2-32-4000-select=3": (2, 32, 4000, False, 3),
 }
-BOUNDS = """
-import sys, torch, torchpandora as tp
-found = tp.hindsight(**torch.load(sys.argv[1]), time_limit=0)
-torch.save((found.lower, found.upper), sys.argv[1])
-"""
+BOUNDS = "found = tp.hindsight(**arguments, time_limit=0); answer = found.lower, found.upper"
 
 
 def stream_of(case):
@@ -77,22 +68,9 @@ def test_a_study_over_its_longest_rounds(race_on_one_thread, row, tmp_path):
     row(time_ratio=study / rounds, with_a_progress_bar=watched / rounds)
 
 
-@pytest.fixture(scope="module")
-def host_solver(tmp_path_factory):
-    """(lower, upper) as that release finds them, from the project's history."""
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "archive", HOST_SOLVER], cwd=Path(__file__).parents[1], capture_output=True)
-    if archive.returncode:
-        pytest.skip("needs the project's git history")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-
-    def solve(arguments):
-        torch.save(arguments, folder / "problem.pt")
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(folder / "kernels")])}
-        subprocess.run([sys.executable, "-c", BOUNDS, "problem.pt"], cwd=folder, env=environment, check=True)
-        return torch.load(folder / "problem.pt")
-
-    return solve
+@pytest.fixture
+def host_solver(released):
+    return lambda arguments: released(BOUNDS, arguments=arguments)
 
 
 def compare_bounds(benchmark, row, host_solver, problems):

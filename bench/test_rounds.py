@@ -36,6 +36,35 @@ def test_round_against_pot(race, row, device, instances, n, kind):
     row(sweeps=float(result.sweeps.mean()), residual=residual(result.x), pot_residual=residual(x))
 
 
+TIMED = """
+import time
+torch.set_num_threads(1)
+seconds = []
+for _ in range(4):
+    start, result = time.process_time(), tp.simulate(values)
+    seconds.append(time.process_time() - start)
+answer = min(seconds), float(result.mean_cost.mean())
+"""
+
+
+@pytest.mark.parametrize("kind", ["cover", "values"])
+@pytest.mark.parametrize("rounds", [2000, 10_000])
+@pytest.mark.parametrize(("instances", "n"), [(32, 16), (16, 64), (8, 128)])
+def test_the_defaults_rounds_against_the_release(race_on_one_thread, released, row, instances, n, rounds, kind):
+    values, theirs = rounds_of(instances, n, kind, "cpu", rounds), []
+    theirs.append(released(TIMED, values=values))
+    (ours,), (result,) = race_on_one_thread(lambda: tp.simulate(values), rounds=7)
+    theirs.append(released(TIMED, values=values))
+    row(speedup=min(theirs)[0] / ours, cost_ratio=float(result.mean_cost.mean()) / theirs[0][1])
+
+
+@pytest.mark.parametrize("kind", ["cover", "values"])
+def test_three_boxes_against_one(race_on_one_thread, row, kind):
+    values = rounds_of(8, 32, kind, "cpu", 10_000)
+    (three, one), _ = race_on_one_thread(lambda: tp.simulate(values, select=3), lambda: tp.simulate(values))
+    row(time_ratio=three / one)
+
+
 @pytest.mark.parametrize(("instances", "n"), SIZES)
 def test_torch_back_end_against_pot(race, row, device, instances, n):
     values, step = rounds_of(instances, n, "cover", device), math.sqrt(math.log(n) / ROUNDS)

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -40,6 +41,36 @@ def test_every_public_name_is_documented():
     for name in (*tp.__all__, *tp.streams.__all__, *tp.plots.__all__, *tp.reference.__all__):
         assert re.search(rf"[`.]{name}\b", manual), name
     assert all(getattr(tp, name).__doc__ for name in tp.__all__)
+
+
+def public_callables():
+    for module in (tp, tp.streams, tp.plots, tp.reference):
+        for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
+            if thing is not tp.Search and thing is not tp.ConvergenceError:  # users make neither
+                yield thing
+            if inspect.isclass(thing):
+                methods = (getattr(thing, name) for name in vars(thing) if not name.startswith("_"))
+                yield from filter(inspect.isroutine, methods)
+
+
+def test_a_public_docstring_gives_every_argument():
+    checked = 0
+    for thing in (thing for thing in public_callables() if not inspect.ismethoddescriptor(thing)):
+        owners = thing.__mro__ if inspect.isclass(thing) else [thing]
+        text = " ".join(inspect.getdoc(owner) or "" for owner in owners if owner.__module__.startswith("torchpandora"))
+        assert text, thing
+        for name in inspect.signature(thing).parameters:
+            if name not in ("self", "args", "kwargs", "asked") and not name.startswith("_"):
+                assert re.search(rf"\b{name}\b", text), (thing, name)
+                checked += 1
+    assert checked > 250
+
+
+def test_the_map_of_the_paper_names_functions_that_are_there():
+    places = re.findall(r"`([\w/]+\.py)`: `(\w+)`", (ROOT / "docs" / "architecture.md").read_text())
+    assert len(places) > 20
+    for file, name in places:
+        assert re.search(rf"^(def|class) {name}\b", (ROOT / "torchpandora" / file).read_text(), re.M), (file, name)
 
 
 def test_imports_point_only_to_rows_above():

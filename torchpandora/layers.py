@@ -60,7 +60,8 @@ def sinkhorn(
 
     `logits` is [..., n, n], and -inf forbids a cell. `tol` is the largest error of a row or column sum: by
     default 1e-4 in float32 and 1e-10 in float64. Missing it raises `ConvergenceError`, unless `info` asks for
-    (x, residual, sweeps, converged). The gradient is implicit. Source: Sinkhorn and Knopp 1967.
+    (x, residual, sweeps, converged). It gives up after `max_sweeps`. `backend` is as in `simulate`.
+    The gradient is implicit. Source: Sinkhorn and Knopp 1967.
 
     With positive `row_sums` [..., n] or `column_sums` [..., m], x has those sums, `logits` may be [..., n, m], and
     `tol` is a share of each sum. If one is left out, it is even and has the same total. Both get gradients.
@@ -114,6 +115,7 @@ def relaxed_cost(
 
     For one box, g(x) = min Σ (t + c_i) z_it over 0 <= z <= x with Σ z = 1, in closed form. For k boxes or a
     matroid the value is an upper bound on the paper's repaired program, within a certified relative `gap`.
+    `select` is k, k for each round [...], or a `Matroid`. `backend` is as in `simulate`.
     x is [..., boxes, positions] and `values` [..., boxes]; they broadcast, and the result is [...]. It is inf
     where nothing can be selected. `info` asks for (value, subgradient in x, absolute gap).
     With `opening_cost`, a number or [..., boxes], the values and the result are in its units, and position t stands
@@ -159,13 +161,14 @@ def relaxed_cost(
 
 
 class Sinkhorn(nn.Module):
-    """`sinkhorn` as a layer: logits [..., n, n] -> a fractional order."""
+    """`sinkhorn` as a layer, with its `tol`, `max_sweeps` and `backend`."""
 
     def __init__(self, tol: float | None = None, *, max_sweeps: int = 100_000, backend: str = "auto") -> None:
         super().__init__()
         self.tol, self.max_sweeps, self.backend = tol, max_sweeps, backend
 
     def forward(self, logits: Tensor) -> Tensor:
+        """The fractional order of `logits` [..., n, n]."""
         return sinkhorn(logits, self.tol, max_sweeps=self.max_sweeps, backend=self.backend)
 
     def extra_repr(self) -> str:
@@ -173,7 +176,7 @@ class Sinkhorn(nn.Module):
 
 
 class RelaxedCost(nn.Module):
-    """`relaxed_cost` as a loss: x [..., n, n] and values [..., n] -> [...]."""
+    """`relaxed_cost` as a loss, with its `select`, `opening_cost`, `gap` and `backend`."""
 
     def __init__(self, select: Any = 1, *, opening_cost: Any = None, gap: float = GAP, backend: str = "auto") -> None:
         super().__init__()
@@ -181,6 +184,7 @@ class RelaxedCost(nn.Module):
         self.opening_cost = opening_cost
 
     def forward(self, x: Tensor, values: Tensor, opening_cost: Any = None) -> Tensor:
+        """The loss [...] of x [..., n, n] on `values` [..., n]. An `opening_cost` stands in for the module's own."""
         costs = self.opening_cost if opening_cost is None else opening_cost
         return relaxed_cost(x, values, self.select, opening_cost=costs, gap=self.gap, backend=self.backend)
 

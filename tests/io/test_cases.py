@@ -29,8 +29,9 @@ def read(source, options=""):
     return tp.read(source, **reading_options(build_parser().parse_args(["run", *shlex.split(options)])))
 
 
-def offers(source, options="", cause=""):
+def offers(source, options="", *, cause):
     """The tables that the options in a refusal lead to, in its order."""
+    assert cause
     with pytest.raises(ValueError, match=cause) as refusal:
         read(source, options)
     return [read(source, f"{options} {more}") for more in re.findall("`([^`]*)`", str(refusal.value))]
@@ -53,7 +54,7 @@ def test_higher_is_better_by_the_description_or_by_a_name(tmp_path):
     for name in ("accuracy", "test_AUC", "Score"):
         assert dense(offers(f"task,model,{name}\nt,a,40\nt,b,70\n", cause=name)[0]) == [[60, 30]]
     (tmp_path / "accuracies.csv").write_text("a,b\n" + "0.9,0.75\n0.8,0.5\n" * 3)
-    assert dense(offers(tmp_path / "accuracies.csv")[0])[1] == pytest.approx([0.2, 0.5])
+    assert dense(offers(tmp_path / "accuracies.csv", cause="all just below 1")[0])[1] == pytest.approx([0.2, 0.5])
     assert dense(read("task,model,par10_score\nt,a,40\nt,b,70\n")) == [[40, 70]]
 
 
@@ -69,7 +70,7 @@ def test_numbered_tests_are_a_long_table():
     assert (table.values.shape, first(table)) == ((4, 3), "502")
     for part in ("rounds in column 'Cycle'", "boxes in 'Name'", "values in 'Verdict'", "left out 'Id', 'Duration'"):
         assert part in table.description
-    offered = offers(CASES / "ci_numbered_tests.csv")[0]
+    offered = offers(CASES / "ci_numbered_tests.csv", cause="long table with several numeric columns")[0]
     assert (dense(offered), offered.opening_cost[0].tolist()) == (dense(table), [12, 340, 7])
 
 
@@ -85,8 +86,10 @@ def test_a_box_may_be_called_none():
 def test_failed_runs_are_never_taken_for_fast_ones():
     path, right = CASES / "status_column.csv", [[12.5, INF], [8.25, INF], [20.5, INF], [9.75, 30.5]]
     assert dense(offers(path, cause="status column")[0]) == dense(read(path, "--status-column status")) == right
-    assert [dense(t)[0] for t in offers(path, "--columns instance,solver,runtime")] == [right[0], [12.5, 0.01]]
-    assert dense(offers(path.read_text().replace("crash\n", "odd\n"), "--status-column status")[0]) == right
+    named = offers(path, "--columns instance,solver,runtime", cause="'status' says that some runs failed")
+    assert [dense(t)[0] for t in named] == [right[0], [12.5, 0.01]]
+    odd = path.read_text().replace("crash\n", "odd\n")
+    assert dense(offers(odd, "--status-column status", cause="'odd', so say which count as success")[0]) == right
     assert dense(read(path, "--status-column status --success ok,crash"))[0] == [12.5, 0.01]
 
 
@@ -103,28 +106,30 @@ def test_a_column_that_counts_the_rows_is_not_ranked(name):
 
 
 def test_baskets_of_equal_length():
-    as_baskets, as_table = offers(CASES / "equal_length_baskets.dat")
+    as_baskets, as_table = offers(CASES / "equal_length_baskets.dat", cause="do not repeat, as in baskets")
     assert (as_baskets.values.shape, as_table.values.shape) == ((10, 10), (10, 4))
 
 
 @pytest.mark.parametrize("options", ["", "--format baskets"])
 def test_a_header_and_counts_are_not_boxes(options):
-    table = offers(CASES / "baskets_with_header.csv", options)[0]
+    table = offers(CASES / "baskets_with_header.csv", options, cause="row 1 may be a header")[0]
     assert (table.values.shape, table.names[0]) == ((8, 5), "green tea")
-    table = offers("5 9\n2 7 9\n1 9\n3 1 7 8\n2 8 9\n1 7\n", options)[0]
+    cause = "may hold counts" if options else "row 1 has 2 cells where the table has 4"
+    table = offers("5 9\n2 7 9\n1 9\n3 1 7 8\n2 8 9\n1 7\n", options, cause=cause)[0]
     assert (table.values.shape, table.names) == ((5, 4), ["1", "7", "8", "9"])
 
 
-@pytest.mark.parametrize("options", ["", "--format baskets"])
 @pytest.mark.parametrize(
-    ("text", "cause"),
+    ("text", "options", "cause"),
     [
-        ("3 4\n1 1 2 1\n2\n1 3\n1\n4\n3\n2 3 4\n", "counts followed by lists"),
-        ("1 -1 2 3 -1 -2\n3 -1 -2\n", "sequences"),
+        ("3 4\n1 1 2 1\n2\n1 3\n1\n4\n3\n2 3 4\n", "", "counts followed by lists"),
+        ("3 4\n1 1 2 1\n2\n1 3\n1\n4\n3\n2 3 4\n", "--format baskets", "counts followed by lists"),
+        ("1 -1 2 3 -1 -2\n3 -1 -2\n", "", "row 2 has 3 cells where the table has 6"),
+        ("1 -1 2 3 -1 -2\n3 -1 -2\n", "--format baskets", "sequences"),
     ],
 )
 def test_a_file_in_neither_layout_is_offered_none(text, cause, options):
-    assert offers(text, options, cause if options else "") == []
+    assert offers(text, options, cause=cause) == []
 
 
 @pytest.mark.parametrize("options", ["", "--format baskets"])
@@ -139,13 +144,14 @@ def test_spmf_names_its_items(options):
 def test_one_timeout_does_not_change_what_0_and_1_mean():
     table = read(CASES / "zero_one_with_timeout.csv", "--cover")
     assert (first(table), dense(table)[3:5]) == ("large", [[0, 0], [INF, INF]])
-    assert [dense(t)[0] for t in offers("a,b\n0,2\n0,timeout\n3,0\n", "--cover")] == [[INF, 0], [0, 0]]
+    offered = offers("a,b\n0,2\n0,timeout\n3,0\n", "--cover", cause="both zeros and infinite entries")
+    assert [dense(t)[0] for t in offered] == [[INF, 0], [0, 0]]
 
 
 def test_a_blank_among_repeats_voids_nothing():
     path, options = CASES / "one_blank_repeat.csv", "--repeats mean --maximize --best-possible 1"
     assert dense(read(path, f"{options} --missing inf"))[0] == pytest.approx([0.09, 0.4])
-    assert len(offers(path, options, "row 3, column 'accuracy' is empty")) == 2
+    assert len(offers(path, options, cause="row 3, column 'accuracy' is empty")) == 2
 
 
 def test_names_that_look_the_same_are_the_same():
@@ -204,7 +210,7 @@ def test_junit_times_absences_reruns_encodings_and_bad_reports(tmp_path):
     report(tmp_path / "3.xml", [("b", 0, "<error/>")])
     (tmp_path / "4").mkdir()
     (tmp_path / "4" / "junit.xml").write_text("<testsuite><testcase")
-    (table,) = offers(tmp_path, "--cost-column time", re.escape(str(tmp_path / "4" / "junit.xml")))
+    (table,) = offers(tmp_path, "--cost-column time", cause=re.escape(str(tmp_path / "4" / "junit.xml")))
     assert (table.names, dense(table)) == (["b", "試験"], [[INF, 0], [INF, 0], [0, INF]])
     assert table.available.tolist() == [[False, True], [True, True], [True, False]]
     assert table.opening_cost.tolist() == [[0, 2], [1200.5, 2], [0, 0]]
@@ -222,7 +228,8 @@ def test_costs_are_averaged_and_a_missing_row_is_absent():
     assert read(RUNS, "--cost-column price --repeats min --missing inf").opening_cost[1].tolist() == [1, 7]
     for bad in ("-1", ""):
         assert (
-            offers(RUNS.replace("4,0", f"4,{bad}"), "--cost-column price --repeats min", "row 6, column 'price'") == []
+            offers(RUNS.replace("4,0", f"4,{bad}"), "--cost-column price --repeats min", cause="row 6, column 'price'")
+            == []
         )
 
 
@@ -254,7 +261,7 @@ def test_files_that_go_with_the_rounds(option, content, expected, tmp_path):
     (tmp_path / "other").write_text(content)
     options = f"--drop price --repeats min --missing inf --{option} {tmp_path / 'other'}"
     if isinstance(expected, str):
-        assert offers(RUNS, options, expected) == []
+        assert offers(RUNS, options, cause=expected) == []
     else:
         np.testing.assert_equal(getattr(read(RUNS, options), option.replace("costs", "opening_cost")).numpy(), expected)
 

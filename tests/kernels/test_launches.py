@@ -3,6 +3,7 @@
 import pytest
 import torch
 from counting import count, every_extra, peak_bytes
+from own_code import Perturbed
 
 import torchpandora as tp
 from torchpandora import backends
@@ -30,6 +31,16 @@ def test_launches_and_waits_a_round(backend, device, compiled, monkeypatch, opti
     assert made["rounds_kernel"] > 0 < waited
     assert made.total() <= launches * 4096
     assert waited <= waits * 4096
+
+
+@pytest.mark.parametrize("feedback", ["full", "bandit"])
+def test_a_users_algorithm_waits_for_the_host_no_more_as_the_rounds_grow(backend, device, compiled, feedback):
+    def waits(rounds):
+        stream = tp.streams.correlated(16, rounds, instances=2, device=device)
+        return count(lambda: tp.simulate(stream, policy=Perturbed, feedback=feedback, backend=backend))[1]
+
+    waits(2)
+    assert 0 < waits(20) == waits(200)
 
 
 def test_a_chunk_of_a_stream_is_one_launch(backend, device, compiled):

@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 import torch
 from oracles import constraint
+from own_code import Counts, Perturbed, Satisfied, hide, rising
 from pretend_gpu import pretend_gpu
 from torch.utils._pytree import tree_leaves
 
 import torchpandora as tp
 from torchpandora.offline import benchmarks, certificate, local_search, minorants, relaxed_set
+from torchpandora.simulation import custom
+from torchpandora.simulation.custom import _seeded as seeded
 
 RNG = np.random.default_rng(0)
 EXTRAS = {"opening_cost": 1 + RNG.random((6, 6)), "available": RNG.random((6, 6)) < 0.9}
@@ -60,14 +63,28 @@ def test_the_pretence_refuses_what_a_gpu_would():
         {"select": constraint("partition", 6).select, "policy": "greedy", "opening_cost": [1, 2, 3, 4, 5, 0]},
         {"select": constraint("graphic", 6).select, "policy": "random"},
         {"against": "non-adaptive"},
+        EXTRAS | {"policy": tp.Auto(Perturbed, Satisfied)},
+        EXTRAS | {"policy": Perturbed, "feedback": "bandit"},
     ],
-    ids=["extras", "bandit", "k", "partition", "graphic", "set"],
+    ids=["extras", "bandit", "k", "partition", "graphic", "set", "own experts", "own algorithm"],
 )
 def test_a_simulation_and_all_of_its_result(kernels, tmp_path, options):
     result = tp.simulate(values(instances=2), backend=kernels, **options)
     result.export(tmp_path / "rounds.csv")
     assert_on_the_gpu(result.cost, result.order, result.limits, result.x, result.regret(), result.regret("lower"))
     assert_on_the_gpu(dataclasses.asdict(result.hindsight), result.mean_cost, result.unsolvable_rounds)
+    assert_on_the_gpu(result.regret("playable"))
+
+
+def test_streams_of_ones_own(kernels, monkeypatch):
+    monkeypatch.setattr(custom, "_seeded", lambda seed, device: seeded(seed, torch.device("cpu")))
+    rates = torch.ones(8, device="cuda")
+    for stream in (
+        tp.streams.custom(8, 6, rising, instances=3, device="cuda"),
+        tp.streams.custom(8, 6, torch.distributions.Exponential(rates), device="cuda"),
+        tp.streams.reactive(8, 6, hide, instances=2, device="cuda"),
+    ):
+        assert_on_the_gpu(tp.simulate(stream, policy=Counts, backend=kernels).regret())
 
 
 @pytest.mark.parametrize("against", ["partially-adaptive", "non-adaptive"])

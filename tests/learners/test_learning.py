@@ -18,9 +18,22 @@ def test_relaxed_regret_falls_as_one_over_root_t_and_keeps_its_bound():
     for rounds in horizons:
         result = tp.simulate(tp.streams.planted(n, rounds, instances=8, size=3), policy="poisson", step_size="paper")
         regrets.append(float(result.regret(of="relaxed_cost")[:, -1].mean()))
-        step = math.sqrt(math.log(n) / rounds)
-        assert 0 < regrets[-1] <= n * math.log(n) / (step * rounds) + step * n * (n - 1) ** 2 / 2
+        # On rounds that are drawn alike, x barely wavers, and the regret is within the regulariser's term alone.
+        regulariser = n * math.log(n) / (math.sqrt(math.log(n) / rounds) * rounds)
+        assert regulariser / 4 < regrets[-1] <= regulariser
     assert np.polyfit(np.log(horizons), np.log(regrets), 1)[0] == pytest.approx(-0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("stream", ["planted", pytest.param("adversarial", marks=pytest.mark.slow), "switching"])
+def test_blocks_multiply_the_relaxed_regret_by_at_most_the_root_of_their_length(stream):
+    values = getattr(tp.streams, stream)(8, 16000).tensor()
+    values = torch.zeros_like(values).where(values < 10, math.inf)
+    blocks, rounds = (tp.simulate(values, policy=policy) for policy in ("auto", "poisson"))
+    assert 0 < (blocks.sweeps[2048:] > 0).float().mean() <= 1 / 16 < (rounds.sweeps > 0).float().mean() / 2
+    # Where the data switch or answer it, FTRL can beat every fixed x, so the bound is taken with its first term.
+    first_term = 8**1.5 / 2 * math.sqrt(math.log(8) / 16000)
+    ours, theirs = (float(result.regret(of="relaxed_cost")[-1]) for result in (blocks, rounds))
+    assert ours <= 16**0.5 * max(theirs, first_term / 4)
 
 
 def test_the_anytime_step_needs_no_horizon():

@@ -158,6 +158,13 @@ def test_stored_learners_of_every_format_open_whole_and_go_on(path):
     assert torch.allclose(learner(expected["values"]).cost, expected[f"{path.stem} cost"])
 
 
+def test_a_learner_stored_in_the_middle_of_a_block_goes_on_exactly(tmp_path):
+    values = tp.streams.correlated(7, 1000).tensor()
+    tp.Learner(7).fit(values[:901]).save(tmp_path / "learner.pt")
+    again, whole = tp.Learner.load(tmp_path / "learner.pt")(values[901:]), tp.simulate(values)
+    assert torch.equal(again.relaxed_cost, whole.relaxed_cost[901:]) and torch.equal(again.cost, whole.cost[901:])
+
+
 def test_a_named_learner_matches_columns_by_name():
     frame = pd.DataFrame(some_values().numpy(), columns=list("abcdefg"))
     expected = tp.Learner(list("abcdefg"))(frame).cost

@@ -81,6 +81,7 @@ class OwnPolicy:
         object.__setattr__(self, "algorithms", algorithms)
 
     def uses(self, extra: str) -> bool:
+        """Whether one of them asks for this `extra`: "features" or "advice"."""
         return any(extra in asked for maker in self.algorithms for asked in asks(maker).values())
 
     def __str__(self) -> str:

@@ -88,7 +88,7 @@ def _whole_costs(costs: np.ndarray, available: np.ndarray | None, notes: list[st
 
 
 def read(source: Any, **options: Any) -> Table:
-    """Read rounds from a path, "-" for standard input, an open file, a data frame or an array.
+    """Read rounds from a `source`: a path, "-" for standard input, an open file, a data frame or an array.
 
     Takes CSV, TSV, JSON, xlsx, Parquet, .npy, ARFF and SPMF, gzipped or not, and a folder of JUnit reports. The
     options are the command's, with underscores and lists: `format`, `columns`, `drop`, `cover`, `useful`, `maximize`,

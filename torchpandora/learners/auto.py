@@ -54,7 +54,9 @@ FOLLOW = FtrlTuning(
     least_restart=1 / 8,  # of the first step size, once boxes are added, so that they can find their places
 )
 IN_BLOCKS = FOLLOW._replace(block=16)  # rounds for which x is held, at most. Longer ones save little more
-ROUGH_GAP = 0.2  # to which k boxes and partitions are relaxed in blocks: it orders them as well, in a third of the steps
+ROUGH_GAP = (
+    0.2  # to which k boxes and partitions are relaxed in blocks: it orders them as well, in a third of the steps
+)
 SOFT_KEEP = 0.4  # of its weight that a served round keeps: the past overstates how well a box serves
 NOVELTY = 0.01  # a rarely useful box is the better bet once all the past is served
 GREEDY_REFITS = 4  # each time that the rounds double. More follow the past more closely than it deserves

@@ -21,24 +21,35 @@ class Rounds:
     """What happened in each round, as tensors of shape [..., rounds].
 
     Costs are in the user's units, and inf where nothing could be selected.
-    With several samples, `cost`, `opened`, `spent` and `scenario_aware_cost` are means over them.
+
+    Attributes:
+        cost: what the played policy paid. It and the next three are means over the samples.
+        spent: the part of `cost` that went on openings.
+        opened: how many boxes were opened.
+        scenario_aware_cost: of the same order, stopped by someone who sees every value. Nobody can pay it.
+        cost_stderr: of the mean over the samples; NaN with one.
+        relaxed_cost, gap: FTRL's loss and its certified error. NaN where it keeps no x, or was not shown the round.
+        sweeps, residual: the projection's work and its error. 0 where x was not moved.
+        solvable, explored, mistakes: whether the round had a selection, opened every box to learn, or defeated the set.
+        candidate: the index into `candidates` of the one followed.
+        orders, selected: [..., rounds, boxes] with trace=True: the first sample's order, and what it selected.
     """
 
-    cost: Tensor  # what the played policy paid
-    cost_stderr: Tensor  # of the mean over samples; NaN with one sample
+    cost: Tensor
+    cost_stderr: Tensor
     opened: Tensor
-    scenario_aware_cost: Tensor  # the same order, stopped by someone who sees every value: nobody can pay it
-    relaxed_cost: Tensor  # NaN where the learner keeps no x, or was not shown the round
-    gap: Tensor  # certified error of `relaxed_cost`
+    scenario_aware_cost: Tensor
+    relaxed_cost: Tensor
+    gap: Tensor
     sweeps: Tensor
     residual: Tensor
     solvable: Tensor
     explored: Tensor
     mistakes: Tensor
-    candidate: Tensor  # index into `candidates` of the one followed
-    orders: Tensor | None  # [..., rounds, boxes] with trace=True: the first sample's order
-    selected: Tensor | None  # [..., rounds, boxes] with trace=True: what it selected
-    spent: Tensor  # the part of `cost` that went on openings
+    candidate: Tensor
+    orders: Tensor | None
+    selected: Tensor | None
+    spent: Tensor
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={list(self.cost.shape)})"

@@ -37,13 +37,18 @@ class Hindsight:
 
     Means leave out rounds with no feasible selection; with no other rounds, both bounds are NaN.
     In `Result.hindsight`, each field is found when it is first read.
+
+    Attributes:
+        order: [..., boxes]: the best found, which pays `upper`.
+        exact: whether `order` is proved optimal.
+        size: against the non-adaptive benchmark, the set is order[:size].
     """
 
-    order: Tensor  # [..., boxes]: the best found, which pays `upper`
+    order: Tensor
     lower: Tensor
     upper: Tensor
-    exact: Tensor  # whether `order` is proved optimal
-    size: Tensor | None  # against the non-adaptive benchmark, the set is order[:size]
+    exact: Tensor
+    size: Tensor | None
 
     def __getattr__(self, name: str) -> Any:
         if "_benchmark" not in vars(self) or name not in self.__dataclass_fields__:

@@ -157,7 +157,7 @@ class LinearMatroid(Matroid):
 
 
 class OracleMatroid(Matroid):
-    """Your own matroid: `independent(boxes)` takes a frozenset of box numbers and returns a bool.
+    """Your own matroid on `n_boxes`: `independent(boxes)` takes a frozenset of box numbers and returns a bool.
 
     The function runs in Python on the host, and its answers are cached.
     """

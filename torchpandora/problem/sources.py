@@ -60,7 +60,13 @@ class Dense(Source):
 
 
 class Baskets(Source):
-    """Set cover, kept sparse: each basket lists the numbers of a round's useful boxes."""
+    """Set cover, kept sparse.
+
+    Args:
+        baskets: for each round, the numbers of its useful boxes, from 0.
+        n_boxes: how many boxes there are.
+        dtype, device: of the values that it stands for, which are 0 and inf.
+    """
 
     def __init__(
         self,
@@ -84,17 +90,17 @@ class Baskets(Source):
 
     @classmethod
     def packed(cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32) -> "Baskets":
-        """Round r holds boxes[starts[r] : starts[r + 1]]."""
+        """Round r holds boxes[starts[r] : starts[r + 1]]. `n_boxes` and `dtype` are as for the class."""
         baskets = cls([], n_boxes, dtype=dtype, device=boxes.device)
         baskets.shape, baskets._boxes, baskets._starts = (len(starts) - 1, n_boxes), boxes, starts
         return baskets
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "Baskets":
-        """The same baskets on another device, or with values of another type."""
+        """The same baskets on another device, or with values of another dtype."""
         return self.packed(self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype)
 
     def renumbered(self, numbers: Tensor, n_boxes: int) -> "Baskets":
-        """The same baskets, with box i called numbers[i]."""
+        """The same baskets, with box i called numbers[i], among `n_boxes`."""
         return self.packed(numbers[self._boxes], self._starts, n_boxes, self.dtype)
 
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:

@@ -6,14 +6,25 @@ from typing import Any
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Rounds read from a file. Pass it to `simulate`, `hindsight`, `compare` or a `Learner`."""
+    """Rounds read from a file. Pass it to `simulate`, `hindsight`, `compare` or a `Learner`.
 
-    values: Any  # a float64 tensor [rounds, boxes], or `Baskets`
-    names: list[str]  # of the boxes
-    description: str  # one line on how the file was read
-    opening_cost: Any = None  # [boxes] or [rounds, boxes], if costs were read
-    available: Any = None  # [rounds, boxes], if some boxes are absent
-    features: Any = None  # [rounds, d], if features were read
-    advice: Any = None  # [rounds, boxes], if advice was read
-    meaning: dict[str, Any] | None = None  # the options of `read` that say what the entries stand for
-    sorted_by_box: bool = False  # a long table's rows seem to be, so its rounds are in no order of time
+    Attributes:
+        values: a float64 tensor [rounds, boxes], or `Baskets`.
+        names: of the boxes.
+        description: one line on how the file was read.
+        opening_cost: [boxes] or [rounds, boxes], if costs were read.
+        available: [rounds, boxes], if some boxes are absent.
+        features, advice: [rounds, d] and [rounds, boxes], if they were read.
+        meaning: the options of `read` that say what the entries stand for.
+        sorted_by_box: a long table's rows seem to be, so its rounds are in no order of time.
+    """
+
+    values: Any
+    names: list[str]
+    description: str
+    opening_cost: Any = None
+    available: Any = None
+    features: Any = None
+    advice: Any = None
+    meaning: dict[str, Any] | None = None
+    sorted_by_box: bool = False

@@ -75,7 +75,7 @@ def sinkhorn_layer(logits: Any) -> Tensor:
 def relaxation_layer(x: Any, values: Any, select: Any = 1) -> Solution:
     """The repaired relaxation, with a constraint for every flat and time, for one x [n, n] and values [n].
 
-    The value is differentiable in x and in the values.
+    `select` is k or a `Matroid`. The value is differentiable in x and in the values.
     """
     import cvxpy as cp
 

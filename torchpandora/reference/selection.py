@@ -47,6 +47,7 @@ def selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000,
     """The mean cost of the paper's rounding and selection rule for x [n, n] and one round's values [n].
 
     Its lemmas bound this by 3 + 2√2 times the relaxation for one box, 123.25 for k, and O(log k) for a matroid.
+    `select` is k or a `Matroid`. The mean is over this many `samples`, drawn from `seed`.
     """
     x, values = as_real(x, "x").detach().cpu().double(), as_real(values, "values").detach().cpu().double()
     constraint, rng, n = as_constraint(select, len(values)), np.random.default_rng(seed), len(values)
@@ -96,6 +97,7 @@ def set_selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1
     """The same against the non-adaptive benchmark, for a fractional set x [n] that is feasible for the round.
 
     The bounds, as multiples of Σ x + <c, z>, are 1 for one box, 3 + 2√2 for k, and O(log k) for a matroid.
+    `values`, `select`, `samples` and `seed` are as in `selection_cost`.
     """
     amounts, c = (as_real(part, name).detach().cpu().double().numpy() for part, name in ((x, "x"), (values, "values")))
     constraint, rng = as_constraint(select, len(c)), np.random.default_rng(seed)

@@ -45,9 +45,9 @@ def regret(results: Result | Mapping[str, Result], ax: Any = None, bound: str = 
 
 
 def heatmap(result: Result, names: Sequence[str] | None = None, ax: Any = None, top: int = 30) -> Figure:
-    """The first instance's box-by-position matrix, for the first `top` boxes of its order.
+    """The box-by-position matrix of a `result`'s first instance, for the first `top` boxes of its order.
 
-    A policy with no fractional order shows its permutation.
+    A policy with no fractional order shows its permutation. `names` label the boxes. It draws on `ax` if given.
     """
     n = result.order.shape[-1]
     order = result.order.reshape(-1, n)[0, :top].tolist()
@@ -79,7 +79,7 @@ def endings(found: Recommendation, names: Sequence[str], top: int = 20) -> Figur
 
 
 def cost_split(standings: Sequence[Standing], ax: Any = None) -> Figure:
-    """Each policy's mean cost, split into openings and values selected."""
+    """The mean cost of each of the `standings`, split into openings and values. It draws on `ax` if given."""
     ax, rows = axes(ax, 1.5 + 0.3 * len(standings)), range(len(standings))
     opening, total = np.array([(s.opening, s.mean_cost) for s in standings]).T
     tones = [colour(s.policy) for s in standings]
@@ -94,7 +94,7 @@ def cost_split(standings: Sequence[Standing], ax: Any = None) -> Figure:
 
 
 def comparison(standings: Sequence[Standing], ax: Any = None) -> Figure:
-    """How much more than the best each policy pays, with 95% intervals from the same rounds."""
+    """How much more than the best each of the `standings` pays, with 95% intervals. It draws on `ax` if given."""
     ax = axes(ax, 1.1 + 0.3 * len(standings))
     excess, width = np.array([(s.excess, s.excess_ci) for s in standings]).T
     ax.axvline(0, color="black", linewidth=0.6)

@@ -73,14 +73,21 @@ class Result(Rounds):
 
     With checkpoints, the last dimension runs over `rounds`, and each entry summarises the rounds since the
     one before: a mean over the solvable ones, or a count for `solvable`, `explored` and `mistakes`.
+
+    Attributes:
+        rounds: the round, counted from 1, at which each entry ends.
+        candidates, followed: their names, and the share of the rounds in which each was followed [..., candidates].
+        backend: whose kernels did all the work that goes round by round; else "torch".
+        against: the benchmark.
+        opening_cost: a number, [boxes], or None if it varies by round.
     """
 
-    rounds: Tensor  # the round, counted from 1, at which each entry ends
+    rounds: Tensor
     candidates: tuple[str, ...]
-    followed: Tensor  # [..., candidates]: the share of the rounds in which each was followed
-    backend: str  # whose kernels did all the work that goes round by round; else "torch"
+    followed: Tensor
+    backend: str
     against: str
-    opening_cost: float | Tensor | None  # a number, [boxes], or None if it varies by round
+    opening_cost: float | Tensor | None
     _origin: Origin
 
     @functools.cached_property

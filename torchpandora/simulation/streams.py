@@ -92,29 +92,44 @@ class _Stream(Source):
 
 
 def independent(n: int, rounds: int, *, cover: bool = False, **common: Any) -> Source:
-    """Independent boxes of unequal quality. `cover` makes the values 0 or inf."""
+    """Independent boxes of unequal quality. `cover` makes the values 0 or inf.
+
+    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    """
     return _Stream(Recipe(n, cover), rounds, **common)
 
 
 def correlated(n: int, rounds: int, *, components: int = 5, cover: bool = False, **common: Any) -> Source:
-    """Each round is of one of `components` kinds, and each kind has its own good boxes."""
+    """Rounds of `components` kinds, each with its own good boxes. `cover` makes the values 0 or inf.
+
+    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    """
     return _Stream(Recipe(n, cover, whole(components, "components")), rounds, **common)
 
 
 def planted(n: int, rounds: int, *, size: int = 4, noise: float = 0.05, **common: Any) -> Source:
-    """Set cover in which `size` hidden boxes cover every round; any box is also useful with probability `noise`."""
+    """Set cover in which `size` hidden boxes cover every round; any box is also useful with probability `noise`.
+
+    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    """
     if whole(size, "size") > whole(n, "n") or not 0 <= noise <= 1:
         raise ValueError(f"planted needs size <= n and 0 <= noise <= 1, not size={size}, n={n}, noise={noise}")
     return _Stream(Recipe(n, True, int(size), noise=float(noise)), rounds, **common)
 
 
 def drifting(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Source:
-    """Independent boxes whose qualities glide to new ones every `period` rounds."""
+    """Independent boxes whose qualities glide to new ones every `period` rounds. `cover` makes the values 0 or inf.
+
+    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    """
     return _Stream(Recipe(n, cover, period=whole(period, "period"), glide=True), rounds, **common)
 
 
 def switching(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Source:
-    """Independent boxes whose qualities jump to new ones every `period` rounds."""
+    """Independent boxes whose qualities jump to new ones every `period` rounds. `cover` makes the values 0 or inf.
+
+    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    """
     return _Stream(Recipe(n, cover, period=whole(period, "period")), rounds, **common)
 
 
@@ -124,6 +139,7 @@ def adversarial(
     """The bad case for the deterministic policy `against`: the last `useful` boxes of its order (n/4) are useful.
 
     It is made by playing that policy with these `slots`, so it is stored, and is the same for every instance.
+    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
     """
     blank = _Stream(Recipe(n, True), rounds, **common)
     last = max(1, n // 4) if useful is None else whole(useful, "useful")

@@ -56,12 +56,18 @@ def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Study:
-    """`rows` has one row for each cell, seed and checkpoint; costs in it are means over the rounds so far."""
+    """The results of a study.
+
+    Attributes:
+        rows: one for each cell, seed and checkpoint. Costs in it are means over the rounds so far.
+        config, versions: the grid with its defaults filled in, and the libraries that ran it.
+        complete: False if it is still running, or was stopped.
+    """
 
     rows: pa.Table
     config: dict[str, Any]
     versions: dict[str, str]
-    complete: bool = True  # False if it is still running, or was stopped
+    complete: bool = True
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -24,8 +24,9 @@ def study(
     backend: str = "auto",
     progress: Callable[[int, int], Any] | None = None,
 ) -> Study:
-    """Run the grid in a TOML file or a dict, and store it in the folder `out`. Running again resumes.
+    """Run the grid `config`, a TOML file or a dict, and store it in the folder `out`. Running again resumes.
 
+    It runs on `device`, with a `backend` as in `simulate`.
     More seeds, values of an axis or data may be added to a stored study, and only what is new is computed.
 
     Under `torchrun` the ranks share out the shards, and must all see `out`. `progress` is called on rank 0
