@@ -53,12 +53,26 @@ def test_instances_at_once_in_40_gb(benchmark, row, place, case):
     row(instances=benchmark.pedantic(group_size, (probe, problem, Run("triton"), 40e9)))
 
 
-@pytest.mark.parametrize("n", [16, 32, 64, 128, 256])
-def test_warp_instructions_of_the_round_kernel(benchmark, row, n):
+@pytest.fixture
+def ptxsim():
     if not stand_in.running.startswith("the simulator"):
         pytest.skip("needs the simulator: add --sm 80")
-    import ptxsim
+    return pytest.importorskip("ptxsim")
 
+
+@pytest.mark.parametrize("n", [16, 32, 64, 128, 256])
+def test_warp_instructions_of_the_default_policy(benchmark, row, ptxsim, n):
+    """A round's share, over 4,096 rounds of values."""
+    values = tp.streams.correlated(n, 4096).tensor()
+    tp.simulate(values[:2], backend="triton")
+    ptxsim.reset()
+    benchmark.pedantic(lambda: tp.simulate(values, backend="triton"))
+    counts = {name.removesuffix("_kernel"): round(total / 4096) for name, total in sorted(ptxsim.by_kernel.items())}
+    row(**counts, all=round(ptxsim.by_kernel.total() / 4096))
+
+
+@pytest.mark.parametrize("n", [16, 32, 64, 128, 256])
+def test_warp_instructions_of_the_round_kernel(benchmark, row, ptxsim, n):
     values = tp.streams.planted(n, 200, instances=8).tensor()
 
     def run():

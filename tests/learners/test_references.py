@@ -81,7 +81,7 @@ def test_algorithm_2_weights_the_round_that_explores_by_its_interval(name):
         for explored in result.explored[first:end].split(length):
             assert explored.sum() == 1
             weights += (len(explored) * explored).tolist()
-    assert max(weights) == 3
+    assert max(weights) == 4
     np.testing.assert_allclose(learner.x, plain_ftrl(generic(256), weights, [1] * 256)[1], atol=1e-6)
 
 

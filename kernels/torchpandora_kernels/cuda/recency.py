@@ -1,5 +1,8 @@
 """Twin of `torchpandora.learners.experts.recency`, one instance to a program and one place to a lane."""
 
+from typing import Any
+
+import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -8,7 +11,25 @@ from . import kinds
 from .entry import kernel
 from .known import FORGOTTEN, INF
 from .launch import ROW, launch, row_shape, row_variant, stride_of
-from .vectors import ranks
+
+
+@triton.jit
+def _places(score: tl.tensor, gains: tl.tensor, turn: tl.tensor, scratch: tl.tensor, BLOCK: tl.constexpr) -> Any:
+    """Each lane's place by falling score. Fading keeps the order, so only the few that gain overtake others.
+
+    `turn` numbers those from 0.
+    """
+    index = tl.arange(0, BLOCK)
+    tl.store(scratch + turn, score, gains)
+    tl.store(scratch + BLOCK + turn, index.to(score.dtype), gains)
+    tl.debug_barrier()
+    place = index
+    for mover in range(tl.sum(gains.to(tl.int32), 0)):
+        raised, start = tl.load(scratch + mover), tl.load(scratch + BLOCK + mover).to(tl.int32)
+        ahead = (score > raised) | ((score == raised) & (index < start))
+        overtaken = ~ahead & ~gains & (index < start)
+        place = tl.where(index == start, tl.sum(ahead.to(tl.int32), 0), place + overtaken.to(tl.int32))
+    return place
 
 
 @kernel
@@ -34,7 +55,8 @@ def recency_kernel(
         if tl.load(survey.cheapest + here) < INF:
             score = tl.load(scores + index, real, 0.0)
             hit = tl.load(survey.useful + here * width + (boxes >> 5), real, 0) >> (boxes & 31) & 1
-            surplus = tl.maximum(tl.cumsum(hit, 0) - tl.load(needs + here), 0)
+            found = tl.cumsum(hit, 0)
+            surplus = tl.maximum(found - tl.load(needs + here), 0)
             # keep^surplus by squaring, which is exact for a half.
             gain, factor = (
                 tl.where(surplus <= fading.depth, hit, 0).to(score.dtype),
@@ -47,7 +69,8 @@ def recency_kernel(
                 costs + instance * costs_stride + boxes
             )
             score = tl.where(score > FORGOTTEN, score, 0.0)
-            place = ranks(-score, scratch + instance * BLOCK, n, BLOCK)
+            place = _places(score, gain > 0, found - 1, scratch + 2 * instance * BLOCK, BLOCK)
+            tl.debug_barrier()
             tl.store(scores + place, score, real)
             tl.store(order + place, boxes, real)
             tl.debug_barrier()
@@ -58,6 +81,6 @@ def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fadin
     instances, rounds, n = (out := order.new_empty(stretch.values.shape)).shape
     shape, costs = row_shape(n), stretch.timeline.costs
     shown = Survey(*(part.contiguous() for part in stretch.survey)), stretch.needs, costs, stride_of(costs)
-    scratch = scores.new_empty(instances, *shape.sizes)
+    scratch = scores.new_empty(instances, 2, *shape.sizes)
     launch(recency_kernel, instances, shape, scores, order, *shown, out, scratch, fading, rounds, n)
     return out
