@@ -60,8 +60,8 @@ ROUGH_GAP = (
 SOFT_KEEP = 0.4  # of its weight that a served round keeps: the past overstates how well a box serves
 NOVELTY = 0.01  # a rarely useful box is the better bet once all the past is served
 GREEDY_REFITS = 4  # each time that the rounds double. More follow the past more closely than it deserves
-GREEDY_EAGER = 1024  # rounds for which it refits twice as often, unless boxes are few: each round still tells much
 WEITZMAN_REFITS = 2
+EAGER = 1024  # rounds for which both refit twice as often, unless boxes are few: each round still tells much
 GREEDY_DEPTH = 256  # with slots, the places that are chosen one by one, which keeps a refit linear in the boxes
 WEITZMAN_DEPTH = 32  # the same; each of its places reads every value of the history
 RECENT = Fading(fade=0.98, keep=0.5, depth=4)  # remembers about 50 rounds, for data that drifts
@@ -97,7 +97,11 @@ def _ftrl(*roundings: str) -> Callable[[Context], FTRL]:
 
 
 def _soft_greedy(c: Context) -> Greedy:
-    return Greedy(c, SOFT_KEEP, NOVELTY, GREEDY_REFITS, GREEDY_DEPTH, GREEDY_EAGER * (c.n > 24))
+    return Greedy(c, SOFT_KEEP, NOVELTY, GREEDY_REFITS, GREEDY_DEPTH, EAGER * (c.n > 24))
+
+
+def _weitzman(depth: int) -> Callable[[Context], Weitzman]:
+    return lambda c: Weitzman(c, WEITZMAN_REFITS, depth, EAGER * (c.n > 24))
 
 
 # A candidate is its name, its stop, and the steps that it starts behind with full and with bandit feedback.
@@ -120,9 +124,9 @@ EXPERTS = [
         Candidate("recent",               "learned",    2,     1)]),
     Row("latest", lambda c: not c.bandit, lambda c: Recency(c, LATEST), [
         Candidate("latest",               "learned",    1.5)]),
-    Row("weitzman", always, lambda c: Weitzman(c, WEITZMAN_REFITS, 0), [
+    Row("weitzman", always, _weitzman(0), [
         Candidate("weitzman",             "own",        1,     1)]),
-    Row("weitzman-conditional", always, lambda c: Weitzman(c, WEITZMAN_REFITS, WEITZMAN_DEPTH), [
+    Row("weitzman-conditional", always, _weitzman(WEITZMAN_DEPTH), [
         Candidate("weitzman-conditional", "own",        1,     1)]),
     Row("sampler", lambda c: c.bandit, lambda c: ThompsonSampler(c, THOMPSON), [
         Candidate("thompson",             "own",        0,     0)]),
