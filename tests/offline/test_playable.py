@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from oracles import constraint, price, random_values
 
 import torchpandora as tp
+from torchpandora.offline.best_stop import fit_limits
 from torchpandora.simulation.result import origin
 
 
@@ -45,6 +46,20 @@ def test_it_is_near_the_best_of_all_orders_and_limits():
         best = min(played(values, list(order), limits, lambda s: min(1, len(s)), 1) for order, limits in plans)
         ratios.append(float(benchmark_of(tp.simulate(values, policy="random"))) / best)
     assert min(ratios) == pytest.approx(1) and np.mean(ratios) < 1.01
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_single_limit_can_be_improved_though_a_poor_box_hides_a_good_one(seed):
+    values = np.random.default_rng(seed).uniform(0, 1, (60, 4)) * [20, 200, 200, 4]
+    prices = torch.tensor(np.minimum.accumulate(values, 1).T[None])
+    limits = fit_limits(prices, prices + torch.arange(1, 5)[:, None], torch.ones(1, 60, dtype=torch.bool))[0].tolist()
+
+    def cost(limits):
+        return played(values, [0, 1, 2, 3], limits, lambda boxes: min(1, len(boxes)), 1)
+
+    for step in range(3):
+        others = ([*limits[:step], limit, *limits[step + 1 :]] for limit in prices[0, step].tolist())
+        assert cost(limits) <= min(map(cost, others)) + 1e-9
 
 
 def test_on_independent_boxes_it_is_weitzmans_optimum():

@@ -73,10 +73,12 @@ def test_ski_rental_is_within_e_over_e_minus_1_by_exact_expectation(plateaus):
     assert float(played.mean()) == pytest.approx(exact, abs=4.5 * float(played.std()) / 4000**0.5 + 0.02)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_papers_selection_rule_for_one_box_pays_its_exact_expectation_and_keeps_its_lemma(seed):
     rng, factor = np.random.default_rng(seed), 3 + 2 * 2**0.5
     x, values = random_x(rng, 7), np.array([0.3, 1, 2.5, 6, 11, 25, 60])
+    if seed == 3:  # the expected value is 4, and others lie just inside and outside the threshold
+        x, values = np.full((7, 7), 1 / 7), np.array([4, 4, 23, 23, 23, 24, 24])
     left, expected_value = 1.0, 0.0
     for box, place in sorted(np.ndindex(7, 7), key=lambda cell: values[cell[0]] + cell[1]):
         taken = min(left, x[box, place])
@@ -112,12 +114,13 @@ def test_the_papers_selection_rule_for_a_matroid_loses_nothing_at_a_permutation_
 
 
 def as_listed(x, draws):
-    return torch.arange(x.shape[-1]).expand(draws.shape)
+    return torch.arange(x.shape[-1], device=x.device).expand(draws.shape)
 
 
-def test_break_even_looks_at_the_cost_of_the_next_box():
-    policy, values = tp.Policy(as_listed, "break-even"), [[1.5, 1.5, math.inf]]
-    assert tp.simulate(values, select=2, opening_cost=[1, 1, 1000], policy=policy).cost.tolist() == pytest.approx([5])
+def test_break_even_looks_at_the_cost_of_the_next_box(backend, device):
+    policy, values = tp.Policy(as_listed, "break-even"), torch.tensor([[1.5, 1.5, math.inf]], device=device)
+    result = tp.simulate(values, select=2, opening_cost=[1, 1, 1000], policy=policy, backend=backend)
+    assert result.cost.tolist() == pytest.approx([5])
 
 
 @pytest.mark.parametrize(
