@@ -21,6 +21,8 @@ from .solution import Solution, benchmark_cost
 # Longer runs are bounded in sections of this many rounds, so that the levels take a fixed memory.
 SECTION = 2**16
 _STEPS = 48
+_LONG_RUN = 4096  # beyond this many rounds the gains are smooth, and half the steps come within 0.5% of the bound
+_SHORT_RUN = 512  # beyond this, for any k boxes of equal cost with values, the relaxation adds nothing to the levels
 _FIRST_MARK = 1e-4  # in units of the mean cost
 _BYTES = 96
 
@@ -76,15 +78,21 @@ def _bound_orders(batch: Batch, start: Solution, totals: Tensor) -> Tensor:
     def bound(constant: Tensor, gains: Tensor) -> Tensor:
         return (constant - most_gained(gains, sizes, timeline.widths, above / unit, batch.backend)) * unit - added
 
-    if constraint.one_box:
-        return bound(*level_minorant(batch, pricing, start, fractional, _STEPS))
+    steps = _STEPS // 2 if batch.rounds > _LONG_RUN else _STEPS
+    cover = not constraint.one_box and bool(batch.is_cover[0])
+    any_k = constraint.uniform and batch.data.even
+    by_levels = constraint.one_box or (any_k and batch.rounds > _SHORT_RUN and not cover)
     found = torch.zeros_like(unit)
     if constraint.groups:
-        constant, gains = level_minorant(batch.part_of_the_work(0.2), pricing, start, fractional, _STEPS)
-        if batch.data.even:  # the last of k positions is at least (k − 1) / 2 after their mean
+        share = 1.0 if by_levels else 0.2
+        constant, gains = level_minorant(batch.part_of_the_work(share), pricing, start, fractional, steps)
+        if batch.data.even and not constraint.one_box:
+            # The last of k positions is at least (k − 1) / 2 after their mean.
             constant = constant + batch.total(lambda stretch, _: (stretch.needs - 1) / 2, 2 * batch.itemsize)
-        found, batch = bound(constant, gains), batch.part_of_the_work(0.8)
-    effort = effort_for(batch, timeline.shape[1], bool(batch.is_cover[0]))
+        found, batch = bound(constant, gains), batch.part_of_the_work(1 - share)
+    if by_levels:
+        return found
+    effort = effort_for(batch, timeline.shape[1], cover)
     fractional = FractionalOrder(start.order, sizes, delays, timeline, batch.backend, batch.dtype)
     relaxed = bound(*relaxed_minorant(batch.sample(effort.rounds), pricing, timeline, fractional, effort))
     if effort.rounds < batch.rounds:
