@@ -20,7 +20,7 @@ def excess_without_each(values, select):
     ensemble = strategy.ensemble
     costs = dict.fromkeys((None, *(candidate.name for candidate in ensemble.candidates)), 0)
     kept = {name: [i for i, c in enumerate(ensemble.candidates) if c.name != name] for name in costs}
-    steps = {name: [ensemble.candidates[i].full for i in kept[name]] for name in costs}
+    steps = {name: [ensemble.steps[i] for i in kept[name]] for name in costs}
     hedges = {name: AdaHedge(values[:, 0], steps[name], auto.HEDGE, auto.STOP.headroom) for name in costs}
     for chunk in values.split(1024, 1):
         ensemble.history.append(stretch := as_stretch(strategy, Chunk(chunk, constraint)))

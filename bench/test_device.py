@@ -6,7 +6,7 @@ import math
 import pytest
 import stand_in
 import torch
-from counting import count, every_extra
+from counting import costs_and_features, count, every_extra
 from inputs import FILES
 
 import torchpandora as tp
@@ -17,6 +17,11 @@ from torchpandora.simulation.problem import Problem
 from torchpandora.simulation.run import Run, group_size
 
 CASES = {"auto": {}, "select=3": {"select": 3}, "bandit": {"feedback": "bandit"}, "poisson": {"policy": "poisson"}}
+EXTRAS = {
+    "plain": lambda *_: {},
+    "varying costs, absences and advice": every_extra,
+    "varying costs and 32 features": costs_and_features,
+}
 
 
 @pytest.fixture
@@ -27,15 +32,15 @@ def place(device):
     return stand_in.device() if device.type != "cuda" else device
 
 
-@pytest.mark.parametrize("extras", ["plain", "varying costs, absences and advice"])
+@pytest.mark.parametrize("extras", EXTRAS)
 @pytest.mark.parametrize("case", CASES)
 def test_per_round_with_32_boxes_and_4096_rounds(benchmark, row, place, case, extras):
     """After the kernels' checks, which are made once in a process."""
 
     def runner(rounds):
-        options = CASES[case] | ({} if extras == "plain" else every_extra(32, rounds, place))
+        options = CASES[case] | EXTRAS[extras](32, rounds, place)
         if case == "poisson":
-            options.pop("advice", None)
+            options = {name: part for name, part in options.items() if name not in ("advice", "features")}
         return lambda: tp.simulate(tp.streams.correlated(32, rounds, device=place), backend="triton", **options)
 
     runner(2)()

@@ -16,8 +16,8 @@ import torchpandora as tp
 FEATURES = {"sat12-runtime.csv": "sat12-features.csv", "sat11-hand-runs.arff": "sat11-hand-features.arff"}
 
 
-def mean_cost(values, **options):
-    return float(tp.simulate(values, replicas=8, **options).mean_cost.mean())
+def mean_cost(values, replicas=8, **options):
+    return float(tp.simulate(values, replicas=replicas, **options).mean_cost.mean())
 
 
 def problem(data, name, cover, **more):
@@ -68,7 +68,8 @@ def test_bandit_feedback(benchmark, row, data, name, cover):
 
     def run():
         policies = "auto", "poisson", "random"
-        return {p: mean_cost(table, opening_cost=unit, feedback="bandit", policy=p) / unit for p in policies}
+        replicas = 256 if table.values.shape[0] < 300 else 8  # a short file's cost varies much with the seed
+        return {p: mean_cost(table, replicas, opening_cost=unit, feedback="bandit", policy=p) / unit for p in policies}
 
     row(**benchmark.pedantic(run))
 

@@ -56,6 +56,11 @@ def every_extra(n, rounds, device):
     }
 
 
+def costs_and_features(n, rounds, device):
+    features = torch.randn(rounds, 32, generator=torch.Generator().manual_seed(1)).to(device)
+    return {"opening_cost": every_extra(n, rounds, device)["opening_cost"], "features": features}
+
+
 def peak_bytes(run):
     """The most that the tensors made by `run()` hold at one time."""
     alive, peak = {}, 0

@@ -71,11 +71,16 @@ def _tensors(result: Any) -> Iterator[Tensor]:
             yield from _tensors(part)
 
 
-def _agree(found: Tensor, expected: Tensor) -> Tensor:
-    if not found.is_floating_point():
-        return found == expected
-    found, expected = (part.nan_to_num(-1e20, 1e30, -1e30) for part in (found, expected))
-    return (found - expected).abs().sub(expected.abs(), alpha=5e-3) <= 1e-4
+def _agree(found: list[Tensor], expected: list[Tensor]) -> tuple[Tensor, ...]:
+    """Where each pair does. All the reals are compared at once, which saves launches."""
+    if [part.shape for part in found] != [part.shape for part in expected]:
+        raise RuntimeError("its results have other shapes than torch's")
+    pairs = [(a.flatten(), b.flatten()) for a, b in zip(found, expected, strict=True) if b.numel()]
+    whole = tuple(a == b for a, b in pairs if not b.is_floating_point())
+    if not (reals := [pair for pair in pairs if pair[1].is_floating_point()]):
+        return whole
+    ours, theirs = (torch.cat(side).nan_to_num(-1e20, 1e30, -1e30) for side in zip(*reals, strict=True))
+    return whole + ((ours - theirs).abs().sub(theirs.abs(), alpha=5e-3) <= 1e-4).split([len(b) for _, b in reals])
 
 
 def _compare(op: Operation[..., Any], kernel: Callable[..., Any], args: tuple[Any, ...]) -> None:
@@ -83,12 +88,11 @@ def _compare(op: Operation[..., Any], kernel: Callable[..., Any], args: tuple[An
     trial = op.trial
     assert trial is not None
     ours = trial.arguments(*args)
-    theirs = copy.deepcopy(
-        ours, {id(part): part for part in ours if dataclasses.is_dataclass(part)}
-    )  # those are frozen
-    found = _tensors((trial.compared(kernel(*ours)), trial.state(*ours)))
-    expected = _tensors((trial.compared(op.definition(*theirs)), trial.state(*theirs)))
-    shares = [_agree(a, b).mean(dtype=torch.float32) for a, b in zip(found, expected, strict=True) if b.numel()]
+    frozen = {id(part): part for part in ours if dataclasses.is_dataclass(part)}
+    theirs = copy.deepcopy(ours, frozen | {id(part): part.clone() for part in _tensors(ours)})
+    found = [*_tensors((trial.compared(kernel(*ours)), trial.state(*ours)))]
+    expected = [*_tensors((trial.compared(op.definition(*theirs)), trial.state(*theirs)))]
+    shares = [same.mean(dtype=torch.float32) for same in _agree(found, expected)]
     if not float(torch.stack(shares).min()) >= 0.9:
         raise RuntimeError("it disagrees with torch")
 

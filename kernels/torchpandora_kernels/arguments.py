@@ -319,10 +319,11 @@ class Counts(NamedTuple):
 
 
 class Beliefs(NamedTuple):
-    """A Gamma distribution for each box's hits per cost. Both are [N, boxes]."""
+    """A Gamma distribution for each box's hits per cost."""
 
-    mean: Tensor
-    gamma_shape: Tensor
+    mean: Tensor  # [N, R or 1, boxes]
+    gamma_shape: Tensor  # [N, boxes]
+    later: Tensor  # [N or 0, boxes]: a factor on the draws, for every place but the first
 
 
 class Marginals(NamedTuple):
@@ -344,6 +345,22 @@ class Window(NamedTuple):
     sizes: tuple[int, ...]  # the most that each fit can have filled, known without waiting
     costs: Tensor  # [N or 1, boxes]
     depth: int  # the places that are chosen one by one; later boxes go by their scores at that point
+    charges: Tensor  # [N, capacity, boxes]: what each box cost in each round; with no instances if that is `costs`
+
+
+class WeightedRounds(NamedTuple):
+    """Past rounds, of which each fit has its own weights."""
+
+    rows: Tensor  # [N, rounds, boxes]: values, from 0 for a box that serves the round to 1 for one that is of no use
+    costs: Tensor  # the same shape
+    weights: Tensor  # [N, fits, rounds]
+    prior: Tensor  # [N, fits or 1, boxes]: a positive cost that each box starts with; inf puts it last
+
+
+class Serving(NamedTuple):
+    share: float  # of the way from a round's level to a box's value, by which the box lowers it
+    depth: int  # as in `Window`
+    novelty: float  # a positive gain that every box has, so that one which never served goes by its cost
 
 
 class Greed(NamedTuple):

@@ -32,6 +32,7 @@ LINES = 32  # the stops that a learned one is chosen from
 COST, OPENED, SCENARIO_AWARE, SPENT_ON_OPENINGS, TOTALS = range(5)
 RELAXED_COST, GAP, SWEEPS, RESIDUAL, REPORTED = range(5)
 FLOOR, STRAIGHT, CURVED, COEFFICIENTS = range(4)
+TRIES, FOUND, PAID, LATER = range(4)  # the rows of a spending record. Add LATER for those after a miss
 ABSENT = -1.0  # the charge of a box that is not there: it is passed for free, and does not count as opened
 
 # The projection.
@@ -63,6 +64,7 @@ TILT = 1e-7  # boxes that differ by rounding error alone go in order of their nu
 # Orders from the history.
 FREQUENCY = 2e-5  # greedy's ties go to the box that is useful more often
 SPENT = 1e-3  # a served round that weighs less than this share of its first weight is dropped
+FALLBACK = 1e-5  # of a box's first gain, which ranks it once the rounds are served
 FORGOTTEN = 1e-20  # a recency score below this is 0
 NEAR = 1e-6  # reservation values within this share of each other tie
 HUGE = 1e38  # the reservation value of a box that was never finite

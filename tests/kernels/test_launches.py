@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from counting import count, every_extra, peak_bytes
+from counting import costs_and_features, count, every_extra, peak_bytes
 from own_code import Perturbed
 
 import torchpandora as tp
@@ -31,6 +31,21 @@ def test_launches_and_waits_a_round(backend, device, compiled, monkeypatch, opti
     assert made["rounds_kernel"] > 0 < waited
     assert made.total() <= launches * 4096
     assert waited <= waits * 4096
+
+
+@pytest.mark.parametrize(("feedback", "launches"), [("full", 1), ("bandit", 5)])
+def test_launches_with_costs_that_vary_and_32_features(backend, device, compiled, feedback, launches):
+    """After the kernels' checks."""
+
+    def counted(rounds):
+        stream, given = tp.streams.correlated(32, rounds, device=device), costs_and_features(32, rounds, device)
+        return count(lambda: tp.simulate(stream, backend=backend, feedback=feedback, **given))
+
+    counted(2)
+    made, waited, result = counted(4096)
+    assert result.backend == "triton"
+    assert made.total() <= launches * 4096
+    assert waited <= 40
 
 
 @pytest.mark.parametrize("feedback", ["full", "bandit"])

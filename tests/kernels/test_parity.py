@@ -132,6 +132,16 @@ def test_unequal_costs_absent_boxes_and_advice(backend, device, request, costs, 
 
 
 @KERNELS
+@pytest.mark.parametrize("n", [11, pytest.param(70, marks=SLOW)])
+@pytest.mark.parametrize("options", [{"policy": "neighbours"}, {"feedback": "bandit", "select": 2}], ids=str)
+def test_costs_that_vary_with_features(backend, device, compiled, n, options):
+    values, rng = data(n, 36, True), np.random.default_rng(0)
+    given = {"opening_cost": rng.lognormal(0, 1, values.shape), "available": rng.random(values.shape) < 0.9}
+    ours = assert_same(values, backend, device, features=rng.random((36, 3)), trace=True, **given, **options)
+    assert ours.operations["weighted_greedy" if "policy" in options else "count_spending"] == backend
+
+
+@KERNELS
 @pytest.mark.parametrize("n", [19, pytest.param(70, marks=SLOW)])
 @pytest.mark.parametrize("kind", ["k", "partition"])
 def test_the_relaxation_of_many_boxes_with_values_keeps_its_gap(backend, device, compiled, n, kind):
@@ -150,13 +160,20 @@ def test_the_relaxation_of_many_boxes_with_values_keeps_its_gap(backend, device,
 
 
 @KERNELS
+@pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize("policy", ["greedy", "weitzman-conditional"])
-def test_history_once_its_window_wraps(backend, device, compiled, policy, monkeypatch):
+def test_history_once_its_window_wraps(backend, device, compiled, policy, varying, monkeypatch):
     monkeypatch.setitem(history.WINDOWS, "useful", 16)
     monkeypatch.setitem(history.WINDOWS, "values", 16)
     values = data(7, 70, False)
-    whole = assert_same(values, backend, device, policy=policy, select=2)
-    assert torch.equal(assert_same(values, backend, device, policy=policy, select=2, memory=20_000).cost, whole.cost)
+    monkeypatch.setitem(history.WINDOWS, "costs", 8)
+    options = {
+        "policy": policy,
+        "select": 2,
+        "opening_cost": np.random.default_rng(0).random((70, 7)) if varying else 1,
+    }
+    whole = assert_same(values, backend, device, **options)
+    assert torch.equal(assert_same(values, backend, device, memory=20_000, **options).cost, whole.cost)
 
 
 @pytest.mark.parametrize("policy", ["auto", "greedy", "weitzman-conditional", "poisson"])

@@ -251,7 +251,8 @@ config = {"seeds": 2, "n": 4, "horizon": 20, "policy": ["random", "greedy"], "da
 tp.study(config, sys.argv[1] + "/a"), tp.study(config, sys.argv[1] + "/b")
 assert not dist.is_initialized()
 dist.init_process_group("gloo")
-print("rows", *(tp.study(config, sys.argv[1] + name).rows.num_rows for name in ("/b", "/c", "/d")))
+counts = [tp.study(config, sys.argv[1] + name).rows.num_rows for name in ("/b", "/c", "/d")]
+sys.stdout.write(f"rows {counts}\\n")  # in one piece, since the ranks share the stream
 """
 
 
@@ -259,7 +260,7 @@ print("rows", *(tp.study(config, sys.argv[1] + name).rows.num_rows for name in (
 def test_one_torchrun_script_runs_several_studies_with_or_without_its_own_group(tmp_path):
     (tmp_path / "script.py").write_text(TWICE)
     process = launch(None, None, 2, [tmp_path / "script.py", tmp_path])
-    assert (output := process.communicate(timeout=300)[0]).count("rows 48 48 48") == 2, output
+    assert (output := process.communicate(timeout=300)[0]).count("rows [48, 48, 48]") == 2, output
 
 
 def test_a_full_disk_is_named_and_finished_work_is_kept(config, tmp_path, monkeypatch, command):

@@ -20,6 +20,8 @@ from .record import Played, summarise
 from .state.buffers import parts
 from .strategy import Strategy
 
+_ROWS_AT_ONCE = 256  # of features, in all the instances together
+
 
 def as_stretch(strategy: Strategy, chunk: Chunk, samples: int = 1, trace: bool = False, peek: bool = False) -> Stretch:
     """The next rounds, in the strategy's unit."""
@@ -96,12 +98,24 @@ def learn_shown(strategy: Strategy, shown: Stretch) -> None:
 
 def typical_plan(strategy: Strategy) -> tuple[Tensor, Tensor]:
     """The order and the limits [instances, boxes], in the user's units. See `Learner.plan`."""
-    stretch = blank(strategy, samples=5)
-    if strategy.estimator is not None:
-        stretch = dataclasses.replace(stretch, extras=Extras(strategy.estimator.usual[:, None]))
-    order, limits = strategy.ensemble.typical(stretch)
+    order, limits = _typical(strategy, None)
+    return order[:, 0], limits[:, 0]
+
+
+def plans_for(strategy: Strategy, features: Tensor) -> tuple[Tensor, Tensor]:
+    """The same [instances, rows, boxes], if the next round had each row of `features` [instances, rows, d]."""
+    step = max(1, _ROWS_AT_ONCE // len(features))
+    orders, limits = zip(*(_typical(strategy, some) for some in features.split(step, 1)), strict=True)
+    return torch.cat(orders, 1), torch.cat(limits, 1)
+
+
+def _typical(strategy: Strategy, features: Tensor | None) -> tuple[Tensor, Tensor]:
+    stretch = blank(strategy, samples=5, rounds=1 if features is None else features.shape[1])
+    estimator = strategy.estimator
+    costs = None if estimator is None else estimator.usual[:, None].expand(stretch.values.shape).contiguous()
+    order, limits = strategy.ensemble.typical(dataclasses.replace(stretch, extras=Extras(costs, None, features)))
     strategy.raise_faults()
-    return order, limits * strategy.costs.unit
+    return order, (limits.flatten(1) * strategy.costs.unit).view(order.shape)
 
 
 def _run(strategy: Strategy, stretch: Stretch, reveal: bool) -> Played:

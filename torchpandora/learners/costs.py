@@ -1,6 +1,7 @@
 """The opening costs that a learner plans with, and the unit that it works in: their mean."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class CostEstimator(Stateful):
 
     An absent box is one that finds nothing and costs nothing. So a box is planned at its mean cost times the share of
     the rounds in which it was there. The estimates are renewed now and then, counting from the round `since`.
+    Each renewal fades a box's record to at most `memory` rounds.
     """
 
     per_box = {"paid": 0, "seen": 0, "present": 0, "rounds": 0, "planned": 1, "usual": 1}
@@ -61,8 +63,11 @@ class CostEstimator(Stateful):
     unit: Tensor  # [instances, 1]
     has_unit: Tensor  # [instances]: whether it was measured. Costs that vary from the start can be on any scale
 
-    def __init__(self, fixed: FixedCosts, instances: int, slots: str, since: int, renewal: Renewal) -> None:
+    def __init__(
+        self, fixed: FixedCosts, instances: int, slots: str, since: int, renewal: Renewal, memory: float
+    ) -> None:
         super().__init__()
+        self.memory = memory
         self.slots = slots
         self.since = since
         self.renewal = renewal
@@ -127,6 +132,10 @@ class CostEstimator(Stateful):
 
         A box whose cost was never seen has the one given for it, or else the mean of the others.
         """
+        for total, count in (self.paid, self.seen), (self.present, self.rounds):
+            if self.memory < math.inf:
+                total *= (self.memory / count).clamp(max=1)
+                count.clamp_(max=self.memory)
         met = self.seen > 0
         means = self.paid / self.seen.clamp(min=1)
         typical = means.sum(-1, keepdim=True) / met.sum(-1, keepdim=True).clamp(min=1)

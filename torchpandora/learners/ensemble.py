@@ -1,19 +1,21 @@
 """A policy's experts, with what they share: the history, the learned stop, and AdaHedge to choose among them."""
 
-from collections.abc import Iterable, Mapping
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpandora_kernels.arguments import Outcome, Plan
+from torchpandora_kernels.arguments import LearnedStops, Outcome, Plan, Timeline
 from torchpandora_kernels.constants import BREAK_EVEN, OWN
 
 from ..problem import host
 from ..problem.stretch import Stretch
 from ..stopping.by_prices import needs_prices, stopped_by_prices
-from ..stopping.play import absent_last, followed, limits_of, paid_for, play
+from ..stopping.play import absent_last, by_round, followed, limits_followed, order_followed, paid_for, play
 from .experts.base import Candidate, Context, Expert, Observation, Proposal, Row
 from .experts.history import History
 from .hedge import AdaHedge, HedgeTuning
@@ -28,17 +30,18 @@ class Decision(NamedTuple):
 
 
 class Ensemble(nn.Module):
-    def __init__(self, context: Context, rows: Iterable[Row], tuning: HedgeTuning) -> None:
+    def __init__(self, context: Context, rows: Iterable[Row], tuning: Callable[[Context], HedgeTuning]) -> None:
         super().__init__()
-        self.bandit = context.bandit
+        self.tuning = tuning
         self.experts: Mapping[str, Expert] = nn.ModuleDict()  # type: ignore[assignment]
         self.candidates: list[Candidate] = []
+        self.steps: list[float] = []
         self.hedge: AdaHedge | None = None
         for row in rows:
             self.add(row, context)
         self.history = History(context.like, self.experts.values(), context.changed_at, context.bandit)
         if len(self.candidates) > 1:
-            self.hedge = AdaHedge(context.like, list(map(self._steps, self.candidates)), tuning, context.stop.headroom)
+            self.hedge = AdaHedge(context.like, self.steps, tuning(context), context.stop.headroom)
         learns_a_stop = self.hedge is not None or self.candidates[0].stopping == "learned"
         self.stop = LearnedStop(context.like, context.stop) if learns_a_stop else None
 
@@ -47,11 +50,20 @@ class Ensemble(nn.Module):
         expert.candidates = expert.candidates or tuple(row.candidates)
         self.get_submodule("experts").add_module(row.key, expert)
         self.candidates += expert.candidates
-        if self.hedge is not None:
-            self.hedge.widen(list(map(self._steps, self.candidates)))
+        self._set_priors(context)
 
-    def _steps(self, candidate: Candidate) -> float:
-        return candidate.bandit if self.bandit else candidate.full
+    def adapt(self, before: Timeline, context: Context) -> None:
+        """See `Expert.adapt`."""
+        for expert in self.experts.values():
+            expert.adapt(before, context)
+        self.history.keep_costs(context.like, self.experts.values(), before.table)
+        self._set_priors(context)
+
+    def _set_priors(self, context: Context) -> None:
+        before, self.steps = self.steps, [candidate.steps(context) for candidate in self.candidates]
+        if self.hedge is not None and (self.steps, self.tuning(context)) != (before, self.hedge.tuning):
+            self.hedge.tuning = self.tuning(context)
+            self.hedge.widen(self.steps)
 
     def propose(self, stretch: Stretch, keys: Iterable[str] | None = None) -> dict[str, Proposal]:
         """What the experts propose, all or those of these `keys`. One whose extra the rounds lack is left out."""
@@ -62,25 +74,47 @@ class Ensemble(nn.Module):
             if not expert.needs or getattr(stretch.extras, expert.needs) is not None
         }
 
-    def decide(self, stretch: Stretch, proposals: Mapping[str, Proposal]) -> Decision:
+    def decide(
+        self, stretch: Stretch, proposals: Mapping[str, Proposal], stops: LearnedStops | None = None
+    ) -> Decision:
         """Give each order its stop, and pick among them. The stop and the mixture learn from what the stretch shows.
 
-        The most favoured of the candidates that have a plan stands in for those that have none.
+        `stops` are those from `stops_ahead`, if it gave any.
         """
-        offered = {
-            candidate: (candidate, plan)
-            for key, expert in self.experts.items()
-            if key in proposals
-            for candidate, plan in zip(expert.candidates, proposals[key].plans, strict=True)
-        }
-        spare = offered[min(offered, key=self._steps)]
-        plans = self.with_stops(stretch, [offered.get(candidate, spare) for candidate in self.candidates])
+        plans = self.with_stops(stretch, self._offered(proposals), stops)
         return Decision(plans, None if self.hedge is None else self.hedge.pick(stretch, plans))
 
-    def with_stops(self, stretch: Stretch, offered: list[tuple[Candidate, Plan]]) -> list[Plan]:
-        """Each plan with its candidate's stop. Break-even stands in for a rule that needs the prices."""
+    def _offered(self, proposals: Mapping[str, Proposal]) -> list[tuple[Candidate, Plan]]:
+        """A plan for each candidate. The most favoured one that is sure of its own stands in for the others."""
+        plans, trusted = dict[Candidate, Plan](), dict[Candidate, Tensor]()
+        for key, expert in self.experts.items():
+            if (proposal := proposals.get(key)) is not None:
+                plans.update(zip(expert.candidates, proposal.plans, strict=True))
+                trusted.update({} if proposal.trusted is None else dict.fromkeys(expert.candidates, proposal.trusted))
+        sure = [own for own in plans if own not in trusted]
+        spare = min(sure or plans, key=lambda own: self.steps[self.candidates.index(own)])
+        for candidate, where in trusted.items():
+            order = plans[candidate].order.where(where[..., None, None], by_round(plans[spare]).order)
+            plans[candidate] = plans[candidate]._replace(order=order)
+        return [(own, plans[own]) if own in plans else (spare, plans[spare]) for own in self.candidates]
+
+    def stops_ahead(self, stretch: Stretch, proposals: Mapping[str, Proposal]) -> LearnedStops | None:
+        """The learned stop for all the stretch, unless an expert that has yet to propose shares it."""
+        later = (expert for key, expert in self.experts.items() if key not in proposals)
+        if not proposals or any(own.stopping == "learned" for expert in later for own in expert.candidates):
+            return None
+        pairs = (zip(self.experts[key].candidates, own.plans, strict=True) for key, own in proposals.items())
+        return self._learned(stretch, itertools.chain(*pairs))
+
+    def _learned(self, stretch: Stretch, offered: Iterable[tuple[Candidate, Plan]]) -> LearnedStops | None:
         shared = [Plan(plan.order, rows=plan.rows) for candidate, plan in offered if candidate.stopping == "learned"]
-        line, ceiling = (None, None) if self.stop is None else self.stop.learn(stretch, shared)
+        return None if self.stop is None else self.stop.learn(stretch, shared)
+
+    def with_stops(
+        self, stretch: Stretch, offered: list[tuple[Candidate, Plan]], stops: LearnedStops | None = None
+    ) -> list[Plan]:
+        """Each plan with its candidate's stop. Break-even stands in for a rule that needs the prices."""
+        line, ceiling = stops or self._learned(stretch, offered) or (None, None)
         plans = []
         for candidate, plan in offered:
             if candidate.stopping == "learned":
@@ -96,9 +130,10 @@ class Ensemble(nn.Module):
         """One candidate's plan for rounds that are not shown, with as little work as will do."""
         candidate = self.candidates[index]
         key, expert = next(pair for pair in self.experts.items() if candidate in pair[1].candidates)
-        if not (proposals := self.propose(blank, [key])):
+        proposal = self.propose(blank, [key]).get(key)
+        if proposal is None or (proposal.trusted is not None and not proposal.trusted.all()):
             return self.decide(blank, self.propose(blank)).plans[index]
-        return self.with_stops(blank, [(candidate, proposals[key].plans[expert.candidates.index(candidate)])])[0]
+        return self.with_stops(blank, [(candidate, proposal.plans[expert.candidates.index(candidate)])])[0]
 
     @property
     def stops_by_prices(self) -> bool:
@@ -114,8 +149,10 @@ class Ensemble(nn.Module):
             plans = [stopped_by_prices(self.candidates[0].stopping, plans[0].order, stretch)]
         if stretch.unitless is not None:
             # Only this stop is the same in every unit: when the price is within what has been paid.
-            order, limits = followed(stretch, plans, picks)
-            limits = paid_for(order, stretch.charges).where(stretch.unitless[:, None, None, None], limits)
+            order = order_followed(stretch, plans, picks)
+            limits = paid_for(order, stretch.charges)
+            if stretch.start > 0:  # some instances may have a unit by now
+                limits = limits.where(stretch.unitless[:, None, None, None], limits_followed(stretch, plans, picks))
             plans, picks = [Plan(order.int(), limits, OWN)], None
         outcome = stretch.backend.run(play, stretch, plans, picks, explored)
         return (
@@ -137,17 +174,16 @@ class Ensemble(nn.Module):
             expert.observe(stretch, seen, picks == self.candidates.index(expert.candidates[0]))
 
     def typical(self, blank: Stretch) -> tuple[Tensor, Tensor]:
-        """The order and the limits [instances, boxes] of the leader among the candidates that need no extra."""
-        offered: list[tuple[Candidate, Plan]] = []
+        """The orders and limits [instances, rounds, boxes] of the leader among the candidates that lack no extra."""
+        proposals = self.propose(blank, [key for key, expert in self.experts.items() if expert.needs])
         barred = []
-        for expert in self.experts.values():
-            offered += zip(expert.candidates, expert.typical(blank, self.history), strict=True)
-            barred += [np.inf if expert.needs else 0] * len(expert.candidates)
-        plans = self.with_stops(blank, offered)
-        everyone = torch.arange(len(blank.keys), device=blank.keys.device)
-        best = torch.zeros_like(everyone)
+        for key, expert in self.experts.items():
+            barred += [np.inf if expert.needs and key not in proposals else 0] * len(expert.candidates)
+            if key not in proposals:
+                proposals[key] = Proposal(expert.typical(blank, self.history))
+        plans = self.with_stops(blank, self._offered(proposals))
+        best = torch.zeros_like(blank.keys)
         if self.hedge is not None:
             best = (self.hedge.log_weights() - host.send(np.array(barred), best.device, blank.values.dtype)).argmax(-1)
-        orders = torch.stack([plan.order.long() for plan in plans])
-        limits = torch.stack([limits_of(plan, blank) for plan in plans])
-        return orders[best, everyone, 0, 0], limits[best, everyone, 0, 0]
+        order, limits = followed(dataclasses.replace(blank, samples=1), plans, best[:, None, None])
+        return order[:, :, 0], limits[:, :, 0]

@@ -82,10 +82,9 @@ class AdaHedge(Stateful):
 
     def __init__(self, like: Tensor, steps: Sequence[float], tuning: HedgeTuning, headroom: float) -> None:
         super().__init__()
-        instances, n = like.shape
+        instances, self.n = like.shape
         self.tuning = tuning
-        self.handicap = tuning.handicap * n
-        self.headroom = headroom * n
+        self.headroom = headroom * self.n
         self.keep(losses=like[:, :0], gap=like.new_full((instances,), _FIRST_GAP), variance=like.new_ones(instances))
         self.widen(steps)
 
@@ -95,6 +94,10 @@ class AdaHedge(Stateful):
         log_prior = -self.tuning.prior_power * math.log(len(steps)) * behind
         self.keep(False, log_prior=log_prior, handicaps=self.handicap * behind)
         self.losses = torch.nn.functional.pad(self.losses, (0, len(steps) - self.losses.shape[1]))
+
+    @property
+    def handicap(self) -> float:
+        return self.tuning.handicap * self.n
 
     @property
     def settings(self) -> HedgeSettings:

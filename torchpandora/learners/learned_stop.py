@@ -154,7 +154,13 @@ class LearnedStop(Stateful):
 
     def leader(self, stretch: Stretch) -> LearnedStops:
         """The present leader for every round, with nothing learned."""
-        return self.learn(stretch, [], cheapest=torch.full_like(stretch.weight, math.inf))
+        state, shape = self.as_tuple(StopState), stretch.weight.shape
+        best = (state.costs + self.prior).argmin(-1, keepdim=True)
+        floor, scale = state.floor.nan_to_num(posinf=0)[:, None], state.level.exp()[:, None]
+        line = Line.of(
+            floor=floor.expand(shape), straight=scale * self.straight[best], curved=scale * self.curved[best]
+        )
+        return LearnedStops(line, line.floor + self.headroom)
 
     def observe(self, stretch: Stretch, outcome: Outcome, counted: Tensor, revealed: bool) -> None:
         """Learn from searches that showed only what they opened. The stops are compared in the rounds `counted`.

@@ -16,14 +16,14 @@ from ..checkpoints.migration import HEADER
 from ..problem.checks import HALVES
 from ..problem.constraints import as_constraint
 from ..problem.extras import NO_EXTRAS, Extras
-from ..problem.intake import Data, check_range, fixed_costs, take
+from ..problem.intake import Data, as_features, check_range, fixed_costs, take
 from ..problem.matroids import Matroid
 from ..problem.names import as_mask, listed, spelled
 from ..problem.randomness import instance_keys
 from ..problem.sources import Dense
 from ..problem.table import Table
 from ..problem.timeline import expand
-from .chunking import play_frozen, play_rounds, typical_plan
+from .chunking import plans_for, play_frozen, play_rounds, typical_plan
 from .live.search import Search
 from .options import Options
 from .pacing import Pacer
@@ -256,15 +256,25 @@ class Learner(LearnerModule):
             timeline = self.strategy.costs.timeline
         return None if x is None else expand(x, timeline).reshape(*self.batch_shape, x.shape[-2], -1)
 
-    def plan(self, names: bool = False) -> tuple[Any, Any]:
+    def plan(self, names: bool = False, *, features: Any = None) -> tuple[Any, Any]:
         """What has been learned, as (order, limits), both [..., boxes]. With `names`, they are lists, by name.
 
         Open boxes in that order, and stop after opening j if the price is at most limits[j], in the user's
         units. This is the leading candidate's plan, among those that need no features or advice. A random rounding is
         summarised by the cumulative-mass order and its median limits; ski rental and a user's rule, by break-even.
+
+        Given the `features` [d] of the coming round, it is the plan for that round. Given [..., rows, d], there is one
+        for each row, [..., rows, boxes].
         """
         with self._scheduler.lock:
-            order, limits = (part.reshape(*self.batch_shape, -1) for part in typical_plan(self.strategy))
+            shape = self.batch_shape
+            if features is None:
+                found = typical_plan(self.strategy)
+            else:
+                rows = as_features(features, self.proxy.device)
+                shape += rows.shape[-2:-1]
+                found = plans_for(self.strategy, self._with_known_features(torch.atleast_2d(rows)))
+            order, limits = (part.reshape(*shape, -1) for part in found)
             labels = np.array(self._labels() or range(self.n_boxes), object)
         return (labels[order.cpu().numpy()].tolist(), limits.tolist()) if names else (order, limits)
 
@@ -293,6 +303,15 @@ class Learner(LearnerModule):
         shown |= {"feedback": options.feedback, "against": options.against, "batch_shape": self.batch_shape}
         shown |= {"rounds": self.rounds} | ({} if self.learn else {"learn": False})
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+    def _with_known_features(self, rows: Tensor) -> Tensor:
+        """[instances, rows, d], once they are seen to be like the features that it has learned from."""
+        if not (d := self.strategy.composition.features):
+            raise ValueError("this learner has not learned from features, so it has one plan: leave them out")
+        if rows.shape[-1] != d or rows.shape[:-2] not in ((), self.batch_shape) or not rows.shape[-2]:
+            wanted = ", ".join(map(str, (*self.batch_shape, "rows", d)))
+            raise ValueError(f"features must have shape [{d}] or [{wanted}] for this learner, not {list(rows.shape)}")
+        return rows.expand(*self.batch_shape, -1, -1).reshape(-1, *rows.shape[-2:])
 
     def _own_names(self) -> list[str]:
         if self.names is None:

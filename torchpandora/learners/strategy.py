@@ -24,7 +24,7 @@ from .options import Options
 from .policies import is_auto, own_rows
 from .renewal import DOUBLING
 from .state.buffers import parts
-from .state.legacy import EDITIONS
+from .state.legacy import EDITIONS, hedge_for
 
 
 class Composition(NamedTuple):
@@ -33,6 +33,7 @@ class Composition(NamedTuple):
     experts: Sequence[str] = ()  # of `auto`, in place of those that its table gives
     edition: int = auto.EDITION
     varying_since: int | None = None  # the round from which costs are estimated
+    absences: bool = False
     features: int = 0
     advice: bool = False
     changed_at: int = 0  # the round at which boxes were last added or removed
@@ -43,7 +44,8 @@ class Composition(NamedTuple):
         if self.features not in (0, features):
             raise ValueError(f"features has {features} columns, but the learner was given {self.features} before")
         since = rounds if self.varying_since is None and extras.varies else self.varying_since
-        return self._replace(varying_since=since, features=features, advice=self.advice or extras.advice is not None)
+        absences, advice = self.absences or extras.available is not None, self.advice or extras.advice is not None
+        return self._replace(varying_since=since, absences=absences, features=features, advice=advice)
 
 
 FRESH = Composition()
@@ -77,10 +79,8 @@ class Strategy(nn.Module):
         self._backends: dict[Any, backends.Backend] = {}
         self._fixed_costs: dict[Any, FixedCosts] = {}
         self.estimator = self._estimator()
-        context, edition = self.context(), EDITIONS[composition.edition]
-        self.ensemble = Ensemble(
-            context, self._rows(context), edition.bandit_hedge if context.bandit else edition.hedge
-        )
+        context = self.context()
+        self.ensemble = Ensemble(context, self._rows(context), hedge_for)
         self.schedule = self._schedule(context)
 
     @property
@@ -120,9 +120,11 @@ class Strategy(nn.Module):
             tol=options.tol,
             exact=options.update == "exact",
             varies=own.varying_since is not None,
+            absences=own.absences,
             features=own.features,
             advice=own.advice,
             changed_at=own.changed_at,
+            edition=own.edition,
         )
 
     def expect(self, extras: Extras[Any]) -> None:
@@ -142,8 +144,7 @@ class Strategy(nn.Module):
     def adapt(self, before: Timeline) -> Context:
         """Tell the experts of a new context, and return it."""
         context = self.context()
-        for expert in self.ensemble.experts.values():
-            expert.adapt(before, context)
+        self.ensemble.adapt(before, context)
         return context
 
     def pause(self) -> float:
@@ -162,8 +163,9 @@ class Strategy(nn.Module):
     def _estimator(self) -> CostEstimator | None:
         if (since := self.composition.varying_since) is None:
             return None
-        renewal = auto.COST_RENEWAL if is_auto(self.options.policy) and self.options.feedback == "full" else DOUBLING
-        return CostEstimator(self.fixed_costs, len(self.keys), self.options.slots, since, renewal)
+        edition, options = EDITIONS[self.composition.edition], self.options
+        renewal = edition.cost_renewals[options.feedback == "bandit"] if is_auto(options.policy) else DOUBLING
+        return CostEstimator(self.fixed_costs, len(self.keys), options.slots, since, renewal, edition.cost_memory)
 
     def _table(self) -> list[Row]:
         added = sorted(auto.ADDED.values(), key=lambda placed: placed[0])

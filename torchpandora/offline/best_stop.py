@@ -71,10 +71,12 @@ def _weitzman_orders(group: Batch, stretch: Stretch) -> Iterator[Tensor]:
     costs = mean_charges(group)
     costs = costs.maximum(LEAST_SHARE * costs.amax(1, keepdim=True)).to(group.dtype).contiguous()
     solvable_first = (~stretch.usable).byte().argsort(dim=1, stable=True)
-    rows = stretch.values.gather(1, solvable_first[..., None].expand(stretch.values.shape))
+    index = solvable_first[..., None].expand(stretch.values.shape)
+    rows = stretch.values.gather(1, index)
+    charges = stretch.charges.gather(1, index).clamp(min=0) if group.data.extras.varies else rows[:0]
     filled = stretch.usable.sum(1, keepdim=True).int()
     for depth in (0, _WEITZMAN_DEPTH):
-        window = Window(rows, stretch.needs.gather(1, solvable_first), filled, (group.rounds,), costs, depth)
+        window = Window(rows, stretch.needs.gather(1, solvable_first), filled, (group.rounds,), costs, depth, charges)
         yield group.backend.run(fit_weitzman, window, stretch.constraint.rank)[0][:, 0].long()
 
 

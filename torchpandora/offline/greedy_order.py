@@ -43,6 +43,8 @@ def greedy_order(batch: Batch) -> Tensor:
             needs.append(stretch.needs)
         filled = torch.full((len(group), 1), group.rounds, dtype=torch.int32, device=batch.device)
         planned = (costs / unit).clamp(min=LEAST_SHARE).to(batch.dtype).contiguous()
-        window = Window(torch.cat(rows, 1), torch.cat(needs, 1), filled, (group.rounds,), planned, _DEPTH)
+        window = Window(
+            torch.cat(rows, 1), torch.cat(needs, 1), filled, (group.rounds,), planned, _DEPTH, planned[:0, None]
+        )
         orders.append(batch.backend.run(fit_greedy, window, greed)[:, 0])
     return torch.cat(orders).long()

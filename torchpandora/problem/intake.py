@@ -110,6 +110,13 @@ def _fitted(part: Tensor, name: str, shape: Sequence[int], device: torch.device,
     return part.detach().to(device)
 
 
+def as_features(given: Any, device: torch.device) -> Tensor:
+    features = as_tensor(unlabelled(given), "features", missing=True).detach().to(device)
+    features = as_real(features.float() if features.dtype == torch.bool else features, "features")
+    refuse_first(features.isinf(), features, "features", "must be finite, or NaN if it is missing")
+    return features
+
+
 def check_extras(given: Extras[Tensor], shape: Sequence[int], device: torch.device, one_round: bool) -> Extras[Tensor]:
     """Each in its own shape, which broadcasts to `shape`. Whatever stands at an absent box is ignored."""
     names = ("opening_cost", *Extras._fields[1:])
@@ -125,8 +132,7 @@ def check_extras(given: Extras[Tensor], shape: Sequence[int], device: torch.devi
         costs = costs if available is None else costs.where(available, 0)
         refuse_first(~((costs >= 0) & (costs < math.inf)), costs, "opening_cost", "must be finite and at least 0")
     if features is not None:
-        features = as_real(features.float() if features.dtype == torch.bool else features, "features")
-        refuse_first(features.isinf(), features, "features", "must be finite, or NaN if it is missing")
+        features = as_features(features, device)
     if advice is not None:
         advice = as_real(advice.float() if advice.dtype == torch.bool else advice, "advice")
         advice = advice if available is None else advice.where(available, -math.inf)

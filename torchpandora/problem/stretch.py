@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -89,15 +89,19 @@ class Stretch:
         keys = derive(derive(self.keys, purpose)[:, None], numbers)
         return derive(keys[..., None], torch.arange(self.samples, device=self.keys.device))
 
-    def draws(self, purpose: Purpose, count: int) -> Tensor:
-        """Uniform [instances, rounds, samples, count]. They are made once for all the parts of a stretch."""
+    def shared(self, make: Callable[..., Tensor], *arguments: Hashable) -> Tensor:
+        """`make(stretch, *arguments)`, [instances, rounds, ...]. It is made once for all the parts of a stretch."""
         if "within" in vars(self):
             whole, some = vars(self)["within"]
-            return whole.draws(purpose, count)[:, some]
-        made = vars(self).setdefault("drawn", {})
-        if (purpose, count) not in made:
-            made[purpose, count] = uniform(self.sample_keys(purpose), count, self.values.dtype)
-        return made[purpose, count]
+            return whole.shared(make, *arguments)[:, some]
+        made = vars(self).setdefault("made", {})
+        if (key := (make, *arguments)) not in made:
+            made[key] = make(self, *arguments)
+        return made[key]
+
+    def draws(self, purpose: Purpose, count: int) -> Tensor:
+        """Uniform [instances, rounds, samples, count]."""
+        return self.shared(_uniform, purpose, count)
 
     @functools.cached_property
     def quotas(self) -> Quotas | None:
@@ -166,6 +170,10 @@ class Stretch:
             return small
         costs = (2 * made_up(values, *values.shape, seed=4)).masked_fill(values.isinf(), ABSENT)
         return dataclasses.replace(small, extras=Extras(costs))
+
+
+def _uniform(stretch: Stretch, purpose: Purpose, count: int) -> Tensor:
+    return uniform(stretch.sample_keys(purpose), count, stretch.values.dtype)
 
 
 @operation(trial=Trial(lambda stretch: (stretch.miniature(),)))

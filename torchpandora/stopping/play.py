@@ -1,7 +1,7 @@
 """Playing an order against its limits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -76,18 +76,28 @@ def limits_of(plan: Plan, stretch: Stretch) -> Tensor:
     return limits if plan.ceiling is None else limits.minimum(plan.ceiling[..., None, None])
 
 
+def _picked(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, part: Callable[[Plan], Tensor]) -> Tensor:
+    """That `part` [instances, rounds, samples, boxes] of the plan that each sample follows, unless it was played."""
+    found = None
+    for index, plan in enumerate(plans):
+        if picks is None or plan.totals is None:
+            own = part(by_round(plan))
+            found = own if found is None or picks is None else own.where((picks == index)[..., None], found)
+    assert found is not None
+    return found.expand(*stretch.values.shape[:2], stretch.samples, stretch.values.shape[-1])
+
+
+def order_followed(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None) -> Tensor:
+    return _picked(stretch, plans, picks, lambda plan: plan.order).long()
+
+
+def limits_followed(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None) -> Tensor:
+    return _picked(stretch, plans, picks, lambda plan: limits_of(plan, stretch))
+
+
 def followed(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The order and the limits [instances, rounds, samples, boxes] of the plan that each sample follows."""
-    shape = *stretch.values.shape[:2], stretch.samples, stretch.values.shape[-1]
-    order = torch.arange(shape[-1], device=stretch.values.device)
-    limits = stretch.values.new_zeros(())
-    for index, plan in enumerate(map(by_round, plans)):
-        if picks is None:
-            order, limits = plan.order.long(), limits_of(plan, stretch)
-        elif plan.totals is None:
-            order = plan.order.where((picks == index)[..., None], order)
-            limits = limits_of(plan, stretch).where((picks == index)[..., None], limits)
-    return order.expand(shape), limits.expand(shape)
+    """The order and the limits of the plan that each sample follows."""
+    return order_followed(stretch, plans, picks), limits_followed(stretch, plans, picks)
 
 
 def _played(stretch: Stretch, order: Tensor, limits: Tensor) -> Totals:

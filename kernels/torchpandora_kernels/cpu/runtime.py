@@ -69,12 +69,13 @@ def _compile(entry: Any, *args: Any) -> None:
 
 def _plain(argument: Any) -> Any:
     """Tensors as arrays, without a copy, inside tuples too."""
-    if isinstance(argument, tuple):
-        return tuple.__new__(type(argument), map(_plain, argument))
-    if isinstance(argument, Record):
-        argument = argument.packed
-    if not isinstance(argument, torch.Tensor):
-        return argument
+    if type(argument) is not torch.Tensor:
+        if isinstance(argument, tuple):
+            return tuple.__new__(type(argument), [*map(_plain, argument)])
+        if isinstance(argument, Record):
+            argument = argument.packed
+        elif isinstance(argument, (int, float, np.ndarray)) or not isinstance(argument, torch.Tensor):
+            return argument
     if not argument.is_contiguous():
         raise ValueError("kernel arguments must be contiguous")
     return (argument.detach() if argument.requires_grad else argument).numpy()

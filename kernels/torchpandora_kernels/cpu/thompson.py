@@ -9,11 +9,27 @@ from ..constants import ERFINV_CENTRE, ERFINV_TAIL, LOG_STEPS, OPENED, Purpose
 from ..records import Totals
 from .compiler import inlined, kernel
 from .draws import derive
-from .inputs import Shown
-from .rows import INF, SORT_VECTORS, argsort, fill
+from .inputs import Shown, in_round
+from .rows import INF, SORT_VECTORS, argsort, fill, first_at_most, smallest
 from .runtime import Array, Arrays, launch, padded
 from .selection import Rule, clear, has_rule, rule_of, shelf_for, shelf_size, shelve, take
-from .simd import LANES, Lanes, as_whole, at, fma, load, pointer, real, store, uniform_lanes, vlog, vsqrt, where
+from .simd import (
+    LANES,
+    Lanes,
+    Pointer,
+    as_whole,
+    at,
+    fma,
+    load,
+    load_within,
+    pointer,
+    real,
+    store,
+    uniform_lanes,
+    vlog,
+    vsqrt,
+    where,
+)
 
 _ORDER = int(Purpose.ORDER)
 
@@ -29,21 +45,27 @@ def _normal(draws: Lanes) -> Lanes:
 
 
 @kernel
-def _draw(first: int, last: int, scratch: Array, means: Array, shapes: Array, shown: Shown, out: Array) -> None:
+def _draw(
+    first: int, last: int, scratch: Array, means: Array, shapes: Array, later: Array, shown: Shown, out: Array
+) -> None:
     _, rounds, samples, n = out.shape
     size, centres = padded(n), pointer(scratch)
-    spreads, scales, rates = at(centres, size), at(centres, 2 * size), at(centres, 3 * size)
+    spreads, rates = at(centres, size), at(centres, 2 * size)
     for b in range(first, last):
         for i in range(n):
-            shape = shapes[b, i]
-            centres[i], spreads[i] = 1 - 1 / (9 * shape), 1 / (3 * math.sqrt(shape))
-            scales[i] = -means[b, i]
+            centres[i], spreads[i] = 1 - 1 / (9 * shapes[b, i]), 1 / (3 * math.sqrt(shapes[b, i]))
         for r in range(rounds):
             for s in range(samples):
                 key = derive(derive(derive(shown.keys[b], _ORDER), shown.start + r), s)
                 for i in range(0, size, LANES):
                     root = fma(_normal(uniform_lanes(rates, key, i)), load(spreads, i), load(centres, i))
-                    store(rates, i, root * root * root * load(scales, i))
+                    store(rates, i, 0 - root * root * root * load_within(in_round(means, b, r), i, n, 0))
+                if len(later):
+                    fill(at(rates, n), size - n, INF)
+                    best = first_at_most(rates, size, smallest(rates, size))
+                    for i in range(n):
+                        rates[i] *= later[b, i]
+                    rates[best] = -INF
                 argsort(rates, n, at(rates, size), at(pointer(out), ((b * rounds + r) * samples + s) * n))
 
 
@@ -51,9 +73,14 @@ def _draw(first: int, last: int, scratch: Array, means: Array, shapes: Array, sh
 def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
     instances, rounds, n = stretch.values.shape
     out = beliefs.mean.new_empty(instances, rounds, stretch.samples, n, dtype=int32)
-    work, scratch = rounds * stretch.samples * 10 * n, (4 + SORT_VECTORS) * padded(n)
+    work, scratch = rounds * stretch.samples * 10 * n, (3 + SORT_VECTORS) * padded(n)
     launch(_draw, instances, work, scratch, *beliefs, Shown.of(stretch), out)
     return out
+
+
+@inlined
+def _size(like: Pointer, value: float, floor: float) -> int:
+    return int(real(like, LOG_STEPS) * math.log1p(max(value - floor, real(like, 0))))
 
 
 @kernel
@@ -85,11 +112,15 @@ def _count(
                 seen[box] = values[b, r, box]
                 price = shelve(shelf, box, seen[box], price)
             if price < INF:
+                least = smallest(seen, padded(n))
+                typical = _size(seen, least, floor[b]) * selections <= total
                 for j in range(opened):
-                    counts.opened[b, outcome.order[b, r, j] if traced else j] += 1
+                    box = outcome.order[b, r, j] if traced else j
+                    counts.opened[b, box] += 1
+                    counts.hits[b, box] += typical and seen[box] == least
                 for j in range(take(shelf, seen, n, price, chosen)):
-                    size = int(real(seen, LOG_STEPS) * math.log1p(max(seen[chosen[j]] - floor[b], real(seen, 0))))
-                    counts.hits[b, chosen[j]] += size * selections <= total
+                    size = _size(seen, seen[chosen[j]], floor[b])
+                    counts.hits[b, chosen[j]] += seen[chosen[j]] > least and size * selections <= total
                     counts.selected[b, chosen[j]] += 1
                     counts.log_values[b, chosen[j]] += size
 

@@ -29,6 +29,16 @@ from .simd import (
 
 
 @helper
+def _mean_costs(charges: Pointer, alive: Pointer, going: int, n: int, usual: Pointer, out: Pointer) -> None:
+    """Over the rounds that are still going, and one more at the usual costs."""
+    for i in range(0, n, LANES):
+        total = load_within(usual, i, n, 1)
+        for j in range(going):
+            total += load_within(at(charges, alive[j] * n), i, n, 0)
+        store(out, i, total / real(out, going + 1))
+
+
+@helper
 def _reservations(
     rows: Pointer, alive: Pointer, going: int, n: int, costs: Pointer, least_only: bool, sigma: Pointer
 ) -> None:
@@ -54,17 +64,21 @@ def _reservations(
 
 
 @helper
-def _fit(
-    rows: Pointer, needs: Pointer, going: int, n: int, costs: Pointer, depth: int, spare: Pointer, order: Pointer
-) -> Pointer:
-    """Fill in the order, and return its reservation values."""
+def _fit(window: Window, b: int, going: int, spare: Pointer, order: Pointer) -> Pointer:
+    """Fill in instance b's order, and return its reservation values."""
+    (_, capacity, n), depth, varies = window.rows.shape, window.depth, len(window.charges) > 0
+    rows, charges = at(pointer(window.rows), b * capacity * n), at(pointer(window.charges), b * capacity * n)
+    needs, usual = at(pointer(window.needs), b * capacity), row_of(window.costs, b)
     size, huge = padded(n), real(rows, HUGE)
     overall, sigma, levels = spare, at(spare, size), at(spare, 2 * size)
-    missing = as_whole(at(spare, (3 + SORT_VECTORS) * size))
+    costs = at(spare, (3 + SORT_VECTORS) * size) if varies else usual
+    missing = as_whole(at(spare, (4 + SORT_VECTORS) * size))
     alive = at(missing, going)
     for s in range(going):
         missing[s], alive[s] = needs[s], s
     fill(overall, size, huge)
+    if varies:
+        _mean_costs(charges, alive, going, n, usual, costs)
     if going:
         _reservations(rows, alive, going, n, costs, False, overall)
     for i in range(size):
@@ -75,6 +89,8 @@ def _fit(
         if place:
             for i in range(0, size, LANES):
                 store(sigma, i, where(load(overall, i) < INF, splat(rows, huge), INF))
+            if varies:
+                _mean_costs(charges, alive, going, n, usual, costs)
             _reservations(rows, alive, going, n, costs, True, sigma)
             source = sigma if smallest(sigma, size) < huge else overall
         least = smallest(source, size)
@@ -96,13 +112,12 @@ def _fit(
 
 @kernel
 def _fit_all(first: int, last: int, scratch: Array, limits: Array, orders: Array, window: Window, rank: int) -> None:
-    (_, fits, n), capacity = orders.shape, window.rows.shape[1]
+    _, fits, n = orders.shape
     for fit in range(first, last):
         b, filled, copies = fit // fits, pointer(window.filled)[fit], repeats(window.filled, fit)
         order, stops = at(pointer(orders), fit * n), at(pointer(limits), fit * n)
         if copies:
-            rows, needs = at(pointer(window.rows), b * capacity * n), at(pointer(window.needs), b * capacity)
-            levels = _fit(rows, needs, filled, n, row_of(window.costs, b), window.depth, pointer(scratch), order)
+            levels = _fit(window, b, filled, pointer(scratch), order)
             level = levels[0]
             for j in range(n):
                 level = max(level, levels[min(j + 1, n - 1)])
@@ -116,7 +131,7 @@ def _fit_all(first: int, last: int, scratch: Array, limits: Array, orders: Array
 def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
     n, most = window.costs.shape[1], max(window.sizes)
     limits = window.costs.new_empty(*window.filled.shape, n)
-    orders, scratch = limits.new_empty(limits.shape, dtype=int32), (3 + SORT_VECTORS) * padded(n) + 2 * most
+    orders, scratch = limits.new_empty(limits.shape, dtype=int32), (4 + SORT_VECTORS) * padded(n) + 2 * most
     launch(
         _fit_all, window.filled.numel(), most * padded(n) // 2, scratch, limits, orders, window._replace(sizes=()), rank
     )

@@ -32,10 +32,12 @@ from . import (
     relaxed_rounds,
     rounds,
     selection,
+    spending,
     stops,
     streams,
     thompson,
     tiled,
+    weighted_greedy,
     weitzman,
 )
 from .launch import Shape, matrix_shape, row_shape
@@ -45,6 +47,7 @@ _POINTERS = {kinds.Doubles: "*fp64", kinds.Ints: "*i32", kinds.Longs: "*i64", ki
 _BY_ROW = (
     *(selection.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
     *(thompson.draw_kernel, thompson.count_kernel, stops.stops_kernel, hedge.mix_kernel, play.play_kernel),
+    *(weighted_greedy.weighted_kernel, spending.spending_kernel),
 )
 
 

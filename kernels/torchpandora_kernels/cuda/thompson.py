@@ -37,18 +37,24 @@ def draw_kernel(
     rounds: tl.int32,
     samples: tl.int32,
     n: tl.int32,
+    by_round: tl.int32,
+    has_later: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
     instance, r = (tl.program_id(0) // rounds).to(tl.int64), tl.program_id(0) % rounds
     here, index = instance * rounds + r, tl.arange(0, BLOCK)
-    mean = tl.load(beliefs.mean + instance * n + index, index < n, 1.0)
+    mean = tl.load(beliefs.mean + tl.where(by_round > 0, here, instance) * n + index, index < n, 1.0)
     shape = tl.load(beliefs.gamma_shape + instance * n + index, index < n, 1.0)
     key = derive(derive(tl.load(keys + instance), ORDER), start + r)
     for sample in range(samples):
         root = (
             1 - 1 / (9 * shape) + _normal(unit(derive(derive(key, sample), index), mean.dtype)) / (3 * tl.sqrt(shape))
         )
-        place = ranks(-mean * root * root * root, scratch + here * BLOCK, n, BLOCK)
+        rates = tl.where(index < n, mean * (root * root * root), -INF)
+        if has_later > 0:
+            later = tl.load(beliefs.later + instance * n + index, index < n, 1.0)
+            rates = tl.where(index == tl.argmax(rates, 0), INF, rates * later)
+        place = ranks(-rates, scratch + here * BLOCK, n, BLOCK)
         tl.store(out + (here * samples + sample) * n + place, index, index < n)
 
 
@@ -56,10 +62,8 @@ def draw_kernel(
 def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
     instances, rounds, n = stretch.values.shape
     shape, out = row_shape(n), beliefs.mean.new_empty(instances, rounds, stretch.samples, n, dtype=torch.int32)
-    scratch, sizes = (
-        beliefs.mean.new_empty(instances, rounds, *shape.sizes),
-        (stretch.start, rounds, stretch.samples, n),
-    )
+    scratch = beliefs.mean.new_empty(instances, rounds, *shape.sizes)
+    sizes = stretch.start, rounds, stretch.samples, n, beliefs.mean.shape[1] > 1, len(beliefs.later) > 0
     launch(draw_kernel, instances * rounds, shape, beliefs, stretch.keys, out, scratch, *sizes)
     return out
 
@@ -94,10 +98,11 @@ def count_kernel(
         seen, parts = tl.load(shown.cells + here * n + boxes, opened, INF), tl.load(quotas.parts + boxes, opened, -1)
         price, chosen, _dearest = basis(seen, boxes, parts, quotas.k + here * quotas.stride, quotas.groups)
         if price < INF:
-            size = (tl.log(1 + tl.where(chosen, tl.maximum(seen - floor, 0.0), 0.0)) * LOG_STEPS).to(tl.int64)
+            best = chosen | (seen == tl.min(seen, 0))
+            size = (tl.log(1 + tl.where(best, tl.maximum(seen - floor, 0.0), 0.0)) * LOG_STEPS).to(tl.int64)
             own = instance * n + boxes
             _add(counts.opened + own, 1, opened)
-            _add(counts.hits + own, 1, chosen & (size * selections <= total))
+            _add(counts.hits + own, 1, best & (size * selections <= total))
             _add(counts.selected + own, 1, chosen)
             _add(counts.log_values + own, size, chosen)
             tl.debug_barrier()

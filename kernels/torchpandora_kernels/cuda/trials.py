@@ -18,10 +18,12 @@ from ..arguments import (
     HedgeState,
     Outcome,
     Plan,
+    Serving,
     StopFamily,
     StopState,
     Stretch,
     Wanted,
+    WeightedRounds,
     Window,
     pack,
 )
@@ -100,7 +102,14 @@ def _small(window: Window) -> Window:
     rows = 12 * made_up(window.costs, 2, 9, window.costs.shape[1])
     rows = rows if window.rows.is_floating_point() else pack(rows < 3)
     needs = window.needs.new_ones(2, 9).cumsum(1, dtype=torch.int32) % 2 + 1
-    return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs[:1], min(window.depth, 3))
+    charges = made_up(window.costs, 2, 9, window.costs.shape[1], seed=1)[: 2 * len(window.charges)]
+    return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs[:1], min(window.depth, 3), charges)
+
+
+def _of_weighted(past: WeightedRounds, serving: Serving) -> tuple[object, ...]:
+    rows, costs = made_up(past.rows, 2, 2, 9, past.rows.shape[2])
+    weights = (made_up(rows, 2, 2, 9, seed=1) - 0.2).clamp(min=0)
+    return WeightedRounds(rows, costs, weights, 0.1 + costs[:, :2]), Serving(0.8, 2, 0.01)
 
 
 def _of_recency(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> tuple[object, ...]:
@@ -109,7 +118,25 @@ def _of_recency(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading)
 
 
 def _of_draws(_: Beliefs, stretch: Stretch) -> tuple[object, ...]:
-    return Beliefs(*(1 + 9 * made_up(stretch.values, 2, 2, stretch.values.shape[-1]))), stretch.miniature()
+    small = stretch.miniature()
+    shape, later = 1 + 9 * made_up(small.values, 2, 2, small.values.shape[-1])
+    return Beliefs(1 + 9 * made_up(shape, *small.values.shape, seed=1), shape, later), small
+
+
+def _half_opened(small: Stretch) -> Outcome:
+    instances, rounds, n = small.values.shape
+    totals = Totals(small.values.new_full((instances, rounds, 1, len(Totals.fields)), (n + 1) // 2))
+    return Outcome(totals, made_up(small.values, *small.values.shape, seed=1).argsort(-1).int())
+
+
+def _of_spending(record: Tensor, stretch: Any, *_: object) -> tuple[object, ...]:
+    small = stretch.miniature()
+    values = small.values.where(small.values < 4, torch.inf)
+    small = dataclasses.replace(
+        small, values=values, extras=small.extras._replace(costs=made_up(values, *values.shape))
+    )
+    expected = made_up(values, 2, values.shape[-1], seed=2)
+    return made_up(record, 2, *record.shape[1:]), small, _half_opened(small), expected
 
 
 def _of_counts(_: Counts, stretch: Stretch, outcome: Outcome | None, *rest: object) -> tuple[object, ...]:
@@ -117,9 +144,7 @@ def _of_counts(_: Counts, stretch: Stretch, outcome: Outcome | None, *rest: obje
     n = small.values.shape[-1]
     counts, before = (Counts(*(9 * made_up(small.values, 4, 2, n, seed=seed)).long()) for seed in (0, 1))
     before = before._replace(log_values=111 * before.log_values)
-    totals = Totals(small.values.new_full((*small.values.shape[:2], 1, len(Totals.fields)), (n + 1) // 2))
-    order = made_up(small.values, *small.values.shape, seed=1).argsort(-1).int()
-    return counts, small, outcome and Outcome(totals, order), before, made_up(small.values, 2) / 8
+    return counts, small, outcome and _half_opened(small), before, made_up(small.values, 2) / 8
 
 
 PLAY = Trial(_of_play)
@@ -127,7 +152,9 @@ FTRL = Trial(_of_ftrl, _followed, _left_by_ftrl)
 HEDGE = Trial(_of_hedge, state=lambda state, *_: state)
 STOPS = Trial(_of_stops, state=lambda state, *_: state)
 GREEDY = Trial(lambda window, greed: (_small(window), greed._replace(tilt=3.1e-6)))  # which is above rounding errors
+WEIGHTED_GREEDY = Trial(_of_weighted)
 WEITZMAN = Trial(lambda window, rank: (_small(window), rank))
 RECENCY = Trial(_of_recency, state=lambda scores, order, *_: (scores, order))
 DRAWS = Trial(_of_draws)
 COUNTS = Trial(_of_counts)
+SPENDING = Trial(_of_spending, state=lambda record, *_: record)

@@ -51,6 +51,8 @@ def _reservations(
 def weitzman_kernel(
     fits: Fits,
     rows: kinds.Reals,
+    charges: kinds.Reals,
+    varies: tl.int32,
     rank: tl.int32,
     orders: kinds.Ints,
     limits: kinds.Reals,
@@ -78,7 +80,13 @@ def weitzman_kernel(
                 sigma = overall
                 if (place == 0) | ((going > 0) & (place < fits.depth)):
                     tl.debug_barrier()
-                    sigma = _reservations(table, alive, going, cost, overall < INF, place > 0, n, BLOCK)
+                    spent, counted = cost, tl.where(varies != 0, going, 0)
+                    for entry in range(counted):
+                        spent += tl.load(
+                            charges + (instance * capacity + tl.load(alive + entry)) * n + index, index < n, 0.0
+                        )
+                    mean = spent / (counted + 1).to(cost.dtype)
+                    sigma = _reservations(table, alive, going, mean, overall < INF, place > 0, n, BLOCK)
                     overall = tl.where((place == 0) & (index < n), tl.minimum(sigma, HUGE), overall)
                     sigma = tl.where((place > 0) & (tl.min(sigma, 0) < HUGE), sigma, overall)
                 least = tl.min(sigma, 0)
@@ -104,10 +112,14 @@ def weitzman_kernel(
         before = count
 
 
-@offer(lambda window, _: window.costs.shape[1] <= ROW, lambda window, rank: row_variant(window.costs, window.depth > 0))
+@offer(
+    lambda window, _: window.costs.shape[1] <= ROW,
+    lambda window, rank: row_variant(window.costs, window.depth > 0, len(window.charges) > 0),
+)
 def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
     fits, instances = Fits.of(window), len(window.rows)
     out = window.needs.new_empty(instances, fits.count, fits.n), window.costs.new_empty(instances, fits.count, fits.n)
     lists = window.needs.new_empty(instances, 2, fits.most)
-    launch(weitzman_kernel, instances, row_shape(fits.n), fits, window.rows, rank, *out, lists)
+    charges = (window.charges, True) if len(window.charges) else (window.rows, False)
+    launch(weitzman_kernel, instances, row_shape(fits.n), fits, window.rows, *charges, rank, *out, lists)
     return out

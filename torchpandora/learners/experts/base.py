@@ -14,6 +14,7 @@ from torchpandora_kernels.records import Report
 from ...backends import Backend
 from ...problem.constraints import Constraint
 from ...problem.stretch import Stretch
+from ...stopping.play import by_round
 from ..learned_stop import StopTuning
 from ..state.buffers import Stateful
 from .history import History
@@ -22,12 +23,21 @@ Stopping = str | Callable[[Tensor], Tensor]
 
 
 class Candidate(NamedTuple):
-    """One of an expert's plans, with its stop, and the steps that it starts behind in a mixture with each feedback."""
+    """One of an expert's plans, with its stop, and the steps that it starts behind in a mixture."""
 
     name: str
     stopping: Stopping = "learned"  # "own" and "balanced" keep the stop that comes with the order
     full: float = 0.0
     bandit: float = 0.0
+    varying: float | None = None  # in place of `full`, where costs vary
+    absences: float | None = None  # in place of that, where boxes also come and go
+
+    def steps(self, context: "Context") -> float:
+        if context.bandit:
+            return self.bandit
+        if context.keeps_costs and context.absences and self.absences is not None:
+            return self.absences
+        return self.varying if context.keeps_costs and self.varying is not None else self.full
 
 
 class Context(NamedTuple):
@@ -43,13 +53,20 @@ class Context(NamedTuple):
     tol: float
     exact: bool
     varies: bool  # costs or absences change by round, so `timeline` holds estimates
+    absences: bool
     features: int  # how many come with a round
     advice: bool
     changed_at: int  # the round at which boxes were last added or removed
+    edition: int  # of the experts, see `auto.Edition`
 
     @property
     def n(self) -> int:
         return self.like.shape[-1]
+
+    @property
+    def keeps_costs(self) -> bool:
+        """Whether the experts fit to each past round's own costs, and not to their means."""
+        return self.varies and self.edition >= 3
 
     def cheapest_first(self) -> Tensor:
         return self.timeline.table.argsort(dim=-1, stable=True).to(torch.int32).expand(self.like.shape).clone()
@@ -61,6 +78,7 @@ class Proposal(NamedTuple):
     plans: list[Plan]  # one for each of its candidates
     report: Report | None = None
     notes: Tensor | None = None  # [instances, rounds]: what an expert that learns from play must be told again
+    trusted: Tensor | None = None  # [instances, rounds]: where it is False, another expert's order stands in
 
     def part(self, some: slice) -> "Proposal":
         """The plans of some of the rounds."""
@@ -87,7 +105,7 @@ class Expert(Stateful):
     """Subclasses give `propose`. The other methods have defaults that suit most."""
 
     candidates: tuple[Candidate, ...] = ()  # its row in a policy's table sets them
-    remembers: tuple[str, ...] = ()  # the kinds of `History` that it reads
+    remembers: tuple[str, ...] = ()  # the kinds of `History` that it reads. The first has the shortest window
     needs: str | None = None  # the extra that it plans from. In a round without it, another plan stands in
     learns_from_play = False  # with bandit feedback it learns from every box opened, and not only from exploring
     plans_blocks = False  # and holds its mind, stop included, for a block of rounds
@@ -107,9 +125,9 @@ class Expert(Stateful):
         """Go on in a new context: the costs of `before` have been estimated anew, or a kind of extra has come in."""
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
-        """Each candidate's typical plan for one round: boxes by their mean place over the samples, median limits."""
+        """Each candidate's typical plan: boxes by their mean place over the samples, and median limits."""
         plans = []
-        for plan in self.propose(blank, history).plans:
+        for plan in map(by_round, self.propose(blank, history).plans):
             order = plan.order.argsort(-1).sum(2, keepdim=True).argsort(dim=-1, stable=True)
             if plan.limits is not None:
                 plan = plan._replace(limits=plan.limits.sort(2).values[:, :, (plan.limits.shape[2] - 1) // 2, None])

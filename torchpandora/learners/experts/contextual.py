@@ -1,5 +1,7 @@
 """Orders that change with what is known of a round beforehand."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,7 @@ class Contextual(Expert):
     Its orders may be far better or far worse than the others', so it learns a stop of its own.
     """
 
-    per_box = {"places": 0}
+    per_box: Mapping[str, float] = {"places": 0}
     places: Tensor  # [instances, boxes]: summed over the rounds
 
     def __init__(self, context: Context) -> None:

@@ -9,8 +9,12 @@ from torchpandora_kernels.cuda import trials
 
 from ...backends import operation
 from ...problem.stretch import Stretch
+from ..state.buffers import running
 from .base import Context
 from .refitted import Refitted
+from .weighted_greedy import WeightedTuning, serving, weighted, weighted_greedy
+
+CLASSICAL = WeightedTuning(keep=0.0, rarity=0.0, prior=0.01, novelty=FREQUENCY, depth=256)
 
 
 def _fit(useful: Tensor, needs: Tensor, costs: Tensor, depth: int, greed: Greed) -> Tensor:
@@ -43,6 +47,17 @@ def fit_greedy(window: Window, greed: Greed) -> Tensor:
     return torch.stack(orders, 1).int()
 
 
+def greedy_with_costs(window: Window, stretch: Stretch, tuning: WeightedTuning) -> Tensor:
+    """Orders [instances, fits, boxes] for a window with charges. A box's usual cost is its mean in that window."""
+    size, dtype = max(window.sizes), window.costs.dtype
+    rows = (~unpack(window.rows[:, :size], window.costs.shape[1])).to(dtype)
+    counted = torch.arange(size, device=rows.device) < window.filled[..., None]
+    charges, filled = window.charges[:, :size], window.filled[..., None].long()
+    paid = running(stretch.planned.expand(len(rows), -1), charges).gather(1, filled.expand(-1, -1, rows.shape[-1]))
+    past = weighted(rows, charges, counted, (paid / (1 + filled)).to(dtype), tuning)
+    return stretch.backend.run(weighted_greedy, past, serving(stretch.constraint.rank, tuning))
+
+
 class Greedy(Refitted):
     """Greedy set cover of the past rounds: next comes the box that is useful in the most weight of them, for its cost.
 
@@ -53,16 +68,28 @@ class Greedy(Refitted):
     Each box also scores `novelty` / (1 + the rounds in which it was useful). Once the past is served, a round
     that is still going is of a new kind, and a box that has mostly repeated others is the least likely to
     serve it. Without `novelty`, ties go to the box that is useful more often.
+
+    Where costs vary it is `weighted_greedy` on the rounds' own costs, tuned as `with_costs` says.
     """
 
     remembers = ("useful",)
 
     def __init__(
-        self, context: Context, keep: float, novelty: float, refits: int, depth: int, eager_until: int = 0
+        self,
+        context: Context,
+        keep: float,
+        novelty: float,
+        refits: int,
+        depth: int,
+        eager_until: int = 0,
+        with_costs: WeightedTuning = CLASSICAL,
     ) -> None:
         super().__init__(context, refits, depth, eager_until)
+        self.with_costs = with_costs
         # The last box's tilt stays below what one useful round adds.
         self.greed = Greed(keep, novelty, min(TILT, FREQUENCY / context.n))
 
     def fit(self, window: Window, stretch: Stretch) -> tuple[Tensor, None]:
-        return stretch.backend.run(fit_greedy, window, self.greed), None
+        if not len(window.charges):
+            return stretch.backend.run(fit_greedy, window, self.greed), None
+        return greedy_with_costs(window, stretch, self.with_costs), None

@@ -1,7 +1,7 @@
 """The past rounds that a policy's candidates are fitted to, kept once for all of them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,8 @@ from ...problem.stretch import Stretch
 from ..renewal import DOUBLING
 from ..state.buffers import BoxChange, Stateful
 
-# How many usable rounds are kept: of their useful boxes, at a bit each, and of their values.
-WINDOWS = {"useful": 16384, "values": 4096}
+# How many usable rounds are kept: of their useful boxes, at a bit each, of their values, and of costs that vary.
+WINDOWS = {"useful": 16384, "values": 4096, "costs": 4096}
 
 
 @operation()
@@ -43,6 +43,7 @@ class Ring(Stateful):
         instances, self.n = like.shape
         self.window = WINDOWS[kind]
         self.packed = kind == "useful"
+        self.fill = {"useful": 0, "values": math.inf, "costs": 0}[kind]  # of a new box
         self.may_be_negative = ("rows",) * self.packed
         self.in_cost_units = ("rows",) * (not self.packed)
         width, dtype = (words(self.n), torch.int32) if self.packed else (self.n, like.dtype)
@@ -63,8 +64,7 @@ class Ring(Stateful):
         return torch.cat(pieces, 1)
 
     def inherit(self, old: Any, change: BoxChange) -> None:
-        fill = 0 if self.packed else math.inf
-        self.rows = self._rewritten(old.rows, old.n, lambda rows, _: change.columns(rows, fill))
+        self.rows = self._rewritten(old.rows, old.n, lambda rows, _: change.columns(rows, self.fill))
         self.needs = old.needs.clone()
 
     def backfill(self, count: Tensor, born: Tensor) -> None:
@@ -110,6 +110,16 @@ class History(Stateful):
         self.keep(count=like.new_zeros(len(like), dtype=torch.int64))
         self.keep(changed_at > 0, born=torch.zeros_like(like, dtype=torch.int64))
 
+    def keep_costs(self, like: Tensor, experts: Iterable[Any], fixed: Tensor) -> None:
+        """Begin a ring of costs, if it is wanted. The rounds so far had the `fixed` ones, [1, boxes]."""
+        if "costs" not in self.rings and any("costs" in own.remembers for own in experts):
+            ring = self.rings["costs"] = Ring(like, "costs")
+            self.add_module("costs", ring)
+            other = self.rings[max(self.rings, key=lambda kind: kind != "costs")]
+            ring.reserve(min(ring.window + 1, other.rows.shape[1]))
+            ring.rows[:, :-1] = fixed[:, None]
+            ring.needs[:, :-1] = 1
+
     def append(self, stretch: Stretch) -> None:
         """Take in a whole stretch, before it is planned. `window` tells a fit which of the rows it may read."""
         if not self.rings or stretch.peek:
@@ -119,16 +129,28 @@ class History(Stateful):
                 ring.backfill(self.count, self.born)
             ring.reserve(ring.capacity(stretch.numbers.stop) + 1)
             fresh = stretch.values if kind == "values" else stretch.survey.useful
+            fresh = stretch.charges.clamp(min=0) if kind == "costs" else fresh
             stretch.backend.run(remember, ring.rows, ring.needs, self.count, fresh, stretch)
         self.count += stretch.usable_so_far[:, -1]
 
-    def window(self, kind: str, stretch: Stretch, ends: list[int], depth: int) -> Window:
-        """For a fit after each of these numbers of rounds, all within the stretch that was just appended."""
-        ring, so_far = self.rings[kind], stretch.usable_so_far
+    def window(self, kinds: Sequence[str], stretch: Stretch, ends: list[int], depth: int) -> Window:
+        """For a fit after each of these numbers of rounds, all within the stretch that was just appended.
+
+        `kinds` is that of its rows, with "costs" before it if those are wanted.
+        """
+        shortest, ring, so_far = self.rings[kinds[0]], self.rings[kinds[-1]], stretch.usable_so_far
         last = host.send(np.array(ends) - 1 - stretch.start, so_far.device)
-        filled = (self.count[:, None] - so_far[:, -1:] + so_far[:, last]).clamp(max=ring.window).int()
-        sizes = tuple(min(end, ring.window) for end in ends)
-        return Window(ring.rows, ring.needs, filled, sizes, stretch.timeline.table, depth)
+        filled = (self.count[:, None] - so_far[:, -1:] + so_far[:, last]).clamp(max=shortest.window).int()
+        sizes = tuple(min(end, shortest.window) for end in ends)
+        rows, needs, capacity = ring.rows, ring.needs, shortest.rows.shape[1]
+        if rows.shape[1] > capacity:  # the same rounds, in the shorter ring's places
+            latest = self.count[:, None] - 1
+            places = (latest - (latest - torch.arange(capacity, device=rows.device)) % (capacity - 1)) % (
+                rows.shape[1] - 1
+            )
+            rows, needs = rows.gather(1, places[..., None].expand(-1, -1, rows.shape[2])), needs.gather(1, places)
+        charges = stretch.values[:0] if shortest is ring else shortest.rows
+        return Window(rows, needs, filled, sizes, stretch.timeline.table, depth, charges)
 
     def pause(self, start: int) -> float:
         """The next backfill. With bandit feedback the history holds few rounds, and takes far longer to turn over."""

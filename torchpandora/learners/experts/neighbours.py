@@ -5,20 +5,25 @@ import math
 import torch
 from torch import Tensor
 
+from torchpandora_kernels.arguments import Plan, Timeline
+
 from ...problem.stretch import Stretch
 from .base import Context, Proposal
 from .contextual import Contextual
 from .history import History
-from .neighbourhood import Cases, Neighbourhood, NeighboursTuning, squashed
+from .linear import LinearModel
+from .neighbourhood import Cases, Near, Neighbourhood, NeighboursTuning, squashed
+from .relevance import NeighbourRelevance, forecast
+from .weighted_greedy import serving, weighted, weighted_greedy
 
 
 def _cases(stretch: Stretch) -> Cases:
     """A row says how far each value is above the dearest one selected."""
-    assert stretch.extras.features is not None
     values, usable = stretch.values, stretch.usable
     dearest = values.where(stretch.constraint.basis(values), 0).amax(-1, keepdim=True)
     rows = (values - dearest).clamp(min=0).where(usable[..., None], 0)
-    return Cases(squashed(stretch.extras.features, values), rows, stretch.survey.cheapest.where(usable, 0), usable)
+    prices, costs = stretch.survey.cheapest.where(usable, 0), stretch.charges.clamp(min=0).expand(rows.shape)
+    return Cases(squashed(stretch), rows, prices, usable, costs)
 
 
 def _greedy_scores(rows: Tensor, weights: Tensor, stretch: Stretch, tuning: NeighboursTuning) -> Tensor:
@@ -40,29 +45,94 @@ def _greedy_scores(rows: Tensor, weights: Tensor, stretch: Stretch, tuning: Neig
     return (gains / (1 + gains)).where(turn == 0, 1 + turn).nan_to_num(math.inf)
 
 
+def _scores_with_costs(near: Near, usual: Tensor, stretch: Stretch, tuning: NeighboursTuning) -> Tensor:
+    """The same, where each neighbour has its own costs."""
+    assert near.shares is not None and near.past.costs is not None
+    rows = (near.past.rows / (tuning.cap * stretch.timeline.edges[-1])).clamp(max=1)
+    available = stretch.extras.available
+    usual = usual[:, None] if available is None else usual[:, None].where(available, math.inf)
+    past = weighted(rows, near.past.costs, near.shares, usual, tuning.with_costs)
+    order = stretch.backend.run(weighted_greedy, past, serving(stretch.constraint.rank, tuning.with_costs))
+    return -order.argsort(-1)
+
+
 class Neighbours(Contextual):
-    """Order the boxes by what they held in the nearest past rounds, whose prices also set the scale of the stop."""
+    """Order the boxes by what they held in the nearest past rounds, whose prices also set the scale of the stop.
+
+    With `linear`, a second plan ranks them by a linear model of the same past rounds. It has the same stop.
+    Where costs vary, both are trusted only while the features have been seen to tell something.
+    """
 
     needs = "features"
+    per_box = {**Contextual.per_box, "hit_rates": 0.5}
 
-    def __init__(self, context: Context, tuning: NeighboursTuning) -> None:
+    def __init__(self, context: Context, tuning: NeighboursTuning, linear: bool = False) -> None:
         super().__init__(context)
         self.tuning = tuning
         self.past = Neighbourhood(context.like, context.features, math.inf, tuning)
         self.past.in_cost_units += ("rows",)
+        self.model = LinearModel(context.like, context.features, tuning.linear) if linear else None
+        self.keep(linear, hit_rates=torch.full_like(context.like, 0.5))
+        self.relevance: NeighbourRelevance | None = None
+        self.adapt(context.timeline, context)
+
+    def adapt(self, before: Timeline, context: Context) -> None:
+        if context.keeps_costs and not self.past.keeps_costs:
+            self.past.keep_costs(before.table)
+            self.relevance = NeighbourRelevance(context.like, self.tuning.relevance)
+            self.keep(costs=before.table.expand(context.like.shape).clone())
+            self.in_cost_units, self.per_box = ("costs",), {**self.per_box, "costs": 1}
+
+    def _usual(self, stretch: Stretch) -> Tensor:
+        """What each box costs when it is there, [instances or 1, boxes]."""
+        return stretch.planned if self.relevance is None else self.costs
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
-        scores, levels = [], []
-        for some in [slice(None)] if stretch.peek else self.past.pieces(stretch.start, stretch.rounds):
-            part = stretch.part(some)
-            cases = _cases(part)
+        scores, levels, rates, forecasts, rounds = [], [], [], [], _cases(stretch)
+        for some, renewed in [(slice(None), False)] if stretch.peek else self.past.pieces(stretch):
+            part, cases = stretch.part(some), rounds.part(some)
             near = self.past.near(cases.features, None if stretch.peek and stretch.rounds > 1 else cases)
-            weights = near.weights + self.tuning.flat / self.tuning.nearest * (near.weights > 0)
-            scores.append(_greedy_scores(near.rows, weights, part, self.tuning))
-            levels.append((near.prices.log1p() * weights).sum(-1) / weights.sum(-1).clamp(min=1e-9))
+            weights = near.weights
+            if self.relevance is None:
+                weights = weights.add(weights > 0, alpha=self.tuning.flat / self.tuning.nearest)
+            prices = near.pick(near.past.prices[..., None])[..., 0]
+            levels.append((prices.log1p() * weights).sum(-1) / weights.sum(-1).clamp(min=1e-9))
+            if self.relevance is None:
+                scores.append(_greedy_scores(near.pick(near.past.rows), weights, part, self.tuning))
+            else:
+                scores.append(_scores_with_costs(near, self._usual(stretch), part, self.tuning))
+                forecasts.append(forecast(near))
+            if self.model is not None:
+                rates.append(self.model.rates(near.standard, self.hit_rates, self._usual(stretch)))
             if not stretch.peek:
                 self.past.append(cases)
-        return Proposal([self.stopped(torch.cat(scores, 1), stretch, foretold=torch.cat(levels, 1))])
+            if renewed:
+                self.past.standardise()
+                self._refit(stretch)
+        plans = [self.stopped(torch.cat(scores, 1), stretch, foretold=torch.cat(levels, 1))]
+        if rates:
+            by_rate = torch.cat(rates, 1).argsort(dim=-1, descending=True, stable=True)
+            plans.append(plans[0]._replace(order=by_rate.int()[:, :, None]))
+        if self.relevance is None:
+            return Proposal(plans)
+        trusted = self.relevance.shown() if stretch.peek else self.relevance.scored(torch.cat(forecasts, 1), rounds)
+        return Proposal(plans, trusted=trusted)
+
+    def _refit(self, stretch: Stretch) -> None:
+        """A hit is a value within one opening of the selection. A box that cost nothing and failed was absent."""
+        if self.model is None:
+            return
+        features, rows, _, usable, costs = self.past.cases
+        hits, seen = (rows <= 1).to(rows.dtype), usable[..., None].expand(rows.shape)
+        seen = seen if costs is None else seen & ((costs > 0) | (rows < math.inf))
+        count = seen.sum(1) + 1
+        self.hit_rates = ((hits * seen).sum(1) + 0.5) / count
+        if costs is not None:
+            self.costs = ((costs * seen).sum(1) + stretch.planned) / count
+        self.model.fit(self.past.standard(features), seen, hits, costs)
+
+    def typical(self, blank: Stretch, history: History) -> list[Plan]:
+        return super().typical(blank, history) * len(self.candidates)
 
     def cells_per_round(self, blank: Stretch) -> int:
         return self.past.cells_per_round(blank.values.shape[-1])

@@ -1,5 +1,7 @@
 """An order for boxes that come, go and change in cost, brought up to date in every round."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Plan, unpack
@@ -22,6 +24,13 @@ class Pooled(Record):
     paid: Tensor
 
 
+class RatesTuning(NamedTuple):
+    """See `auto`. Without `newcomers`, first appearances lean towards the rate of all the boxes."""
+
+    prior: float
+    newcomers: float | None
+
+
 class Rates(Expert):
     """Rank boxes by hit rate over mean cost.
 
@@ -37,9 +46,9 @@ class Rates(Expert):
     paid: Tensor  # the same
     pooled: Tensor  # [instances] of `Pooled`
 
-    def __init__(self, like: Tensor, prior: float) -> None:
+    def __init__(self, like: Tensor, tuning: RatesTuning) -> None:
         super().__init__()
-        self.prior = prior
+        self.prior, self.newcomers = tuning
         self.keep(**{name: sums(like, like.shape[-1]) for name in self.per_box}, pooled=sums(like, len(Pooled.fields)))
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
@@ -63,7 +72,8 @@ class Rates(Expert):
         usual_cost = overall.paid / overall.appearances.clamp(min=1)
         mass = seen * (seen + 1) / 2  # the sum of its weights
         rate = hits.addcmul(seen, usual_rate, value=self.prior) / mass.add(seen, alpha=self.prior)
-        rate = rate.where(seen > 0, (overall.first_hits + usual_rate) / (overall.first_appearances + 1))
+        imagined = usual_rate if self.newcomers is None else self.newcomers
+        rate = rate.where(seen > 0, (overall.first_hits + imagined) / (overall.first_appearances + 1))
         cost = (paid / mass).where(seen > 0, usual_cost).add(usual_cost, alpha=LEAST_COST)
         ratio = rate / cost.where(usual_cost > 0, stretch.planned[:, None])
         return Proposal([Plan(ratio.argsort(dim=-1, descending=True, stable=True).int()[:, :, None])])

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Plan, Window
+from torchpandora_kernels.arguments import Plan, Timeline, Window
 from torchpandora_kernels.constants import OWN
 
 from ...problem.stretch import Stretch
@@ -37,10 +37,14 @@ class Refitted(Expert):
         self.depth = depth
         self.eager_until = eager_until
         self.changed_at = context.changed_at
+        self.adapt(context.timeline, context)
         self.keep(order=context.cheapest_first())
         if self.own_stop:
             self.in_cost_units = self.may_be_infinite = ("limits",)
             self.keep(limits=paid_for(self.order, context.timeline.costs))
+
+    def adapt(self, before: Timeline, context: Context) -> None:
+        self.remembers = ("costs",) * context.keeps_costs + self.remembers[-1:]
 
     def fit(self, window: Window, stretch: Stretch) -> tuple[Tensor, Tensor | None]:
         """Orders [instances, fits, boxes] and, with `own_stop`, their limits."""
@@ -52,7 +56,7 @@ class Refitted(Expert):
         due = [] if stretch.peek else list(itertools.takewhile(stretch.numbers.stop.__ge__, self._due(stretch.start)))
         if due:
             depth = orders.shape[-1] if stretch.timeline.plain else self.depth
-            new_orders, new_limits = self.fit(history.window(self.remembers[0], stretch, due, depth), stretch)
+            new_orders, new_limits = self.fit(history.window(self.remembers, stretch, due, depth), stretch)
             orders = torch.cat([orders, new_orders], 1)
             self.order = new_orders[:, -1].clone()
             if limits is not None and new_limits is not None:

@@ -23,13 +23,16 @@ def reservation_values(ranked: Tensor, counted: Tensor, costs: Tensor) -> Tensor
     return ratio.where(below > 0, torch.inf).amin(1)
 
 
-def _fit(rows: Tensor, missing: Tensor, costs: Tensor, depth: int) -> tuple[Tensor, Tensor]:
+def _fit(rows: Tensor, missing: Tensor, costs: Tensor, charges: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     """The order and its reservation values, both [instances, boxes]. A row counts while it is `missing` a box."""
     n = rows.shape[-1]
     ranked, source = rows.sort(1)
 
     def among(going: Tensor) -> Tensor:
-        return reservation_values(ranked, going[..., None].expand_as(rows).gather(1, source), costs)
+        means = costs
+        if len(charges):  # over those rows, and one more at the usual costs
+            means = (costs + (charges * going[..., None]).sum(1)) / (1 + going.sum(1, keepdim=True))
+        return reservation_values(ranked, going[..., None].expand_as(rows).gather(1, source), means)
 
     overall = among(missing > 0).clamp(max=HUGE)  # inf is kept for boxes already placed
     order, levels = [], []
@@ -53,7 +56,7 @@ def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
     orders, limits, steps = [], [], openings(window.costs)
     for filled, size in zip(window.filled.T, window.sizes, strict=True):
         missing = window.needs[:, :size] * (torch.arange(size, device=filled.device) < filled[:, None])
-        order, levels = _fit(window.rows[:, :size], missing, window.costs, window.depth)
+        order, levels = _fit(window.rows[:, :size], missing, window.costs, window.charges[:, :size], window.depth)
         levels = levels.cummax(-1).values
         orders.append(order)
         limits.append((rank * torch.cat([levels[:, 1:], levels[:, -1:]], -1)).where(filled[:, None] > 0, steps))

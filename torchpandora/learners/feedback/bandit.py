@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
-from torchpandora_kernels.arguments import Outcome
+from torchpandora_kernels.arguments import LearnedStops, Outcome
 from torchpandora_kernels.records import Totals
 
 from ...problem.stretch import Stretch
@@ -29,6 +29,7 @@ def bandit_reduction(ensemble: Ensemble, schedule: Schedule, stretch: Stretch, r
     playing = ensemble.learning_from_play()
     ensemble.history.append(shown)
     ahead = ensemble.propose(shown, (key for key in ensemble.experts if key not in playing))
+    stops = ensemble.stops_ahead(shown, ahead)
 
     # The others plan a block, see it played, and plan the next.
     traced = dataclasses.replace(stretch, trace=stretch.trace or bool(playing))
@@ -36,7 +37,10 @@ def bandit_reduction(ensemble: Ensemble, schedule: Schedule, stretch: Stretch, r
     for some in _blocks(ensemble, stretch):
         block, hidden = traced.part(some), shown.part(some)
         fresh = ensemble.propose(hidden, playing)
-        decision = ensemble.decide(hidden, {key: early.part(some) for key, early in ahead.items()} | fresh)
+        proposals = {key: early.part(some) for key, early in ahead.items()} | fresh
+        decision = ensemble.decide(
+            hidden, proposals, stops and LearnedStops(stops.line[:, some], stops.ceiling[:, some])
+        )
         outcome = ensemble.play(block, decision, None if reveal else explored[:, some])
         notes = next((proposal.notes for proposal in fresh.values() if proposal.notes is not None), None)
         followed = None if decision.picks is None else decision.picks[..., 0]

@@ -72,7 +72,8 @@ def plans_ahead(strategy: Strategy, blank: Stretch) -> dict[int, RoundPlan]:
     """By round of the stretch, the plans of those that follow an expert which holds its mind for a block."""
     ensemble, plans = strategy.ensemble, {}
     keys = [key for key, expert in ensemble.experts.items() if expert.plans_blocks]
-    for key, ((plan,), _, notes) in ensemble.propose(blank, keys).items():
+    for key, proposal in ensemble.propose(blank, keys).items():
+        (plan,), notes = proposal.plans, proposal.notes
         assert strategy.schedule is not None and ensemble.hedge is not None and notes is not None
         host = HostPlan(plan, ensemble.candidates.index(ensemble.experts[key].candidates[0]), blank)
         weights, noted = strategy.schedule.weights(blank).tolist()[0], notes.tolist()[0]

@@ -1,7 +1,7 @@
 """What every part of a learner can do with its state: grow it, change its unit or its boxes, and check it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
@@ -26,6 +26,13 @@ def running(start: Tensor, terms: Tensor) -> Tensor:
 def sums(like: Tensor, *shape: int) -> Tensor:
     """Zeros [instances, ...] for `running` to start from."""
     return like.new_zeros(len(like), *shape, dtype=wide(like.device))
+
+
+def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy each source into its target. A GPU takes one launch for all those of a type."""
+    for dtype in {target.dtype for target in targets}:
+        places = [place for place, target in enumerate(targets) if target.dtype == dtype]
+        torch._foreach_copy_([targets[place] for place in places], [sources[place] for place in places])
 
 
 class BoxChange(NamedTuple):
@@ -78,9 +85,10 @@ class Stateful(nn.Module):
 
     def become(self, other: "Stateful") -> None:
         """Copy all the state of another of the same shape."""
-        for ours, theirs in zip(parts(self), parts(other), strict=True):
-            for name in ours.stored():
-                getattr(ours, name).copy_(getattr(theirs, name))
+        copy_all(self._all_buffers(), other._all_buffers())
+
+    def _all_buffers(self) -> list[Any]:
+        return [buffer for part in parts(self) for buffer in part._buffers.values()]
 
     def pause(self, start: int) -> float:
         """The round at which a stretch that begins at `start` must end."""
