@@ -1,5 +1,6 @@
 """The plan that the command prints for each public file, replayed on that file as pandas reads it."""
 
+import json
 import math
 
 import pandas as pd
@@ -48,6 +49,13 @@ CASES = {
     "dune-tests.csv": (history, AS_HISTORY, None),
     "iofrol-tests.csv": (history, AS_HISTORY, None),
 }
+
+
+def test_a_schedule_beside_the_best_single_solver(benchmark, row, data):
+    done = benchmark.pedantic(command, ("run", data / "sat11-hand-runs.arff", "--schedule", "--json"))
+    found = json.loads(done.stdout)["schedule"]
+    for kind in ("held_out", "best_single_solver", "virtual_best"):
+        row(of=kind, mean_time=found[kind]["mean_time"], solved=found[kind]["solved"], steps=len(found["steps"]))
 
 
 @pytest.mark.parametrize("name", CASES)

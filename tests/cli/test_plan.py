@@ -6,12 +6,14 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from replay import as_printed, printed_cost, replayed
 
 import torchpandora as tp
+from torchpandora.simulation import recommendation
 
 CASES = Path(__file__).parents[1] / "fixtures" / "cases"
 
@@ -49,13 +51,47 @@ def test_the_printed_plan_pays_the_printed_cost(command, tmp_path, kind, k):
     assert sorted(written) == names
 
 
-def test_held_out_rounds_are_set_against_their_own_cheapest_selection(command, tmp_path):
+@pytest.mark.parametrize("most", [2**17, 0], ids=["every fold", "one fold"])
+def test_the_held_out_cost_is_for_the_rounds_of_the_whole_file(command, tmp_path, monkeypatch, most):
+    monkeypatch.setattr(recommendation, "_ALL_FOLDS", most)
     lowest = [1000 if r % 4 == 2 else 10 for r in range(40)]
     pd.DataFrame({"a": [v + 0.5 for v in lowest], "b": [v + 50.5 for v in lowest]}).to_csv(
         tmp_path / "runs.csv", index=False
     )
-    # A stop fitted to the cheap rounds opens both boxes in the dear ones, and then takes the cheapest.
-    assert re.search(r"held out +1,002.50 +2.00\n", command("run", tmp_path / "runs.csv")[1])
+    # A stop fitted to the cheap rounds opens both boxes in the dear ones, which are a quarter of all.
+    plan = json.loads(command("run", tmp_path / "runs.csv", "--json")[1])["recommended"]
+    assert (plan["floor"], plan["held_out_floor"], plan["cost"]) == (258, 258, 259)
+    assert plan["held_out_cost"] == pytest.approx(259.25 if most else 260)
+
+
+def test_with_costs_that_vary_no_lower_bound_is_shown_unless_it_is_exact(command, tmp_path):
+    for n, loose in (24, True), (5, False):
+        draws = torch.rand(2, 30 * n, generator=torch.Generator().manual_seed(0)).numpy()
+        rows = {"build": np.arange(30 * n) // n, "test": np.arange(30 * n) % n, "failed": draws[0] < 0.2, "s": draws[1]}
+        pd.DataFrame(rows).to_csv(tmp_path / "ci.csv", index=False)
+        line = "run", tmp_path / "ci.csv", "--columns", "build,test,failed", "--cover", "--cost-column", "s"
+        output, best = command(*line)[1], json.loads(command(*line, "--json")[1])["hindsight"]
+        assert (best["loose"], best["exact"], "No lower bound is shown" in output) == (loose, not loose, loose)
+        assert re.search(r"when to stop +[\d.]+\n", output)
+
+
+@pytest.mark.parametrize("replicas", [1, 2])
+def test_new_features_get_a_plan_each(command, tmp_path, replicas):
+    kinds = [["text", "image", "sound"][r * r % 7 % 3] for r in range(200)]
+    runs = pd.DataFrame({f"for {own}": [0 if kind == own else math.inf for kind in kinds] for own in set(kinds)})
+    runs.to_csv(tmp_path / "runs.csv", index=False)
+    pd.DataFrame({"size": range(200), "kind": kinds}).to_csv(tmp_path / "features.csv", index=False)
+    (tmp_path / "new.csv").write_text("id,kind,other,size\n=x,sound,1,7\ny,image,1,\nz,video,1,3\n")
+    line = "run", tmp_path / "runs.csv", "--features", tmp_path / "features.csv", "--new-features", tmp_path / "new.csv"
+    status, output, error = command(*line, "--plan", tmp_path / "plans.csv", "--replicas", replicas)
+    assert status == 0 and "followed features" in output, error
+    plans = pd.read_csv(tmp_path / "plans.csv").groupby("round", sort=False).box.agg(list)
+    assert list(plans.index) == ["'=x", "y", "z"] and all(sorted(plan) == sorted(runs) for plan in plans)
+    assert [plan[0] for plan in plans[:2]] == ["for sound", "for image"]
+
+    assert "--new-features needs" in command(*line)[2]
+    (tmp_path / "new.csv").write_text("id,size\nx,7\n")
+    assert "no column for the feature 'kind'" in command(*line, "--plan", tmp_path / "plans.csv")[2]
 
 
 def test_rows_grouped_by_box_get_the_best_order_and_a_warning(command):

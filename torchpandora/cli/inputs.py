@@ -34,7 +34,9 @@ def input_path(args: Any, example: str) -> Any:
 
 def check_outputs(args: Any) -> None:
     """Refuse a bad output path before any work is done."""
-    inputs = [getattr(args, name, None) for name in ("file", "matroid", *COMPANIONS)]
+    inputs = [getattr(args, name, None) for name in ("file", "matroid", "new_features", *COMPANIONS)]
+    if getattr(args, "new_features", None) and not (args.features and args.plan):
+        raise ValueError("--new-features needs --features to learn from, and --plan for the plans that it writes")
     if getattr(args, "names", False) and args.json:
         raise ValueError("give --names or --json, but not both")
     for name, suffixes in (("plan", (".csv", ".parquet")), ("summary", (".csv", ".tex", ".parquet"))):
@@ -73,7 +75,7 @@ class Inputs:
     rounds: int  # in the file, which --rounds may repeat
     meaning: dict[str, Any] | None
     options: dict[str, Any]  # the learner's options that were given
-    sorted_by_box: bool
+    table: Table  # as it was read
 
 
 def reading_options(args: Any) -> dict[str, Any]:
@@ -90,8 +92,12 @@ def read_table(args: Any) -> Table:
     given = reading_options(args)
     if args.opening_cost is not None and (args.costs or args.cost_column):
         raise ValueError("give --opening-cost, --costs or --cost-column, but only one")
-    if args.example and args.opening_cost is None and not getattr(args, "resume", None):
+    if args.example and args.opening_cost is None and not args.schedule and not getattr(args, "resume", None):
         given["costs"] = args.costs or input_path(args, "compressor_costs.csv")
+    if args.schedule and (args.opening_cost is not None or args.matroid or args.select not in (None, 1)):
+        raise ValueError(
+            "--schedule charges each solver its time until one solves: leave out the costs and the selection"
+        )
     table = read(path, **given)
     how_read = table.description.replace(str(path), "the bundled example") if args.example else table.description
     say(how_read, sys.stderr)
@@ -126,4 +132,4 @@ def as_inputs(args: Any, table: Table, dtype: Any = None) -> Inputs:
     options |= {} if data.opening_cost is None else {"opening_cost": data.opening_cost}
     title = "standard input" if args.file == "-" else Path(args.file or "compressors.csv").name
     about = table.names, title, table.description, cover, table.values.shape[0], table.meaning
-    return Inputs(data, *about, options, table.sorted_by_box)
+    return Inputs(data, *about, options, table)

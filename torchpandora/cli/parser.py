@@ -41,6 +41,7 @@ def _reading(parser: Any) -> None:
         help="what an empty or NA cell, or a row that is not there, means",
     )
     add("--cutoff", type=float, metavar="V", help="an entry at or above this is infinite")
+    add("--schedule", action=_SWITCH, help="the entries are runtimes: find which solver to run, and for how long")
     add("--status-column", metavar="NAME", help="in a long table, a run is infinite unless its status is a success")
     add("--success", type=_names, metavar="A,B,...", help="the statuses that count (default: ok, solved and the like)")
     add("--cost-column", metavar="NAME", help="a long table's opening costs; time, for JUnit reports")
@@ -136,6 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--solver", choices=("interior", "ellipsoid"), help="for --against non-adaptive")
     add = _running(run)
     add("--plan", metavar="OUT.csv", help="write every step of the recommended plan")
+    add("--new-features", metavar="FILE", help="with --features, make --plan a plan for each row of this table")
     add("--names", action="store_true", help="print only the recommended order, a name on each line")
     add("--export", metavar="OUT.csv|OUT.parquet", help="write the result of each round")
     add("--save", metavar="FILE", help="save the learner")

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .inputs import Inputs, as_inputs, check_outputs, read_table
+from ..io.settings import Settings
+from .inputs import Inputs, as_inputs, check_outputs, read_table, reading_options
 from .terminal import progress_bar, say, say_json, say_table
 
 
@@ -22,28 +23,49 @@ def answer_for(args: Any, inputs: Inputs, options: Any, result: Any, random: Any
     """What `--json` prints, the terms to say it in, and the recommendation."""
     from ..report.answer import describe_run
     from ..report.plan import Terms
+    from ..report.schedule import describe_schedule
     from ..simulation.recommendation import recommend
 
     data, terms = inputs.data, Terms.of(inputs.data.constraint, inputs.cover, args.best_possible)
     distinct = data.repeated(inputs.rounds) if data.source.shape[-2] > inputs.rounds else data
     found = recommend(distinct, result, options, args.backend, terms.top)
-    found = found._replace(pattern="sorted") if inputs.sorted_by_box else found
-    return describe_run(result, inputs.names, inputs.how_read, str(options.policy), random, terms, found), terms, found
+    found = found._replace(pattern="sorted") if inputs.table.sorted_by_box else found
+    answer = describe_run(result, inputs.names, inputs.how_read, str(options.policy), random, terms, found)
+    if (runs := inputs.table.runs) is not None:
+        some = slice(args.rounds)
+        answer["schedule"] = describe_schedule(runs._replace(times=runs.times[some], solved=runs.solved[some]))
+    return answer, terms, found
 
 
 def print_answer(answer: dict[str, Any], terms: Any) -> None:
-    from ..report.answer import cost_table, plan_ending, plan_table, remarks
+    from ..report.answer import wording
 
-    say(f"Try these first. {terms.heading()}")
-    say_table(plan_table(answer, terms), "  ")
-    say(plan_ending(answer))
+    words = wording(answer, terms)
+    say(f"Try these first. {words.heading}")
+    say_table(words.steps, "  ")
+    say(words.ending)
     say()
     say("Mean cost of a round:")
-    say_table(cost_table(answer), "  ")
+    say_table(words.costs, "  ")
     say()
-    for line in remarks(answer):
+    for line in words.remarks:
         say(line)
     say(f"Played {answer['rounds']:,} rounds on the {answer['backend']} back end.")
+
+
+def write_plan_file(path: str, answer: dict[str, Any], terms: Any, learner: Any, coming: Any) -> None:
+    """The recommended plan or schedule. Given the ids and features of `coming` rounds, the first replica's for each."""
+    from ..report.plan import write_plan, write_plans
+    from ..report.schedule import write_schedule
+
+    if coming is not None:
+        rounds, features = coming
+        orders, limits = (part[0] if learner.batch_shape else part for part in learner.plan(True, features=features))
+        write_plans(path, rounds, orders, limits, terms)
+    elif "schedule" in answer:
+        write_schedule(path, answer["schedule"])
+    else:
+        write_plan(path, answer["recommended"]["order"], answer["recommended"]["limits"], terms)
 
 
 def main(args: Any) -> None:
@@ -56,16 +78,21 @@ def main(args: Any) -> None:
         from .resume import resumed
     learner, inputs = resumed(args) if args.resume else (None, as_inputs(args, read_table(args)))
 
+    from ..io.companions import read_new_features
     from ..learners.learner import Learner
     from ..learners.options import Options
-    from ..report.plan import write_plan
     from ..simulation.comparison import rank
     from ..simulation.result import beside
     from ..simulation.run import Run, play_problem
 
+    coming = None
+    if args.new_features:
+        coming = read_new_features(
+            args.new_features, inputs.table.feature_names or [], Settings(**reading_options(args))
+        )
     replicas = len(learner.keys) if learner else 1 if args.replicas is None else args.replicas
     problem = solvable_problem(args, inputs, replicas)
-    if args.save and learner is None:
+    if (args.save or args.new_features) and learner is None:
         # A learner that may go on has no horizon, unless its step size needs one.
         given: dict[str, Any] = inputs.options | {"horizon": problem.rounds if args.step_size == "paper" else None}
         given |= {"dtype": problem.source.dtype, "device": problem.source.device, "backend": args.backend}
@@ -91,9 +118,10 @@ def main(args: Any) -> None:
         )
     answer, terms, found = answer_for(args, inputs, options, result, results["random"])
     if args.plan:
-        write_plan(args.plan, answer["recommended"]["order"], answer["recommended"]["limits"], terms)
+        write_plan_file(args.plan, answer, terms, learner, coming)
     if args.names:
-        for name in answer["recommended"]["order"]:
+        steps = answer.get("schedule", {}).get("steps", [])
+        for name in [f"{step['solver']} for {step['limit']:.12g}" for step in steps] or answer["recommended"]["order"]:
             say(name)
     elif args.json:
         say_json(answer)

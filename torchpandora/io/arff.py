@@ -52,14 +52,23 @@ def _listed(description: str, key: str) -> list[str]:
     return [item for raw in items if (item := raw.strip(" \t\r[]'\""))]
 
 
-def goals(path: Path | None) -> dict[str, bool]:
-    """Whether each measure is to be maximised, by the description.txt beside the file, if there is one."""
+def description_beside(path: Path | None) -> str:
+    """The description.txt beside the file, if there is one."""
     if path is None or not (beside := path.with_name("description.txt")).is_file():
-        return {}
+        return ""
     with open(beside, encoding="utf-8-sig", errors="replace") as file:
-        description = file.read(2**22)
+        return file.read(2**22)
+
+
+def goals(description: str) -> dict[str, bool]:
+    """Whether each measure is to be maximised."""
     pairs = zip(_listed(description, "performance_measures"), _listed(description, "maximize"), strict=False)
     return {measure.lower(): flag.lower() in ("true", "yes") for measure, flag in pairs}
+
+
+def cutoff(description: str) -> float | None:
+    stated = [float(item) for item in _listed(description, "algorithm_cutoff_time") if re.fullmatch(r"\d+\.?\d*", item)]
+    return stated[0] if stated and stated[0] > 0 else None
 
 
 def for_runs(table: Columns, settings: Settings, described: dict[str, bool]) -> Settings | None:

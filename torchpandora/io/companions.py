@@ -16,6 +16,7 @@ from .tables import check_costs
 from .vocabulary import ID_NAME, role_of
 
 _CATEGORIES = 64
+_IS = " = "  # between a column and a word, in the name of a feature
 
 
 def _plain(settings: Settings, **changes: Any) -> Settings:
@@ -56,9 +57,9 @@ def read_costs(source: Any, names: list[str], settings: Settings, notes: list[st
     return costs[[place[look(name)] for name in names]]
 
 
-def _id_column(table: Columns, found: Entries | Sets) -> int | None:
-    if found.id_name and table.names and found.id_name in table.names:
-        return table.names.index(found.id_name)
+def _id_column(table: Columns, id_name: str) -> int | None:
+    if id_name and table.names and id_name in table.names:
+        return table.names.index(id_name)
     named = [
         j
         for j in range(min(table.width, 2))
@@ -98,31 +99,60 @@ def _matched(
     return numbers[[place[name] for name in wanted]], f"by the ids in {table.title(ids)}"
 
 
-def read_features(source: Any, found: Entries | Sets, rounds: int, settings: Settings, notes: list[str]) -> np.ndarray:
-    """[rounds, d]. A column of words becomes a column of 0 and 1 for each word."""
-    with reading(f"the features in {source}"):
-        table = columns_of(source, plain := _plain(settings))
-        ids = _id_column(table, found)
-        chosen = [
-            j
-            for j in range(table.width)
-            if j != ids and table.name(j) != "repetition" and (table.name(j) or not table.names)
-        ]
-        words = [j for j in chosen if table.is_text(j)]
-        if many := [j for j in words if table.labels(j).count > _CATEGORIES]:
-            raise ValueError(f"column {table.title(many[0])} holds free text; leave it out, or turn it into numbers")
-        parts = [
-            np.eye(table.labels(j).count)[table.labels(j).codes][:, np.argsort(table.labels(j).names)] for j in words
-        ]
-        if numeric := [j for j in chosen if j not in words]:
-            parts.insert(0, to_numbers(table.column, numeric, table.delimiter, table.place, plain, []))
-        if not parts:
-            raise ValueError("it has ids but no features")
-        features, how = _matched(table, ids, found, rounds, np.hstack(parts))
-    notes.append(f"{counted(features.shape[1], 'feature')}, matched {how}")
+def _features_of(table: Columns, ids: int | None, settings: Settings) -> tuple[np.ndarray, list[str]]:
+    """[rows, d], and the name of each. A column of words becomes a column of 0 and 1 for each word."""
+    unnamed = [j for j in range(table.width) if table.names and table.name(j) in ("", "repetition")]
+    chosen = [j for j in range(table.width) if j != ids and j not in unnamed]
+    words = [j for j in chosen if table.is_text(j)]
+    if many := [j for j in words if table.labels(j).count > _CATEGORIES]:
+        raise ValueError(f"column {table.title(many[0])} holds free text; leave it out, or turn it into numbers")
+    numeric = [j for j in chosen if j not in words]
+    parts = [to_numbers(table.column, numeric, table.delimiter, table.place, settings, [])] if numeric else []
+    names = [table.name(j) or str(j + 1) for j in numeric]
+    for j, labels in ((j, table.labels(j)) for j in words):
+        parts.append(np.eye(labels.count)[labels.codes][:, np.argsort(labels.names)])
+        names += [f"{table.name(j) or j + 1}{_IS}{word}" for word in np.sort(labels.names)]
+    if not parts:
+        raise ValueError("it has ids but no features")
+    return np.hstack(parts), names
+
+
+def _finite(features: np.ndarray, notes: list[str]) -> np.ndarray:
     if (endless := np.isinf(features)).any():
         notes.append(f"{counted(int(endless.sum()), 'infinite feature')} taken as missing")
     return np.where(endless, np.nan, features)
+
+
+def read_features(
+    source: Any, found: Entries | Sets, rounds: int, settings: Settings, notes: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """[rounds, d], and their names."""
+    with reading(f"the features in {source}"):
+        table = columns_of(source, plain := _plain(settings))
+        features, names = _features_of(table, ids := _id_column(table, found.id_name), plain)
+        features, how = _matched(table, ids, found, rounds, features)
+    notes.append(f"{counted(features.shape[1], 'feature')}, matched {how}")
+    return _finite(features, notes), names
+
+
+def read_new_features(source: Any, known: list[str], settings: Settings) -> tuple[list[str], np.ndarray]:
+    """The ids of new rounds, and their features [rows, d] in the order of the names `known`. A new word is none."""
+    with reading(f"the new features in {source}"):
+        table = columns_of(source, plain := _plain(settings))
+        columns = [table.name(j) or str(j + 1) for j in range(table.width)]
+        needed = [name if name in columns else name.partition(_IS)[0] for name in known]
+        if lacking := [name for name in dict.fromkeys(needed) if name not in columns]:
+            raise ValueError(f"it has no column for the feature {listed(lacking)}")
+        features = np.zeros((table.rows, len(known)))
+        for place, (name, j) in enumerate(zip(known, map(columns.index, needed), strict=True)):
+            if name == columns[j]:
+                features[:, place] = to_numbers(table.column, [j], table.delimiter, table.place, plain, [])[:, 0]
+            else:
+                words = table.labels(j)
+                features[:, place] = np.array([word == name.partition(_IS)[2] for word in words.names])[words.codes]
+        if (ids := _id_column(table, "")) is None or columns[ids] in needed:
+            return [str(row + 1) for row in range(table.rows)], _finite(features, [])
+        return table.labels(ids).distinct.take(table.labels(ids).codes).to_pylist(), _finite(features, [])
 
 
 def read_advice(source: Any, found: Entries | Sets, rounds: int, settings: Settings, notes: list[str]) -> np.ndarray:
@@ -132,7 +162,7 @@ def read_advice(source: Any, found: Entries | Sets, rounds: int, settings: Setti
         place = {look(name): j for j, name in enumerate(table.names or ())}
         if lacking := [name for name in found.names if look(name) not in place]:
             raise ValueError(f"it has no column for box {listed(lacking)}")
-        chosen, ids = [place[look(name)] for name in found.names], _id_column(table, found)
+        chosen, ids = [place[look(name)] for name in found.names], _id_column(table, found.id_name)
         scores = to_numbers(table.column, chosen, table.delimiter, table.place, plain, [])
         scores, how = _matched(table, None if ids in chosen else ids, found, rounds, scores)
     notes.append(f"advice, matched {how}")

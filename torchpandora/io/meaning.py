@@ -53,6 +53,8 @@ def _doubts(entries: Entries, settings: Settings, gaps: np.ndarray | None, head:
     if np.fmin.reduce(numbers, None) < 0:
         place, value = _first(entries, numbers < 0)
         doubts.append(Doubt(f"{place} is negative ({value:g}), but values need a floor of 0: shift them", [scores()]))
+    elif settings.schedule:
+        pass
     elif settings.cover is None and _only_flags(numbers):
         readings = Reading("1 as a useful box", ["--cover"]), Reading("values to minimise", ["--no-cover"])
         doubts.append(Doubt("every cell is 0 or 1 (or false or true)", readings))
@@ -98,7 +100,8 @@ def to_values(entries: Entries, settings: Settings, notes: list[str]) -> Values:
     if settings.cutoff is not None:
         late = np.isfinite(numbers) & (numbers >= settings.cutoff)
         numbers[late] = np.inf
-        notes.append(f"{counted(int(late.sum()), 'cell')} at or above {settings.cutoff:g} taken as infinite")
+        if late.any() or not settings.schedule:
+            notes.append(f"{counted(int(late.sum()), 'cell')} at or above {settings.cutoff:g} taken as infinite")
     elif (
         not settings.maximize
         and len(head) >= 8

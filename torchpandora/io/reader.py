@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arguments import one_of
 from ..problem.table import Table
-from . import arff, baskets, companions, header, layout, tables, vocabulary
+from . import arff, baskets, companions, header, layout, schedule, tables, vocabulary
 from .columns import Columns
 from .doubt import Doubt, PastLimit, Reading, counted
 from .formats import Rows, cells_of, reading
@@ -66,9 +66,10 @@ def _parse(source: Any, settings: Settings, notes: list[str]) -> tuple[str, Entr
     if isinstance(cells, Rows):
         kind, found = _from_rows(cells, settings, notes)
     elif isinstance(cells, arff.Relation) and (
-        implied := arff.for_runs(cells, settings, described := arff.goals(path))
+        implied := arff.for_runs(cells, settings, described := arff.goals(description := arff.description_beside(path)))
     ):
         kind, found = "ASlib runs", _from_columns(cells, implied, notes)[1]
+        found.cutoff = arff.cutoff(description)
         if (goal := described.get((implied.columns or [""])[-1].lower())) is not None:
             found.higher = goal and "its description.txt"
     else:
@@ -93,9 +94,9 @@ def read(source: Any, **options: Any) -> Table:
     Takes CSV, TSV, JSON, xlsx, Parquet, .npy, ARFF and SPMF, gzipped or not, and a folder of JUnit reports. The
     options are the command's, with underscores and lists: `format`, `columns`, `drop`, `cover`, `useful`, `maximize`,
     `best_possible`, `cutoff`, `missing`, `repeats`, `status_column`, `success`, `cost_column`, `costs`, `features`,
-    `advice`, `header`, `id_column`, `rename_duplicates`, `skip_bad`, `delimiter`, `decimal`, `encoding`, `sheet`,
-    `max_boxes`, `max_cells` and `max_bytes`. Where the file is ambiguous, the `ValueError` gives each reading with
-    its options.
+    `advice`, `schedule`, `header`, `id_column`, `rename_duplicates`, `skip_bad`, `delimiter`, `decimal`, `encoding`,
+    `sheet`, `max_boxes`, `max_cells` and `max_bytes`. Where the file is ambiguous, the `ValueError` gives each reading
+    with its options.
     """
     for name in options:
         one_of(name, (field.name for field in dataclasses.fields(Settings)), "option")
@@ -110,14 +111,32 @@ def read(source: Any, **options: Any) -> Table:
                 raise ValueError("baskets have no values to maximise" if settings.maximize else "it names no box")
             if settings.status_column or settings.cutoff or (settings.cost_column and found.costs is None):
                 raise ValueError("baskets have no columns for --status-column, --cost-column or --cutoff")
+            if settings.schedule:
+                raise ValueError("baskets have no runtimes to make a --schedule from")
             numbers, available, kept, rounds = None, found.available, None, len(found.starts) - 1
         else:
+            if settings.schedule:
+                cutoff = settings.cutoff or schedule.find_cutoff(found, notes)
+                settings = dataclasses.replace(settings, cutoff=cutoff)
             (numbers, available, kept), rounds = to_values(found, settings, notes), len(found.numbers)
     parts = {"values": numbers, "available": available}
     parts["opening_cost"] = None if found.costs is None else _whole_costs(found.costs, available, notes)
-    for name, read_one in (("features", companions.read_features), ("advice", companions.read_advice)):
-        if (path := getattr(settings, name)) is not None:
-            parts[name] = read_one(path, found, rounds, settings, notes)
+    names, feature_names, runs = found.names, None, None
+    if settings.features is not None:
+        parts["features"], feature_names = companions.read_features(settings.features, found, rounds, settings, notes)
+    if settings.advice is not None:
+        parts["advice"] = companions.read_advice(settings.advice, found, rounds, settings, notes)
+    if isinstance(found, Entries) and settings.schedule:
+        assert numbers is not None and settings.cutoff is not None
+        runs = schedule.as_runs(found, numbers, available, settings.cutoff)
+        with reading(label):
+            settings.admit("cells", numbers.size * len(runs.limits))
+        names, parts["values"], parts["opening_cost"] = schedule.boxes_of(runs)
+        parts["available"] = None if available is None else available.repeat(len(runs.limits), 1)
+        runs = runs if kept is None else runs._replace(times=runs.times[kept], solved=runs.solved[kept])
+        notes.append(
+            f"a box for each of {counted(len(runs.solvers), 'solver')} and {counted(len(runs.limits), 'limit')}"
+        )
     parts = {name: part if kept is None else part[kept] for name, part in parts.items() if part is not None}
     if settings.costs is not None:
         parts["opening_cost"] = companions.read_costs(settings.costs, found.names, settings, notes)
@@ -136,4 +155,6 @@ def read(source: Any, **options: Any) -> Table:
     rounds, boxes = fields["values"].shape
     description = "; ".join([f"read {label} as {kind}: {counted(rounds, 'round')}, {counted(boxes, 'box')}", *notes])
     fields["sorted_by_box"] = isinstance(found, Entries) and found.sorted_by_box
-    return Table(names=found.names, description=description, meaning=settings.meaning, **fields)
+    return Table(
+        names=names, description=description, feature_names=feature_names, runs=runs, meaning=settings.meaning, **fields
+    )

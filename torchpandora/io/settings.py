@@ -12,7 +12,7 @@ FORMATS = ("table", "long", "baskets")
 REPEATS = ("mean", "min", "max", "first", "last")
 USEFUL = ("finite", "nonzero")
 # The options that say what a file's entries stand for. A saved learner keeps them, and the first decide its goal.
-DECISIVE = ("maximize", "best_possible", "cover", "cutoff")
+DECISIVE = ("maximize", "best_possible", "cover", "cutoff", "schedule")
 MEANING = (*DECISIVE, "useful", "status_column", "success", "cost_column", "missing", "repeats")
 COMPANIONS = ("costs", "features", "advice")  # options that name another file
 MAX_BOXES, MAX_CELLS, MAX_BYTES = 100_000, 200_000_000, 2**30
@@ -46,6 +46,7 @@ class Settings:
     features: Any = None
     advice: Any = None
     skip_bad: bool = False
+    schedule: bool | None = None
     max_boxes: float = MAX_BOXES
     max_cells: float = MAX_CELLS
     max_bytes: float = MAX_BYTES
@@ -66,6 +67,11 @@ class Settings:
             raise ValueError("--cutoff takes a positive number, and does not go with --maximize")
         if self.costs is not None and self.cost_column is not None:
             raise ValueError("give --costs or --cost-column, but not both")
+        for name in ("cover", "maximize", "costs", "cost_column", "advice") * bool(self.schedule):
+            if getattr(self, name) is not None and getattr(self, name) is not False:
+                raise ValueError(
+                    f"--schedule makes boxes from runtimes, and does not go with --{name.replace('_', '-')}"
+                )
         if self.useful and not self.cover:
             raise ValueError("--useful says which entries --cover takes as useful, so it needs that too")
         for name in ("columns", "drop", "success"):

@@ -20,6 +20,8 @@ class Entries:
     higher: str | Literal[False] | None = None  # what says that higher is better; False if something says the opposite
     marked: bool = False  # failure is marked by inf, so a finite entry is a success
     sorted_by_box: bool = False
+    measured: np.ndarray | None = None  # the numbers before a status made some infinite
+    cutoff: float | None = None  # the time limit, if the file states it
 
 
 @dataclasses.dataclass

@@ -129,6 +129,7 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
         values = np.zeros(table.rows)
     else:
         values = to_numbers(table.column, [layout.value], table.delimiter, table.place, settings, notes)[:, 0]
+    raw = values
     if layout.status is not None:
         values = np.where(_succeeded(table, layout.status, settings, notes), values, np.inf)
 
@@ -150,6 +151,8 @@ def long(table: Columns, layout: Long, settings: Settings, notes: list[str]) -> 
         numbers = _combined(cells(), values, size, how or settings.repeats or "")
     entries = Entries(numbers.reshape(-1, len(names)), names, where, lambda: rounds.names, table.name(layout.round))
     entries.marked = layout.value is None or (layout.status is not None and not table.is_flag(layout.value))
+    if settings.schedule and layout.status is not None and layout.value is not None:
+        entries.measured = _combined(cells(), raw, size, settings.repeats or "mean").reshape(-1, len(names))
     entries.sorted_by_box = boxes.grouped and 3 * boxes.count <= table.rows < size
     if entries.sorted_by_box:
         notes.append("the rows look sorted by box, so the order of the rounds is not one in time")

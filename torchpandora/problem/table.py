@@ -1,7 +1,16 @@
 """Rounds whose boxes have names. It needs no torch, so a bad file is refused before that is imported."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Runs(NamedTuple):
+    """The runtimes that a schedule's boxes were made from."""
+
+    solvers: list[str]
+    limits: list[float]  # rising to the cutoff. Box s × len(limits) + j is solver s with limit j
+    times: Any  # an array [rounds, solvers]: when the run ended; inf if it did not, and 0 if the solver was absent
+    solved: Any  # like the times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +26,8 @@ class Table:
         features, advice: [rounds, d] and [rounds, boxes], if they were read.
         meaning: the options of `read` that say what the entries stand for.
         sorted_by_box: a long table's rows seem to be, so its rounds are in no order of time.
+        feature_names: of the columns of `features`.
+        runs: with `schedule`, the `solvers`, their time `limits`, and each run's `times` and whether it `solved`.
     """
 
     values: Any
@@ -28,3 +39,5 @@ class Table:
     advice: Any = None
     meaning: dict[str, Any] | None = None
     sorted_by_box: bool = False
+    feature_names: list[str] | None = None
+    runs: Runs | None = None

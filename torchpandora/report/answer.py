@@ -4,13 +4,15 @@ import math
 from typing import Any
 
 from ..simulation.comparison import Standing
-from ..simulation.recommendation import HELD_OUT, Recommendation
+from ..simulation.recommendation import Recommendation
 from ..simulation.result import Result
 from ..simulation.statistics import half_width
 from .numbers import number, to_match, with_interval
-from .plan import Terms, steps_of
+from .plan import Terms, Wording, steps_of
+from .schedule import schedule_wording
 
 FORMAT = 1
+_LATER = 30  # boxes that are named beyond the end of the plan
 _PATTERNS = {
     "sorted": "The rows look sorted: neighbours select the same box. A learner gains from that; new rounds won't.",
     "drifts": "The data drifts: rounds are more like their neighbours than like the rest. A fixed plan will age.",
@@ -28,7 +30,7 @@ def _recommended(found: Recommendation, names: list[str]) -> dict[str, Any]:
         "limits": [_finite(limit) for limit in found.plan.limits.tolist()],
         "cost": float(found.played.cost.mean()),
         "held_out_cost": _finite(found.held_out_cost),
-        "held_out_floor": _finite(found.held_out_floor),
+        "held_out_floor": found.floor if math.isfinite(found.held_out_cost) else None,
         "source": found.source,
         "steps": int(found.played.step.max()) + 1,
         "floor": found.floor,
@@ -71,6 +73,7 @@ def describe_run(
             "lower": lower,
             "upper": upper,
             "exact": bool(best.exact),
+            "loose": found.costs_vary and not bool(best.exact),
             "order": [names[box] for box in best.order[: n if best.size is None else int(best.size)].tolist()],
         },
         "regret": {"vs_upper": cost - upper, "vs_lower": cost - lower},
@@ -86,39 +89,48 @@ def describe_standings(standings: list[Standing]) -> list[dict[str, Any]]:
     return [{k: v if k == "policy" else _finite(v) for k, v in s._asdict().items() if k != "result"} for s in standings]
 
 
-def plan_table(answer: dict[str, Any], terms: Terms) -> list[list[str]]:
+def wording(answer: dict[str, Any], terms: Terms) -> Wording:
+    if "schedule" in answer:
+        return schedule_wording(answer["schedule"])
+    later = answer["recommended"]["order"][answer["recommended"]["steps"] :][:_LATER]
+    steps, ending = _plan_table(answer, terms), _plan_ending(answer)
+    return Wording(terms.heading(), steps, ending, later, _cost_table(answer), _remarks(answer))
+
+
+def _plan_table(answer: dict[str, Any], terms: Terms) -> list[list[str]]:
     """The recommended plan, as far as any round of the file takes it."""
     plan = answer["recommended"]
     return steps_of(plan["order"][: plan["steps"]], plan["limits"][: plan["steps"]], terms)
 
 
-def plan_ending(answer: dict[str, Any]) -> str:
+def _plan_ending(answer: dict[str, Any]) -> str:
     steps, left = answer["recommended"]["steps"], answer["boxes"] - answer["recommended"]["steps"]
     if not left:
         return "The search ends there in any case."
     return f"Every solvable round of the file stops by step {steps}. --plan lists the other {left:,} too."
 
 
-def cost_table(answer: dict[str, Any]) -> list[list[str]]:
+def _cost_table(answer: dict[str, Any]) -> list[list[str]]:
     """The plan's cost beside its alternatives, and each above the cheapest possible selection if that is not 0."""
     plan, best = answer["recommended"], answer["hindsight"]
     floor, single, scale = plan["floor"], plan["best_single_box"], plan["cost"] - plan["floor"]
     costs: dict[str, list[float]] = {"This plan, on the whole file": [plan["cost"]]}
-    held_out = f"The same method, on 1 round in {HELD_OUT} held out"
     if plan["held_out_cost"] is not None:
-        costs[held_out] = [plan["held_out_cost"]]
+        costs["The same method, on rounds held out"] = [plan["held_out_cost"]]
     costs[f"This run, learning as it went ({answer['policy']})"] = [answer["mean_cost"]]
     costs["A random order"] = [answer["random_order_cost"]]
     if single and single["cost"] is not None:
         costs[f"The best single box ({single['box']})"] = [single["cost"]]
     fixed = "set" if answer["against"] == "non-adaptive" else "order, told when to stop"
-    costs[f"In hindsight, the best fixed {fixed}"] = [best["lower"], best["upper"]]
+    if best["loose"]:
+        costs[f"In hindsight, the best found {fixed}"] = [best["upper"]]
+    else:
+        costs[f"In hindsight, the best fixed {fixed}"] = [best["lower"], best["upper"]]
 
     def shown(figures: list[float], base: float) -> str:
         return " to ".join(dict.fromkeys(to_match(figure - base, scale) for figure in figures))
 
-    floors = dict.fromkeys(costs, floor) | {held_out: plan["held_out_floor"]}
-    rows = [[label, shown(figures, 0), shown(figures, floors[label])] for label, figures in costs.items()]
+    rows = [[label, shown(figures, 0), shown(figures, floor)] for label, figures in costs.items()]
     table = [
         ["", "cost", "above the cheapest"],
         *rows,
@@ -127,7 +139,7 @@ def cost_table(answer: dict[str, Any]) -> list[list[str]]:
     return table if floor else [row[:2] for row in table[:-1]]
 
 
-def remarks(answer: dict[str, Any]) -> list[str]:
+def _remarks(answer: dict[str, Any]) -> list[str]:
     plan, cost = answer["recommended"], number(answer["opening_cost"])
     lines = [
         f"An opening costs {cost}."
@@ -139,6 +151,10 @@ def remarks(answer: dict[str, Any]) -> list[str]:
         if plan["source"] == "fitted"
         else "The plan is the learner's last, which beat a fitted one on held-out rounds."
     )
+    if answer["hindsight"]["loose"]:
+        lines.append(
+            "No lower bound is shown: where costs vary, it charges each box its least, which is far too little."
+        )
     if (single := plan["best_single_box"]) and single["cost"] is None:
         lines.append(
             f"No single box will do: the best, {single['box']}, "
@@ -146,8 +162,10 @@ def remarks(answer: dict[str, Any]) -> list[str]:
         )
     if plan["pattern"]:
         lines.append(_PATTERNS[plan["pattern"]])
-    if sum(answer["followed"].get(name, 0) for name in ("neighbours", "advice", "advice-first")) > 0.5:
-        lines.append("The run followed features or advice, which no fixed plan can: --save keeps that learner.")
+    if sum(answer["followed"].get(name, 0) for name in ("neighbours", "linear")) > 0.5:
+        lines.append("The run followed features, which no fixed plan can: --new-features gives a plan for each round.")
+    if sum(answer["followed"].get(name, 0) for name in ("advice", "advice-first")) > 0.5:
+        lines.append("The run followed advice, which no fixed plan can: --save keeps that learner.")
     if answer["unsolvable_rounds"]:
         lines.append(
             f"{answer['unsolvable_rounds']:,} of {answer['rounds']:,} rounds had no feasible selection: left out."

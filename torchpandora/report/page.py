@@ -16,13 +16,12 @@ from ..studies.cells import option_axes
 from ..studies.results import Study
 from ..text import visible
 from . import plots
-from .answer import cost_table, describe_standings, plan_ending, plan_table, remarks, standings_table
+from .answer import describe_standings, standings_table, wording
 from .plan import Terms
 from .study_plots import names_of
 from .study_tables import slopes, summary_table, winners
 from .style import rendered
 
-_LATER = 30  # boxes that are named beyond the end of the plan
 _REGRET = "The mean cost up to each round, less that of the best found in hindsight."
 
 
@@ -75,20 +74,10 @@ def write_run_page(
             plots.comparison(standings),
         ),
     ]
+    if "schedule" in answer:  # they are of the boxes' plan, which goes on past the cutoff
+        del figures[1]
     table = standings_table(describe_standings(standings))
-    _write(
-        path,
-        figures,
-        title=title,
-        heading=terms.heading(),
-        steps=plan_table(answer, terms),
-        ending=plan_ending(answer),
-        later=answer["recommended"]["order"][answer["recommended"]["steps"] :][:_LATER],
-        costs=cost_table(answer),
-        remarks=remarks(answer),
-        table=table,
-        footer=answer["read"],
-    )
+    _write(path, figures, title=title, table=table, footer=answer["read"], **wording(answer, terms)._asdict())
 
 
 def _study_figures(study: Study) -> list[tuple[str, str, Any]]:

@@ -3,10 +3,21 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..problem.constraints import Constraint
 from .numbers import exactly
+
+
+class Wording(NamedTuple):
+    """An answer, as the terminal and the page show it. Each table starts with its header."""
+
+    heading: str
+    steps: list[list[str]]
+    ending: str
+    later: list[str]  # the boxes that come after the steps
+    costs: list[list[str]]
+    remarks: list[str]
 
 
 class Terms(NamedTuple):
@@ -76,21 +87,39 @@ def steps_of(order: Sequence[str], limits: Sequence[float | None], terms: Terms)
     ]
 
 
+def _as_table(order: Sequence[str], limits: Sequence[float | None], terms: Terms) -> Any:
+    """Every step, with its condition in words and as a number. The number is empty where any selection will do."""
+    import pyarrow as pa
+
+    bounds = [None if limit is None or math.isinf(limit) else float(exactly(terms.bound(limit))) for limit in limits]
+    columns = {
+        "step": list(range(1, len(order) + 1)),
+        "box": list(order),
+        "stop_if": [row[2] for row in steps_of(order, limits, terms)[1:]],
+        "at_most" if terms.top is None else "at_least": pa.array(bounds, pa.float64()),
+    }
+    return pa.table(columns)
+
+
 def write_plan(
     path: str | os.PathLike[str], order: Sequence[str], limits: Sequence[float | None], terms: Terms
 ) -> None:
-    """Every step, with its condition in words and as a number. The number is empty where any selection will do."""
+    from ..io.export import write_table
+
+    write_table(_as_table(order, limits, terms), path, {"format": 1, "kind": "plan"})
+
+
+def write_plans(
+    path: str | os.PathLike[str], rounds: Sequence[str], orders: Sequence[Any], limits: Sequence[Any], terms: Terms
+) -> None:
+    """A plan for each of the `rounds`, one below the other."""
     import pyarrow as pa
 
     from ..io.export import write_table
 
-    bounds = [None if limit is None or math.isinf(limit) else float(exactly(terms.bound(limit))) for limit in limits]
-    columns = {
-        "step": range(1, len(order) + 1),
-        "box": order,
-        "stop_if": [row[2] for row in steps_of(order, limits, terms)[1:]],
-    }
-    bound = {"at_most" if terms.top is None else "at_least": pa.array(bounds, pa.float64())}
-    write_table(
-        pa.table({name: list(column) for name, column in columns.items()} | bound), path, {"format": 1, "kind": "plan"}
-    )
+    tables = [
+        _as_table(order, [math.inf] * len(own) if terms.cover else [*own[:-1], math.inf], terms)
+        for order, own in zip(orders, limits, strict=True)
+    ]
+    names = [name for name, table in zip(rounds, tables, strict=True) for _ in range(len(table))]
+    write_table(pa.concat_tables(tables).add_column(0, "round", [names]), path, {"format": 1, "kind": "plans"})

@@ -16,7 +16,8 @@ from .problem import Problem
 from .result import Result
 from .run import Run, play_problem
 
-HELD_OUT = 4  # one solvable round in this many
+_FOLDS = 4
+_ALL_FOLDS = 2**17  # the most cells for which every fold is held out in its turn, and not just one
 _REHEARSED = 2**22  # the most cells that the learner is run on again
 
 
@@ -32,11 +33,11 @@ class Recommendation(NamedTuple):
     plan: Playable
     source: str  # "fitted" or "learner"
     played: Replay
-    held_out_cost: float  # of the same method, given only the other rounds; NaN if there are too few
-    held_out_floor: float  # the floor of those rounds alone
+    held_out_cost: float  # of the same method, on rounds that it was not given; NaN if there are too few
     floor: float  # the mean cheapest selection, which every plan pays
     single: Single | None
     pattern: str | None  # "sorted" or "drifts"
+    costs_vary: bool
 
 
 def last_plan(result: Result) -> Playable:
@@ -88,32 +89,43 @@ def _rehearsed(data: Data, options: Options, backend: str) -> Playable:
     return last_plan(play_problem(Problem.of(data), options, Run(backend)))
 
 
+def _fitted(data: Data, backend: str) -> Playable:
+    return fit_stop(data, _best_order(data, backend))
+
+
+def _held_out(data: Data, options: Options, backend: str) -> tuple[Tensor, Tensor, Tensor]:
+    """Which solvable rounds were held out, and what the fitted plan and the learner's last one paid on each.
+
+    They are spread evenly, since the last rows of a file are often not like the rest.
+    """
+    usable = _solvable(data)
+    places = torch.arange(len(usable), device=usable.device)
+    folds = range(_FOLDS) if len(usable) * data.source.shape[-1] <= _ALL_FOLDS else [_FOLDS // 2]
+    found = []
+    for held in (places % _FOLDS == fold for fold in folds):
+        train, test = data.rows(usable[~held]), data.rows(usable[held])
+        plans = _fitted(train, backend), _rehearsed(train, options, backend)
+        found.append((places[held].cpu(), *(replay(test, plan).cost for plan in plans)))
+    rounds, fitted, learned = map(torch.cat, zip(*found, strict=True))
+    return rounds, fitted, learned
+
+
 def recommend(data: Data, result: Result, options: Options, backend: str, top: float | None) -> Recommendation:
     """The order and the stop fitted to `data`, unless the learner's last plan is clearly better on held-out rounds.
 
-    Held-out rounds are spread evenly, since the last rows of a file are often not like the rest.
-    See `tidied` for `top`.
+    The held-out cost is comparable with costs on the whole file: it is the fitted plan's, plus what the method paid
+    beyond that plan on the held-out rounds. See `tidied` for `top`.
     """
     data, source, held_out = data._replace(opening_cost=options.opening_cost), "fitted", math.nan
-    usable, held_out_floor = _solvable(data), math.nan
-    held = torch.arange(len(usable), device=usable.device) % HELD_OUT == HELD_OUT // 2
-    if len(usable) >= 2 * HELD_OUT:
-        train, test = data.rows(usable[~held]), data.rows(usable[held])
-        fitted, learned = (
-            replay(test, plan).cost
-            for plan in (fit_stop(train, _best_order(train, backend)), _rehearsed(train, options, backend))
-        )
-        gain = fitted - learned
-        source = "learner" if gain.mean() > gain.std() / math.sqrt(len(gain)) else source
-        held_out, held_out_floor = float((learned if source == "learner" else fitted).mean()), _stakes(test)[0]
     known = result.against == "partially-adaptive" and int(result.rounds[-1]) == data.source.shape[-2]
-    plan = fit_stop(data, result.hindsight.order.cpu() if known else _best_order(data, backend))
-    if source == "learner":
+    plan = fit_stop(data, result.hindsight.order.cpu()) if known else _fitted(data, backend)
+    if len(whole := replay(data, plan).cost) >= 2 * _FOLDS:
+        rounds, fitted, learned = _held_out(data, options, backend)
+        shift, gain, own = float(whole.mean() - whole[rounds].mean()), fitted - learned, last_plan(result)
+        held_out = float(fitted.mean()) + shift
+        clearly_better = gain.mean() > gain.std() / math.sqrt(len(gain))
         # What did well without the held-out rounds says little if the learner then drifted far from it.
-        own = last_plan(result)
-        if replay(data, own).cost.mean() <= max(held_out, float(fitted.mean()), float(replay(data, plan).cost.mean())):
-            plan = own
-        else:
-            source, held_out = "fitted", float(fitted.mean())
+        if clearly_better and replay(data, own).cost.mean() <= max(held_out, float(whole.mean())):
+            plan, source, held_out = own, "learner", float(learned.mean()) + shift
     played = replay(data, plan := tidied(data, plan, top))
-    return Recommendation(plan, source, played, held_out, held_out_floor, *_stakes(data), _pattern(played))
+    return Recommendation(plan, source, played, held_out, *_stakes(data), _pattern(played), data.extras.varies)
