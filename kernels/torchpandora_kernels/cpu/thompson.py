@@ -16,7 +16,6 @@ from .selection import Rule, clear, has_rule, rule_of, shelf_for, shelf_size, sh
 from .simd import (
     LANES,
     Lanes,
-    Pointer,
     as_whole,
     at,
     fma,
@@ -78,11 +77,6 @@ def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
     return out
 
 
-@inlined
-def _size(like: Pointer, value: float, floor: float) -> int:
-    return int(real(like, LOG_STEPS) * math.log1p(max(value - floor, real(like, 0))))
-
-
 @kernel
 def _count(
     first: int,
@@ -112,15 +106,11 @@ def _count(
                 seen[box] = values[b, r, box]
                 price = shelve(shelf, box, seen[box], price)
             if price < INF:
-                least = smallest(seen, padded(n))
-                typical = _size(seen, least, floor[b]) * selections <= total
                 for j in range(opened):
-                    box = outcome.order[b, r, j] if traced else j
-                    counts.opened[b, box] += 1
-                    counts.hits[b, box] += typical and seen[box] == least
+                    counts.opened[b, outcome.order[b, r, j] if traced else j] += 1
                 for j in range(take(shelf, seen, n, price, chosen)):
-                    size = _size(seen, seen[chosen[j]], floor[b])
-                    counts.hits[b, chosen[j]] += seen[chosen[j]] > least and size * selections <= total
+                    size = int(real(seen, LOG_STEPS) * math.log1p(max(seen[chosen[j]] - floor[b], real(seen, 0))))
+                    counts.hits[b, chosen[j]] += size * selections <= total
                     counts.selected[b, chosen[j]] += 1
                     counts.log_values[b, chosen[j]] += size
 

@@ -98,11 +98,10 @@ def count_kernel(
         seen, parts = tl.load(shown.cells + here * n + boxes, opened, INF), tl.load(quotas.parts + boxes, opened, -1)
         price, chosen, _dearest = basis(seen, boxes, parts, quotas.k + here * quotas.stride, quotas.groups)
         if price < INF:
-            best = chosen | (seen == tl.min(seen, 0))
-            size = (tl.log(1 + tl.where(best, tl.maximum(seen - floor, 0.0), 0.0)) * LOG_STEPS).to(tl.int64)
+            size = (tl.log(1 + tl.where(chosen, tl.maximum(seen - floor, 0.0), 0.0)) * LOG_STEPS).to(tl.int64)
             own = instance * n + boxes
             _add(counts.opened + own, 1, opened)
-            _add(counts.hits + own, 1, best & (size * selections <= total))
+            _add(counts.hits + own, 1, chosen & (size * selections <= total))
             _add(counts.selected + own, 1, chosen)
             _add(counts.log_values + own, size, chosen)
             tl.debug_barrier()

@@ -39,18 +39,16 @@ def by_rate(rates: Tensor, later: Tensor) -> Tensor:
 def count_hits(counts: Counts, stretch: Stretch, outcome: Outcome | None, before: Counts, floor: Tensor) -> Counts:
     """Add the solved rounds to `counts`, in place, reading only the values that the `outcome` opened, if there is one.
 
-    A hit is being selected, or tying for the least value, no further above the `floor` [instances] than was typical
-    `before`.
+    A hit is being selected with a value no further above the `floor` [instances] than was typical `before`.
     """
     opened = torch.ones_like(stretch.values, dtype=torch.bool) if outcome is None else opened_boxes(outcome)
     seen = stretch.values.where(opened, math.inf)
     solved = stretch.constraint.price(seen).isfinite()[..., None]
     selected = stretch.constraint.basis(seen) & solved
-    best = selected | (solved & (seen == seen.amin(-1, keepdim=True)))
     # Whole numbers add up the same however the rounds are split into stretches.
-    size = (LOG_STEPS * (seen - floor[:, None, None]).clamp(min=0).where(best, 0).log1p()).long()
-    hit = best & (size * before.selected.sum(-1)[:, None, None] <= before.log_values.sum(-1)[:, None, None])
-    for total, terms in zip(counts, Counts(opened & solved, hit, selected, size * selected), strict=True):
+    size = (LOG_STEPS * (seen - floor[:, None, None]).clamp(min=0).where(selected, 0).log1p()).long()
+    hit = selected & (size * before.selected.sum(-1)[:, None, None] <= before.log_values.sum(-1)[:, None, None])
+    for total, terms in zip(counts, Counts(opened & solved, hit, selected, size), strict=True):
         total += terms.sum(1)
     return counts
 

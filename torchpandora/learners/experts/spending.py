@@ -72,10 +72,14 @@ class Spending(Stateful):
         every, _ = self._named(self.record)
         return ((every.paid + self.surcharge) / every.tries).to(usual.dtype).where(every.tries > 0, usual)
 
+    def rates(self, prior_hits: float) -> Tensor:
+        """The share of each box's openings that found a finite value."""
+        every, _ = self._named(self.record)
+        return (every.found + prior_hits) / (every.tries + (prior_hits + 1))
+
     def after_a_miss(self, costs: Tensor, prior_hits: float) -> Tensor:
         """The factor by which each box's finds over cost change. One imagined opening changes as all the boxes' do."""
-        every, later = self._named(self.record)
-        rates = (every.found + prior_hits) / (every.tries + (prior_hits + 1))
+        later, rates = self._named(self.record)[1], self.rates(prior_hits)
         seen, usual = torch.stack([later.found, later.paid]), torch.stack([rates, costs])
         pooled = (seen.sum(-1, keepdim=True) + 1) / ((usual * later.tries).sum(-1, keepdim=True) + 1)
         found, paid = pooled.addcdiv(seen, usual)

@@ -178,6 +178,10 @@ class ThompsonSampler(Expert):
         Both lean towards each box's `own` hit rate and `usual` cost, and further until the features have proved useful.
         """
         assert self.past is not None
+        if (spending := self.in_force.spending) is not None:
+            # In set cover a box that lost a tie has no hit, but it would have served had it been tried first.
+            is_cover = self.in_force.log_values.sum(-1, keepdim=True) == 0
+            own = spending.rates(self.prior_hits).to(own.dtype).where(is_cover, own)
         near, shrinkage = self.past.near(squashed(stretch)), self.tuning.shrinkage
         if near.shares is None:
             marks = near.pick(near.past.rows)
@@ -284,7 +288,7 @@ class ThompsonSampler(Expert):
 
     def _count(self, stretch: Stretch, seen: Observation) -> None:
         if seen.revealed:
-            # With every value shown, all the useful boxes count as hits, and not only the best.
+            # With every value shown, a tie is selected by its box's number, so all useful boxes count as hits.
             useful = self._marks(stretch, _opened(stretch, seen)) > 0
             hits = self.running.hits + (useful & stretch.usable[..., None]).sum(1)
             self.running.count(stretch, None, self.in_force, self._floor(stretch))
