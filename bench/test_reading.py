@@ -10,7 +10,7 @@ import pytest
 import torchpandora as tp
 
 
-@pytest.mark.parametrize("layout", ["wide", "long", "shuffled long"])
+@pytest.mark.parametrize("layout", ["wide", "long", "shuffled long", "shuffled long, with names"])
 def test_a_million_rounds_of_30_boxes(race, row, tmp_path, layout):
     path, names = tmp_path / "runs.csv", [f"solver{j}" for j in range(30)]
     numbers = np.random.default_rng(0).uniform(0, 1000, (1_000_000, 30)).round(3)
@@ -18,8 +18,10 @@ def test_a_million_rounds_of_30_boxes(race, row, tmp_path, layout):
         table = pa.table(dict(zip(names, numbers.T, strict=True)))
     else:
         rounds, boxes = np.divmod(np.arange(numbers.size), 30)
+        if "names" in layout:
+            rounds = pa.array([f"set{r % 97}/{r * 2654435761 % 2**32:x}.cnf" for r in range(len(numbers))]).take(rounds)
         table = pa.table({"instance": rounds, "solver": pa.array(names).take(boxes), "runtime": numbers.ravel()})
-    if layout == "shuffled long":
+    if "shuffled" in layout:
         table = table.take(np.r_[: 30 * 30, 30 * 30 + np.random.default_rng(1).permutation(numbers.size - 30 * 30)])
     pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
     (ours, theirs), (read, _) = race(lambda: tp.read(path), lambda: pd.read_csv(path), rounds=2)

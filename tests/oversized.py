@@ -1,6 +1,8 @@
 """Files past a limit, and what their refusals must name. `bench/` uses this too."""
 
 import gzip
+import json
+import lzma
 import subprocess
 import sys
 
@@ -8,6 +10,7 @@ import numpy as np
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import feather
 
 CAPPED = """
 import resource, sys
@@ -73,7 +76,33 @@ def sparse_long(path):
     path.write_text("round,box,value\n" + "".join(f"r{j},b{j % 4000},2\n" for j in range(60_000)))
 
 
+def xz_bomb(path):
+    path.write_bytes(lzma.compress(b"0,0\n" * 2**21, preset=0) * 140)
+
+
+def zstd_bomb(path):
+    path.write_bytes(pa.compress(b"0,0\n" * 2**22, "zstd", asbytes=True) * 200)
+
+
+def packed_feather(path):
+    column = pa.array(np.zeros(5 * 10**6))
+    feather.write_feather(pa.table({str(j): column for j in range(30)}), path, "zstd", chunksize=len(column))
+
+
+def deep_json(path):
+    path.write_text('{"a":' * 500 + "1" + "}" * 500)
+
+
+def json_that_unfolds(path):
+    path.write_text(json.dumps({"note": "x" * 2**20, "runs": {f"r{j}": {"a": 1} for j in range(5000)}}))
+
+
 CAUSES = {
+    xz_bomb: "--max-bytes",
+    zstd_bomb: "--max-bytes",
+    packed_feather: "--max-bytes",
+    deep_json: "nested more than 32 deep",
+    json_that_unfolds: "--max-bytes",
     huge_file: "--max-bytes",
     gzip_bomb: "--max-bytes",
     wide_csv: "--max-boxes",

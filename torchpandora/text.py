@@ -1,6 +1,7 @@
 """Users' text: making it safe to show, and telling which names are the same."""
 
 import unicodedata
+from collections.abc import Callable, Sequence
 
 _ALIKE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"), "") | dict.fromkeys(
     map(ord, "\u2010\u2011"), "-"
@@ -23,3 +24,9 @@ def tidy(name: str) -> str:
 def look(name: str) -> str:
     """The same for all names that look the same: accents composed, one kind of space, and nothing invisible."""
     return " ".join(unicodedata.normalize("NFC", name.translate(_ALIKE)).split())
+
+
+def places_by_name(names: Sequence[str]) -> Callable[[str], int | None]:
+    """Finds a name among these: as it was typed, or else the first that looks the same."""
+    typed, alike = ({key(name): place for place, name in reversed(list(enumerate(names)))} for key in (tidy, look))
+    return lambda name: typed.get(tidy(name), alike.get(look(name)))

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import torchpandora as tp
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NAMES = ["café", "b, c", "d"]
 VALUES = [[1234.5, 0.25, math.inf], [3.0, 2.5, 1.0], [0.0, math.inf, 7.75]]
 CLEAN = 'id,café,"b, c",d\nr1,1234.5,0.25,inf\nr2,3,2.5,1\nr3,0,inf,7.75\n'
@@ -75,6 +76,7 @@ SAME = {
     "empty rows": "\n" + CLEAN.replace("\nr2", "\n\n,,,\n  \nr2") + "\n\n",
     "title": "Solver results\n\n" + CLEAN,
     "padded title": "Solver results, March,,\n,,,\n" + CLEAN,
+    "titles over groups of columns": "Run,Times,Times,Times\n" + CLEAN,
     "comment": "# made by a script\n" + CLEAN,
     "stray spaces": CLEAN.replace(",", " , ").replace("b ,  c", "b, c"),
     "all quoted": FRAME.to_csv(index=False, quoting=1),
@@ -166,10 +168,10 @@ SETTLED = [
     ),
     ("a;b\n1.234;5\n", "row 2, column 'a'.*--decimal", {"decimal": ","}, [[1234, 5]]),
     (
-        "a,b\n-1,0.5\n",
-        "row 2, column 'a' is negative.*--maximize",
+        "task,model,reward\nt,a,-1.5\nt,b,0.5\n",
+        "row 2, column 'reward' is negative.*--maximize",
         {"maximize": True, "best_possible": 1},
-        [[2, 0.5]],
+        [[2.5, 0.5]],
     ),
     (
         "a,b,note\n1,2,x\n3,4,y\n",

@@ -47,6 +47,8 @@ def main(args: Any) -> None:
     if args.json:
         say_json(answer | {"policies": rows})
     else:
+        for warning in inputs.table.warnings:
+            say(f"Warning: {warning}.")
         say_table(standings_table(rows))
         say()
         say("± is half a 95% interval. The one for 'above the best' compares policies on the same rounds.")

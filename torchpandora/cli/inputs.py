@@ -32,9 +32,16 @@ def input_path(args: Any, example: str) -> Any:
     return resources.files("torchpandora").joinpath("examples", example) if args.example else args.file
 
 
+def source_of(args: Any) -> Any:
+    """The file of rounds, or a list of them."""
+    path = input_path(args, "compressors.csv")
+    return [path, *args.more] if args.more else path
+
+
 def check_outputs(args: Any) -> None:
     """Refuse a bad output path before any work is done."""
     inputs = [getattr(args, name, None) for name in ("file", "matroid", "new_features", *COMPANIONS)]
+    inputs += getattr(args, "more", [])
     if getattr(args, "new_features", None) and not (args.features and args.plan):
         raise ValueError("--new-features needs --features to learn from, and --plan for the plans that it writes")
     if getattr(args, "names", False) and args.json:
@@ -84,11 +91,11 @@ def reading_options(args: Any) -> dict[str, Any]:
 
 def read_table(args: Any) -> Table:
     """Read the file and say how."""
-    from ..io.reader import read
+    from ..io.reader import as_table, contents_of
 
     if args.select is not None and args.matroid:
         raise ValueError("give --select or --matroid, but not both")
-    path = input_path(args, "compressors.csv")
+    path = source_of(args)
     given = reading_options(args)
     if args.opening_cost is not None and (args.costs or args.cost_column):
         raise ValueError("give --opening-cost, --costs or --cost-column, but only one")
@@ -98,7 +105,7 @@ def read_table(args: Any) -> Table:
         raise ValueError(
             "--schedule charges each solver its time until one solves: leave out the costs and the selection"
         )
-    table = read(path, **given)
+    table = as_table(contents_of(path, Settings(**given)))
     how_read = table.description.replace(str(path), "the bundled example") if args.example else table.description
     say(how_read, sys.stderr)
     return dataclasses.replace(table, description=how_read)

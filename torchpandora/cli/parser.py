@@ -21,16 +21,24 @@ def step_size(text: str) -> float | str:
 
 
 def _reading(parser: Any) -> None:
-    parser.add_argument(
-        "file", nargs="?", metavar="FILE", help="a file, a folder of JUnit reports, or - for standard input"
-    )
+    parser.add_argument("file", nargs="?", metavar="FILE", help="a file, a folder, or - for standard input")
+    parser.add_argument("more", nargs="*", metavar="FILE", help="more files; each one's name is then the column 'file'")
     parser.add_argument("--example", action="store_true", help="use the bundled table of compressor settings")
+    add = parser.add_argument_group("the roles of the columns").add_argument
+    add("--round-column", type=_names, metavar="A[,B]", help="the column, or columns, that name a row's round")
+    add("--box-column", type=_names, metavar="A[,B]", help="those that name its box, in a table with a row for each")
+    add("--value-column", metavar="NAME", help="the one that holds its value")
+    add("--status-column", metavar="A[,B]", help="a run is infinite unless its status is a success")
+    add("--expected-column", metavar="NAME", help="and unless that status is the answer in this column")
+    add("--cost-column", metavar="NAME", help="the opening costs; time, for JUnit reports")
+    add("--transpose", action=_SWITCH, help="whether a table has a row for each box, and a column for each round")
+    add("--format", choices=FORMATS, help="a row per round, a row per round and box, or lists of useful boxes")
+    add("--columns", type=_names, metavar="A,B,...", help="the boxes to read, or a long table's ROUND,BOX,VALUE")
+    add("--drop", type=_names, metavar="A,B,...", help="columns to leave out")
+    add("--header", action=_SWITCH, help="whether the first row names the columns")
+    add("--id-column", action=_SWITCH, help="whether the first column names the rounds")
     add = parser.add_argument_group("reading the file").add_argument
-    add(
-        "--format",
-        choices=FORMATS,
-        help="a row per round, a row per round and box, or lists of useful boxes (guessed when clear)",
-    )
+    add("--failed", type=_names, metavar="A,B,...", help="the entries, words or numbers, that mean failure")
     add("--cover", action=_SWITCH, help="read it as set cover: 1, true or finite marks a useful box")
     add("--useful", choices=USEFUL, help="with --cover, which entries mark a useful box (found when clear)")
     add("--maximize", action=_SWITCH, help="higher entries are better; needs --best-possible")
@@ -42,23 +50,13 @@ def _reading(parser: Any) -> None:
     )
     add("--cutoff", type=float, metavar="V", help="an entry at or above this is infinite")
     add("--schedule", action=_SWITCH, help="the entries are runtimes: find which solver to run, and for how long")
-    add("--status-column", metavar="NAME", help="in a long table, a run is infinite unless its status is a success")
     add("--success", type=_names, metavar="A,B,...", help="the statuses that count (default: ok, solved and the like)")
-    add("--cost-column", metavar="NAME", help="a long table's opening costs; time, for JUnit reports")
     add("--costs", metavar="FILE", help="a table of box,cost")
     add("--features", metavar="FILE", help="a table with a row of features for each round")
     add("--advice", metavar="FILE", help="a table of your own scores for each round and box; the highest goes first")
     add("--repeats", choices=REPEATS, help="how to combine repeated measurements in a long table")
-    add("--header", action=_SWITCH, help="whether the first row names the columns")
-    add("--id-column", action=_SWITCH, help="whether the first column names the rounds")
-    add(
-        "--columns",
-        type=_names,
-        metavar="A,B,...",
-        help="the boxes to read, or a long table's ROUND,BOX,VALUE",
-    )
-    add("--drop", type=_names, metavar="A,B,...", help="columns to leave out")
-    add("--skip-bad", action="store_true", help="go on past JUnit reports that cannot be read, and name them")
+    add("--skip-bad", action="store_true", help="go on past files of a folder that cannot be read, and name them")
+    add("--keep-summaries", action="store_true", help="keep a row or column that is the sum, mean or least of the rest")
     add("--rename-duplicates", action="store_true", help="number boxes that share a name")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -142,6 +140,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--export", metavar="OUT.csv|OUT.parquet", help="write the result of each round")
     add("--save", metavar="FILE", help="save the learner")
     add("--resume", metavar="FILE", help="go on from a saved learner, matching boxes by name")
+
+    _reading(command("inspect", "show a file's columns, and how it would be read"))
 
     compare = command("compare", "rank policies on a file")
     _reading(compare)

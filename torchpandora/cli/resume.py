@@ -1,5 +1,6 @@
 """`--resume`: a saved learner, and a new file in its terms."""
 
+import collections
 import dataclasses
 import math
 import sys
@@ -15,7 +16,7 @@ from ..problem.matroids import describe
 from ..problem.names import columns_at
 from ..problem.sources import Baskets
 from ..problem.table import Table
-from ..text import look
+from ..text import places_by_name
 from .inputs import Inputs, as_inputs, device_of, read_table, selection
 from .terminal import say
 
@@ -57,6 +58,16 @@ def _with_boxes(table: Table, names: list[str]) -> Table:
     )
 
 
+def _as_known(names: list[str], known: list[str]) -> list[str]:
+    """In the learner's spelling, unless that would make two of them one."""
+    spelled = [
+        name if place is None else known[place]
+        for name, place in zip(names, map(places_by_name(known), names), strict=True)
+    ]
+    counts = collections.Counter(spelled)
+    return [own if counts[own] == 1 else name for name, own in zip(names, spelled, strict=True)]
+
+
 def resumed(args: Any) -> tuple[Learner, Inputs]:
     """Options that are given must be those that it was saved with."""
     own = {"policy": policy_named(args.policy, ".")} if ":" in (args.policy or "") else {}
@@ -64,8 +75,8 @@ def resumed(args: Any) -> tuple[Learner, Inputs]:
     learner.names = known = learner.names or [f"box {box}" for box in range(learner.n_boxes)]
     if learner.meaning is not None:
         _recall_meaning(args, learner.meaning)
-    table, spelled = read_table(args), {look(name): name for name in known}
-    table = dataclasses.replace(table, names=[spelled.get(look(name), name) for name in table.names])
+    table = read_table(args)
+    table = dataclasses.replace(table, names=_as_known(table.names, known))
     new, gone = sorted(set(table.names) - set(known)), sorted(set(known) - set(table.names))
     if len(gone) == len(known) and not isinstance(table.values, Baskets):
         raise ValueError(f"the file has none of the saved learner's boxes, such as {listed(known, 3)}")

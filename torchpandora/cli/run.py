@@ -28,9 +28,10 @@ def answer_for(args: Any, inputs: Inputs, options: Any, result: Any, random: Any
 
     data, terms = inputs.data, Terms.of(inputs.data.constraint, inputs.cover, args.best_possible)
     distinct = data.repeated(inputs.rounds) if data.source.shape[-2] > inputs.rounds else data
-    found = recommend(distinct, result, options, args.backend, terms.top)
+    found = recommend(distinct, result, options, args.backend, terms.top, inputs.table.in_time_order)
     found = found._replace(pattern="sorted") if inputs.table.sorted_by_box else found
     answer = describe_run(result, inputs.names, inputs.how_read, str(options.policy), random, terms, found)
+    answer["warnings"] = list(inputs.table.warnings)
     if (runs := inputs.table.runs) is not None:
         some = slice(args.rounds)
         answer["schedule"] = describe_schedule(runs._replace(times=runs.times[some], solved=runs.solved[some]))
@@ -41,6 +42,8 @@ def print_answer(answer: dict[str, Any], terms: Any) -> None:
     from ..report.answer import wording
 
     words = wording(answer, terms)
+    for warning in answer["warnings"]:
+        say(f"Warning: {warning}.")
     say(f"Try these first. {words.heading}")
     say_table(words.steps, "  ")
     say(words.ending)

@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def description_beside(path: Path | None) -> str:
         return file.read(2**22)
 
 
-def goals(description: str) -> dict[str, bool]:
+def _goals(description: str) -> dict[str, bool]:
     """Whether each measure is to be maximised."""
     pairs = zip(_listed(description, "performance_measures"), _listed(description, "maximize"), strict=False)
     return {measure.lower(): flag.lower() in ("true", "yes") for measure, flag in pairs}
@@ -71,15 +72,24 @@ def cutoff(description: str) -> float | None:
     return stated[0] if stated and stated[0] > 0 else None
 
 
-def for_runs(table: Columns, settings: Settings, described: dict[str, bool]) -> Settings | None:
-    """The settings that ASlib's algorithm_runs.arff implies; None for any other ARFF file."""
-    names = table.names or []
-    if not {"instance_id", "algorithm"} <= set(names):
-        return None
-    measures = [name for name in names if name not in (*_FIXED, settings.cost_column, *(settings.drop or ()))]
-    first = [name for name in measures if name.lower() in list(described)[:1]]
-    if not settings.columns and len(first or measures) == 1:
-        settings = dataclasses.replace(settings, columns=["instance_id", "algorithm", *(first or measures)])
-    if "runstatus" in names and settings.status_column is None and "runstatus" not in (settings.drop or ()):
-        settings = dataclasses.replace(settings, status_column="runstatus", success=settings.success or ["ok"])
-    return dataclasses.replace(settings, format="long")
+def holds_runs(table: Columns) -> bool:
+    """Whether it is like ASlib's algorithm_runs.arff."""
+    return {"instance_id", "algorithm"} <= set(table.names or ())
+
+
+def for_runs(table: Columns, settings: Settings, description: str) -> tuple[Settings, dict[str, bool]]:
+    """The settings that such a file implies, and whether each measure is to be maximised."""
+    names, goals = table.names or [], _goals(description)
+    taken = [names[j] for j in table.find([*(settings.drop or ()), *filter(None, [settings.cost_column])])]
+    measures = [name for name in names if name not in (*_FIXED, *taken)]
+    measures = [name for name in measures if name.lower() in list(goals)[:1]] or measures
+    implied: dict[str, Any] = {"format": settings.format or "long"}
+    if not settings.columns:
+        implied |= {
+            "round_column": settings.round_column or "instance_id",
+            "box_column": settings.box_column or "algorithm",
+        }
+        implied |= {"value_column": settings.value_column or (measures[0] if len(measures) == 1 else None)}
+    if "runstatus" in names and settings.status_column is None and "runstatus" not in taken:
+        implied |= {"status_column": "runstatus", "success": settings.success or ["ok"]}
+    return dataclasses.replace(settings, **implied), goals

@@ -9,11 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .columns import Labels
-from .doubt import Doubt, Reading, counted
+from .builds import chosen_names
+from .doubt import Doubt, Reading, Warn, counted
 from .grid import Grid
-from .settings import Settings
+from .labels import Labels
+from .settings import NOT_FOR_BASKETS, Settings
 from .table import Sets
+from .tables import note_twins
 from .vocabulary import BOX, ID_NAME, ROUND, words_in
 
 
@@ -139,7 +141,7 @@ def check(grid: Grid, settings: Settings) -> None:
             f"may hold {'counts' if counts else 'ids'} rather than boxes"
         )
         needed, plain = [*needed, "--id-column"], [*plain, "--no-id-column"]
-    if causes:
+    if causes and not settings.given(NOT_FOR_BASKETS):
         readings = [_reading(grid, settings, needed), _reading(grid, settings, plain)]
         if body.used.max() == 2 and "--id-column" in needed and not counts:
             readings.insert(0, Reading("a row for each round and useful box", ["--format", "long"]))
@@ -155,6 +157,8 @@ def _reading(grid: Grid, settings: Settings, options: list[str]) -> Reading:
 
 def readings(grid: Grid, settings: Settings) -> list[Reading]:
     """The ways in which a grid that might be a table could be baskets."""
+    if settings.given(NOT_FOR_BASKETS) or settings.cover is False or settings.columns:
+        return []
     try:
         check(grid, settings)
     except Doubt as doubt:
@@ -164,20 +168,22 @@ def readings(grid: Grid, settings: Settings) -> list[Reading]:
 
 def as_sets(grid: Grid, settings: Settings, notes: list[str], named: dict[str, str] | None = None) -> Sets:
     """`named` gives the name of each item that is written as a number."""
+    settings.refuse(NOT_FOR_BASKETS, "baskets")
+    settings.refuse_values("baskets")
     grid = _uncommented(grid).rows(slice(int(bool(settings.header)), None))
     if len(grid) == 0:
         raise ValueError("it has no rounds")
     items, rounds, position = _items(grid)
     kept = np.asarray(pc.not_equal(items, "")) & (position >= bool(settings.id_column))
-    labels = Labels.of(items.filter(kept))
+    labels = Labels.of(items.filter(kept)).apart_within(rounds[kept])
     if named:
         renamed = Labels.of(pa.array([named.get(name, name) for name in labels.names], pa.large_string()))
         labels = Labels(renamed.codes[labels.codes], renamed.distinct)
     settings.admit("boxes", labels.count)
-    # Sorted: numbering boxes by first appearance would tell the learner which come next.
-    names = sorted(set(labels.names) - set(settings.drop or ()))
+    names = chosen_names(labels.names, settings)
+    note_twins(names, notes)
     if len({name.casefold() for name in names}) < len(names):
-        notes.append("names that differ in letter case are different boxes")
+        notes.append(Warn("names that differ in letter case are different boxes"))
     if skipped := int(grid.lines[-1] - grid.lines[0] + 1 - len(grid)):
         notes.append(f"{counted(skipped, 'empty line')} skipped")
     notes += ["the first row left out"] * bool(settings.header) + ["the first column left out"] * bool(
@@ -186,4 +192,4 @@ def as_sets(grid: Grid, settings: Settings, notes: list[str], named: dict[str, s
     number = {name: box for box, name in enumerate(names)}
     boxes = np.array([number.get(name, -1) for name in labels.names], np.int64)[labels.codes]
     starts = np.r_[0, np.cumsum(np.bincount(rounds[kept][boxes >= 0], minlength=len(grid)))]
-    return Sets(boxes[boxes >= 0], starts, names, (lambda: grid.column(0).to_pylist()) if settings.id_column else None)
+    return Sets(boxes[boxes >= 0], starts, names, (lambda: grid.column(0)) if settings.id_column else None)

@@ -1,5 +1,6 @@
 """Formats that carry their own types: data frames, Parquet, .npy and xlsx. Sizes are checked before loading."""
 
+import datetime
 import functools
 import html
 import re
@@ -12,15 +13,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..arguments import one_of
+from .cells import is_text
 from .columns import Columns
 from .grid import Grid
 from .payload import Payload
 from .settings import Settings
 
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
 
 def _plain(column: Any) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = pc.cast(column, column.type.value_type)
+    if pa.types.is_duration(column.type):
+        return pc.divide(pc.cast(pc.cast(column, pa.int64()), pa.float64(), safe=False), _PER_SECOND[column.type.unit])
     numeric = (
         pa.types.is_integer,
         pa.types.is_floating,
@@ -40,24 +46,48 @@ def as_columns(names: list[str] | None, arrays: list[Any], rows: int) -> Columns
     if rows == 0 or not arrays:
         raise ValueError("it is empty")
     column = functools.cache(lambda j: _plain(arrays[j]))
-    return Columns(names and [name.strip() for name in names], (rows, len(arrays)), column, lambda row: row + 1)
+    table = Columns(names and [name.strip() for name in names], (rows, len(arrays)), column, lambda row: row + 1)
+    table.in_seconds = [j for j, array in enumerate(arrays) if pa.types.is_duration(array.type)]
+    return table
 
 
 def from_frame(frame: Any, settings: Settings) -> Columns:
-    """A pandas frame, whose index is not data, or anything that Arrow can take as a table."""
+    """A pandas frame, whose index is no data unless an option names it, or anything that Arrow can take as a table."""
     if not hasattr(frame, "iloc"):
         table = pa.table(frame)
         settings.admit("cells", table.num_rows * table.num_columns)
         return as_columns(table.column_names, table.columns, table.num_rows)
     settings.admit("cells", frame.size)
+    if named := [name for name in frame.index.names if _is_named(name, settings) and name not in frame.columns]:
+        frame = frame.reset_index(named)
     series = (frame.iloc[:, j] for j in range(frame.shape[1]))
     arrays = [
-        pa.array(s.astype(str).where(s.notna(), None) if s.dtype == object else s, from_pandas=True) for s in series
+        pa.array(s.astype(str).where(s.notna(), None) if s.dtype == object else s, from_pandas=True)
+        for s in (own.infer_objects() for own in series)
     ]
     return as_columns([str(name) for name in frame.columns], arrays, len(frame))
 
 
+def _is_named(name: Any, settings: Settings) -> bool:
+    wanted = *(settings.columns or ()), *(settings.round_column or ()), *(settings.box_column or ())
+    return str(name).casefold() in map(str.casefold, wanted)
+
+
+def without_index(table: pa.Table, settings: Settings) -> Columns:
+    """Of the columns in which pandas stored an index, those of text or dates stay, since they name the rows."""
+    index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
+    kinds = {field.name: field.type for field in table.schema}
+    counted = [name for name in index if name in kinds and pa.types.is_integer(kinds[name])]
+    named = [name for name in index if name in kinds and (name not in counted or _is_named(name, settings))]
+    rest = [j for j, name in enumerate(table.column_names) if name not in index]
+    # Beside a long table's own names they would be in the way.
+    needed = len(index) > 1 or not any(is_text(table.column(j)) for j in rest)
+    first = [table.column_names.index(name) for name in named if needed or _is_named(name, settings)]
+    return from_frame(table.select(first + rest), settings)
+
+
 def from_array(array: np.ndarray, settings: Settings) -> Columns:
+    array = array / np.timedelta64(1, "s") if array.dtype.kind == "m" else array
     _admit_array(array.shape, array.dtype, settings)
     return as_columns(None, [pa.array(column.astype(np.float64)) for column in array.T], len(array))
 
@@ -89,13 +119,11 @@ def read_parquet(payload: Payload, settings: Settings) -> Columns:
         parquet = pq.ParquetFile(file)
         meta = parquet.metadata
         index = (parquet.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-        if not settings.columns:
+        if not (settings.columns or settings.transpose):
             settings.admit("boxes", meta.num_columns - 1 - len(index))
         settings.admit("cells", meta.num_rows * meta.num_columns)
         settings.admit("bytes", sum(meta.row_group(g).total_byte_size for g in range(meta.num_row_groups)))
-        table = parquet.read()
-    kept = [j for j, name in enumerate(table.column_names) if name not in index or name in (settings.columns or ())]
-    return from_frame(table.select(kept), settings)
+        return without_index(parquet.read(), settings)
 
 
 def _sheet_parts(archive: zipfile.ZipFile, sheet: str | None) -> list[str]:
@@ -137,6 +165,10 @@ def _admit_workbook(file: Any, settings: Settings) -> None:
 
 
 def _spelled(cell: Any) -> str:
+    """A duration is in seconds. A workbook gives one of under a day as a time of day."""
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    cell = cell.total_seconds() if isinstance(cell, datetime.timedelta) else cell
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else str(cell)
 
 

@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .doubt import Doubt, Reading, flag, listed
 from .settings import Settings
+from .vocabulary import names_a_failure
 
 _WORDS = dict.fromkeys(
     ("inf", "+inf", "infinity", "+infinity", "∞", "timeout", "time-out", "time out", "memout"), "inf"
@@ -37,9 +40,13 @@ def is_plain(cell: str) -> bool:
     return _PLAIN.fullmatch(cell) is not None
 
 
+def is_number(cell: str) -> bool:
+    return bool(re.match(_DOT, cell) or re.match(_COMMA, cell))
+
+
 def is_value(cell: str) -> bool:
     """Whether a cell could be a value, or mark a missing one."""
-    return cell.lower() in _WORDS or bool(re.match(_DOT, cell) or re.match(_COMMA, cell))
+    return cell.lower() in _WORDS or is_number(cell)
 
 
 def is_text(column: pa.Array) -> bool:
@@ -88,21 +95,47 @@ def _as_floats(column: pa.Array) -> pa.Array | None:
         return None
 
 
-def _convert(column: pa.Array, decimal: str, j: int, place: Place) -> pa.Array:
+def _spelled_out(column: pa.Array, words: dict[str, str]) -> pa.Array:
+    """The number that each of these words stands for, and null in the other cells."""
+    meanings = pa.array(list(words.values()), column.type)
+    return meanings.take(pc.index_in(pc.utf8_lower(column), pa.array(list(words), column.type)))
+
+
+def _unknown(column: pa.Array, decimal: str, words: dict[str, str]) -> pa.Array:
+    """Which cells are neither numbers nor known words."""
+    is_number = pc.match_substring_regex(column, _DOT if decimal == "." else _COMMA)
+    return pc.invert(pc.or_(pc.is_valid(_spelled_out(column, words)), is_number))
+
+
+def _convert(column: pa.Array, decimal: str, words: dict[str, str]) -> pa.Array | None:
     if not is_text(column):
         return column if column.type == pa.float64() else pc.cast(column, pa.float64(), safe=False)
-    if decimal == "." and (floats := _as_floats(column)) is not None:
+    if decimal == "." and words.get("nan") == "nan" and (floats := _as_floats(column)) is not None:
         return floats
-    words = pa.array(list(_WORDS.values()), column.type)
-    words = words.take(pc.index_in(pc.ascii_lower(column), pa.array(list(_WORDS), column.type)))
-    if decimal == "." and (floats := _as_floats(pc.coalesce(words, column))) is not None:
+    known = _spelled_out(column, words)
+    if decimal == "." and (floats := _as_floats(pc.coalesce(known, column))) is not None:
         return floats
-    fits = pc.or_(pc.is_valid(words), pc.match_substring_regex(column, _DOT if decimal == "." else _COMMA))
-    if bad := _first(column, pc.invert(fits), j, place):
-        raise ValueError(f"{bad}, which is not a number; write inf or timeout for a box that failed")
+    if pc.any(_unknown(column, decimal, words)).as_py():
+        return None
     plain = pc.replace_substring_regex(column, f"[{',' if decimal == '.' else '.'}{_GAPS}]|^[+]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
-    return pc.cast(pc.coalesce(words, plain), pa.float64())
+    return pc.cast(pc.coalesce(known, plain), pa.float64())
+
+
+def _refusal(
+    columns: dict[int, pa.Array], decimal: str, words: dict[str, str], place: Place, failed: list[str] | None
+) -> Doubt:
+    """For columns with words that are not known. `failed` is None unless --failed applies to them."""
+    masks = {j: _unknown(column, decimal, words) for j, column in columns.items()}
+    found = (word for j, mask in masks.items() for word in pc.unique(columns[j].filter(mask))[:100].to_pylist())
+    odd, first = list(dict.fromkeys(found)), min(columns)
+    cause = f"{_first(columns[first], masks[first], first, place)}, which is not a number"
+    if failed is None:
+        return Doubt(cause)
+    cause += f"; the words among its entries are {listed(odd, 12)}" * (len(odd) > 1)
+    if len(odd) <= 12 and all(names_a_failure(word) and "," not in word for word in odd):
+        return Doubt(cause, [Reading("runs that failed", flag("failed", ",".join([*failed, *odd])))])
+    return Doubt(f"{cause}; mend the file, or name with --failed the words that mean failure")
 
 
 def to_numbers(
@@ -112,8 +145,9 @@ def to_numbers(
     place: Place,
     settings: Settings,
     notes: list[str],
+    may_fail: bool = False,
 ) -> np.ndarray:
-    """[rows, chosen columns], with NaN for a missing cell."""
+    """[rows, chosen columns], with NaN for a missing cell. If they `may_fail`, the entries of --failed are infinite."""
 
     def column(j: int) -> pa.Array:
         return column_at(chosen[j])
@@ -124,7 +158,10 @@ def to_numbers(
     decimal = settings.decimal or _decimal_mark(column, len(chosen), delimiter, local)
     if decimal == "," and "decimal commas" not in notes:
         notes.append("decimal commas")
-    floats = [_convert(column(j), decimal, j, local) for j in range(len(chosen))]
+    words = _WORDS | dict.fromkeys(settings.failures if may_fail else (), "inf")
+    floats: list[Any] = [_convert(column(j), decimal, words) for j in range(len(chosen))]
+    if odd := {j: column(j) for j, own in enumerate(floats) if own is None}:
+        raise _refusal(odd, decimal, words, local, (settings.failed or []) if may_fail else None)
     numbers, step = np.empty((len(floats[0]), len(chosen))), max(2048, 2**16 // len(chosen))
     # A block of rows stays in the cache while it is transposed.
     block = np.empty((len(chosen), min(step, len(numbers))))
@@ -133,4 +170,7 @@ def to_numbers(
         for j, values in enumerate(floats):
             block[j, : len(rows)] = values.slice(start, step).to_numpy(zero_copy_only=False)
         rows[:] = block[:, : len(rows)].T
+    if may_fail and settings.failed:
+        numbers[np.isin(numbers, settings.failed_numbers)] = np.inf
+        notes.append(f"{listed(settings.failed, 12)} taken as infinite")
     return numbers

@@ -1,15 +1,16 @@
 """Files that go with the rounds: a cost for each box, and features or advice for each round."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..text import look
+from ..text import look, places_by_name
 from .cells import is_value, to_numbers
 from .columns import Columns
 from .doubt import counted, listed
-from .formats import Rows, cells_of, columns_of, reading
+from .formats import Rows, cells_of, columns_of, is_path, reading
 from .settings import Settings
 from .table import Entries, Sets
 from .tables import check_costs
@@ -25,9 +26,22 @@ def _plain(settings: Settings, **changes: Any) -> Settings:
     return Settings(**{"format": "table", **limits, **changes})
 
 
+def _label(what: str, source: Any) -> str:
+    return f"the {what} in {source}" if is_path(source) else f"the {what}"
+
+
 def read_costs(source: Any, names: list[str], settings: Settings, notes: list[str]) -> np.ndarray:
-    """[boxes], from rows of (box, cost)."""
-    with reading(f"the costs in {source}"):
+    """[boxes], from rows of (box, cost), or a mapping or a series by name."""
+    if getattr(source, "ndim", 0) == 1 and hasattr(source, "iloc"):
+        source = {"box": list(map(str, source.index)), "cost": source.tolist()}
+    elif isinstance(source, Mapping) and not any(
+        isinstance(own, list | tuple) or getattr(own, "ndim", 0) for own in source.values()
+    ):
+        source = {
+            "box": list(map(str, source)),
+            "cost": [str(own.item() if hasattr(own, "item") else own) for own in source.values()],
+        }
+    with reading(_label("costs", source)):
         table = cells_of(source, plain := _plain(settings), [])
         if isinstance(table, Rows):
             last = next(
@@ -39,48 +53,48 @@ def read_costs(source: Any, names: list[str], settings: Settings, notes: list[st
         if not isinstance(table, Columns) or table.width not in (2, 3) or (table.width == 3 and table.name(0)):
             raise ValueError("it must have two columns: box, cost")
         box, cost = range(table.width - 2, table.width)
-        if table.is_text(cost) and not table.is_text(box):
+        if table.is_text(cost) and not table.is_text(box) and table.name(cost) != "cost":
             box, cost = cost, box
         labels, costs = (
-            table.labels(box),
+            table.labels(box).typed or table.labels(box),
             to_numbers(table.column, [cost], table.delimiter, table.place, plain, [])[:, 0],
         )
         if labels.count < table.rows:
             row = int(np.argmax(labels.codes != np.arange(table.rows)))
             raise ValueError(f"row {table.line(row)} lists box {labels.names[labels.codes[row]]!r} again")
         check_costs(table, cost, costs)
-        place = {look(name): row for row, name in enumerate(labels.names)}
-        if lacking := [name for name in names if look(name) not in place]:
+        places = list(map(places_by_name(labels.names), names))
+        if lacking := [name for name, place in zip(names, places, strict=True) if place is None]:
             raise ValueError(f"it has no row for box {listed(lacking)}")
-    spare = f", which also has {counted(len(place) - len(names), 'other box')}" * (len(place) > len(names))
+    spare = f", which also has {counted(labels.count - len(names), 'other box')}" * (labels.count > len(names))
     notes.append(f"a cost for each box{spare}")
-    return costs[[place[look(name)] for name in names]]
+    return costs[np.array(places)]
 
 
-def _id_column(table: Columns, id_name: str) -> int | None:
-    if id_name and table.names and id_name in table.names:
-        return table.names.index(id_name)
-    named = [
-        j
-        for j in range(min(table.width, 2))
-        if table.name(j) and (ID_NAME.fullmatch(table.name(j)) or role_of(table.name(j)) == 1)
-    ]
-    first = table.width > 1 and (table.is_text(0) or (table.names and not table.name(0)))
-    return named[0] if named else 0 if first else None
+def _id_columns(table: Columns, id_name: str) -> tuple[int, ...]:
+    """Those named as the rounds' own are, or else the one that looks like it."""
+    names = [name.casefold() for name in table.names or ()]
+    for wanted in ([id_name.casefold()], id_name.casefold().split(",")):
+        if id_name and set(wanted) <= set(names):
+            return tuple(map(names.index, wanted))
+    first = [j for j in range(min(table.width, 2)) if table.name(j)]
+    named = [j for j in first if ID_NAME.fullmatch(table.name(j)) or role_of(table.name(j)) == 1]
+    unnamed = table.width > 1 and (table.is_text(0) or (table.names and not table.name(0)))
+    return tuple(named[:1]) or (0,) * bool(unnamed)
 
 
 def _matched(
-    table: Columns, ids: int | None, found: Entries | Sets, rounds: int, numbers: np.ndarray
+    table: Columns, ids: tuple[int, ...], found: Entries | Sets, rounds: int, numbers: np.ndarray
 ) -> tuple[np.ndarray, str]:
     """A row for each round, and how they were matched."""
-    if ids is None or found.ids is None:
+    if not ids or found.ids is None:
         if table.rows != rounds:
             raise ValueError(
                 f"it has {counted(table.rows, 'row')} for {counted(rounds, 'round')}, "
                 "and there are no ids to match them by"
             )
         return numbers, "row by row"
-    labels, wanted = table.labels(ids), [look(name) for name in found.ids()]
+    labels, wanted = table.key(ids), [look(name) for name in found.ids().to_pylist()]
     own = [look(name) for name in labels.names]
     if [own[code] for code in labels.codes] == wanted:
         return numbers, "row by row, as the ids are identical"
@@ -96,13 +110,13 @@ def _matched(
     place = dict(zip(own, firsts.tolist(), strict=True))
     if lacking := list(dict.fromkeys(name for name in wanted if name not in place)):
         raise ValueError(f"its ids, such as {own[0]!r}, do not match: it has no row for round {listed(lacking, 3)}")
-    return numbers[[place[name] for name in wanted]], f"by the ids in {table.title(ids)}"
+    return numbers[[place[name] for name in wanted]], f"by the ids in {table.titles(ids)}"
 
 
-def _features_of(table: Columns, ids: int | None, settings: Settings) -> tuple[np.ndarray, list[str]]:
+def _features_of(table: Columns, ids: tuple[int, ...], settings: Settings) -> tuple[np.ndarray, list[str]]:
     """[rows, d], and the name of each. A column of words becomes a column of 0 and 1 for each word."""
     unnamed = [j for j in range(table.width) if table.names and table.name(j) in ("", "repetition")]
-    chosen = [j for j in range(table.width) if j != ids and j not in unnamed]
+    chosen = [j for j in range(table.width) if j not in ids and j not in unnamed]
     words = [j for j in chosen if table.is_text(j)]
     if many := [j for j in words if table.labels(j).count > _CATEGORIES]:
         raise ValueError(f"column {table.title(many[0])} holds free text; leave it out, or turn it into numbers")
@@ -127,9 +141,9 @@ def read_features(
     source: Any, found: Entries | Sets, rounds: int, settings: Settings, notes: list[str]
 ) -> tuple[np.ndarray, list[str]]:
     """[rounds, d], and their names."""
-    with reading(f"the features in {source}"):
+    with reading(_label("features", source)):
         table = columns_of(source, plain := _plain(settings))
-        features, names = _features_of(table, ids := _id_column(table, found.id_name), plain)
+        features, names = _features_of(table, ids := _id_columns(table, found.id_name), plain)
         features, how = _matched(table, ids, found, rounds, features)
     notes.append(f"{counted(features.shape[1], 'feature')}, matched {how}")
     return _finite(features, notes), names
@@ -150,20 +164,20 @@ def read_new_features(source: Any, known: list[str], settings: Settings) -> tupl
             else:
                 words = table.labels(j)
                 features[:, place] = np.array([word == name.partition(_IS)[2] for word in words.names])[words.codes]
-        if (ids := _id_column(table, "")) is None or columns[ids] in needed:
+        if not (ids := _id_columns(table, "")) or columns[ids[0]] in needed:
             return [str(row + 1) for row in range(table.rows)], _finite(features, [])
-        return table.labels(ids).distinct.take(table.labels(ids).codes).to_pylist(), _finite(features, [])
+        return table.key(ids).cells.to_pylist(), _finite(features, [])
 
 
 def read_advice(source: Any, found: Entries | Sets, rounds: int, settings: Settings, notes: list[str]) -> np.ndarray:
     """[rounds, boxes], from a table with a column of scores for each box. A box with no score goes last."""
-    with reading(f"the advice in {source}"):
+    with reading(_label("advice", source)):
         table = columns_of(source, plain := _plain(settings, header=True))
-        place = {look(name): j for j, name in enumerate(table.names or ())}
-        if lacking := [name for name in found.names if look(name) not in place]:
+        places = list(map(places_by_name(table.names or []), found.names))
+        if lacking := [name for name, place in zip(found.names, places, strict=True) if place is None]:
             raise ValueError(f"it has no column for box {listed(lacking)}")
-        chosen, ids = [place[look(name)] for name in found.names], _id_column(table, found.id_name)
+        chosen, ids = [place for place in places if place is not None], _id_columns(table, found.id_name)
         scores = to_numbers(table.column, chosen, table.delimiter, table.place, plain, [])
-        scores, how = _matched(table, None if ids in chosen else ids, found, rounds, scores)
+        scores, how = _matched(table, () if set(ids) & set(chosen) else ids, found, rounds, scores)
     notes.append(f"advice, matched {how}")
     return np.where(np.isnan(scores), -np.inf, scores)

@@ -24,12 +24,12 @@ def _numeric(sample: Grid, width: int, text: Text, settings: Settings) -> set[in
     plain = [j for j, cells in enumerate(columns) if all(map(is_plain, cells))]
     # Among semicolons, 1.234 may have a mark for thousands.
     points = any(re.search(r"\.([0-9]{0,2}|[0-9]{4,})$|^0\.", cell) for j in plain for cell in columns[j])
-    if settings.decimal == "," or (text.delimiter == ";" and not points):
+    if settings.decimal == "," or "nan" in settings.failures or (text.delimiter == ";" and not points):
         return set()
     return {j for j in plain if (j and len(plain) > _MANY) or any("." in cell for cell in columns[j])}
 
 
-def _parse(text: Text, skipped: int, width: int, numeric: set[int]) -> pa.Table:
+def _parse(text: Text, skipped: int, width: int, numeric: set[int], only: int | None = None) -> pa.Table:
     from pyarrow import csv
 
     names = [str(j) for j in range(width)]
@@ -42,7 +42,13 @@ def _parse(text: Text, skipped: int, width: int, numeric: set[int]) -> pa.Table:
                 skip_rows=skipped, column_names=names, encoding=encoding, block_size=max(2**22, 256 * width)
             ),
             csv.ParseOptions(delimiter=text.delimiter, newlines_in_values=text.multiline),
-            csv.ConvertOptions(column_types=types, null_values=[""], strings_can_be_null=True, check_utf8=False),
+            csv.ConvertOptions(
+                column_types=types,
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+                include_columns=[] if only is None else [names[only]],
+            ),
         )
 
 
@@ -60,7 +66,7 @@ def parse_body(text: Text, top: Top, settings: Settings) -> Columns | None:
             continue
     else:
         return None
-    columns = table.columns
+    columns, kept = table.columns, None
     if width > top.width and columns[-1].null_count < len(table):
         return None
 
@@ -77,8 +83,16 @@ def parse_body(text: Text, top: Top, settings: Settings) -> Columns | None:
             pc.is_valid(column(j)) if j in numeric else pc.fill_null(pc.not_equal(column(j), ""), False)
             for j in range(width)
         )
-        columns = table.filter(functools.reduce(pc.or_, filled)).columns
+        columns = table.filter(kept := functools.reduce(pc.or_, filled)).columns
         column.cache_clear()
+
+    @functools.cache
+    def typed(j: int) -> pa.ChunkedArray:
+        """A column that was taken for numbers is parsed again, in the rare case that it holds names."""
+        if j not in numeric:
+            return column(j)
+        cells = pc.utf8_trim(_parse(text, int(sample.lines[0]) - 1, width, set(), j).column(0), SPACES)
+        return cells if kept is None else cells.filter(kept)
 
     def line(row: int) -> int:
         """Only an error needs it, so the rows are counted then."""
@@ -87,4 +101,4 @@ def parse_body(text: Text, top: Top, settings: Settings) -> Columns | None:
         )
         return int(sample.lines[row]) if row < len(sample) else next(itertools.islice(numbers, row, None))
 
-    return Columns(top.names, (len(columns[0]), top.width), column, line, text.delimiter)
+    return Columns(top.names, (len(columns[0]), top.width), column, line, text.delimiter, typed)

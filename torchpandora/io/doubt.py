@@ -1,5 +1,6 @@
 """Refusing a file that can be read in more than one way."""
 
+import re
 import shlex
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -17,6 +18,19 @@ class Doubt(ValueError):
         self.cause, self.readings = cause, list(readings)
         ways = "; or ".join(f"{reading.gives}, add `{shlex.join(reading.options)}`" for reading in self.readings)
         super().__init__(f"{cause}. For {ways}" if ways else cause)
+
+
+class Warn(str):
+    """A note on something that is doubtful, but not refused."""
+
+
+def flag(name: str, value: str) -> list[str]:
+    """An option and its value, which must not be taken for another option."""
+    return (
+        [f"--{name}={value}"]
+        if value.startswith("-") and not re.fullmatch(r"-[0-9.]+", value)
+        else [f"--{name}", value]
+    )
 
 
 class PastLimit(ValueError):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from .cells import is_value
+from . import vocabulary
+from .cells import is_number, is_value
 from .doubt import Doubt, Reading
 from .grid import Grid
 from .settings import Settings
@@ -43,6 +44,18 @@ def holds_names(grid: Grid) -> bool:
     # A row of categories, such as pass and fail, repeats itself; a basket does not.
     repeats = [len(cells := [cell for cell in row if cell]) > len(set(cells)) for row in body]
     return bool(np.mean(numeric) < 0.5 and np.mean(repeats) <= 0.5)
+
+
+def holds_statuses(grid: Grid) -> bool:
+    """Whether rows of one length hold a few words, such as passed and failed, under a header that has none of them."""
+    rows = _sample(grid)
+    head, *body = rows[_first_row(rows, len(rows[-1])) :]
+    words = {cell.lower() for row in body for cell in row[1:] if cell}
+    if not 0 < len(words) <= 6 or len(head) < 2 or words & {cell.lower() for cell in head}:
+        return False
+    known = words & (vocabulary.SUCCESS | vocabulary.FAILURE | vocabulary.SKIPPED)
+    repeats = any(len(set(cells := [cell for cell in row if cell])) < len(cells) for row in body)
+    return max(map(len, body)) == len(head) and (repeats or 2 * len(known) > len(words))
 
 
 def in_columns(grid: Grid) -> bool:
@@ -82,6 +95,15 @@ def look_like_sets(grid: Grid) -> bool:
     return bool(recurring and (rising or count * width * (width - 1) / 2 * (shares**2).sum() > 5))
 
 
+def _groups_columns(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row of repeated or merged titles stands above the real header."""
+    if len(below) < 2 or len(set(row) - {""}) == len(row) - (not row[0]) or any(map(is_number, row)):
+        return False
+    names = [cell for cell in below[0] if cell and not is_value(cell)]
+    distinct = len(set(names)) == len(below[1]) and not all(map(vocabulary.is_failure, names[1:]))
+    return distinct and any(is_number(cell) for cell in below[1][1:])
+
+
 def _first_row(rows: list[list[str]], width: int) -> int:
     """How many rows of title or comment stand above the table."""
     for r, row in enumerate(rows[:20]):
@@ -95,7 +117,7 @@ def _first_row(rows: list[list[str]], width: int) -> int:
             # A title with a delimiter in it can be nearly as wide as the table, but a header follows it.
             following = rows[r + 1] if r + 1 < len(rows) else []
             header_follows = len(following) > len(row) and not any(is_value(cell) for cell in following if cell)
-            if not header_follows:
+            if not header_follows and not _groups_columns(row, rows[r + 1 : r + 3]):
                 return r
     return 0
 
@@ -106,8 +128,13 @@ def _has_header(grid: Grid, rows: list[list[str]], width: int, settings: Setting
         return settings.header
     # A header is text where the rows below have values.
     below = [[row[j] for row in rows[1:] if j < len(row)] for j in range(len(first))]
-    valued = [2 * sum(map(is_value, cells)) > len(cells) or not cells for cells in below]
-    if any(value and not is_value(cell) for cell, value in zip(first, valued, strict=True)):
+
+    def is_entry(cell: str) -> bool:
+        return is_value(cell) or cell.lower() in settings.failures or vocabulary.is_failure(cell)
+
+    valued = [2 * sum(map(is_entry, cells)) > len(cells) or not cells for cells in below]
+    numeric = any(map(is_number, first))
+    if any(value and not (is_entry if numeric else is_value)(cell) for cell, value in zip(first, valued, strict=True)):
         return True
     if not valued[0] and ID_NAME.fullmatch(first[0]):
         return True

@@ -1,13 +1,17 @@
 """A file's bytes, unpacked, within the limit, and read a block at a time."""
 
+import bz2
 import contextlib
 import functools
 import gzip
 import io
+import itertools
+import lzma
 import os
+import re
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +20,12 @@ import pyarrow as pa
 from .settings import Settings
 
 _BLOCK = 2**18  # it stays in the cache while it is searched
+_PACKINGS: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
+    "xz": (rb"\xfd7zXZ\0", lzma.LZMAFile),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.BZ2File),
+    "zstd": (rb"\x28\xb5\x2f\xfd", lambda file: pa.CompressedInputStream(file, "zstd")),
+    "lz4": (rb"\x04\x22\x4d\x18", lambda file: pa.CompressedInputStream(file, "lz4")),
+}
 
 
 class Payload:
@@ -31,6 +41,11 @@ class Payload:
         else:
             with open(source, "rb") as pipe:
                 self.held = self._drain(pipe)
+        for name, (mark, unpacker) in _PACKINGS.items():
+            if re.match(mark, self.head(10)):
+                self.held, self.path = self._unpacked(unpacker), None
+                notes.append(name)
+                break
         if self.head(2) == b"\x1f\x8b":
             with self.open() as file:
                 # The trailer gives the size modulo 4 GiB. It is noise in a file that was cut short,
@@ -48,6 +63,22 @@ class Payload:
         if self.zipped:
             return sum(map(len, self.blocks()))
         return self.path.stat().st_size if self.path else len(self.held)
+
+    def _unpacked(self, unpacker: Callable[[IO[bytes]], Any]) -> bytes:
+        """A large file is measured before it is held."""
+
+        def blocks() -> Iterator[bytes]:
+            total = 0
+            with self.open() as file, unpacker(file) as stream:
+                while block := stream.read(16 * _BLOCK):
+                    self.settings.admit("bytes", total := total + len(block))
+                    yield block
+
+        try:
+            first = list(itertools.islice(rest := blocks(), 16))
+            return b"".join(blocks() if sum(1 for _ in rest) else first)
+        except (EOFError, OSError, lzma.LZMAError) as error:
+            raise ValueError(f"it is damaged or cut short ({error})") from None
 
     def _drain(self, file: Any) -> bytes:
         held = io.BytesIO()

@@ -1,51 +1,93 @@
-"""The one way in: from a file to a `Table`."""
+"""The one way in: from a file to a `Table`. All but the last step is done without torch."""
 
 import dataclasses
 import os
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arguments import one_of
-from ..problem.table import Table
-from . import arff, baskets, companions, header, layout, schedule, tables, vocabulary
+from ..problem.table import Runs, Table
+from ..rows import in_order_of
+from . import arff, baskets, builds, companions, header, roles, schedule, stacked, tables, vocabulary
+from .chronology import Chronology, chronology
 from .columns import Columns
-from .doubt import Doubt, PastLimit, Reading, counted
-from .formats import Rows, cells_of, reading
-from .junit import read_junit
+from .doubt import Doubt, PastLimit, Reading, Warn, counted
+from .formats import Rows, is_path, load, reading
 from .meaning import to_values
-from .settings import Settings
+from .settings import FOR_TABLES, NOT_FOR_BUILDS, Settings
+from .summaries import without_summaries
 from .table import Entries, Sets
 
+Watch = Callable[[Columns], None]
 
-def _from_columns(table: Columns, settings: Settings, notes: list[str]) -> tuple[str, Entries]:
+
+class Parsed(NamedTuple):
+    kind: str
+    found: Entries | Sets
+    stated: list[str]  # the options that give the columns these roles
+
+
+class Contents(NamedTuple):
+    """A `Table` in arrays."""
+
+    names: list[str]
+    parts: dict[str, np.ndarray]  # by the fields of `Table`. Baskets have no values
+    baskets: tuple[np.ndarray, np.ndarray] | None  # boxes and starts
+    round_name: Callable[[int], str]
+    stated: list[str]
+    others: dict[str, Any]  # the rest of the fields
+
+    @property
+    def rounds(self) -> int:
+        return len(self.parts["values"]) if self.baskets is None else len(self.baskets[1]) - 1
+
+
+def _from_columns(table: Columns, settings: Settings, notes: list[str], watch: Watch) -> Parsed:
     if settings.format == "baskets":
         raise ValueError("--format baskets is for text and xlsx; for a table of 0 and 1 use --cover")
-    if isinstance(decided := layout.decide(table, settings), layout.Long):
-        return "a long table", tables.long(table, decided, settings, notes)
-    return "a table", tables.wide(table, decided, settings, notes)
+    table.failures = settings.failures
+    watch(table)
+    try:
+        given = roles.assign(table, settings, own := list[str]())
+    except ValueError:
+        if table.deeper is None:
+            raise
+        return _from_columns(table.deeper(), settings, notes, watch)
+    notes += [*own, *["durations in seconds"] * bool(table.in_seconds)]
+    if isinstance(given, roles.Wide):
+        found = tables.wide(table, given, settings, notes)
+    else:
+        if settings.id_column and 0 in given.columns - set(given.round):
+            raise ValueError(f"--id-column says that column {table.title(0)} names the rounds, but it has another role")
+        if not given.status and settings.success:
+            raise ValueError("--success names statuses, so it needs the --status-column that holds them")
+        found = tables.long(table, given, settings, notes)
+    if not settings.keep_summaries:
+        found = without_summaries(found, not (settings.columns and isinstance(given, roles.Wide)), notes)
+    return Parsed("a table" if isinstance(given, roles.Wide) else "a long table", found, given.options(table))
 
 
-def _from_rows(rows: Rows, settings: Settings, notes: list[str]) -> tuple[str, Entries | Sets]:
-    free = settings.format is None and not (settings.columns or settings.status_column or settings.cost_column)
-    names = free and header.holds_names(rows.first)
+def _from_rows(rows: Rows, settings: Settings, notes: list[str], watch: Watch) -> Parsed:
+    free = settings.format is None and not (settings.columns or settings.given(FOR_TABLES))
+    names = free and header.holds_names(rows.first) and not header.holds_statuses(rows.first)
+    names = names and not stacked.header_rows(rows.first)
     if settings.format == "baskets" or (names and not header.in_columns(rows.first)):
         baskets.check(rows.all, settings)
-        return "baskets", baskets.as_sets(rows.all, settings, notes)
+        return Parsed("baskets", baskets.as_sets(rows.all, settings, notes), ["--format", "baskets"])
     if not names:
         table = rows.as_columns(settings, notes)
         if free and table.names is None and header.look_like_sets(rows.first):
-            as_table = Reading(
-                f"a table of {counted(table.rows, 'round')} and {counted(table.width, 'box')}", ["--format", "table"]
-            )
-            raise Doubt(
-                "its rows are whole numbers that do not repeat, as in baskets",
-                [*baskets.readings(rows.all, settings), as_table],
-            )
-        return _from_columns(table, settings, notes)
+            shape = f"a table of {counted(table.rows, 'round')} and {counted(table.width, 'box')}"
+            ways = [*baskets.readings(rows.all, settings), Reading(shape, ["--format", "table"])]
+            watch(table)
+            raise Doubt("its rows are whole numbers that do not repeat, as in baskets", ways)
+        return _from_columns(table, settings, notes, watch)
     try:
-        return _from_columns(rows.as_columns(settings, notes), settings, notes)
+        return _from_columns(rows.as_columns(settings, notes), settings, notes, watch)
     except PastLimit:
         raise
     except ValueError as error:
@@ -54,107 +96,155 @@ def _from_rows(rows: Rows, settings: Settings, notes: list[str]) -> tuple[str, E
     raise Doubt(cause, [*others, *baskets.readings(rows.all, settings)])
 
 
-def _parse(source: Any, settings: Settings, notes: list[str]) -> tuple[str, Entries | Sets]:
-    path = Path(source) if isinstance(source, str | os.PathLike) and source != "-" else None
+def _parse(source: Any, settings: Settings, notes: list[str], watch: Watch) -> Parsed:
+    path = Path(source) if is_path(source) else None
     if path and (path / "algorithm_runs.arff").is_file():
         source = path = path / "algorithm_runs.arff"
-    if path and path.is_dir():
-        return "JUnit reports", read_junit(path, settings, notes)
-    cells = cells_of(source, settings, notes)
-    if isinstance(cells, Sets):
-        return "baskets", cells
-    if isinstance(cells, Rows):
-        kind, found = _from_rows(cells, settings, notes)
-    elif isinstance(cells, arff.Relation) and (
-        implied := arff.for_runs(cells, settings, described := arff.goals(description := arff.description_beside(path)))
-    ):
-        kind, found = "ASlib runs", _from_columns(cells, implied, notes)[1]
-        found.cutoff = arff.cutoff(description)
-        if (goal := described.get((implied.columns or [""])[-1].lower())) is not None:
-            found.higher = goal and "its description.txt"
+    loaded = load(source, settings, notes)
+    if isinstance(loaded, builds.Builds):
+        watch(loaded)
+        settings.refuse(NOT_FOR_BUILDS, loaded.format)
+        settings.refuse_values(loaded.format)
+        return Parsed(loaded.format, builds.as_sets(loaded, settings, notes), [])
+    if isinstance(loaded, Sets):
+        return Parsed("baskets", loaded, [])
+    if isinstance(loaded, Rows):
+        parsed = _from_rows(loaded, settings, notes, watch)
+    elif isinstance(loaded, arff.Relation) and arff.holds_runs(loaded):
+        implied, described = arff.for_runs(loaded, settings, description := arff.description_beside(path))
+        parsed = _from_columns(loaded, implied, notes, watch)._replace(kind="ASlib runs")
+        assert isinstance(parsed.found, Entries)
+        parsed.found.cutoff = arff.cutoff(description)
+        if (goal := described.get(parsed.found.measure.lower())) is not None:
+            parsed.found.higher = goal and "its description.txt"
     else:
-        kind, found = _from_columns(cells, settings, notes)
-    if isinstance(found, Entries) and found.higher is None and path and vocabulary.higher_is_better(path.name):
-        found.higher = "the file's name"
-    return kind, found
+        parsed = _from_columns(loaded, settings, notes, watch)
+    if isinstance(parsed.found, Entries) and parsed.found.higher is None and path:
+        parsed.found.higher = "the file's name" if vocabulary.higher_is_better(path.name) else None
+    return parsed
 
 
 def _whole_costs(costs: np.ndarray, available: np.ndarray | None, notes: list[str]) -> np.ndarray:
     """A box with no row in a round has no cost there. Unless it is absent, its mean stands in."""
-    if not (gaps := np.isnan(costs)).any():
-        return costs
-    if available is None:
+    gaps = np.isnan(costs)
+    if (unknown := gaps if available is None else gaps & available).any():
         notes.append("a box's mean cost where it has no row")
-    return np.where(gaps, np.nanmean(costs, 0) if available is None else 0, costs)
+        costs = np.where(unknown, np.nansum(costs, 0) / np.maximum(1, (~gaps).sum(0)), costs)
+    return np.nan_to_num(costs) if gaps.any() else costs
 
 
-def read(source: Any, **options: Any) -> Table:
-    """Read rounds from a `source`: a path, "-" for standard input, an open file, a data frame or an array.
+def _chronology(kind: str, found: Entries | Sets, notes: list[str]) -> Chronology:
+    if isinstance(found, Sets) and kind != "baskets":
+        return Chronology(True)
+    if found.ids is None:
+        return Chronology(isinstance(found, Entries))
+    times = chronology((getattr(found, "dates", None) or found.ids)(), found.id_name, notes)
+    if isinstance(found, Entries) and found.sorted_by_box and times.order is None:
+        notes.append(Warn("the rows look sorted by box, so the order of the rounds is not one in time"))
+        return Chronology(False)
+    return times
 
-    Takes CSV, TSV, JSON, xlsx, Parquet, .npy, ARFF and SPMF, gzipped or not, and a folder of JUnit reports. The
-    options are the command's, with underscores and lists: `format`, `columns`, `drop`, `cover`, `useful`, `maximize`,
-    `best_possible`, `cutoff`, `missing`, `repeats`, `status_column`, `success`, `cost_column`, `costs`, `features`,
-    `advice`, `schedule`, `header`, `id_column`, `rename_duplicates`, `skip_bad`, `delimiter`, `decimal`, `encoding`,
-    `sheet`, `max_boxes`, `max_cells` and `max_bytes`. Where the file is ambiguous, the `ValueError` gives each reading
-    with its options.
-    """
-    for name in options:
-        one_of(name, (field.name for field in dataclasses.fields(Settings)), "option")
-    settings, notes = Settings(**options), list[str]()
-    label = (
+
+def _as_schedule(found: Entries, parts: dict[str, Any], settings: Settings, notes: list[str]) -> tuple[list[str], Runs]:
+    """Put a schedule's boxes in place of the solvers in `parts`."""
+    assert settings.cutoff is not None
+    runs = schedule.as_runs(found, parts["values"], available := parts["available"], settings.cutoff)
+    settings.admit("cells", found.numbers.size * len(runs.limits))
+    names, parts["values"], parts["opening_cost"] = schedule.boxes_of(runs)
+    parts["available"] = None if available is None else available.repeat(len(runs.limits), 1)
+    notes.append(f"a box for each of {counted(len(runs.solvers), 'solver')} and {counted(len(runs.limits), 'limit')}")
+    return names, runs
+
+
+def label_of(source: Any) -> str:
+    if isinstance(source, list | tuple) and source and all(map(is_path, source)):
+        return counted(len(source), "file")
+    return (
         "the data" if not isinstance(source, str | os.PathLike) else "standard input" if source == "-" else str(source)
     )
+
+
+def contents_of(source: Any, settings: Settings, watch: Watch = lambda _: None) -> Contents:
+    """`watch` is shown the table of columns, before they are given roles."""
+    label, notes, runs, feature_names = label_of(source), list[str](), None, None
+    parts: dict[str, Any]
     with reading(label):
-        kind, found = _parse(source, settings, notes)
+        kind, found, stated = _parse(source, settings, notes, watch)
+        names = found.names
+        if not names:
+            raise ValueError("it names no box")
         if isinstance(found, Sets):
-            if settings.maximize or not found.names:
-                raise ValueError("baskets have no values to maximise" if settings.maximize else "it names no box")
-            if settings.status_column or settings.cutoff or (settings.cost_column and found.costs is None):
-                raise ValueError("baskets have no columns for --status-column, --cost-column or --cutoff")
-            if settings.schedule:
-                raise ValueError("baskets have no runtimes to make a --schedule from")
-            numbers, available, kept, rounds = None, found.available, None, len(found.starts) - 1
+            parts, kept = {"available": found.available}, np.arange(rounds := len(found.starts) - 1)
         else:
             if settings.schedule:
-                cutoff = settings.cutoff or schedule.find_cutoff(found, notes)
-                settings = dataclasses.replace(settings, cutoff=cutoff)
-            (numbers, available, kept), rounds = to_values(found, settings, notes), len(found.numbers)
-    parts = {"values": numbers, "available": available}
-    parts["opening_cost"] = None if found.costs is None else _whole_costs(found.costs, available, notes)
-    names, feature_names, runs = found.names, None, None
+                settings = dataclasses.replace(settings, cutoff=settings.cutoff or schedule.find_cutoff(found, notes))
+            values, available, whole = to_values(found, settings, notes)
+            parts, rounds = {"values": values, "available": available}, len(values)
+            kept = np.arange(rounds) if whole is None else np.flatnonzero(whole)
+        parts["opening_cost"] = None if found.costs is None else _whole_costs(found.costs, parts["available"], notes)
+        timed, order = _chronology(kind, found, notes)
+        kept = kept if order is None else order[np.isin(order, kept)]
+        if isinstance(found, Entries) and settings.schedule:
+            names, runs = _as_schedule(found, parts, settings, notes)
+            runs = runs._replace(times=runs.times[kept], solved=runs.solved[kept])
+    beside = source if kind == "a table" else None  # a frame's index names its rounds
     if settings.features is not None:
-        parts["features"], feature_names = companions.read_features(settings.features, found, rounds, settings, notes)
+        given = in_order_of(beside, settings.features, "features", strict=False)
+        parts["features"], feature_names = companions.read_features(given, found, rounds, settings, notes)
     if settings.advice is not None:
-        parts["advice"] = companions.read_advice(settings.advice, found, rounds, settings, notes)
-    if isinstance(found, Entries) and settings.schedule:
-        assert numbers is not None and settings.cutoff is not None
-        runs = schedule.as_runs(found, numbers, available, settings.cutoff)
-        with reading(label):
-            settings.admit("cells", numbers.size * len(runs.limits))
-        names, parts["values"], parts["opening_cost"] = schedule.boxes_of(runs)
-        parts["available"] = None if available is None else available.repeat(len(runs.limits), 1)
-        runs = runs if kept is None else runs._replace(times=runs.times[kept], solved=runs.solved[kept])
-        notes.append(
-            f"a box for each of {counted(len(runs.solvers), 'solver')} and {counted(len(runs.limits), 'limit')}"
-        )
-    parts = {name: part if kept is None else part[kept] for name, part in parts.items() if part is not None}
+        given = in_order_of(beside, settings.advice, "advice", strict=False)
+        parts["advice"] = companions.read_advice(given, found, rounds, settings, notes)
+    as_it_is = order is None and len(kept) == rounds
+    parts = {name: part if as_it_is else part[kept] for name, part in parts.items() if part is not None}
     if settings.costs is not None:
-        parts["opening_cost"] = companions.read_costs(settings.costs, found.names, settings, notes)
+        parts["opening_cost"] = companions.read_costs(settings.costs, names, settings, notes)
 
+    shape = f"read {label} as {kind}: {counted(len(kept), 'round')}, {counted(len(names), 'box')}"
+    others: dict[str, Any] = {"description": "; ".join([shape, *notes]), "meaning": settings.meaning, "runs": runs}
+    others |= {"warnings": tuple(str(note) for note in notes if isinstance(note, Warn)), "in_time_order": timed}
+    others |= {"sorted_by_box": isinstance(found, Entries) and found.sorted_by_box and order is None}
+    others |= {"feature_names": feature_names}
+    sets = None if isinstance(found, Entries) else (found.boxes, found.starts) if as_it_is else found.of_rounds(kept)
+
+    def round_name(row: int) -> str:
+        return str(kept[row] + 1) if found.ids is None else found.ids()[int(kept[row])].as_py()
+
+    return Contents(names, parts, sets, round_name, stated, others)
+
+
+def as_table(contents: Contents) -> Table:
     import torch
 
     from ..problem.sources import Baskets
 
     fields: dict[str, Any] = {
-        name: torch.from_numpy(np.require(part, None, ["C", "W"])) for name, part in parts.items()
+        name: torch.from_numpy(np.require(part, None, ["C", "W"])) for name, part in contents.parts.items()
     }
-    if isinstance(found, Sets):
-        fields["values"] = Baskets.packed(
-            torch.from_numpy(found.boxes), torch.from_numpy(found.starts), len(found.names)
-        )
-    rounds, boxes = fields["values"].shape
-    description = "; ".join([f"read {label} as {kind}: {counted(rounds, 'round')}, {counted(boxes, 'box')}", *notes])
-    fields["sorted_by_box"] = isinstance(found, Entries) and found.sorted_by_box
-    return Table(
-        names=names, description=description, feature_names=feature_names, runs=runs, meaning=settings.meaning, **fields
-    )
+    if contents.baskets is not None:
+        boxes, starts = map(torch.from_numpy, contents.baskets)
+        fields["values"] = Baskets.packed(boxes, starts, len(contents.names))
+    return Table(names=contents.names, **fields, **contents.others)
+
+
+def read(source: Any, **options: Any) -> Table:
+    """Read rounds from a `source`: a path, a list of paths, "-" for standard input, an open file, a frame or an array.
+
+    Takes CSV, TSV, JSON, xlsx, Parquet, Feather, .npy, ARFF and SPMF, packed or not, a folder of those or of JUnit
+    reports, and the pytest plugin's history. The `options` are the command's, with underscores and lists:
+
+    - roles: `round_column`, `box_column`, `value_column`, `status_column`, `expected_column`, `cost_column`,
+      `transpose`, `format`, `columns`, `drop`, `header`, `id_column`
+    - what entries mean: `failed`, `success`, `cover`, `useful`, `maximize`, `best_possible`, `cutoff`, `missing`,
+      `repeats`, `schedule`, `keep_summaries`, `rename_duplicates`
+    - other tables: `costs`, which may be a mapping by name, `features`, `advice`
+    - the file: `delimiter`, `decimal`, `encoding`, `sheet`, `skip_bad`, `max_boxes`, `max_cells`, `max_bytes`
+
+    Where the file is ambiguous, the `ValueError` gives each reading with its options. What is doubtful but not refused
+    is a `UserWarning`, and is in `Table.warnings`.
+    """
+    for name in options:
+        one_of(name, (field.name for field in dataclasses.fields(Settings)), "option")
+    table = as_table(contents_of(source, Settings(**options)))
+    for warning in table.warnings:
+        warnings.warn(f"in {label_of(source)}, {warning}", stacklevel=2)
+    return table

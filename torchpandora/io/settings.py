@@ -3,6 +3,8 @@
 import codecs
 import dataclasses
 import math
+import numbers
+from collections.abc import Iterable
 from typing import Any
 
 from ..arguments import one_of, positive
@@ -13,7 +15,14 @@ REPEATS = ("mean", "min", "max", "first", "last")
 USEFUL = ("finite", "nonzero")
 # The options that say what a file's entries stand for. A saved learner keeps them, and the first decide its goal.
 DECISIVE = ("maximize", "best_possible", "cover", "cutoff", "schedule")
-MEANING = (*DECISIVE, "useful", "status_column", "success", "cost_column", "missing", "repeats")
+_STATUSES = ("status_column", "expected_column", "success", "failed")
+MEANING = (*DECISIVE, *_STATUSES, "useful", "cost_column", "missing", "repeats")
+_COLUMNS = ("round_column", "box_column", "value_column", "status_column", "expected_column", "cost_column")
+ROLES = (*_COLUMNS, "format", "columns", "drop", "id_column", "transpose")
+FOR_TABLES = (*_COLUMNS, "transpose", "failed", "success", "schedule")  # they say that a file is a table
+# What baskets, and the builds of a test suite, cannot honour.
+NOT_FOR_BASKETS = (*FOR_TABLES, "maximize", "cutoff", "useful", "decimal")
+NOT_FOR_BUILDS = (*(name for name in NOT_FOR_BASKETS if name not in ("cost_column", "decimal")), "id_column")
 COMPANIONS = ("costs", "features", "advice")  # options that name another file
 MAX_BOXES, MAX_CELLS, MAX_BYTES = 100_000, 200_000_000, 2**30
 
@@ -47,6 +56,13 @@ class Settings:
     advice: Any = None
     skip_bad: bool = False
     schedule: bool | None = None
+    round_column: list[str] | None = None
+    box_column: list[str] | None = None
+    value_column: str | None = None
+    expected_column: str | None = None
+    transpose: bool | None = None
+    failed: list[str] | None = None
+    keep_summaries: bool = False
     max_boxes: float = MAX_BOXES
     max_cells: float = MAX_CELLS
     max_bytes: float = MAX_BYTES
@@ -74,9 +90,13 @@ class Settings:
                 )
         if self.useful and not self.cover:
             raise ValueError("--useful says which entries --cover takes as useful, so it needs that too")
-        for name in ("columns", "drop", "success"):
-            if isinstance(listed := getattr(self, name), str):
-                object.__setattr__(self, name, [item.strip() for item in listed.split(",")])
+        if self.expected_column is not None and self.status_column is None:
+            raise ValueError("--expected-column is compared with a status, so it needs --status-column too")
+        for name in ("columns", "drop", "success", "round_column", "box_column", "failed"):
+            if isinstance(listed := getattr(self, name), str | numbers.Number):
+                object.__setattr__(self, name, [item.strip() for item in str(listed).split(",")])
+            elif listed is not None:
+                object.__setattr__(self, name, [str(item) for item in listed])
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise ValueError(f"--delimiter takes one character, tab or space, not {self.delimiter!r}")
         try:
@@ -88,6 +108,31 @@ class Settings:
     @property
     def separator(self) -> str | None:
         return {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter or "", self.delimiter)
+
+    @property
+    def failures(self) -> frozenset[str]:
+        """The words of --failed, in lower case."""
+        return frozenset(word.lower() for word in self.failed or ())
+
+    @property
+    def failed_numbers(self) -> list[float]:
+        return [number for number in map(_number, self.failed or ()) if math.isfinite(number)]
+
+    def given(self, names: Iterable[str]) -> list[str]:
+        """Those of these options that ask for something."""
+        return [name for name in names if getattr(self, name) is not None and getattr(self, name) is not False]
+
+    def refuse(self, names: Iterable[str], kind: str) -> None:
+        """These options cannot be honoured for this kind of file."""
+        for name in self.given(names):
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind}")
+
+    def refuse_values(self, kind: str) -> None:
+        """The same for a file that lists useful boxes."""
+        if self.cover is False or self.format not in (None, "baskets"):
+            raise ValueError(
+                f"{'--no-cover' if self.cover is False else f'--format {self.format}'} does not apply to {kind}"
+            )
 
     @property
     def filler(self) -> float | None:

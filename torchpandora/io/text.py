@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from .doubt import Warn
 from .grid import Grid
 from .payload import Payload
 from .settings import Settings
@@ -85,7 +86,7 @@ def find_encoding(payload: Payload, settings: Settings, notes: list[str]) -> str
         if _decodes(payload, encoding):
             if encoding == "cp1252" and not settings.encoding:
                 _check_western(payload)
-                notes.append("not UTF-8, so taken as Windows-1252 (if names look wrong, set --encoding)")
+                notes.append(Warn("not UTF-8, so taken as Windows-1252 (if names look wrong, set --encoding)"))
             elif not encoding.startswith("utf-8"):
                 notes.append(encoding.upper())
             return encoding
@@ -162,7 +163,7 @@ class Text:
         self.delimiter = settings.separator or (declared[1] if declared else _find_delimiter(sample))
         self._skipped = int(bool(declared))
         notes.append(f"split at {_DELIMITERS.get(self.delimiter, repr(self.delimiter))}")
-        if not settings.columns:
+        if not (settings.columns or settings.transpose):
             bare = (re.sub(r'"[^"]*"| +', " ", line) for line in sample[:20] if len(line) > settings.max_boxes)
             settings.admit("boxes", max((line.strip().count(self.delimiter) for line in bare), default=0) - 2)
         self._scan(settings)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
+from ..rows import in_order_of
 from .checks import as_real, as_tensor, check_dtype, check_values, refuse_first
 from .constraints import Constraint, as_constraint
 from .costs import Fixed, check_fixed, unit_of
@@ -195,6 +196,11 @@ def take(
     if isinstance(values, Data):
         return values
     found = values.names if isinstance(values, Table) else labels_of(values)
+    select = in_order_of(values, select, "select")
+    named = zip(extras, ("opening_cost", *Extras._fields[1:]), strict=True)
+    extras = Extras(
+        *(in_order_of(values, part, name) if getattr(part, "ndim", 0) == 2 else part for part, name in named)
+    )
     if isinstance(values, Table):
         values, extras = values.values, _unpacked(values, extras)
     if not isinstance(values, Source):

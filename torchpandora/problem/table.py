@@ -26,6 +26,8 @@ class Table:
         features, advice: [rounds, d] and [rounds, boxes], if they were read.
         meaning: the options of `read` that say what the entries stand for.
         sorted_by_box: a long table's rows seem to be, so its rounds are in no order of time.
+        in_time_order: the rounds are known, or taken, to follow each other in time.
+        warnings: what was doubtful in the file, but not refused.
         feature_names: of the columns of `features`.
         runs: with `schedule`, the `solvers`, their time `limits`, and each run's `times` and whether it `solved`.
     """
@@ -41,3 +43,5 @@ class Table:
     sorted_by_box: bool = False
     feature_names: list[str] | None = None
     runs: Runs | None = None
+    in_time_order: bool = False
+    warnings: tuple[str, ...] = ()

@@ -36,6 +36,7 @@ def _recommended(found: Recommendation, names: list[str]) -> dict[str, Any]:
         "floor": found.floor,
         "best_single_box": single and {"box": names[single.box], "cost": _finite(single.cost), "serves": single.serves},
         "pattern": found.pattern,
+        "latest": found.latest and found.latest._asdict(),
     }
 
 
@@ -146,11 +147,16 @@ def _remarks(answer: dict[str, Any]) -> list[str]:
         if answer["equal_costs"]
         else f"Boxes differ in cost; the openings made cost {cost} on average."
     ]
-    lines.append(
-        "The plan was fitted to the file."
-        if plan["source"] == "fitted"
-        else "The plan is the learner's last, which beat a fitted one on held-out rounds."
-    )
+    if latest := plan["latest"]:
+        own, whole = number(latest["held_out_cost"]), number(latest["whole_file_plan_cost"])
+        lines.append(
+            f"The data has changed, so the plan was fitted to the latest {latest['rounds']:,} solvable rounds. "
+            f"There it pays {own} held out, and one fitted to the whole file pays {whole}."
+        )
+    elif plan["source"] == "fitted":
+        lines.append("The plan was fitted to the file.")
+    else:
+        lines.append("The plan is the learner's last, which beat a fitted one on held-out rounds.")
     if answer["hindsight"]["loose"]:
         lines.append(
             "No lower bound is shown: where costs vary, it charges each box its least, which is far too little."
@@ -160,7 +166,7 @@ def _remarks(answer: dict[str, Any]) -> list[str]:
             f"No single box will do: the best, {single['box']}, "
             f"serves {math.floor(100 * single['serves'])}% of the solvable rounds."
         )
-    if plan["pattern"]:
+    if plan["pattern"] and not latest:
         lines.append(_PATTERNS[plan["pattern"]])
     if sum(answer["followed"].get(name, 0) for name in ("neighbours", "linear")) > 0.5:
         lines.append("The run followed features, which no fixed plan can: --new-features gives a plan for each round.")

@@ -77,7 +77,8 @@ def write_run_page(
     if "schedule" in answer:  # they are of the boxes' plan, which goes on past the cutoff
         del figures[1]
     table = standings_table(describe_standings(standings))
-    _write(path, figures, title=title, table=table, footer=answer["read"], **wording(answer, terms)._asdict())
+    words = wording(answer, terms)._asdict()
+    _write(path, figures, title=title, table=table, footer=answer["read"], warnings=answer["warnings"], **words)
 
 
 def _study_figures(study: Study) -> list[tuple[str, str, Any]]:

@@ -18,6 +18,8 @@ from .run import Run, play_problem
 
 _FOLDS = 4
 _ALL_FOLDS = 2**17  # the most cells for which every fold is held out in its turn, and not just one
+_FEWEST = 6  # of the latest rounds, that a plan is fitted to
+_WORTHWHILE = 0.1  # of the cost above the cheapest selections, that such a plan must save
 _REHEARSED = 2**22  # the most cells that the learner is run on again
 
 
@@ -29,15 +31,24 @@ class Single(NamedTuple):
     serves: float  # the share of the rounds
 
 
+class Latest(NamedTuple):
+    """The last solvable rounds, and what two plans pay on them."""
+
+    rounds: int
+    held_out_cost: float  # of plans fitted to the others among them
+    whole_file_plan_cost: float
+
+
 class Recommendation(NamedTuple):
     plan: Playable
-    source: str  # "fitted" or "learner"
+    source: str  # "fitted", "learner" or "latest"
     played: Replay
     held_out_cost: float  # of the same method, on rounds that it was not given; NaN if there are too few
     floor: float  # the mean cheapest selection, which every plan pays
     single: Single | None
     pattern: str | None  # "sorted" or "drifts"
     costs_vary: bool
+    latest: Latest | None  # if the plan was fitted to those
 
 
 def last_plan(result: Result) -> Playable:
@@ -110,16 +121,44 @@ def _held_out(data: Data, options: Options, backend: str) -> tuple[Tensor, Tenso
     return rounds, fitted, learned
 
 
-def recommend(data: Data, result: Result, options: Options, backend: str, top: float | None) -> Recommendation:
+def _since_a_change(data: Data, whole: Tensor, backend: str) -> tuple[Playable, Latest] | None:
+    """A plan for the latest rounds, if it clearly beats there the plan that pays `whole` on each solvable round.
+
+    A few older rounds go into its fit, to order the boxes that the latest say nothing of.
+    """
+    usable, best = _solvable(data), None
+    for size in (len(usable) // share for share in (4, 16) if len(usable) // share >= _FEWEST):
+        latest, older = usable[-size:], usable[:-size]
+        older, paid = older[:: -(-8 * len(older) // size)], whole[-size:].clone()
+        for half in (0, 1):
+            plan = _fitted(data.rows(torch.cat([older, latest[1 - half :: 2]])), backend)
+            paid[half::2] = replay(data.rows(latest[half::2]), plan).cost
+        gain, above = whole[-size:] - paid, float(whole[-size:].mean()) - _stakes(data.rows(latest))[0]
+        clear = gain.mean() > max(3 * float(gain.std()) / math.sqrt(size), _WORTHWHILE * above)
+        if clear and (best is None or paid.mean() < best[-size:].mean() - _WORTHWHILE * above):
+            best, rounds = paid, torch.cat([older, latest])
+    if best is None:
+        return None
+    return _fitted(data.rows(rounds), backend), Latest(len(best), float(best.mean()), float(whole[-len(best) :].mean()))
+
+
+def recommend(
+    data: Data, result: Result, options: Options, backend: str, top: float | None, in_time_order: bool = False
+) -> Recommendation:
     """The order and the stop fitted to `data`, unless the learner's last plan is clearly better on held-out rounds.
 
     The held-out cost is comparable with costs on the whole file: it is the fitted plan's, plus what the method paid
     beyond that plan on the held-out rounds. See `tidied` for `top`.
+
+    The plan is for the next round. So for rounds `in_time_order`, one that is clearly better on the latest comes first.
     """
     data, source, held_out = data._replace(opening_cost=options.opening_cost), "fitted", math.nan
     known = result.against == "partially-adaptive" and int(result.rounds[-1]) == data.source.shape[-2]
     plan = fit_stop(data, result.hindsight.order.cpu()) if known else _fitted(data, backend)
-    if len(whole := replay(data, plan).cost) >= 2 * _FOLDS:
+    whole, latest = replay(data, plan).cost, None
+    if in_time_order and (changed := _since_a_change(data, whole, backend)):
+        (plan, latest), source = changed, "latest"
+    elif len(whole) >= 2 * _FOLDS:
         rounds, fitted, learned = _held_out(data, options, backend)
         shift, gain, own = float(whole.mean() - whole[rounds].mean()), fitted - learned, last_plan(result)
         held_out = float(fitted.mean()) + shift
@@ -128,4 +167,4 @@ def recommend(data: Data, result: Result, options: Options, backend: str, top: f
         if clearly_better and replay(data, own).cost.mean() <= max(held_out, float(whole.mean())):
             plan, source, held_out = own, "learner", float(learned.mean()) + shift
     played = replay(data, plan := tidied(data, plan, top))
-    return Recommendation(plan, source, played, held_out, *_stakes(data), _pattern(played), data.extras.varies)
+    return Recommendation(plan, source, played, held_out, *_stakes(data), _pattern(played), data.extras.varies, latest)

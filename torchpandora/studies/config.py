@@ -17,6 +17,7 @@ from ..algorithms.calling import name_of
 from ..algorithms.loading import imported, policy_named
 from ..arguments import one_of, positive, whole
 from ..io.settings import COMPANIONS, Settings
+from ..io.text import marked_encoding
 from ..learners.policies import Policy, check_policy
 from ..problem.matroids import Matroid, describe
 from ..problem.timeline import SLOTS
@@ -43,6 +44,7 @@ _CHECKS: dict[str, Any] = {
     "opening_cost": lambda value: value if isinstance(value, list | dict) else positive(value, "opening_cost"),
 }
 CODE = ("draw", "adversary")  # the options of streams that are a user's code
+_SWITCHES = ("cover", "maximize", "skip_bad", "transpose", "schedule", "keep_summaries")
 _READ_OPTIONS = [field.name for field in dataclasses.fields(Settings)]
 
 
@@ -153,7 +155,7 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, 
         own = ["shuffle", *_READ_OPTIONS]
     for key in entry:
         one_of(key, [*common, *own], "key in [[data]]")
-        if kind == "file" and key in ("cover", "maximize", "skip_bad") and not isinstance(entry[key], bool):
+        if kind == "file" and key in _SWITCHES and not isinstance(entry[key], bool):
             raise ValueError(f"{key} must be true or false, not {entry[key]!r}")
 
     axes = {axis: _listed(entry.get(axis, top.get(axis, default)), axis) for axis, default in AXES.items()}
@@ -185,7 +187,7 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, 
             key: _option(entry[key], key)
             if kind == "stream" or key == "shuffle"
             else os.fspath(entry[key])
-            if key in COMPANIONS
+            if key in COMPANIONS and not isinstance(entry[key], dict)
             else entry[key]
             for key in own
             if key in entry
@@ -197,13 +199,21 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, 
     }
 
 
+def _decoded(data: bytes) -> str:
+    try:
+        return data.decode(marked_encoding(data[:4096]) or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8, but perhaps Windows-1252; save the file as UTF-8") from None
+
+
 def load_config(config: Any) -> tuple[dict[str, Any], Path, dict[str, Any]]:
     """From a TOML file or a dict: the canonical configuration, where its paths start, and its objects by name."""
     base, objects = Path(), dict[str, Any]()
     if not isinstance(config, dict):
         path, base = Path(config), Path(config).parent
         try:
-            config = tomllib.loads(path.read_text("utf-8-sig"))
+            config = tomllib.loads(_decoded(path.read_bytes()))
         except (OSError, ValueError) as error:
             raise ValueError(f"cannot read the study in {path}: {getattr(error, 'strerror', None) or error}") from None
     for key in config:

@@ -31,7 +31,8 @@ Shard = tuple[Unit, ...]  # runs that share all their settings, and so are playe
 
 
 def _table(entry: dict[str, Any], base: Path) -> Table:
-    options = {k: base / v if k in COMPANIONS else v for k, v in entry["parameters"].items() if k != "shuffle"}
+    options = {key: value for key, value in entry["parameters"].items() if key != "shuffle"}
+    options |= {key: base / options[key] for key in COMPANIONS if isinstance(options.get(key), str)}
     table = read(base / entry["file"], **options)
     if table.opening_cost is not None and entry["opening_cost"] != 1:
         raise ValueError(f"in [[data]] {entry['name']!r}: give opening_cost, or costs from a file, but not both")
