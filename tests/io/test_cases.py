@@ -4,30 +4,21 @@ import io
 import json
 import math
 import re
-import shlex
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reading import dense, read
 
 import torchpandora as tp
-from torchpandora.cli.inputs import reading_options
-from torchpandora.cli.parser import build_parser
 from torchpandora.io.matroid_file import read_matroid
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CASES, INF = Path(__file__).parents[1] / "fixtures" / "cases", math.inf
-
-
-def read(source, options=""):
-    """With the command's options."""
-    source = io.BytesIO(source.encode()) if isinstance(source, str) else source
-    return tp.read(source, **reading_options(build_parser().parse_args(["run", *shlex.split(options)])))
 
 
 def offers(source, options="", *, cause):
@@ -36,10 +27,6 @@ def offers(source, options="", *, cause):
     with pytest.raises(ValueError, match=cause) as refusal:
         read(source, options)
     return [read(source, f"{options} {more}") for more in re.findall("`([^`]*)`", str(refusal.value))]
-
-
-def dense(table):
-    return (table.values if torch.is_tensor(table.values) else table.values.tensor()).tolist()
 
 
 def first(table, **options):
@@ -180,7 +167,7 @@ def test_json_records_are_a_long_table():
 
 def test_one_message_is_enough_for_a_column_of_counts_and_empty_cells():
     text = "name,repetition,a,b\n" + "".join(f"r{r},1,{r}.5,{'?' if r == 7 else 2.5}\n" for r in range(12))
-    table = offers(text, cause="absent where a cell is empty")[-2]
+    table = offers(text, cause="absent where a cell is empty")[0]
     assert list(table.names) == ["a", "b"] and (~table.available).nonzero().tolist() == [[7, 1]]
 
 

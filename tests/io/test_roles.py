@@ -22,28 +22,18 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reading import dense, read
 
 import torchpandora as tp
-from torchpandora.cli.inputs import reading_options
-from torchpandora.cli.parser import build_parser
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CASES, INF = Path(__file__).parents[1] / "fixtures" / "cases", math.inf
-
-
-def read(source, options=""):
-    source = io.BytesIO(source.encode()) if isinstance(source, str) else source
-    return tp.read(source, **reading_options(build_parser().parse_args(["run", *shlex.split(options)])))
 
 
 def offered(source, options="", *, cause):
     with pytest.raises(ValueError, match=cause) as refusal:
         read(source, options)
     return re.findall("`([^`]*)`", str(refusal.value))
-
-
-def dense(table):
-    return (table.values if torch.is_tensor(table.values) else table.values.tensor()).tolist()
 
 
 def summary(table):
@@ -105,6 +95,41 @@ def test_the_first_offer_is_right(name):
 def test_is_read_right(name, options, expected, said):
     table = read(CASES / name, options)
     assert (summary(table), said in table.description) == (expected, True)
+
+
+NESTED = {"meta": {"v": 1}, "results": {box: {f"t{r}": {"seconds": r + 0.5} for r in range(3)} for box in "ab"}}
+OUTCOMES = "build,test,outcome\n1,a,passed\n1,b,failed\n2,a,failed\n2,b,skipped\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause", "expected"),
+    [
+        (json.dumps(NESTED), "", "may be the round and the box", [[0.5, 0.5], [1.5, 1.5], [2.5, 2.5]]),
+        (
+            "d,fold,a,b\nx,0,1.5,2\nx,1,2.5,1\ny,0,4.5,1\ny,1,3,2\n",
+            "",
+            "'fold'",
+            [[1.5, 2], [2.5, 1], [4.5, 1], [3, 2]],
+        ),
+        ("name,seed,a,b\nx,1,1.5,2\ny,2,2.5,1\n", "--round-column name", "'seed' holds whole", [[1.5, 2], [2.5, 1]]),
+        ("build,a,b\n1,P,F\n2,F,F\n3,P,P\n", "", "the words 'P', 'F'", [[0, INF], [INF, INF], [0, 0]]),
+        ("test,2026-01-02,2026-01-01\na,0,1\nb,1,1\n", "--cover", "names its rows as boxes", [[0, 0], [INF, 0]]),
+        (OUTCOMES, ROLES("build", "test", "outcome"), "holds words, not values", [[INF, 0], [0, INF]]),
+    ],
+    ids=range(6),
+)
+def test_the_first_offer_is_right_for_others_of_those_kinds(text, options, cause, expected):
+    table = read(text, f"{options} {offered(text, options, cause=cause)[0]}")
+    assert (table.names, dense(table)) == (["a", "b"], expected)
+
+
+def test_records_within_records_are_unfolded():
+    runs = [{"task": f"t{r}", "results": [{"model": box, "seconds": r + 0.5} for box in "ab"]} for r in range(2)]
+    assert dense(read(json.dumps(runs))) == [[0.5, 0.5], [1.5, 1.5]]
+    series = {
+        "results": [{"command": "a", "mean": 2, "times": [1.5, 2.5]}, {"command": "b", "mean": 4, "times": [3, 5]}]
+    }
+    assert dense(read(json.dumps(series), ROLES("'key 3'", "command", "times"))) == [[1.5, 3], [2.5, 5]]
 
 
 def test_the_entries_of_those_cases():

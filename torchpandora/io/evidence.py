@@ -150,4 +150,5 @@ def status_words(table: Columns, columns: Sequence[int]) -> list[str] | None:
     if not any(map(table.is_text, some)) or any(map(table.has_numbers, some)):
         return None
     words = list(dict.fromkeys(word for j in columns for word in table.labels(j).distinct[:50].to_pylist() if word))
-    return words if len(words) <= _STATUSES else None
+    recur = 2 * len(words) <= table.rows * len(columns) or any(map(vocabulary.names_a_failure, words))
+    return words if len(words) <= _STATUSES and recur else None

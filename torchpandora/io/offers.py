@@ -110,6 +110,11 @@ def useful_words(words: Sequence[str]) -> list[list[str]]:
     return sets[::-1] if {"pass", "passed"} & {word.lower() for word in said} else sets
 
 
+def worded_readings(words: Sequence[str]) -> list[Reading]:
+    """For entries that are statuses."""
+    return [Reading(f"{listed(own)} as a useful box", flag("success", ",".join(own))) for own in useful_words(words)]
+
+
 def wide_reading(
     table: Columns, boxes: Sequence[int], left_out: Sequence[int], settings: Settings, options: Sequence[str] = ()
 ) -> Reading:

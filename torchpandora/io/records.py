@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from . import vocabulary
 from .binary import as_columns
+from .cells import is_number
 from .columns import Columns
 from .settings import Settings
 
@@ -67,6 +68,10 @@ def _is_records(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
+def _is_series(value: Any) -> bool:
+    return isinstance(value, list) and len(value) > 1 and all(is_number(str(item)) for item in value)
+
+
 def _is_nested(value: Any) -> bool:
     return isinstance(value, dict | list) and bool(value)
 
@@ -79,7 +84,8 @@ def _is_mapping(node: Row, keys: int) -> bool:
     """Whether its keys are data, and not the names of fields. `keys` counts those that it is nested under."""
     values = list(node.values())
     if all(isinstance(value, dict) for value in values):
-        return len(values) == 1 or bool(values[0].keys() & values[1].keys()) or keys == 0
+        alike = keys == 0 and len({_holds_records(value) for value in values if value}) == 1
+        return len(values) == 1 or bool(values[0].keys() & values[1].keys()) or alike
     if all(isinstance(value, list) for value in values):
         return not any(map(vocabulary.is_measure, node)) or all(map(_is_records, values))
     return keys == 1 and not any(map(_is_nested, values)) and not any(map(vocabulary.is_measure, node))
@@ -165,6 +171,6 @@ def read_records(lines: Iterable[str], settings: Settings) -> Columns:
     rows = [dict(_flat(record)) for record in records]
     table = _as_table(rows, settings)
     table.line = numbers.__getitem__
-    if any(map(_is_records, rows[0].values())):
+    if any(_is_records(cell) or _is_series(cell) for cell in rows[0].values()):
         table.deeper = lambda: _deeper(whole, settings)
     return table

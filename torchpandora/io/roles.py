@@ -11,9 +11,9 @@ from typing import NamedTuple
 from . import vocabulary
 from .chronology import look_like_dates
 from .columns import REAL, TEXT, WHOLE, Columns
-from .doubt import Doubt, Reading, Warn, counted, flag, listed
+from .doubt import Doubt, Reading, Warn, counted, listed
 from .evidence import Key, is_counter, is_id, is_status, key_of, keys_among, status_words
-from .offers import Names, long_readings, role_options, status_options, useful_words, wide_reading
+from .offers import Names, long_readings, role_options, status_options, wide_reading, worded_readings
 from .settings import Settings
 from .vocabulary import ID_NAME, INDEX_NAME, role_of
 
@@ -83,8 +83,9 @@ def _ids_of(table: Columns, columns: list[int], settings: Settings) -> list[int]
     first = columns[0]
     named = [j for j in columns if table.name(j) and ID_NAME.fullmatch(table.name(j))]
     ids = [j for j in named if j == first or table.kind(j) != REAL]
-    shared = status_words(table, columns) and set(table.sample(first)) & set(table.sample(columns[1]))
-    if settings.id_column or (table.is_text(first) and not shared) or (table.names and not table.name(first)):
+    shared = status_words(table, columns[1:]) and set(table.sample(first)) & set(table.sample(columns[1]))
+    unlike = table.is_text(first) or status_words(table, columns[1:])
+    if settings.id_column or (unlike and not shared) or (table.names and not table.name(first)):
         return sorted({first, *ids})
     return ids
 
@@ -92,9 +93,10 @@ def _ids_of(table: Columns, columns: list[int], settings: Settings) -> list[int]
 def _check_boxes(table: Columns, boxes: list[int], ids: list[int], settings: Settings) -> None:
     """Ask about columns that may be no boxes: counts of the rows, and remarks."""
     texts, some = [j for j in boxes if table.is_text(j) and not table.has_numbers(j)], boxes[:40] + boxes[40:][-8:]
-    free = settings.id_column is not False and len(boxes) > 1 and not (settings.transpose or settings.round_column)
+    stated = settings.id_column is False or settings.transpose or (settings.round_column and settings.format)
+    free, ids = len(boxes) > 1 and not stated, [] if settings.round_column else ids
     counters = [j for j in some if is_counter(table, j)] if free else []
-    if free and not counters and settings.id_column is None and not ids:
+    if free and not (counters or ids or settings.round_column) and settings.id_column is None:
         cells = table.sample(boxes[0])
         unlike = table.kind(boxes[0]) == WHOLE and table.kind(boxes[1]) == REAL and len(set(cells)) == len(cells) >= 8
         counters = boxes[:1] * (unlike and not all(cell.isdigit() or cell.isalpha() for cell in table.sample(boxes[1])))
@@ -102,7 +104,7 @@ def _check_boxes(table: Columns, boxes: list[int], ids: list[int], settings: Set
     if counters:
         readings = [wide_reading(table, kept, ids + texts + counters, settings)] * bool(kept)
         readings.append(wide_reading(table, [j for j in boxes if j not in texts], ids + texts, settings))
-        if counters == boxes[:1] and not texts and not ids:
+        if counters == boxes[:1] and not (texts or ids or settings.round_column):
             readings[0] = wide_reading(table, kept, (), settings, ["--id-column"])
         cause = f"column {table.title(counters[0])} holds whole numbers that may be ids or counts of the rows"
         raise Doubt(cause, readings)
@@ -112,16 +114,20 @@ def _check_boxes(table: Columns, boxes: list[int], ids: list[int], settings: Set
         raise Doubt(cause, [wide_reading(table, kept, (), settings, ["--drop", dropped])] * bool(kept))
 
 
+def _named_as_rounds(table: Columns, columns: list[int]) -> bool:
+    """By dates, or as task1, task2 and so on."""
+    names = [table.name(j) for j in columns[:50]]
+    stems = {re.sub(r"[\W_]*[0-9]+$", "", name) for name in names}
+    return len(names) > 1 and ((len(stems) == 1 and role_of(stems.pop()) == 1) or look_like_dates(names))
+
+
 def _check_direction(table: Columns, wide: Wide, notes: list[str]) -> None:
     """Ask, or warn, if the header says that the rows are the boxes."""
     role = 0 if not wide.ids or wide.ids[0] in table.made_up else role_of(table.name(wide.ids[0]))
-    names = [table.name(j) for j in wide.entries[:50]]
-    stems = {re.sub(r"[\W_]*[0-9]+$", "", name) for name in names}
-    numbered = len(stems) == 1 and role_of(stems.pop()) == 1
-    by_header = len(names) > 1 and role <= 0 and (numbered or look_like_dates(names))
+    by_header = role <= 0 and _named_as_rounds(table, wide.entries)
     if not (by_header or role == -1):
         return
-    cause = f"its columns are named as rounds are: {listed(names, 2)}"
+    cause = f"its columns are named as rounds are: {listed([table.name(j) for j in wide.entries], 2)}"
     cause = f"column {table.title(wide.ids[0])} names its rows as boxes" if role == -1 else cause
     if not by_header and table.rows >= len(wide.entries):
         notes.append(Warn(f"{cause}, but they were taken as rounds; say which with --transpose or --no-transpose"))
@@ -142,9 +148,7 @@ def _wide(table: Columns, columns: list[int], ids: Names, settings: Settings, no
         raise ValueError("it has ids but no column of values")
     words = status_words(table, boxes)
     if words and not (settings.success or settings.failed):
-        sets = useful_words(words)
-        ways = [Reading(f"{listed(own)} as a useful box", flag("success", ",".join(own))) for own in sets]
-        raise Doubt(f"its cells hold no numbers, but the words {listed(words, 12)}", ways)
+        raise Doubt(f"its cells hold no numbers, but the words {listed(words, 12)}", worded_readings(words))
     if not words and settings.success:
         raise ValueError("--success names statuses, but this table has numbers; a long one needs --status-column too")
     if not words and not settings.columns:
@@ -158,14 +162,11 @@ def _wide(table: Columns, columns: list[int], ids: Names, settings: Settings, no
 def _checked(table: Columns, long: Long, rest: list[int], settings: Settings) -> Long:
     """A long table whose roles are all named. Failed runs must not pass for quick ones."""
     if long.value is not None and table.kind(long.value) == TEXT and not table.has_numbers(long.value):
-        cause = f"column {table.title(long.value)} holds words, not values: {listed(table.labels(long.value).names)}"
-        marked = [
-            ["--status-column", table.spelled([long.value]), *flag("success", ",".join(own))]
-            for own in useful_words(table.labels(long.value).names)
-        ]
-        named = role_options(table, long.round, long.box, None)
-        usable = is_status(table, long.value) and not settings.value_column
-        raise Doubt(cause, [Reading(f"{own[-1]!r} as a useful box", [*named, *own]) for own in marked if usable])
+        words, statuses_only = table.labels(long.value).names, not long.status and is_status(table, long.value)
+        if statuses_only and settings.success:
+            return long._replace(value=None, status=(long.value,))
+        cause = f"column {table.title(long.value)} holds words, not values: {listed(words)}"
+        raise Doubt(cause, worded_readings(words) if statuses_only else ())
     statuses = [j for j in rest if is_status(table, j)] if long.value is not None and not settings.cover else []
     failing = [j for j in statuses if any(map(vocabulary.names_a_failure, table.labels(j).names))]
     if failing and not long.status:
@@ -272,7 +273,8 @@ def _by_evidence(table: Columns, told: Long, columns: list[int], settings: Setti
     if not (columns := [j for j in columns if j not in index]):
         raise ValueError("no column of values is left")
     long, worded = settings.format == "long" or told != Long(), status_words(table, columns[1:] or columns)
-    is_wide = settings.format == "table" or (not long and worded and table.rows == table.labels(columns[0]).count)
+    is_wide = (worded or _named_as_rounds(table, columns[1:])) and table.rows == table.labels(columns[0]).count
+    is_wide = settings.format == "table" or (is_wide and not long)
     keys = [] if is_wide else keys_among(table, columns)
     usual = not keys or (not keys[0].named and keys[0].columns == tuple(columns[:2]) and not table.made_up)
     if long and usual and told.value is None and len(columns) in (2, 3):
@@ -287,20 +289,24 @@ def _by_evidence(table: Columns, told: Long, columns: list[int], settings: Setti
     first, second = keys[0].columns
     rest = [j for j in columns if j not in (first, second)]
     others = [j for j in rest if table.kind(j) != TEXT and not is_id(table, j) and not is_status(table, j)]
-    as_wide = []
+    before, after = list[Reading](), list[Reading]()  # the readings of a wide table, around those of a long one
     if not long and len(others) > 1 and not any(vocabulary.is_measure(table.name(j)) for j in others):
-        as_wide.append(wide_reading(table, others, index + [j for j in columns if j not in others], settings))
+        unused = [*index, *(j for j in rest if j not in others), *table.find(settings.drop or ())]
+        options = ["--format", "table", "--round-column", table.spelled([first, second])]
+        options += ["--drop", table.spelled(unused)] * bool(unused)
+        is_box = role_of(table.name(second)) < 0 and keys[0].crossed
+        (after if is_box else before).append(wide_reading(table, others, (), settings, options))
     with_value = [*columns, *([] if told.value is None else [told.value])]
     if not (_settled(table, keys, with_value) or (long and len(with_value) <= 3 and keys[0].named > 0)):
         cause = f"columns {table.title(first)} and {table.title(second)} may be the round and the box of a long table"
         if not long and not keys[0].sure and not any(map(table.is_text, columns[1:])):
             boxes = [j for j in columns if not table.is_text(j)]
-            as_wide.append(wide_reading(table, boxes, index + [j for j in columns if j not in boxes], settings))
-        raise Doubt(cause, [*_rival_readings(table, keys, columns, settings), *as_wide])
+            after.append(wide_reading(table, boxes, index + [j for j in columns if j not in boxes], settings))
+        raise Doubt(cause, [*before, *_rival_readings(table, keys, columns, settings), *after])
     try:
         return _with_values(table, told._replace(round=(first,), box=(second,)), rest, settings)
     except Doubt as doubt:
-        raise Doubt(doubt.cause, [*doubt.readings, *as_wide]) from None
+        raise Doubt(doubt.cause, [*before, *doubt.readings, *after]) from None
 
 
 def assign(table: Columns, settings: Settings, notes: list[str]) -> Wide | Long:
