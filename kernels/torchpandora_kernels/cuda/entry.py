@@ -41,7 +41,9 @@ def kernel(function: Callable[..., None]) -> Any:
     given = [
         _spell(name, p.annotation, parameters, scope) for name, p in inspect.signature(function).parameters.items()
     ]
-    source = f"def {function.__name__}({', '.join(parameters)}):\n    body({', '.join(given)})\n"
+    # Triton's interpreter finds the compile-time arguments in the text alone.
+    signature = (f"{name}: tl.constexpr" if kind is tl.constexpr else name for name, kind in parameters.items())
+    source = f"def {function.__name__}({', '.join(signature)}):\n    body({', '.join(given)})\n"
     # Triton compiles from source text, which it looks up by this name.
     file = f"{function.__name__}, its entry point"
     linecache.cache[file] = (len(source), None, source.splitlines(True), file)
