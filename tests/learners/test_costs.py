@@ -1,5 +1,6 @@
 """Costs that vary by round: the experts that use them, features that foretell them, and forgetting."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -10,9 +11,14 @@ from hypothesis import strategies as st
 
 import torchpandora as tp
 from torchpandora.backends import Backend
+from torchpandora.learners.chunking import blank
+from torchpandora.learners.experts.hit_rates import by_rate
 from torchpandora.learners.experts.linear import LinearModel, LinearTuning
+from torchpandora.learners.experts.spending import Spending
 from torchpandora.learners.experts.weighted_greedy import weighted_greedy
-from torchpandora_kernels.arguments import Serving, WeightedRounds
+from torchpandora.problem.extras import Extras
+from torchpandora_kernels.arguments import Outcome, Serving, WeightedRounds
+from torchpandora_kernels.records import Totals
 
 
 def as_values(useful):
@@ -65,14 +71,21 @@ def test_with_bandit_feedback_a_box_is_not_blamed_for_the_hard_rounds_that_reach
     assert result.mean_cost.mean() < 1.25 * costs[:, 1].mean()
 
 
-def test_with_bandit_feedback_the_second_box_is_the_one_that_helps_after_a_miss():
-    """Box 1 repeats box 0 at a little more cost, and box 2 serves the other rounds."""
-    rng = np.random.default_rng(0)
-    first = rng.random((2000, 1)) < 0.8
-    costs = [1, 1.1, 3] * rng.uniform(0.9, 1.1, (2000, 3))
-    result = tp.simulate(as_values(np.where(first, [1, 1, 0], [0, 0, 1])), opening_cost=costs, feedback="bandit")
-    assert result.order[1] == 2
-    assert result.opened[1000:].mean() < 1.25
+@pytest.mark.parametrize("name", ["torch", "numba"])
+def test_what_follows_a_miss_by_hand(name):
+    """Box 0 misses at ten times its usual cost, box 1 misses too, and box 2 serves. Box 3 is not opened."""
+    values, costs = torch.tensor([[[math.inf, math.inf, 0, 0]], [[10, 2, 6, 1]]]).double()[:, None]
+    stretch = blank(tp.Learner(4, backend=name, dtype=torch.float64).strategy)
+    stretch = dataclasses.replace(stretch, values=values, extras=Extras(costs))
+    outcome = Outcome(Totals(torch.full((1, 1, 1, 4), 3.0).double()), torch.arange(4).int()[None, None])
+    spending, usual = Spending(values[0], 0.0), torch.ones_like(values[0])
+    assert spending.count(stretch, outcome, usual).tolist() == [[[10, 2 / 10, 6 * 2 / 12, -1]]]
+    assert spending.costs(usual).tolist() == [[10, 0.2, 1, 1]]
+    # Boxes 1 and 2 have the rates 0.2 and 0.6. Together they found and cost these multiples of what was expected.
+    found, paid = (1 + 1) / (0.2 + 0.6 + 1), (2 + 6 + 1) / (1 + 1 + 1)
+    expected = [found / paid, found / (paid + 2), (found + 1 / 0.6) / (paid + 6), found / paid]
+    assert spending.after_a_miss(usual, prior_hits=0.5)[0].tolist() == pytest.approx(expected)
+    assert by_rate(torch.tensor([[[[1.0, 4, 3, 2]]]]), torch.tensor([[9, 0.1, 1, 1]])).tolist() == [[[[1, 0, 2, 3]]]]
 
 
 def quick_by_kind(rounds):
