@@ -38,7 +38,12 @@ def data(request):
 
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
-    return release.unpacked(tmp_path_factory.mktemp("release"))
+    return release.unpacked(tmp_path_factory.mktemp("release"), release.EVERY_ROUND)
+
+
+@pytest.fixture(scope="session")
+def last_release(tmp_path_factory):
+    return release.unpacked(tmp_path_factory.mktemp("release"), release.LAST)
 
 
 @pytest.fixture

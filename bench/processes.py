@@ -10,6 +10,8 @@ import json, time
 import torchpandora as tp
 def peak():
     return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
+def reset_peak():
+    open("/proc/self/clear_refs", "w").write("5")
 {setup}
 before, start = peak(), time.perf_counter()
 {work}

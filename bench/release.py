@@ -1,4 +1,4 @@
-"""Release 0.3.0 as a peer. It projects in every round, and finds hindsight on the host."""
+"""Earlier releases as peers."""
 
 import os
 import subprocess
@@ -8,12 +8,13 @@ from pathlib import Path
 import pytest
 import torch
 
-COMMIT = "f7e9de6"
+EVERY_ROUND = "f7e9de6"  # 0.3.0 projects in every round, and finds hindsight on the host
+LAST = "a529d56"  # 0.4.0 plays its samples one after another
 
 
-def unpacked(folder):
+def unpacked(folder, commit):
     """run(code, **given): the `answer` that the code sets under that release, in a process of its own."""
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=Path(__file__).parents[1], capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True)
     if archive.returncode:
         pytest.skip("needs the project's git history")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)

@@ -17,6 +17,7 @@ from torchpandora.simulation.problem import Problem
 from torchpandora.simulation.run import Run, group_size
 
 CASES = {"auto": {}, "select=3": {"select": 3}, "bandit": {"feedback": "bandit"}, "poisson": {"policy": "poisson"}}
+ROUND_BY_ROUND = {f"{name}_kernel" for name in ("rounds", "recency", "stops", "mix", "count")}  # in one program
 EXTRAS = {
     "plain": lambda *_: {},
     "varying costs, absences and advice": every_extra,
@@ -88,6 +89,25 @@ def test_warp_instructions_of_the_round_kernel(benchmark, row, ptxsim, n):
     result = benchmark.pedantic(run)
     assert set(ptxsim.launches) == {"rounds_kernel"}
     row(per_round=round(ptxsim.by_opcode.total() / result.cost.numel()), sweeps=float(result.sweeps.mean()))
+
+
+@pytest.mark.parametrize("cover", [False, True])
+@pytest.mark.parametrize("case", [*CASES, "paper", "expected_cost", "its gradient", "sample_plans"])
+def test_warp_instructions_of_4096_samples_of_16_boxes(benchmark, row, ptxsim, case, cover):
+    """All of a job's, over its samples."""
+    rounds = 32
+    values = tp.streams.correlated(16, rounds, cover=cover).tensor()
+    x, options = tp.simulate(values, policy="poisson").x.requires_grad_(), {"samples": 4096, "backend": "triton"}
+    run = {
+        "expected_cost": lambda: tp.expected_cost(x, values, **options),
+        "its gradient": lambda: tp.expected_cost(x, values, **options).sum().backward(),
+        "sample_plans": lambda: tp.sample_plans(x.expand(rounds, 16, 16), **options),
+    }.get(case, lambda: tp.simulate(values, **CASES.get(case, {"policy": case}), **options))
+    run()
+    ptxsim.reset()
+    benchmark.pedantic(run)
+    by_round = [count / rounds if name in ROUND_BY_ROUND else count for name, count in ptxsim.longest.items()]
+    row(a_sample=ptxsim.by_kernel.total() / rounds / 4096, most_of_a_program_in_a_round=round(max(by_round)))
 
 
 @pytest.mark.parametrize("select", [1, 3])

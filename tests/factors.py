@@ -5,20 +5,28 @@ import math
 import torch
 
 import torchpandora as tp
-from torchpandora.learners.experts.ftrl import round_with
+from torchpandora.backends import Backend
 from torchpandora.problem.constraints import as_constraint
-from torchpandora.problem.randomness import derive, instance_keys, uniform
+from torchpandora.problem.randomness import derive, instance_keys, seed_key, uniform
 from torchpandora.problem.timeline import in_order, positions_of, timeline_for, timeline_of_costs
 from torchpandora.relaxations.dispatch import relax
+from torchpandora.rounding.dispatch import round_with
 from torchpandora.stopping.play import paid_for, settle
 from torchpandora.stopping.ski_rental import ski_rental
+
+
+def drawn(rounding, x, seed, samples, constraint, timeline):
+    """Orders and any limits [N, samples, n]. Every x gets the same draws."""
+    keys = torch.full((len(x), 1), seed_key(seed))
+    plan = round_with(rounding, x[:, None], keys, samples, constraint, timeline, Backend())
+    return (None if part is None else part[:, 0] for part in plan[:2])
 
 
 def ratios(rounding, x, values, select=1, samples=2000, seed=0, slots="all"):
     """For x [N, n, n] and values [N, n], with the stop that the named policy uses."""
     constraint, timeline = as_constraint(select, x.shape[-2]), timeline_for(x.shape[-1], slots, x.dtype, x.device)
     keys = instance_keys(seed, torch.arange(samples)).expand(len(x), -1)
-    order, limits = round_with(rounding, pooled(x, timeline), keys, constraint, timeline)[:2]
+    order, limits = drawn(rounding, pooled(x, timeline), seed, samples, constraint, timeline)
     prices, paid = constraint.prices(values[:, None], order.long()), paid_for(order, timeline.costs)
     limits = (
         ski_rental(prices, uniform(derive(keys, -5), x.shape[-2], x.dtype), paid, torch.ones_like(paid))
@@ -77,7 +85,7 @@ def search_worst_with_costs(rounding, n, spread, select=1, generations=15, popul
     def scores(logits, values, samples, key):
         x = tp.sinkhorn(logits, 1e-6, row_sums=costs, column_sums=timeline.widths) / costs[:, None]
         keys = instance_keys(key, torch.arange(samples)).expand(len(x), -1)
-        order, limits = round_with(rounding, x, keys, constraint, timeline)[:2]
+        order, limits = drawn(rounding, x, key, samples, constraint, timeline)
         prices, charges = constraint.prices(values[:, None], order.long()), in_order(costs, order)
         if limits is None:
             limits = ski_rental(prices, uniform(derive(keys, -5), n, x.dtype), charges.cumsum(-1), charges)

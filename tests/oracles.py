@@ -175,3 +175,22 @@ def order_costs(values, order, k=1, charges=1):
         prices = np.sort(values[:, :opened]).cumsum(1)[rounds, np.minimum(k, opened) - 1]
         best = np.minimum(best, charges[:, :opened].sum(1) + np.where(k <= opened, prices, math.inf))
     return best
+
+
+class Search(NamedTuple):
+    cost: float
+    opened: list
+    spent: float
+    aware: float
+
+
+def search(order, limits, values, rank_of, costs, there):
+    """Play one plan on one scenario."""
+    opened, spent, steps = [], 0.0, []
+    for box, limit in zip(order, limits, strict=True):
+        if there[box]:
+            opened, spent = [*opened, box], spent + costs[box]
+        best = price(values, opened, rank_of)
+        steps.append((best < math.inf and best <= limit, spent + best, opened, spent))
+    ended = next((step for step in steps if step[0]), steps[-1])
+    return Search(*ended[1:], min(step[1] for step in steps))

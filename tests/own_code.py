@@ -48,3 +48,27 @@ def hide(orders, like):
     n = like.shape[-1]
     last = orders[:, -1] if orders.shape[1] else torch.arange(n, device=like.device).expand(like.shape)
     return torch.full_like(like, math.inf).scatter(1, last[:, -(n // 4) :], 0.0)
+
+
+class OptimisticFTRL(tp.Algorithm):
+    """FTRL that counts the last subgradient twice, as its guess of the next (Rakhlin and Sridharan 2013)."""
+
+    def __init__(self, like):
+        super().__init__()
+        instances, n = like.shape
+        self.scale = 2 * math.sqrt(n * math.log(n))
+        self.register_buffer("x", like.new_full((instances, n, n), 1 / n))
+        self.register_buffer("total", torch.zeros_like(self.x))
+        self.register_buffer("last", torch.zeros_like(self.x))
+        self.register_buffer("surprise", like.new_full((instances, 1, 1), n))
+        self.register_buffer("start", torch.zeros_like(like))
+
+    def fractional_order(self):
+        return self.x
+
+    def update(self, values, subgradient):
+        self.surprise += (self.x * (subgradient - self.last).square()).sum((1, 2), keepdim=True)
+        self.total += subgradient
+        self.last = subgradient
+        step = self.scale / self.surprise.sqrt()
+        self.x, self.start = tp.sinkhorn(-step * (self.total + self.last), 1e-3, start=self.start)

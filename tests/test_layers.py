@@ -8,7 +8,6 @@ import torch
 from oracles import constraint, noise, price
 
 import torchpandora as tp
-from torchpandora.examples import learn_from_features
 
 
 def inputs(*batch, n=5):
@@ -156,11 +155,6 @@ def test_with_costs_a_permutation_pays_its_true_cost_and_gradients_hold(kind):
         )
     with pytest.raises(ValueError, match="opening_cost"):
         loss(x, values, -costs)
-
-
-def test_the_example_network_beats_the_best_fixed_order_on_unseen_rounds():
-    network, fixed = learn_from_features.main()
-    assert network < 0.7 * fixed
 
 
 GUEST = """

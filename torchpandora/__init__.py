@@ -11,6 +11,12 @@ __version__ = "0.4.0"
 _EXPORTS = {
     "layers": ("sinkhorn", "relaxed_cost", "Sinkhorn", "RelaxedCost"),
     "operators": ("ConvergenceError",),
+    "problem.plan": ("Plan",),
+    "functions.sample": ("sample_plans",),
+    "functions.play": ("play",),
+    "functions.expected": ("expected_cost", "ExpectedCost"),
+    "functions.fit": ("fit_plan",),
+    "functions.index": ("index_plan", "index_cost", "IndexCost"),
     "problem.matroids": (
         "Matroid",
         "UniformMatroid",
@@ -42,6 +48,14 @@ if TYPE_CHECKING:
     from . import reference as reference
     from .algorithms.base import Algorithm as Algorithm
     from .algorithms.base import Auto as Auto
+    from .functions.expected import ExpectedCost as ExpectedCost
+    from .functions.expected import expected_cost as expected_cost
+    from .functions.fit import fit_plan as fit_plan
+    from .functions.index import IndexCost as IndexCost
+    from .functions.index import index_cost as index_cost
+    from .functions.index import index_plan as index_plan
+    from .functions.play import play as play
+    from .functions.sample import sample_plans as sample_plans
     from .io.reader import read as read
     from .layers import RelaxedCost as RelaxedCost
     from .layers import Sinkhorn as Sinkhorn
@@ -61,6 +75,7 @@ if TYPE_CHECKING:
     from .problem.matroids import OracleMatroid as OracleMatroid
     from .problem.matroids import PartitionMatroid as PartitionMatroid
     from .problem.matroids import UniformMatroid as UniformMatroid
+    from .problem.plan import Plan as Plan
     from .problem.sources import Baskets as Baskets
     from .problem.table import Table as Table
     from .report import plots as plots

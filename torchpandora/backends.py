@@ -126,6 +126,10 @@ class Backend:
         """Whether its launches can be recorded and repeated."""
         return self.name == "numba"
 
+    def has_kernel(self, op: Operation[..., Any]) -> bool:
+        """Whether it has one for `op`, whatever arguments that accepts."""
+        return _module(self.name, op.name) is not None
+
     def kernel(self, op: Operation[_P, _Out], /, *args: _P.args, **kwargs: _P.kwargs) -> Callable[_P, _Out] | None:
         """The kernel that would run `op` on these arguments, if there is one that accepts them and is trusted."""
         kernel = getattr(_module(self.name, op.name), op.name, None)

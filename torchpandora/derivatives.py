@@ -9,8 +9,13 @@ from .problem.matroids import BY_HANDLE
 from .projection.gradient import pull_back
 
 
+def apply(function: Any, operator: Any, *args: Any) -> Any:
+    """A compiled graph takes the operator as it is. `torch.func` needs the `autograd.Function` around it."""
+    return operator(*args) if torch.compiler.is_compiling() else function.apply(*args)
+
+
 def batched(function: Any, info: Any, dims: Any, *args: Any) -> Any:
-    """The vmap rule of a function that takes any leading dimensions, and returns a tuple."""
+    """The vmap rule of a function that takes any leading dimensions."""
 
     def lined_up(argument: Any, dim: int | None) -> Any:
         if not isinstance(argument, Tensor):
@@ -18,7 +23,7 @@ def batched(function: Any, info: Any, dims: Any, *args: Any) -> Any:
         return argument.expand(info.batch_size, *argument.shape) if dim is None else argument.movedim(dim, 0)
 
     out = function(*map(lined_up, args, dims))
-    return out, (0,) * len(out)
+    return out, 0 if isinstance(out, Tensor) else (0,) * len(out)
 
 
 class SinkhornFunction(torch.autograd.Function):
@@ -69,6 +74,30 @@ class TransportFunction(SinkhornFunction):
         """The transpose of the backward map, which is linear."""
         x = ctx.saved_tensors[0]
         return torch.func.vjp(lambda grad: _with_sums(x, grad), torch.zeros_like(x))[1](tangents[:3])[0], None, None
+
+
+class WarmFunction(SinkhornFunction):
+    """The same from a warm start, which has no bearing on the answer. Both sums may be None."""
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *args: Any) -> Any:
+        return batched(WarmFunction.apply, info, dims, *args)
+
+    generate_vmap_rule = False
+
+    @staticmethod
+    def forward(*args: Any) -> Any:  # type: ignore[override]
+        return torch.ops.torchpandora.warm_transport(*args)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, *_: Any) -> Any:  # type: ignore[override]
+        found = zip(_with_sums(ctx.saved_tensors[0], grad), ctx.needs_input_grad, strict=False)
+        return *(part if needed else None for part, needed in found), *[None] * 5
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:  # type: ignore[override]
+        plain = tangents[1] is None
+        return *(SinkhornFunction if plain else TransportFunction).jvp(ctx, *tangents), None
 
 
 _MIXED = "relaxed_cost has no second derivative across x and the values; detach one of them"

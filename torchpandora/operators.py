@@ -6,6 +6,7 @@ Checks that read the data live inside the operators, where they break no graph.
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,17 +15,20 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Marginals
 
 from . import backends
-from .derivatives import RelaxationFunction, SinkhornFunction, TransportFunction, batched
-from .problem.checks import check_values, refuse_first
+from .derivatives import RelaxationFunction, SinkhornFunction, TransportFunction, WarmFunction, batched
+from .problem import host
+from .problem.checks import as_flags, check_costs, check_values, refuse_first
 from .problem.constraints import as_constraint
 from .problem.matroids import BY_HANDLE
 from .problem.stretch import Stretch
 from .problem.timeline import positions_of
 from .projection.ranges import is_moderate, project_wide
 from .projection.solver import project, unit_marginals
+from .projection.warm import project_from
 from .relaxations.dispatch import ITERATIONS, relax, relax_rounds
 from .relaxations.matroid import relax_matroid
 from .relaxations.timed import relax_timed
+from .rounding.slots import check_fractional
 
 
 class ConvergenceError(RuntimeError):
@@ -34,15 +38,30 @@ class ConvergenceError(RuntimeError):
 _library = torch.library.Library("torchpandora", "DEF")
 # They read their input on the host, which a CUDA graph cannot replay. Older torch has no tag to say so.
 _TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
-_SOLVER = "float tol, int max_sweeps, str backend, bool strict) -> (Tensor, Tensor, Tensor)"
-for _schema in (
-    f"sinkhorn(Tensor logits, {_SOLVER}",
-    f"transport(Tensor logits, Tensor rows, Tensor columns, {_SOLVER}",
-    "relaxation(Tensor x, Tensor values, Tensor? quota, int k, int matroid, float gap, str backend, bool usage)"
-    " -> (Tensor, Tensor, Tensor, Tensor)",
-    "mean_cost(Tensor costs) -> Tensor",
-):
-    _library.define(_schema, tags=_TAGS)
+
+
+def define(schema: str) -> str:
+    """Returns the operator's name."""
+    _library.define(schema, tags=_TAGS)
+    return schema.partition("(")[0]
+
+
+def register(name: str, run: Any, fake: Any, function: Any) -> None:
+    """`fake` gives the shapes of what `run` returns, and the `autograd.Function` its derivatives."""
+    full = f"torchpandora::{name}"
+    _library.impl(name, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(full, fake, lib=_library)
+    torch.library.register_autograd(full, function.backward, setup_context=function.setup_context, lib=_library)
+    torch.library.register_vmap(full, functools.partial(batched, getattr(torch.ops.torchpandora, name)), lib=_library)
+
+
+def inspector(schema: str, run: Callable[..., Tensor]) -> None:
+    """Define an operator that checks its arguments, and returns one whole number for all their entries."""
+    name = define(schema)
+    full, own = f"torchpandora::{name}", getattr(torch.ops.torchpandora, name)
+    _library.impl(name, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(full, lambda first, *_: first.new_empty((), dtype=torch.int64), lib=_library)
+    torch.library.register_vmap(full, lambda *args: (batched(own, *args)[0], None), lib=_library)
 
 
 def _check_logits(logits: Tensor, unit: bool) -> None:
@@ -60,9 +79,8 @@ def _check_logits(logits: Tensor, unit: bool) -> None:
             raise ValueError(f"matrix {index} of the logits has a row or a column of -inf, which cannot reach its sum")
 
 
-def _transport(
-    logits: Tensor, rows: Tensor, columns: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool
-) -> tuple[Tensor, ...]:
+def _marginals(rows: Tensor, columns: Tensor) -> tuple[Marginals, Tensor]:
+    """In units of the least sum, [N, 1]."""
     rows, columns = (sums.detach().reshape(-1, sums.shape[-1]) for sums in (rows, columns))
     both, totals = torch.cat([rows, columns], -1), torch.stack([rows.sum(-1), columns.sum(-1)])
     if not bool(((both > 0) & both.isfinite()).all()):
@@ -70,9 +88,36 @@ def _transport(
     if not bool(((totals[0] - totals[1]).abs() <= 1e-5 * totals[0]).all()):
         raise ValueError("row_sums and column_sums must have the same total")
     least = both.amin(-1, keepdim=True)
-    marginals = Marginals(rows / least, columns * (totals[0] / totals[1])[:, None] / least)
+    return Marginals(rows / least, columns * (totals[0] / totals[1])[:, None] / least), least
+
+
+def _transport(
+    logits: Tensor, rows: Tensor, columns: Tensor, tol: float, max_sweeps: int, backend: str, strict: bool
+) -> tuple[Tensor, ...]:
+    marginals, least = _marginals(rows, columns)
     x, *rest = _sinkhorn(logits, tol, max_sweeps, backend, strict, marginals)
     return x * least.view(*logits.shape[:-2], 1, 1), *rest
+
+
+def _warm_transport(
+    logits: Tensor, rows: Tensor | None, columns: Tensor | None, start: Tensor, *solver: Any
+) -> tuple[Tensor, ...]:
+    """A start can cost time, but never the answer: where it leads nowhere, the projection is made from cold."""
+    flat, batch = logits.detach().reshape(-1, *logits.shape[-2:]), logits.shape[:-2]
+    refuse_first(~start.isfinite(), start, "start", "must be finite; give zeros for a first call")
+    if len(flat) == 0:
+        return _fake_warm(logits)
+    marginals, least = (None, None) if rows is None or columns is None else _marginals(rows, columns)
+    if masked := not math.isfinite(sum(torch.stack(flat.aminmax()).tolist())):
+        _check_logits(flat, marginals is None)
+    (tol, max_sweeps, backend, _), shifts = solver, start.detach().reshape(len(flat), -1)
+    sums, chosen = marginals or unit_marginals(flat), backends.choose(backend, logits.device)
+    x, residual, sweeps, shifts = project_from(flat, shifts, sums, masked, tol, max_sweeps, chosen)
+    if len(left := host.which(~(residual <= tol))):
+        x[left], residual[left], more = _sinkhorn(flat[left], *solver, marginals and marginals.at(left))
+        sweeps[left] += more
+    x = x if least is None else x * least[..., None]
+    return x.reshape(logits.shape).contiguous(), residual.view(batch), sweeps.view(batch), shifts.view(start.shape)
 
 
 def _sinkhorn(
@@ -123,20 +168,18 @@ def _relaxation(
     backend: str,
     usage: bool,
 ) -> tuple[Tensor, ...]:
-    """`values` may be followed by the time of each position, which then gets a gradient as they do."""
-    n, batch = x.shape[-1], values.shape[:-1]
-    check_values(values)
-    flat_x, flat_values = x.detach().reshape(-1, n, n), values.detach().reshape(-1, values.shape[-1])
+    """`values` may be followed by the time of each column of x, which then gets a gradient as they do."""
+    n, batch = x.shape[-2], values.shape[:-1]
+    flat_x, flat_values = x.detach().reshape(-1, *x.shape[-2:]), values.detach().reshape(-1, values.shape[-1])
     if len(flat_x) == 0:
         return _fake_relaxation(x, values)
-    slack = torch.maximum((flat_x.sum(-1) - 1).abs(), (flat_x.sum(-2) - 1).abs()).max()
-    if not (slack <= 0.1 and flat_x.min() >= -1e-3):
-        raise ValueError("x must be doubly stochastic: entries at least 0, rows and columns that sum to 1")
+    check_fractional(flat_x)
+    check_values(values)
     select = BY_HANDLE[matroid] if matroid else k if quota is None else quota.reshape(-1)
     constraint, timeline = as_constraint(select, n, [len(flat_x)], x.device), positions_of(flat_x)
     chosen = backends.choose(backend, x.device)
     if values.shape[-1] > n:
-        own, times = flat_values.split(n, -1)
+        own, times = flat_values.tensor_split([n], -1)
         value, subgradient, error, used = relax_timed(flat_x, own, times, constraint, gap)
     elif not constraint.groups:
         value, subgradient, error, used = relax_matroid(flat_x, flat_values, constraint, timeline, gap)
@@ -163,6 +206,10 @@ def _fake_sinkhorn(logits: Tensor, *_: Any) -> tuple[Tensor, ...]:
     return logits.new_empty(logits.shape), logits.new_empty(batch), logits.new_empty(batch, dtype=torch.int64)
 
 
+def _fake_warm(logits: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    return *_fake_sinkhorn(logits), logits.new_empty(*logits.shape[:-2], logits.shape[-1])
+
+
 def _fake_relaxation(x: Tensor, values: Tensor, *_: Any) -> tuple[Tensor, ...]:
     return (
         x.new_empty(x.shape[:-2]),
@@ -172,30 +219,45 @@ def _fake_relaxation(x: Tensor, values: Tensor, *_: Any) -> tuple[Tensor, ...]:
     )
 
 
-def _register(name: str, run: Any, fake: Any, function: Any) -> None:
-    full = f"torchpandora::{name}"
-    _library.impl(name, run, "CompositeExplicitAutograd")
-    torch.library.register_fake(full, fake, lib=_library)
-    torch.library.register_autograd(full, function.backward, setup_context=function.setup_context, lib=_library)
-    torch.library.register_vmap(full, functools.partial(batched, getattr(torch.ops.torchpandora, name)), lib=_library)
-
-
-def _check_costs(costs: Tensor) -> Tensor:
-    refuse_first(~((costs >= 0) & costs.isfinite()), costs.detach(), "opening_cost", "must be finite and at least 0")
-    if not bool(costs.any(-1).all()):
+def _mean_cost(costs: Tensor, available: Tensor | None = None) -> Tensor:
+    """Of the boxes that are there, [..., 1]. It is 1 if none is."""
+    there = torch.ones_like(costs, dtype=torch.bool) if available is None else as_flags(available)
+    check_costs(costs, there)
+    mean = costs.where(there, 0).sum(-1, keepdim=True) / there.sum(-1, keepdim=True)
+    if bool((mean == 0).any()):
         raise ValueError("opening_cost must be above 0 for at least one box")
-    return costs.mean(-1, keepdim=True)
+    return mean.where(there.any(-1, keepdim=True), 1)
 
 
-_library.impl("mean_cost", _check_costs, "CompositeExplicitAutograd")
+_library.impl(
+    define("mean_cost(Tensor costs, Tensor? available=None) -> Tensor"), _mean_cost, "CompositeExplicitAutograd"
+)
 torch.library.register_fake(
-    "torchpandora::mean_cost", lambda costs: costs.new_empty(*costs.shape[:-1], 1), lib=_library
+    "torchpandora::mean_cost", lambda costs, *_: costs.new_empty(*costs.shape[:-1], 1), lib=_library
 )
 torch.library.register_vmap(
-    "torchpandora::mean_cost",
-    lambda _, dims, costs: (torch.ops.torchpandora.mean_cost(costs.movedim(dims[0], 0)), 0),
-    lib=_library,
+    "torchpandora::mean_cost", functools.partial(batched, torch.ops.torchpandora.mean_cost), lib=_library
 )
-_register("sinkhorn", _sinkhorn, _fake_sinkhorn, SinkhornFunction)
-_register("transport", _transport, _fake_sinkhorn, TransportFunction)
-_register("relaxation", _relaxation, _fake_relaxation, RelaxationFunction)
+_SOLVER = "float tol, int max_sweeps, str backend, bool strict) -> (Tensor, Tensor, Tensor"
+register(define(f"sinkhorn(Tensor logits, {_SOLVER})"), _sinkhorn, _fake_sinkhorn, SinkhornFunction)
+register(
+    define(f"transport(Tensor logits, Tensor rows, Tensor columns, {_SOLVER})"),
+    _transport,
+    _fake_sinkhorn,
+    TransportFunction,
+)
+register(
+    define(f"warm_transport(Tensor logits, Tensor? rows, Tensor? columns, Tensor start, {_SOLVER}, Tensor)"),
+    _warm_transport,
+    _fake_warm,
+    WarmFunction,
+)
+register(
+    define(
+        "relaxation(Tensor x, Tensor values, Tensor? quota, int k, int matroid, float gap, str backend, bool usage)"
+        " -> (Tensor, Tensor, Tensor, Tensor)"
+    ),
+    _relaxation,
+    _fake_relaxation,
+    RelaxationFunction,
+)

@@ -153,6 +153,8 @@ class Stretch(Protocol):
     @property
     def span(self) -> Span | None: ...
     @property
+    def rank(self) -> int: ...  # the most boxes that a round selects
+    @property
     def needs(self) -> Tensor: ...  # [N, R] int32: how many boxes are selected
     @property
     def survey(self) -> Survey: ...
@@ -162,8 +164,8 @@ class Stretch(Protocol):
 class Plan(NamedTuple):
     """Open boxes in `order`; after opening j, stop if the price is at most limit j. `stop` says what the limits are.
 
-    `order` and `limits` are [..., samples, boxes]. In a stretch that is [N, R, samples or 1, boxes], unless the plan
-    seldom changes: round r then follows entry rows[r] of the second dimension.
+    `order` and `limits` are [..., samples, boxes]. In a stretch that is [N, R or 1, samples or 1, boxes], unless the
+    plan seldom changes: round r then follows entry rows[r] of the second dimension.
     """
 
     order: Tensor  # int32 in a stretch
@@ -173,6 +175,13 @@ class Plan(NamedTuple):
     line: Line | None = None  # [N, R], for stop=LEARNED
     ceiling: Tensor | None = None  # [N, R]: no limit is above it
     totals: Totals | None = None  # [N, R, samples], for stop=PLAYED
+    keys: Tensor | None = None  # [N, R], for stop=SKI_RENTAL, which no other plan may stand beside
+
+    def entries(self, rounds: int) -> np.ndarray:
+        """The entry of the second dimension that each round follows."""
+        if self.rows is not None:
+            return self.rows
+        return np.arange(rounds) if self.order.shape[1] > 1 else np.zeros(rounds, np.int64)
 
 
 class Outcome(NamedTuple):
@@ -180,13 +189,15 @@ class Outcome(NamedTuple):
 
     totals: Totals  # [N, R, samples]
     order: Ints  # [N, R, boxes]: the first sample's, if traced; else no boxes
+    selected: Ints | None = None  # [N, R, samples, rank], if asked for: the boxes in any order, and −1 for none
 
     @classmethod
-    def empty(cls, stretch: Stretch) -> "Outcome":
+    def empty(cls, stretch: Stretch, selecting: bool) -> "Outcome":
         values = stretch.values
         *shape, n = values.shape
         order = values.new_empty(*shape, n * stretch.trace, dtype=torch.int32)
-        return cls(Totals.empty(values, *shape, stretch.samples), order)
+        selected = order.new_empty(*shape, stretch.samples, stretch.rank * selecting)
+        return cls(Totals.empty(values, *shape, stretch.samples), order, selected)
 
 
 class StopState(NamedTuple):
@@ -307,6 +318,13 @@ class Followed(NamedTuple):
             room(samples * (wanted.gates is not None), n, dtype=torch.int32),
             room(n * wanted.x, slots),
         )
+
+
+class Weighing(NamedTuple):
+    """A sample of a round [N, R] counts for (its cost − baseline) × weight."""
+
+    weight: Tensor
+    baseline: Tensor
 
 
 class Counts(NamedTuple):

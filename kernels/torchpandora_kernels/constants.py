@@ -23,9 +23,12 @@ class Purpose(enum.IntEnum):
 # Rows of `Timeline.slots`.
 START, WIDTH, TIME, SPAN, BEND = range(5)
 
-# How a plan stops: at its own limits, at a learned line, or by the break-even rule.
+# The roundings that have kernels. The paper's are DRAWN for one box, and PHASED for more.
+POISSON, CUMULATIVE, DRAWN, PHASED = range(4)
+
+# How a plan stops: at its own limits, at a learned line, by the break-even rule, or by ski rental.
 # A PLAYED plan was played by the kernel that made it, and holds its totals in place of an order.
-OWN, LEARNED, BREAK_EVEN, PLAYED = range(4)
+OWN, LEARNED, BREAK_EVEN, PLAYED, SKI_RENTAL = range(5)
 LINES = 32  # the stops that a learned one is chosen from
 
 # The columns of `Totals`, `Report` and `Line`, and how many each has.

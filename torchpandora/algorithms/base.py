@@ -16,8 +16,13 @@ class Algorithm(nn.Module):
     """Your own online algorithm, for a batch of instances. Its class, or a `functools.partial` of it, is a policy.
 
     The class is called with `like`, a tensor [instances, boxes] of the run's type and device. Keep all state in buffers
-    whose rows are the instances. Give `order` and `update`, and `limits` for a stop of your own. Each is handed
-    whichever of these it names as a parameter. All numbers are in your units.
+    whose rows are the instances. Give `order` and `update`, and `limits` for a stop of your own.
+
+    In place of `order`, a method `fractional_order` may return x, [instances, boxes, positions or slots] as in
+    `sample_plans`. The attributes `rounding` and `stopping` may then name what is made of it, as in `Policy`. By default
+    that is Poisson rounding, and each rounding has the stop of the policy of its name.
+
+    Each method is handed whichever of these it names as a parameter. All numbers are in your units.
 
     Args:
         costs: [instances, boxes]. In `update`, what opening cost, and NaN where it was not shown; else what it is
@@ -28,10 +33,12 @@ class Algorithm(nn.Module):
         random: `random.uniform(*shape)` and `random.normal(*shape)` give [instances, *shape]. An instance's draws
             depend on the seed, its index and the round alone.
         order: in `update` only, the order that it gave for the round.
+        subgradient: in `update` only, that of the round's relaxed cost at the x that it gave, with the shape of x. With
+            bandit feedback, rounds then explore as the paper's do, and it is 0 in the others.
     """
 
     def order(self, *args: Any, **asked: Any) -> Tensor:
-        """The order [instances, boxes] of the next round. It may be called twice, so it should change no state."""
+        """The order [instances, boxes] of the next round. It may be called again, so it should change no state."""
         raise NotImplementedError
 
     def update(self, *args: Any, **asked: Any) -> None:
@@ -57,10 +64,14 @@ def is_algorithm(maker: Any) -> bool:
 def asks(maker: Any) -> dict[str, dict[str, bool]]:
     """For each method that the class gives, what it asks for, and whether it can do without."""
     own = class_of(maker)
+    fractional = own.order is Algorithm.order and callable(getattr(own, "fractional_order", None))
     offered = {"order": (BEFORE, 1), "update": (AFTER, 2), "limits": (BEFORE, 2)}
-    given = [name for name in offered if getattr(own, name) is not getattr(Algorithm, name)]
-    if missing := [name for name in ("order", "update") if name not in given]:
-        raise ValueError(f"{name_of(maker)} needs a method called {missing[0]}")
+    if fractional:
+        offered = {"fractional_order": (BEFORE, 1), "update": ((*AFTER, "subgradient"), 2), "limits": (BEFORE, 2)}
+    given = [name for name in offered if getattr(own, name) is not getattr(Algorithm, name, None)]
+    if missing := [name for name in list(offered)[:2] if name not in given]:
+        other = ", or one called fractional_order" * (missing[0] == "order")
+        raise ValueError(f"{name_of(maker)} needs a method called {missing[0]}{other}")
     return {name: asked_for(getattr(own, name), *offered[name]) for name in given}
 
 
@@ -81,7 +92,7 @@ class OwnPolicy:
         object.__setattr__(self, "algorithms", algorithms)
 
     def uses(self, extra: str) -> bool:
-        """Whether one of them asks for this `extra`: "features" or "advice"."""
+        """Whether one of them asks for this `extra`, such as "features" or "advice"."""
         return any(extra in asked for maker in self.algorithms for asked in asks(maker).values())
 
     def __str__(self) -> str:

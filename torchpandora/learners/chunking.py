@@ -13,6 +13,7 @@ from ..problem.extras import NO_EXTRAS, Chunk, Extras
 from ..problem.stretch import Given, Stretch
 from ..stopping.play import opened_boxes
 from .experts.base import Observation
+from .experts.fixed import FixedPlan
 from .feedback.bandit import bandit_reduction
 from .feedback.explore_exploit import explore_and_exploit
 from .feedback.full import full_information
@@ -28,7 +29,8 @@ def as_stretch(strategy: Strategy, chunk: Chunk, samples: int = 1, trace: bool =
     costs, estimator = strategy.costs, strategy.estimator
     values, constraint, extras = costs.in_units(chunk)
     weight = values.new_full(values.shape[:2], float(not peek))
-    unitless = None if estimator is None else estimator.unitless(strategy.rounds)
+    given = isinstance(strategy.options.policy, FixedPlan)  # its limits are in the user's units, whatever the costs
+    unitless = None if estimator is None or given else estimator.unitless(strategy.rounds)
     drawn = strategy.keys, strategy.rounds, samples, strategy.backend, trace, peek
     charged = (costs.given if chunk.extras.costs is None else chunk.extras.costs).expand(values.shape)
     described = extras, costs.usual, unitless, Given(chunk.values, charged, costs.unit)
@@ -100,6 +102,13 @@ def typical_plan(strategy: Strategy) -> tuple[Tensor, Tensor]:
     """The order and the limits [instances, boxes], in the user's units. See `Learner.plan`."""
     order, limits = _typical(strategy, None)
     return order[:, 0], limits[:, 0]
+
+
+def fractional_order(strategy: Strategy) -> Tensor | None:
+    """x [instances, boxes, slots], if it keeps one."""
+    x = next(iter(strategy.ensemble.experts.values())).fractional_order(blank(strategy))
+    strategy.raise_faults()
+    return x
 
 
 def plans_for(strategy: Strategy, features: Tensor) -> tuple[Tensor, Tensor]:

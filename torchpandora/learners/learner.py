@@ -19,14 +19,16 @@ from ..problem.extras import NO_EXTRAS, Extras
 from ..problem.intake import Data, as_features, check_range, fixed_costs, take
 from ..problem.matroids import Matroid
 from ..problem.names import as_mask, listed, spelled
+from ..problem.plan import Plan
 from ..problem.randomness import instance_keys
 from ..problem.sources import Dense
 from ..problem.table import Table
 from ..problem.timeline import expand
-from .chunking import plans_for, play_frozen, play_rounds, typical_plan
+from .chunking import fractional_order, plans_for, play_frozen, play_rounds, typical_plan
 from .live.search import Search
 from .options import Options
 from .pacing import Pacer
+from .policies import check_policy
 from .record import COSTS, Rounds
 from .state import storage
 from .state.boxes import with_boxes
@@ -41,7 +43,7 @@ class Learner(LearnerModule):
         n_boxes: how many boxes, or their names.
         select: 1, k, or a `Matroid`.
         feedback: "full" shows every value after a round; "bandit" only those opened.
-        policy: a name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, or an `Auto`.
+        policy: a name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, an `Auto`, or a `Plan`.
         opening_cost: in the units of the values: a number, [boxes], or a mapping by name.
         step_size: FTRL's η. None adapts to the data and needs no horizon; "paper" is sqrt(ln n / T).
         tol: the largest error of a row or column sum of x.
@@ -90,8 +92,9 @@ class Learner(LearnerModule):
         n = whole(n_boxes if names is None else len(names), "n_boxes")
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
-        options = Options.among(arguments | {"opening_cost": fixed_costs(opening_cost, n, names)})
         shape = tuple(whole(size, "each size in batch_shape") for size in batch_shape)
+        checked = {"opening_cost": fixed_costs(opening_cost, n, names), "policy": check_policy(policy, names)}
+        options = Options.among(arguments | checked).for_instances(shape)
         keys = instance_keys(whole(seed, "seed", 0), torch.arange(math.prod(shape), device=device))
         super().__init__(Strategy(options, as_constraint(select, n), keys, dtype, backend), names, numbered)
         self.batch_shape = shape
@@ -252,12 +255,12 @@ class Learner(LearnerModule):
     def x(self) -> Tensor | None:
         """The fractional order [..., boxes, positions], if the policy keeps one."""
         with self._scheduler.lock:
-            x = self.strategy.fractional_order()
+            x = fractional_order(self.strategy)
             timeline = self.strategy.costs.timeline
         return None if x is None else expand(x, timeline).reshape(*self.batch_shape, x.shape[-2], -1)
 
-    def plan(self, names: bool = False, *, features: Any = None) -> tuple[Any, Any]:
-        """What has been learned, as (order, limits), both [..., boxes]. With `names`, they are lists, by name.
+    def plan(self, names: bool = False, *, features: Any = None) -> Plan:
+        """What has been learned, as a `Plan` of tensors [..., boxes]. With `names`, they are lists, by name.
 
         Open boxes in that order, and stop after opening j if the price is at most limits[j], in the user's
         units. This is the leading candidate's plan, among those that need no features or advice. A random rounding is
@@ -276,7 +279,7 @@ class Learner(LearnerModule):
                 found = plans_for(self.strategy, self._with_known_features(torch.atleast_2d(rows)))
             order, limits = (part.reshape(*shape, -1) for part in found)
             labels = np.array(self._labels() or range(self.n_boxes), object)
-        return (labels[order.cpu().numpy()].tolist(), limits.tolist()) if names else (order, limits)
+        return Plan(labels[order.cpu().numpy()].tolist(), limits.tolist()) if names else Plan(order, limits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the options and the state to `path`, atomically and with a checksum, for `Learner.load`."""

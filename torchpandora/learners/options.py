@@ -1,6 +1,7 @@
 """A learner's options: checked once, and passed on as one object."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 from ..algorithms.base import OwnPolicy
@@ -8,6 +9,7 @@ from ..arguments import one_of, positive, whole
 from ..problem.costs import Fixed, check_fixed
 from ..problem.extras import Extras
 from ..problem.timeline import SLOTS
+from .experts.fixed import FixedPlan
 from .policies import CONTEXTUAL, AnyPolicy, Policy, check_policy, is_auto, needs_positions, own_rows, uses
 
 FEEDBACKS = ("full", "bandit")
@@ -83,12 +85,28 @@ class Options:
         return isinstance(self.policy, OwnPolicy)
 
     @property
+    def explores_by_itself(self) -> bool:
+        """Whether bandit feedback leaves its rounds alone. A subgradient is known only where every box was opened."""
+        if self.interval or is_auto(self.policy):
+            return False
+        return (
+            not self.policy.uses("subgradient")
+            if isinstance(self.policy, OwnPolicy)
+            else isinstance(self.policy, FixedPlan)
+        )
+
+    @property
     def uses_horizon(self) -> bool:
         """Whether the horizon changes how a round is played: it sets the paper's step size and its exploration."""
-        by_intervals = (
-            self.feedback == "bandit" and not self.interval and self.policy != "auto" and not self.has_own_code
-        )
+        named = not (self.interval or is_auto(self.policy) or self.explores_by_itself)
+        by_intervals = self.feedback == "bandit" and named
         return self.step_size == "paper" or self.against == "non-adaptive" or by_intervals
+
+    def for_instances(self, batch_shape: Sequence[int], some: slice = slice(None)) -> "Options":
+        """Those of some instances of a batch, each of which may have a plan of its own."""
+        if not isinstance(self.policy, FixedPlan):
+            return self
+        return dataclasses.replace(self, policy=self.policy.for_instances(batch_shape, some))
 
     def check_extras(self, extras: Extras[Any]) -> None:
         """Refuse what this learner would have to ignore."""
@@ -110,6 +128,8 @@ class Options:
             plain["policy"] = str(self.policy).split("+")
         if self.has_own_code:
             plain["policy"] = {"own": str(self.policy)}
+        if isinstance(self.policy, FixedPlan):
+            plain["policy"] = {"plan": str(self.policy)}
         if isinstance(self.opening_cost, tuple):
             plain["opening_cost"] = list(self.opening_cost)
         return plain

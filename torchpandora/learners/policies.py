@@ -2,28 +2,31 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torchpandora_kernels.arguments import Fading
 
-from ..algorithms.base import Auto, OwnPolicy
+from ..algorithms.base import Auto, OwnPolicy, asks
 from ..algorithms.calling import name_of
 from ..arguments import one_of
 from ..problem.extras import Extras
+from ..problem.plan import Plan
+from ..rounding.dispatch import ROUNDINGS, Rounding
+from ..stopping.rules import USUAL_STOPS, check_stop
 from . import auto
 from .experts.advice import Advice
 from .experts.algorithm import AlgorithmExpert
 from .experts.base import Candidate, Context, Expert, Row, Stopping, always
 from .experts.descent import GradientDescent
-from .experts.ftrl import FTRL, ROUNDINGS, Rounding
+from .experts.fixed import Fixed, FixedPlan
+from .experts.fractional_algorithm import FractionalExpert
+from .experts.ftrl import FTRL
 from .experts.greedy import Greedy
 from .experts.neighbours import Neighbours
 from .experts.recency import Recency
 from .experts.shuffle import Shuffle
 from .experts.weitzman import Weitzman
-
-STOPPINGS = ("balanced", "ski-rental", "break-even", "learned")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,16 +47,14 @@ class Policy:
         if not callable(self.rounding):
             one_of(self.rounding, ROUNDINGS, "rounding")
         if not callable(self.stopping):
-            one_of(self.stopping, STOPPINGS, "stopping rule")
-        if self.stopping == "balanced" and self.rounding != "poisson":
-            raise ValueError("the balanced stop needs the arrival times of rounding='poisson'")
+            check_stop(self.rounding, self.stopping, "stopping rule")
 
     def __str__(self) -> str:
         parts = self.rounding, self.stopping
         return "+".join(part if isinstance(part, str) else getattr(part, "__name__", "custom") for part in parts)
 
 
-AnyPolicy = str | Policy | OwnPolicy
+AnyPolicy = str | Policy | OwnPolicy | FixedPlan
 
 
 def _rounded(name: str, rounding: Rounding, stopping: Stopping) -> Row:
@@ -65,10 +66,7 @@ def _rival(name: str, make: Callable[[Context], Expert], stopping: str = "learne
 
 
 _ROWS = [
-    _rounded("poisson", "poisson", "balanced"),
-    _rounded("paper", "paper", "ski-rental"),
-    _rounded("kernel", "kernel", "ski-rental"),
-    _rounded("cumulative", "cumulative", "learned"),
+    *(_rounded(rounding, rounding, stopping) for rounding, stopping in USUAL_STOPS.items()),
     _rival("random", lambda c: Shuffle()),
     _rival("greedy", lambda c: Greedy(c, keep=0.0, novelty=0.0, refits=16, depth=256)),
     _rival("weitzman", lambda c: Weitzman(c, refits=4, depth=0), "own"),
@@ -84,9 +82,12 @@ CONTEXTUAL = {"neighbours": "features", "advice": "advice"}  # the extra that ea
 POLICIES = ("auto", *(name for name in NAMED if name not in CONTEXTUAL))
 
 
-def check_policy(policy: Any) -> AnyPolicy:
-    if isinstance(policy, Policy | OwnPolicy):
+def check_policy(policy: Any, names: Sequence[str] | None = None) -> AnyPolicy:
+    """`names` are those of the boxes, for a plan that calls them by name."""
+    if isinstance(policy, Policy | OwnPolicy | FixedPlan):
         return policy
+    if isinstance(policy, Plan):
+        return FixedPlan.of(policy, names)
     if isinstance(policy, str) and ":" in policy:
         raise ValueError(f"only a command line or a study file can name {policy!r}; here, give the class itself")
     return one_of(policy, ("auto", *NAMED), "policy") if isinstance(policy, str) else OwnPolicy(policy)
@@ -96,12 +97,19 @@ def is_auto(policy: AnyPolicy) -> bool:
     return policy == "auto" or isinstance(policy, Auto)
 
 
+def _own(key: str, maker: Any) -> Row:
+    candidate = Candidate(name_of(maker), "own", auto.OWN_STEPS, auto.OWN_STEPS)
+    if "order" in asks(maker):
+        return Row(key, always, functools.partial(AlgorithmExpert, maker=maker), [candidate])
+    return Row(key, always, functools.partial(FractionalExpert, maker=maker, candidate=candidate), [candidate])
+
+
 def own_rows(policy: AnyPolicy) -> list[Row]:
     """The rows that a policy has beside those of `auto`'s table."""
     if isinstance(policy, OwnPolicy):
-        makers = [functools.partial(AlgorithmExpert, maker=maker) for maker in policy.algorithms]
-        candidates = [Candidate(name_of(maker), "own", auto.OWN_STEPS, auto.OWN_STEPS) for maker in policy.algorithms]
-        return [Row(f"own-{place}", always, makers[place], [own]) for place, own in enumerate(candidates)]
+        return [_own(f"own-{place}", maker) for place, maker in enumerate(policy.algorithms)]
+    if isinstance(policy, FixedPlan):
+        return [Row("plan", always, functools.partial(Fixed, plan=policy), [Candidate("plan", "own")])]
     if isinstance(policy, Policy):
         return [_rounded(str(policy), policy.rounding, policy.stopping)]
     return [] if policy == "auto" else [NAMED[policy]]

@@ -65,6 +65,12 @@ class Played(NamedTuple):
     mistakes: Tensor | None = None
 
 
+def _standard_error(samples: Tensor) -> Tensor:
+    """Of the mean over the last dimension. It is exactly 0 if all are equal, and several times quicker than `std`."""
+    above, count = samples - samples[..., :1], samples.shape[-1]
+    return above.sub_(above.mean(-1, keepdim=True)).square_().sum(-1).div_(count * (count - 1)).sqrt_()
+
+
 def summarise(played: Played, stretch: Stretch, unit: float | Tensor, trace: bool) -> dict[str, Tensor]:
     """The fields of `Rounds`, as [instances, rounds]. `unit` is a number or [instances, 1]."""
     totals, several = played.outcome.totals, stretch.samples > 1
@@ -75,7 +81,7 @@ def summarise(played: Played, stretch: Stretch, unit: float | Tensor, trace: boo
     relaxed = report.relaxed_cost if played.explored is None else report.relaxed_cost.where(played.explored, unknown)
     fields = {
         "cost": mean.cost * unit,
-        "cost_stderr": totals.cost.std(2) / math.sqrt(stretch.samples) * unit if several else unknown,
+        "cost_stderr": _standard_error(totals.cost) * unit if several else unknown,
         "opened": mean.opened,
         "spent": mean.spent * unit,
         "scenario_aware_cost": mean.scenario_aware * unit,

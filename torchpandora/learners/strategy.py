@@ -156,10 +156,6 @@ class Strategy(nn.Module):
         for expert in self.ensemble.experts.values():
             expert.raise_faults(self.first_instance)
 
-    def fractional_order(self) -> Tensor | None:
-        """x [instances, boxes, slots], if it keeps one."""
-        return next(iter(self.ensemble.experts.values())).fractional_order(self.costs.timeline)
-
     def _estimator(self) -> CostEstimator | None:
         if (since := self.composition.varying_since) is None:
             return None
@@ -193,8 +189,8 @@ class Strategy(nn.Module):
             return CoinFlips(options.horizon**-0.5, 0) if options.horizon else CoinFlips(1, 1 / 2)
         if not context.bandit:
             return None
-        if options.has_own_code and not is_auto(options.policy) and not options.interval:
-            return CoinFlips(0, 0)  # it explores as it sees fit
+        if options.explores_by_itself:
+            return CoinFlips(0, 0)
         if not is_auto(options.policy) or options.interval:
             return Intervals(context.n, self._interval())
         return EDITIONS[self.composition.edition].exploration(context)

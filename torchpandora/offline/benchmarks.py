@@ -119,7 +119,7 @@ class Benchmark:
     @functools.cached_property
     def playable(self) -> Solution:
         """A set is playable as it is."""
-        return self.solution if self.of_sets else best_playable(self.batch, self.solution)
+        return self.solution if self.of_sets else best_playable(self.batch, self.solution.order)
 
     @functools.cached_property
     def upper(self) -> Tensor:

@@ -80,9 +80,12 @@ def _weitzman_orders(group: Batch, stretch: Stretch) -> Iterator[Tensor]:
         yield group.backend.run(fit_weitzman, window, stretch.constraint.rank)[0][:, 0].long()
 
 
-def best_playable(batch: Batch, start: Solution) -> Solution:
-    """The best of three orders, each with fitted limits: `start`, and Weitzman's two. In set cover, `start` is best."""
-    order = start.order.clone()
+def best_playable(batch: Batch, start: Tensor, with_others: bool = True) -> Solution:
+    """The best of the orders `start` and, `with_others`, Weitzman's two, each with fitted limits.
+
+    In set cover, every search ends at its first selection, and `start` is kept.
+    """
+    order = start.clone()
     limits = torch.full_like(order, math.inf, dtype=batch.dtype)
     for index, with_values in batch.where(~batch.is_cover):
         sample = with_values.sample(min(_MOST_ROUNDS, max(1, _MOST_CELLS // batch.n)))
@@ -90,7 +93,7 @@ def best_playable(batch: Batch, start: Solution) -> Solution:
             group, places = sample.at(some).held(), index[some]
             stretch = group.read(slice(None))
             least = torch.full_like(places, math.inf, dtype=torch.float64)
-            for candidate in (start.order[places], *_weitzman_orders(group, stretch)):
+            for candidate in (start[places], *(_weitzman_orders(group, stretch) if with_others else ())):
                 fitted = _with_limits(stretch, candidate)
                 cost = sum_in_order(benchmark_cost(stretch, fitted).where(stretch.usable, 0))
                 better = (cost < least)[:, None]

@@ -70,10 +70,12 @@ def as_real(data: Any, name: str) -> Tensor:
     return data if data.dtype == torch.float64 else data.float()
 
 
-def check_values(values: Tensor) -> None:
-    """Refuse NaN and negative values, naming the first."""
+def check_values(values: Tensor, available: Tensor | None = None) -> None:
+    """Refuse NaN and negative values, naming the first. Whatever stands at an absent box is ignored."""
     if values.numel() == 0 or bool(values.min() >= 0):
         return
+    if available is not None:
+        return check_values(values.where(available, 0))
     index = tuple((~(values >= 0)).nonzero()[0].tolist())
     place, value = ", ".join(map(str, index)), float(values[index].detach())
     if math.isnan(value):
@@ -84,7 +86,23 @@ def check_values(values: Tensor) -> None:
 def refuse_first(bad: Tensor, data: Tensor, name: str, rule: str) -> None:
     if bool(bad.any()):
         index = tuple(bad.nonzero()[0].tolist())
-        raise ValueError(f"{name}[{', '.join(map(str, index))}] is {float(data[index]):g}, but {rule}")
+        found = float(data.detach().expand(bad.shape)[index])
+        raise ValueError(f"{name}[{', '.join(map(str, index))}] is {found:g}, but {rule}")
+
+
+def as_flags(available: Tensor) -> Tensor:
+    if available.dtype != torch.bool:
+        refuse_first((available != 0) & (available != 1), available, "available", "must be True or False")
+    return available.bool()
+
+
+def check_costs(costs: Tensor, available: Tensor | None = None) -> None:
+    """Whatever stands at an absent box is ignored."""
+    bad = ~((costs >= 0) & (costs < math.inf))
+    if bool(bad.any()):
+        refuse_first(
+            bad if available is None else bad & available, costs, "opening_cost", "must be finite and at least 0"
+        )
 
 
 def check_square(matrix: Tensor, name: str) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..arguments import positive
 
@@ -39,7 +40,8 @@ def in_units(costs: Sequence[float]) -> np.ndarray:
     return np.array(costs) / unit_of(tuple(costs))
 
 
-def for_planning(costs: np.ndarray) -> np.ndarray:
-    """Positive costs. Together, the free boxes count for an eighth of the cheapest other one."""
-    free = FREE_SHARE * costs[costs > 0].min() / max(1, (costs == 0).sum())
-    return np.maximum(costs, max(free, LEAST_SHARE * costs.mean()))
+def for_planning(costs: Tensor, there: Tensor) -> Tensor:
+    """Positive costs [..., boxes]. Together, the free boxes that are `there` count for an eighth of the cheapest other."""
+    cheapest = costs.where(costs > 0, math.inf).amin(-1, keepdim=True)
+    free = FREE_SHARE * cheapest / ((costs == 0) & there).sum(-1, keepdim=True).clamp(min=1)
+    return costs.maximum(free.maximum(LEAST_SHARE * costs.mean(-1, keepdim=True)))

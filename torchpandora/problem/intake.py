@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..backends import Backend
 from ..rows import in_order_of
-from .checks import as_real, as_tensor, check_dtype, check_values, refuse_first
+from .checks import as_flags, as_real, as_tensor, check_costs, check_dtype, check_values, refuse_first
 from .constraints import Constraint, as_constraint
 from .costs import Fixed, check_fixed, unit_of
 from .extras import NO_EXTRAS, Chunk, Extras
@@ -125,13 +125,11 @@ def check_extras(given: Extras[Tensor], shape: Sequence[int], device: torch.devi
         None if part is None else _fitted(part, name, shape, device, one_round)
         for part, name in zip(given, names, strict=True)
     )
-    if available is not None and available.dtype != torch.bool:
-        refuse_first((available != 0) & (available != 1), available, "available", "must be True or False")
-        available = available.bool()
+    available = None if available is None else as_flags(available)
     if costs is not None:
         costs = as_real(costs, "opening_cost")
         costs = costs if available is None else costs.where(available, 0)
-        refuse_first(~((costs >= 0) & (costs < math.inf)), costs, "opening_cost", "must be finite and at least 0")
+        check_costs(costs)
     if features is not None:
         features = as_features(features, device)
     if advice is not None:
@@ -176,6 +174,11 @@ def widened(data: Data) -> Data:
     return data._replace(source=Cast(data.source, torch.float64))
 
 
+def names_of(values: Any) -> list[str] | None:
+    """Of the boxes, if the values have any."""
+    return values.names if isinstance(values, Table) else labels_of(values)
+
+
 def _unpacked(table: Table, given: Extras[Any]) -> Extras[Any]:
     own = table.opening_cost, table.available, table.features, table.advice
     return Extras(*(mine if theirs is None else theirs for mine, theirs in zip(own, given, strict=True)))
@@ -195,7 +198,7 @@ def take(
     """
     if isinstance(values, Data):
         return values
-    found = values.names if isinstance(values, Table) else labels_of(values)
+    found = names_of(values)
     select = in_order_of(values, select, "select")
     named = zip(extras, ("opening_cost", *Extras._fields[1:]), strict=True)
     extras = Extras(
@@ -230,7 +233,7 @@ def take(
     checked = check_extras(Extras(costs, available, features, advice), shape, values.device, one_round)
     sources = checked.map(lambda part: Dense(part.expand(*shape[:-1], -1)))
     if isinstance(values, Tensor):
-        check_values(values if checked.available is None else values.where(checked.available, 0))
+        check_values(values, checked.available)
         values = Dense(values)
     constraint = as_constraint(select, shape[-1], shape[:-1], values.device).map(lambda k: k.reshape(-1, shape[-2]))
     return Data(values if sources.available is None else Masked(values, sources.available), constraint, sources, fixed)

@@ -52,6 +52,16 @@ def instance_keys(seed: int, instances: Tensor) -> Tensor:
     return derive(torch.full_like(instances, seed_key(seed)), instances)
 
 
+def keys_of_samples(keys: Tensor, samples: int) -> Tensor:
+    """[...] -> [..., samples]."""
+    return derive(keys[..., None], torch.arange(samples, device=keys.device))
+
+
+def skipped(keys: Tensor, count: int) -> Tensor:
+    """The same generators, after `count` outputs."""
+    return keys + _signed(count * GOLDEN)
+
+
 def unit(keys: Tensor, dtype: torch.dtype) -> Tensor:
     """A uniform number in (0, 1) from each key's top 23 bits: exact in float32, so types agree."""
     return (keys >> 41).bitwise_and_(2**23 - 1).to(dtype).add_(0.5).mul_(2.0**-23)

@@ -16,7 +16,7 @@ from torchpandora_kernels.trial import Trial, made_up
 from ..backends import Backend, operation
 from .constraints import Constraint
 from .extras import NO_EXTRAS, Extras
-from .randomness import Purpose, derive, uniform
+from .randomness import Purpose, derive, keys_of_samples, uniform
 
 
 class Given(NamedTuple):
@@ -83,11 +83,17 @@ class Stretch:
         usual = self.expected[:, None]
         return usual if self.extras.available is None else usual * self.extras.available
 
+    def round_keys(self, purpose: Purpose) -> Tensor:
+        """[instances, rounds]."""
+        numbers = torch.arange(self.start, self.start + self.rounds, device=self.keys.device)
+        return derive(derive(self.keys, purpose)[:, None], numbers)
+
     def sample_keys(self, purpose: Purpose) -> Tensor:
         """[instances, rounds, samples]."""
-        numbers = torch.arange(self.start, self.start + self.rounds, device=self.keys.device)
-        keys = derive(derive(self.keys, purpose)[:, None], numbers)
-        return derive(keys[..., None], torch.arange(self.samples, device=self.keys.device))
+        return keys_of_samples(self.round_keys(purpose), self.samples)
+
+    def with_samples(self, samples: int) -> "Stretch":
+        return dataclasses.replace(self, samples=samples)
 
     def shared(self, make: Callable[..., Tensor], *arguments: Hashable) -> Tensor:
         """`make(stretch, *arguments)`, [instances, rounds, ...]. It is made once for all the parts of a stretch."""
@@ -110,6 +116,10 @@ class Stretch:
     @property
     def span(self) -> Span | None:
         return self.constraint.span
+
+    @property
+    def rank(self) -> int:
+        return self.constraint.rank
 
     @functools.cached_property
     def needs(self) -> Tensor:

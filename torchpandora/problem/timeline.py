@@ -21,6 +21,10 @@ GROWTH = 0.25
 FINE = 1 / 16  # with unequal costs there are no positions, and "all" means this growth
 
 
+def _following(edge: float, growth: float, least: float) -> float:
+    return edge + least * max(1, math.floor(growth * edge / least + 1e-9))
+
+
 def cut(
     costs: np.ndarray, growth: float, dtype: torch.dtype, device: torch.device, least: float | None = None
 ) -> Timeline:
@@ -28,7 +32,7 @@ def cut(
     even, least, total = bool(least is None and (costs == 1).all()), least or float(costs.min()), float(costs.sum())
     edges = [0.0]
     while edges[-1] < total * (1 - 1e-12):
-        edges.append(min(total, edges[-1] + least * max(1, math.floor(growth * edges[-1] / least + 1e-9))))
+        edges.append(min(total, _following(edges[-1], growth, least)))
     starts, widths = np.array(edges[:-1]), np.diff(edges)
     # Across a slot, ∫ X(τ) / τ dτ grows by span × (the mass before it) + bend × (the mass in it).
     spans = np.log1p(widths / np.where(starts > 0, starts, np.inf))
@@ -48,13 +52,22 @@ def timeline_for(n: int, slots: str, dtype: torch.dtype, device: torch.device) -
 
 
 def timeline_of_costs(costs: tuple[float, ...], slots: str, dtype: torch.dtype, device: torch.device) -> Timeline:
-    return cut(for_planning(in_units(costs)), GROWTH if slots == "auto" else FINE, dtype, device)
+    given = torch.from_numpy(in_units(costs))
+    return cut(for_planning(given, given >= 0).numpy(), GROWTH if slots == "auto" else FINE, dtype, device)
 
 
 @functools.lru_cache(maxsize=64)
 def timeline_above(least: float, n: int, slots: str, dtype: torch.dtype, device: torch.device) -> Timeline:
     """Slots that suit any n costs with a mean of 1 and none below `least`."""
     return cut(np.ones(n), GROWTH if slots == "auto" else FINE, dtype, device, least)
+
+
+def timeline_reaching(total: float, n: int, dtype: torch.dtype, device: torch.device) -> Timeline:
+    """Slots for n costs of at least 1, up to the first edge past their `total`. The last is not cut short."""
+    end = 0.0
+    while end < total:
+        end = _following(end, GROWTH, 1.0)
+    return cut(np.full(n, end / n), GROWTH, dtype, device, 1.0)
 
 
 def lined_up(table: Tensor, ndim: int) -> Tensor:

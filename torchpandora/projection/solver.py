@@ -123,7 +123,7 @@ def project_cold(logits: Tensor, marginals: Marginals, tol: float, budget: int, 
 
 def project_warm(logits: Tensor, marginals: Marginals, tol: float, budget: int, backend: Backend) -> Projected:
     """Project logits that are a small change from a projected log x."""
-    out = _balance(logits, marginals, tol, _WARM_CHECKS, backend)
+    out = _balance(logits, marginals, tol, min(_WARM_CHECKS, max(1, budget // (_SWEEPS_PER_CHECK + 1))), backend)
     if len(left := host.which(~(out.residual <= tol))):
         again = project_cold(logits[left], marginals.at(left), tol, budget, backend)
         out.log_x[left], out.residual[left] = again.log_x, again.residual
@@ -144,3 +144,17 @@ def project(
     """[N, n, m] logits, N >= 1 -> x, residual, sweeps, from cold."""
     log_x, residual, sweeps = project_cold(logits, marginals, tol, budget, backend)
     return log_x.exp(), residual, sweeps
+
+
+@operation(
+    stepwise=True,
+    trial=Trial(
+        lambda logits, marginals, *_: (*_small(logits, marginals), 1e-4, 10_000, Backend()),
+        lambda out: out[0].exp() * out[0].shape[-1],
+    ),
+)
+def project_near(
+    logits: Tensor, marginals: Marginals, tol: float, budget: int, backend: Backend
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`project_warm`, which gives ln x, residual, sweeps."""
+    return project_warm(logits, marginals, tol, budget, backend)

@@ -31,11 +31,17 @@ def relax(
     """
     if constraint.one_box:
         return relax_one_box(x, values, timeline)
-    if (quotas := constraint.quotas(x.device)) is None:
+    if not constraint.groups:
         return relax_configurations(x, values, constraint, timeline, gap, most_pivots(budget, x.shape[-2]))
-    k = quotas.k.long().view(-1, quotas.groups).expand(len(x), -1)
-    largest = max(most for _, most in constraint.groups)
-    return relax_quota(x, values, timeline, constraint.members(x.device), k, largest, gap, budget)
+    return relax_quota(x, values, timeline.times[None], timeline.edges[-1], *parts_of(constraint, x), gap, budget)
+
+
+def parts_of(constraint: Constraint, like: Tensor) -> tuple[Tensor, Tensor, int]:
+    """The members of each part, each one's k for every row of `like`, and the largest k."""
+    quotas = constraint.quotas(like.device)
+    assert quotas is not None
+    k = quotas.k.long().view(-1, quotas.groups).expand(len(like), -1)
+    return constraint.members(like.device), k, max(most for _, most in constraint.groups)
 
 
 def _trial(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[Tensor, Stretch, float, int]:

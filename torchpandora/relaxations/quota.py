@@ -14,8 +14,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Timeline
-
 from ..problem import host
 from .result import Relaxation, nearly_one
 
@@ -63,16 +61,20 @@ def _fill(x: Tensor, margin: Tensor, members: Tensor, quotas: Tensor) -> Tensor:
 def relax_quota(
     x: Tensor,
     values: Tensor,
-    timeline: Timeline,
+    times: Tensor,
+    total: Tensor | float,
     members: Tensor,
     quotas: Tensor,
     largest: int,
     gap: float,
     budget: int,
 ) -> Relaxation:
-    """`members` [parts, boxes] marks the parts, `quotas` [N, parts] holds their k, at most `largest`."""
-    n, horizon, waits = x.shape[-2], timeline.times[-1], torch.nn.functional.pad(timeline.times.diff(), (0, 1))
-    far = timeline.edges[-1] + 1
+    """`members` [parts, boxes] marks the parts, `quotas` [N, parts] holds their k, at most `largest`.
+
+    `times` [N or 1, slots] are the slots', and `total`, a number or [N, 1], is what opening every box costs.
+    """
+    n, horizon, waits = x.shape[-2], times[:, -1], torch.nn.functional.pad(times.diff(), (0, 1))
+    far = total + 1
     ranked, boxes = values[:, None].where(members, math.inf).sort(dim=-1, stable=True)
     chosen = torch.arange(n, device=x.device) < quotas[..., None]
     cheapest = ranked.where(chosen, 0).sum((1, 2))
@@ -89,8 +91,8 @@ def relax_quota(
 
     if priced := host.pending(surcharge > 0):
         # A box delays the whole selection by about 1 / √k of its time. The best reply to that is a good start.
-        worth = (horizon - timeline.times) * quotas.sum(-1)[:, None, None].to(x.dtype).rsqrt() - cost[..., None]
-        level = _level(x, worth, members, quotas, -horizon.expand(surcharge.shape))
+        worth = (times[:, -1:] - times)[:, None] * quotas.sum(-1)[:, None, None].to(x.dtype).rsqrt() - cost[..., None]
+        level = _level(x, worth, members, quotas, -times[:, -1:].expand(surcharge.shape))
         start = _fill(x, worth + (level[..., None] * members).sum(1)[..., None], members, quotas)
         w = start.where(((surcharge[..., None] > 0) & members).any(1), w)
 
@@ -103,7 +105,7 @@ def relax_quota(
         extra = ((w[:, None] * members).sum(-1) - quotas).clamp(min=0)
         value = horizon - (y * waits).sum(-1) + (cost * w).sum(-1) + (surcharge * extra).sum(-1) - base
         rate = 4 / (step + 4)
-        alpha, beta = alpha.lerp(cut * waits, rate), beta.lerp(((y >= 1) * waits).sum(-1), rate)
+        alpha, beta = alpha.lerp(cut * waits[:, None], rate), beta.lerp(((y >= 1) * waits).sum(-1), rate)
 
         worth = alpha.flip(-1).cumsum(-1).flip(-1) - cost[..., None]
         level = _level(x, worth, members, quotas, -surcharge) if priced else surcharge

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from ..learners.policies import CONTEXTUAL, POLICIES, check_policy, used_by, uses
 from ..problem.extras import Extras
-from ..problem.intake import take
+from ..problem.intake import names_of, take
+from ..problem.plan import Plan
 from .result import Result, beside
 from .run import simulate
 from .statistics import block_half_width
@@ -72,7 +73,7 @@ def compare(
     """
     if (
         not isinstance(policies, Collection)
-        or isinstance(policies, str)
+        or isinstance(policies, str | Plan)
         or not policies
         or options.get("checkpoints") is not None
     ):
@@ -81,7 +82,7 @@ def compare(
     data = take(values, options.pop("select", 1), extras)
     given = {policy: name for policy, name in CONTEXTUAL.items() if getattr(data.extras, name) is not None}
     policies = (*POLICIES, *given) if policies is POLICIES else policies
-    policies = list(map(check_policy, policies))
+    policies = [check_policy(policy, names_of(values)) for policy in policies]
     for user, name in given.items():
         if not any(uses(policy, name) for policy in policies):
             raise ValueError(f"none of these policies uses {name}; 'auto' and {user!r} do")

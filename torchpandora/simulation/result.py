@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Timeline
 
 from ..arguments import one_of, positive
-from ..learners.chunking import typical_plan
+from ..learners.chunking import fractional_order, typical_plan
 from ..learners.record import Rounds
 from ..learners.strategy import Strategy
 from ..offline.benchmarks import Benchmark, Hindsight
@@ -41,7 +41,7 @@ class Ending:
 
     def settle(self) -> Learned:
         if isinstance(self._held, Strategy):
-            self._held = Learned(*typical_plan(self._held), self._held.fractional_order())
+            self._held = Learned(*typical_plan(self._held), fractional_order(self._held))
         return self._held
 
     def __getstate__(self) -> dict[str, Any]:

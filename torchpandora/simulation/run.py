@@ -12,9 +12,10 @@ from ..backends import free_memory
 from ..learners.chunking import play_rounds
 from ..learners.options import Options
 from ..learners.pacing import Pacer, cells_held, cells_per_round
+from ..learners.policies import check_policy
 from ..learners.strategy import FRESH, Strategy
 from ..problem.extras import Extras
-from ..problem.intake import take, widened
+from ..problem.intake import names_of, take, widened
 from .problem import Group, Problem
 from .reactive import Game, reactive_in
 from .recorder import Recorder, checkpoint_rounds
@@ -68,7 +69,7 @@ def simulate(
             selected.
         select: 1, k, a `Matroid`, or k for each round [..., rounds].
         feedback: "full" shows every value after a round; "bandit" only those opened.
-        policy: a name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, or an `Auto`.
+        policy: a name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, an `Auto`, or a `Plan`.
         opening_cost: a number (by default 1), [boxes], a mapping by name, or [..., rounds, boxes]. A cost that varies
             by round is seen only with its box's value.
         available: booleans [..., rounds, boxes], known before the round. An absent box is skipped for free.
@@ -86,6 +87,7 @@ def simulate(
     """
     data = widened(take(values, select, Extras(opening_cost, available, features, advice)))
     problem = Problem.of(data, replicas, shuffle, seed)
+    policy = check_policy(policy, names_of(values))
     options = Options.among(locals() | {"horizon": problem.rounds, "opening_cost": data.opening_cost or 1.0})
     return play_problem(problem, options, Run(backend, whole(samples, "samples"), checkpoints, trace, memory, progress))
 
@@ -151,9 +153,10 @@ def play_problem(
     if run.trace and ends is not None:
         raise ValueError("trace records every round, so it cannot be combined with checkpoints")
 
-    def fresh(keys: Tensor) -> Strategy:
+    def fresh(keys: Tensor, first: int = 0) -> Strategy:
         composition = FRESH.widened(problem.data.extras, 0)
-        strategy = going or Strategy(options, problem.largest, keys, source.dtype, run.backend, composition)
+        own = options.for_instances(problem.batch_shape, slice(first, first + len(keys)))
+        strategy = going or Strategy(own, problem.largest, keys, source.dtype, run.backend, composition)
         strategy.expect(problem.data.extras)
         return strategy
 
@@ -166,7 +169,7 @@ def play_problem(
     for first in range(0, instances, size):
         some = slice(first, min(first + size, instances))
         group, count = problem.group(some.start, some.stop), some.stop - some.start
-        strategy = fresh(group.keys)
+        strategy = fresh(group.keys, first)
         strategy.first_instance = first
         held = count * source.dtype.itemsize * cells_held(strategy, rounds)
         followed = group.keys.new_zeros(count, len(strategy.ensemble.candidates))

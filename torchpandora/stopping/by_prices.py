@@ -7,30 +7,29 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Plan
-from torchpandora_kernels.constants import OWN
+from torchpandora_kernels.constants import OWN, SKI_RENTAL
 
 from ..problem import host
-from ..problem.randomness import Purpose, uniform
+from ..problem.randomness import Purpose
 from ..problem.stretch import Stretch
-from ..problem.timeline import in_order
-from .play import absent_last, paid_for
-from .ski_rental import ski_rental
+from .play import absent_last
 
 
 def needs_prices(rule: str | Callable[[Tensor], Tensor]) -> bool:
     return callable(rule) or rule == "ski-rental"
 
 
+def by_ski_rental(order: Tensor, keys: Tensor, stretch: Stretch) -> Plan:
+    """The plan of orders [instances, rounds or 1, samples or 1, boxes], with keys [instances, rounds]."""
+    return Plan(absent_last(order, stretch.extras.available), stop=SKI_RENTAL, keys=keys)
+
+
 def stopped_by_prices(rule: str | Callable[[Tensor], Tensor], order: Tensor, stretch: Stretch) -> Plan:
     """The plan of orders [instances, rounds, samples or 1, boxes]. Limit j depends on the first j boxes alone."""
+    if not callable(rule):
+        return by_ski_rental(order, stretch.round_keys(Purpose.STOPPING), stretch)
     order = absent_last(order, stretch.extras.available).expand(-1, -1, stretch.samples, -1)
-    prices = stretch.constraint.prices(stretch.values[:, :, None], order.long())
-    if callable(rule):
-        return Plan(order, _stepwise(rule, prices), OWN)
-    draws = uniform(stretch.sample_keys(Purpose.STOPPING), prices.shape[-1], prices.dtype)
-    return Plan(
-        order, ski_rental(prices, draws, paid_for(order, stretch.charges), in_order(stretch.foreseen, order)), OWN
-    )
+    return Plan(order, _stepwise(rule, stretch.constraint.prices(stretch.values[:, :, None], order.long())), OWN)
 
 
 def _stepwise(rule: Callable[[Tensor], Tensor], prices: Tensor) -> Tensor:

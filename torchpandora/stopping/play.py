@@ -12,10 +12,12 @@ from torchpandora_kernels.records import Totals
 
 from ..backends import operation
 from ..problem import host
+from ..problem.randomness import keys_of_samples, uniform
 from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
 from .break_even import look_ahead
 from .lines import line_limits
+from .ski_rental import ski_rental
 
 
 def openings(like: Tensor) -> Tensor:
@@ -67,7 +69,12 @@ def by_round(plan: Plan) -> Plan:
 def limits_of(plan: Plan, stretch: Stretch) -> Tensor:
     """The limits of a plan that has an entry for every round, however it stops."""
     limits = plan.limits
-    if limits is None:
+    if plan.keys is not None:
+        order = plan.order.expand(*plan.keys.shape, stretch.samples, -1)
+        prices = stretch.constraint.prices(stretch.values[:, :, None], order.long())
+        draws = uniform(keys_of_samples(plan.keys, stretch.samples), prices.shape[-1], prices.dtype)
+        limits = ski_rental(prices, draws, paid_for(order, stretch.charges), in_order(stretch.foreseen, order))
+    elif limits is None:
         paid = paid_for(plan.order, stretch.charges)
         if plan.line is None:
             limits = paid + look_ahead(in_order(stretch.foreseen, plan.order))
@@ -105,11 +112,21 @@ def _played(stretch: Stretch, order: Tensor, limits: Tensor) -> Totals:
     return settle(prices, limits, in_order(stretch.charges, order))
 
 
+def _selected(stretch: Stretch, order: Tensor, totals: Totals) -> Tensor:
+    """[instances, rounds, samples, rank]: the cheapest selection among the boxes opened, and −1 for none."""
+    within = (in_order(stretch.charges, order) >= 0).cumsum(-1) <= totals.opened[..., None]
+    seen = stretch.values[:, :, None].where(torch.zeros_like(within).scatter(-1, order, within), math.inf)
+    chosen = stretch.constraint.basis(seen) & (totals.cost < math.inf)[..., None]
+    return torch.arange(order.shape[-1], device=order.device).where(chosen, -1).topk(stretch.rank).values.int()
+
+
 @operation(trial=trials.PLAY)
-def play(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None) -> Outcome:
+def play(
+    stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None, selecting: bool = False
+) -> Outcome:
     """Play the plan that each sample `picks`, or the only one. A round that is `explored` opens every box.
 
-    A PLAYED plan has no order, so it cannot be traced or explored.
+    A PLAYED plan has no order, so it cannot be traced, explored or asked what it is `selecting`.
     """
     order, limits = followed(stretch, plans, picks)
     if explored is not None:
@@ -118,7 +135,8 @@ def play(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored
     for index, plan in enumerate(plans):
         if plan.totals is not None and picks is not None:
             totals = plan.totals.where(picks == index, totals)
-    return Outcome(totals, order[:, :, 0, : order.shape[-1] * stretch.trace].int())
+    traced = order[:, :, 0, : order.shape[-1] * stretch.trace].int()
+    return Outcome(totals, traced, _selected(stretch, order, totals) if selecting else None)
 
 
 def capped_loss(totals: Totals, cheapest: Tensor, headroom: float) -> Tensor:

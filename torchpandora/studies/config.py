@@ -20,6 +20,7 @@ from ..io.settings import COMPANIONS, Settings
 from ..io.text import marked_encoding
 from ..learners.policies import Policy, check_policy
 from ..problem.matroids import Matroid, describe
+from ..problem.plan import Plan
 from ..problem.timeline import SLOTS
 from ..simulation import streams
 from .cells import OPTIONS
@@ -48,8 +49,23 @@ _SWITCHES = ("cover", "maximize", "skip_bad", "transpose", "schedule", "keep_sum
 _READ_OPTIONS = [field.name for field in dataclasses.fields(Settings)]
 
 
+@dataclasses.dataclass(frozen=True)
+class NamedPlan:
+    """A plan as plain lists. It may call the boxes by name, so it is checked against each data set."""
+
+    plan: Plan
+
+    @classmethod
+    def of(cls, plan: Plan) -> "NamedPlan":
+        return cls(Plan(*(part.tolist() if hasattr(part, "tolist") else part for part in plan)))
+
+    def __str__(self) -> str:
+        return f"plan {hashlib.sha256(repr(tuple(self.plan)).encode()).hexdigest()[:8]}"
+
+
 def _listed(value: Any, name: str) -> list[Any]:
-    values = list(value) if isinstance(value, list | tuple) else [value]
+    values = list(value) if isinstance(value, list | tuple) and not isinstance(value, Plan) else [value]
+    values = [NamedPlan.of(item) if isinstance(item, Plan) else item for item in values]
     if not values or any(values.count(item) > 1 for item in values):
         raise ValueError(f"{name} must list at least one value, and none twice")
     return values
@@ -71,7 +87,7 @@ def _named(thing: Any, base: Path, objects: dict[str, Any], digests: dict[str, s
     elif isinstance(thing, Matroid | Distribution):
         name = f"{type(thing).__name__} {hashlib.sha256(str(_made_of(thing)).encode()).hexdigest()[:6]}"
     else:
-        name = str(thing) if isinstance(thing, Policy | OwnPolicy) else name_of(thing)
+        name = str(thing) if isinstance(thing, Policy | OwnPolicy | NamedPlan) else name_of(thing)
     return name if isinstance(thing, str) else _kept(name, thing, objects, digests)
 
 
@@ -173,7 +189,7 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, 
     ]
     digests: dict[str, str] = {}
     axes["policy"] = [
-        _named(p if isinstance(p, str) else check_policy(p), base, objects, digests) for p in axes["policy"]
+        _named(p if isinstance(p, str | NamedPlan) else check_policy(p), base, objects, digests) for p in axes["policy"]
     ]
     entry = entry | {key: _code(entry[key], base, objects, digests) for key in CODE if key in entry}
     axes["select"] = [_named(s, base, objects, digests) if isinstance(s, Matroid) else s for s in axes["select"]]

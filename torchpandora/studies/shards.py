@@ -14,6 +14,7 @@ import torch
 from ..io.matroid_file import read_matroid
 from ..io.reader import read
 from ..io.settings import COMPANIONS
+from ..learners.experts.fixed import FixedPlan
 from ..learners.options import Options
 from ..learners.policies import used_by
 from ..learners.strategy import Strategy
@@ -25,7 +26,7 @@ from ..problem.table import Table
 from ..simulation import streams
 from ..simulation.problem import Problem
 from .cells import OPTIONS, Unit, option_sets
-from .config import AXES, CODE
+from .config import AXES, CODE, NamedPlan
 
 Shard = tuple[Unit, ...]  # runs that share all their settings, and so are played as one batch and stored as one file
 
@@ -85,8 +86,8 @@ class Plan:
         except (TypeError, ValueError) as error:
             raise ValueError(f"in [[data]] {name!r}: {error}") from None
         unit, own = unit._replace(feedback=learning.feedback), json.loads(options)
-        # A matroid file is matched to each data set's own box names, and extras differ in kind.
-        alone = not unit.select.isdigit() or any(data.extras)
+        # A matroid file or a plan is matched to each data set's own box names, and extras differ in kind.
+        alone = not unit.select.isdigit() or any(data.extras) or isinstance(learning.policy, FixedPlan)
         answers = "adversary" in own  # and an adversary takes a whole batch
         return unit, (
             unit._replace(data=name * (alone or answers), options=options * answers),
@@ -98,7 +99,12 @@ class Plan:
         step: Any = None if unit.step_size == "anytime" else unit.step_size
         if step and step[0].isdigit():
             step = float(step)
-        given = {"step_size": step, "policy": self.objects.get(unit.policy, unit.policy)}
+        policy, table = self.objects.get(unit.policy, unit.policy), self.tables.get(unit.data)
+        if isinstance(policy, NamedPlan):
+            policy = FixedPlan.of(policy.plan, table.names if table else None)
+            if policy.order.ndim > 1:
+                raise ValueError(f"a study plays one plan [boxes] on all its seeds, not {list(policy.order.shape)}")
+        given = {"step_size": step, "policy": policy}
         return Options.among(
             json.loads(unit.options) | unit._asdict() | given | {"opening_cost": data.opening_cost or 1.0}
         )

@@ -102,7 +102,7 @@ def _mix(
             row, shelf = at(pointer(values), (b * rounds + r) * n), shelf_for(rule, b * rounds + r, memory)
             weight = shown.weight[b, r]
             for c in range(candidates):
-                stop = stop_of(book, c, b, r, 0, n, in_round(charges.foreseen, b, r), False)
+                stop = stop_of(book, c, b, r, 0, n, in_round(charges.foreseen, b, r), False, 0)
                 if stop.kind == PLAYED:
                     totals = totals_of(book, c, b, r, 0, row)
                     cost, spent = totals[COST], totals[SPENT_ON_OPENINGS]

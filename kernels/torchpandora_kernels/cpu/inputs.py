@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from numba.extending import register_jitable
+from torch import Tensor
 
 from ..arguments import Stretch
 from ..constants import block_length
@@ -23,19 +24,32 @@ class Shown(NamedTuple):
         return cls(stretch.weight.contiguous(), stretch.keys, stretch.start)
 
 
-class Charges(NamedTuple):
-    """Both are [instances or 1, rounds or 1, boxes]."""
+class Table(NamedTuple):
+    """[instances or 1, rounds or 1, boxes], where it lies. A stride is 0 where there is one row for all."""
 
-    actual: Array
-    foreseen: Array
+    cells: Array
+    instance_stride: int
+    round_stride: int
+
+    @classmethod
+    def of(cls, table: Tensor) -> "Table":
+        table = table if table.stride(-1) == 1 else table.contiguous()
+        *leading, n = (1, 1, *table.shape)[-3:]
+        strides = [step * (size > 1) for size, step in zip(leading, (0, 0, *table.stride())[-3:], strict=False)]
+        span = n + sum((size - 1) * step for size, step in zip(leading, strides, strict=True))
+        return cls(table.as_strided((span,), (1,)), *strides)
+
+
+class Charges(NamedTuple):
+    actual: Table
+    foreseen: Table
 
     @classmethod
     def of(cls, stretch: Stretch) -> "Charges":
-        return cls(*(table[(None,) * (3 - table.ndim)].contiguous() for table in (stretch.charges, stretch.foreseen)))
+        return cls(Table.of(stretch.charges), Table.of(stretch.foreseen))
 
 
 @inlined
-def in_round(table: Array, b: int, r: int) -> Pointer:
-    """The row of one of `Charges` for instance b in round r."""
-    instances, rounds, n = table.shape
-    return at(pointer(table), (min(b, instances - 1) * rounds + min(r, rounds - 1)) * n)
+def in_round(table: Table, b: int, r: int) -> Pointer:
+    """The row of instance b in round r."""
+    return at(pointer(table.cells), b * table.instance_stride + r * table.round_stride)

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..arguments import Plan
-from ..constants import COEFFICIENTS, CURVED, FLOOR, LEARNED, STRAIGHT, TOTALS
+from ..constants import COEFFICIENTS, CURVED, FLOOR, LEARNED, SKI_RENTAL, STRAIGHT, TOTALS
 from .compiler import inlined
 from .rows import INF
 from .runtime import Array
@@ -33,15 +33,14 @@ class Stop(NamedTuple):
     straight: float
     curved: float
     ceiling: float
+    key: int  # of ski rental's draws
 
 
 def book_of(plans: Sequence[Plan], rounds: int) -> tuple[Book, list[Tensor]]:
     """The book, and the tensors that must outlive the kernel."""
     entries, rows, held = [], np.empty((len(plans), rounds), np.int64), []
-    rows[:] = np.arange(rounds)
     for index, plan in enumerate(plans):
-        if plan.rows is not None:
-            rows[index] = plan.rows
+        rows[index] = plan.entries(rounds)
         line, totals = (None if record is None else record.packed for record in (plan.line, plan.totals))
         parts = plan.order, plan.limits, line, plan.ceiling, totals
         kept = [None if part is None else part.contiguous() for part in parts]
@@ -60,6 +59,12 @@ def _place(book: Book, c: int, b: int, r: int, sample: int) -> int:
 
 
 @inlined
+def has_samples(book: Book, c: int) -> bool:
+    """Whether plan c differs from sample to sample."""
+    return book.entries[c, _SAMPLES] > 1 or book.entries[c, _STOP] == SKI_RENTAL
+
+
+@inlined
 def order_of(book: Book, c: int, b: int, r: int, sample: int, n: int, like: Pointer) -> Pointer:
     """Of plan c, for instance b in round r."""
     return at(as_whole(pointer_like(like, book.entries[c, _ORDER])), _place(book, c, b, r, sample) * n)
@@ -71,7 +76,9 @@ def totals_of(book: Book, c: int, b: int, r: int, sample: int, like: Pointer) ->
 
 
 @inlined
-def stop_of(book: Book, c: int, b: int, r: int, sample: int, n: int, foreseen: Pointer, explores: bool) -> Stop:
+def stop_of(
+    book: Book, c: int, b: int, r: int, sample: int, n: int, foreseen: Pointer, explores: bool, key: int
+) -> Stop:
     """A round that `explores` never stops."""
     entry, here = at(pointer(book.entries), _COLUMNS * c), b * book.rows.shape[1] + r
     floor = straight = curved = real(foreseen, 0)
@@ -80,4 +87,5 @@ def stop_of(book: Book, c: int, b: int, r: int, sample: int, n: int, foreseen: P
         floor, straight, curved = line[FLOOR], line[STRAIGHT], line[CURVED]
     ceiling = pointer_like(foreseen, entry[_CEILING])[here] if entry[_CEILING] else real(foreseen, INF)
     limits = at(pointer_like(foreseen, entry[_LIMITS]), _place(book, c, b, r, sample) * n)
-    return Stop(entry[_STOP], limits, foreseen, floor, straight, curved, real(foreseen, -1) if explores else ceiling)
+    ceiling = real(foreseen, -1) if explores else ceiling
+    return Stop(entry[_STOP], limits, foreseen, floor, straight, curved, ceiling, key)

@@ -3,7 +3,7 @@
 from torch import Tensor, int64
 
 from ..arguments import Marginals, offer
-from ..constants import DEPTH, DRIFT, ROUGH, TINY
+from ..constants import DEPTH, DRIFT, ROUGH, TINY, warm_sweeps
 from .acceleration import anderson_step, newton_step
 from .compiler import helper, kernel
 from .rows import INF, copy, fill
@@ -116,29 +116,59 @@ def anneal(work: Work, tol: float, budget: int) -> tuple[float, int]:
 
 @kernel
 def _project(
-    first: int, last: int, scratch: Array, logits: Array, sums: Marginals, tol: float, budget: int, out: Array
+    first: int,
+    last: int,
+    scratch: Array,
+    logits: Array,
+    sums: Marginals,
+    tol: float,
+    budget: int,
+    warm: int,
+    out: Array,
 ) -> None:
+    """With `warm` sweeps to try before it starts from cold, it writes ln x in place of x."""
     _, slots, n = logits.shape
     work, (x, residual, sweeps) = lay_out(pointer(scratch), slots, n), out
     for b in range(first, last):
-        own = min(b, len(sums.rows) - 1)
+        own, error, used = min(b, len(sums.rows) - 1), INF, 0
         aim(work, at(pointer(sums.rows), own * slots), at(pointer(sums.columns), own * n))
         for t in range(slots):
             copy(at(work.logits, t * work.size), at(pointer(logits), (b * slots + t) * n), n)
-        residual[b], sweeps[b] = anneal(work, tol, budget)
+        if warm:
+            exponentiate(work)
+            error, used = balance(work, tol, warm)
+        if not error <= tol:
+            error, more = anneal(work, tol, budget)
+            used += more
+        residual[b], sweeps[b] = error, used
+        if warm:
+            fold(work, 1.0)
         for t in range(slots):
             target = at(pointer(x), (b * slots + t) * n)
             for i in range(0, n, LANES):
-                store_within(target, i, n, load(work.matrix, t * work.size + i) * work.u[t] * load(work.v, i))
+                cells = load(work.logits if warm else work.matrix, t * work.size + i)
+                store_within(target, i, n, cells * work.u[t] * load(work.v, i))
+
+
+def _launch(logits: Tensor, marginals: Marginals, tol: float, budget: int, warm: int) -> tuple[Tensor, Tensor, Tensor]:
+    instances, slots, n = logits.shape
+    if slots > 2 * n:  # the long side goes along the lanes
+        x, residual, sweeps = _launch(logits.mT, Marginals(*marginals[::-1]), tol, budget, warm)
+        return x.mT, residual, sweeps
+    out = logits.new_empty(logits.shape), logits.new_empty(instances), logits.new_empty(instances, dtype=int64)
+    sums = Marginals(*(part.reshape(-1, part.shape[-1]).contiguous() for part in marginals))
+    inputs = logits.contiguous(), sums, tol, budget, warm
+    launch(_project, instances, 2 * slots * padded(n), work_size(slots, n), *inputs, out)
+    return out
 
 
 @offer()
 def project(logits: Tensor, marginals: Marginals, tol: float, budget: int, _: object) -> tuple[Tensor, Tensor, Tensor]:
-    instances, slots, n = logits.shape
-    if slots > 2 * n:  # the long side goes along the lanes
-        x, *rest = project(logits.mT, Marginals(*marginals[::-1]), tol, budget, None)
-        return x.mT, *rest  # type: ignore[return-value]
-    out = logits.new_empty(logits.shape), logits.new_empty(instances), logits.new_empty(instances, dtype=int64)
-    sums = Marginals(*(part.reshape(-1, part.shape[-1]).contiguous() for part in marginals))
-    launch(_project, instances, 2 * slots * padded(n), work_size(slots, n), logits.contiguous(), sums, tol, budget, out)
-    return out
+    return _launch(logits, marginals, tol, budget, 0)
+
+
+@offer()
+def project_near(
+    logits: Tensor, marginals: Marginals, tol: float, budget: int, _: object
+) -> tuple[Tensor, Tensor, Tensor]:
+    return _launch(logits, marginals, tol, budget, min(budget, warm_sweeps(max(logits.shape[1:]))))

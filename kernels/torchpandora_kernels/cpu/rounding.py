@@ -4,6 +4,7 @@ import math
 
 from ..constants import BEND, BEND_LIMIT, SPAN, START, TIME, WIDTH
 from .compiler import helper, inlined
+from .draws import uniform_lanes
 from .rows import INF, argsort
 from .simd import (
     LANES,
@@ -23,7 +24,6 @@ from .simd import (
     real,
     splat,
     store,
-    uniform_lanes,
     vceil,
     vexp,
     vlog,
@@ -46,6 +46,16 @@ def _grown(y: Lanes) -> Lanes:
     return series * (series + 2)
 
 
+@inlined
+def log_time_in_slot(rest: Lanes, mass: Lanes, curve: Lanes) -> Lanes:
+    """The y at which curve (e^y − 1 − y) + mass y reaches `rest`, by two Newton steps."""
+    y = vmin(2 * rest / vmax(mass + vsqrt(mass * mass + 2 * curve * rest), 1e-30), BEND_LIMIT)
+    for _ in range(2):
+        grown = _grown(y)
+        y = vmin(vmax(y - (curve * (grown - y) + mass * y - rest) / vmax(curve * grown + mass, 1e-30), 0), BEND_LIMIT)
+    return y
+
+
 @helper
 def _arrivals(work: Work, times: Times, reach: int, cells: Pointer, stride: int, share: Lanes, draws: Lanes) -> Lanes:
     """The arrival times of 16 boxes, from their `cells` of K in the first `reach` slots; inf if those do not tell."""
@@ -61,14 +71,7 @@ def _arrivals(work: Work, times: Times, reach: int, cells: Pointer, stride: int,
         rate += fma(mass, table[SPAN, t], cell * table[BEND, t])
         mass += cell
     rest, density = target - rate_before, density / width
-    curve = density * start
-    y = vmin(2 * rest / vmax(mass_before + vsqrt(mass_before * mass_before + 2 * curve * rest), 1e-30), BEND_LIMIT)
-    for _ in range(2):
-        grown = _grown(y)
-        y = vmin(
-            vmax(y - (curve * (grown - y) + mass_before * y - rest) / vmax(curve * grown + mass_before, 1e-30), 0),
-            BEND_LIMIT,
-        )
+    y = log_time_in_slot(rest, mass_before, density * start)
     time = where(start > 0, fma(_grown(y), start, start), rest / vmax(density, 1e-30))
     late = vexp((target - rate) * share) * times.total if reach == work.slots else zero + INF
     return 2 * where(rate < target, late, time)

@@ -28,7 +28,7 @@ def _play_poisson(
 ) -> None:
     """Most searches end early, so the first arrivals are worked out before the rest are needed."""
     order, limits, zero = as_whole(spare), at(spare, work.size), real(out, 0)
-    stop = Stop(OWN, limits, limits, zero, zero, zero, real(out, INF))
+    stop = Stop(OWN, limits, limits, zero, zero, zero, real(out, INF), 0)
     reach = work.slots if work.n <= 16 else 6
     while True:
         placed = poisson_order(work, times, reach, key, at(spare, 2 * work.size), order, limits)

@@ -16,8 +16,6 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from ..constants import GOLDEN, MIXERS
-
 LANES = 16
 Pointer = Any
 Lanes = Any
@@ -43,7 +41,7 @@ def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
+def broadcast(builder: Any, scalar: Any) -> Any:
     blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
     return _shuffle(builder, builder.insert_element(blank, scalar, _I32(0)), blank, [0] * LANES)
 
@@ -51,7 +49,7 @@ def _broadcast(builder: Any, scalar: Any) -> Any:
 def _widen(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     dtype = next(kind.dtype for kind in kinds if isinstance(kind, Vector))
     return [
-        value if isinstance(kind, Vector) else _broadcast(builder, context.cast(builder, value, kind, dtype))
+        value if isinstance(kind, Vector) else broadcast(builder, context.cast(builder, value, kind, dtype))
         for kind, value in zip(kinds, values, strict=True)
     ]
 
@@ -66,7 +64,7 @@ def _call(builder: Any, name: str, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), args)
 
 
-def _like(vector: Any, value: float) -> Any:
+def constant_like(vector: Any, value: float) -> Any:
     return ir.Constant(vector.type, [value] * LANES)
 
 
@@ -137,9 +135,9 @@ def _reduction(combine: Callable[..., Any]) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    total = _like(x, coefficients[-1])
+    total = constant_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
-        total = _call(builder, "fmuladd", total, x, _like(x, coefficient))
+        total = _call(builder, "fmuladd", total, x, constant_like(x, coefficient))
     return total
 
 
@@ -152,13 +150,13 @@ def _exp(builder: Any, x: Any) -> Any:
     """exp(x) = 2^m exp(r) with |r| <= ln(2)/2. The argument is clamped to the normal range."""
     integers, mantissa, bias = _layout(x)
     reach = (bias - 2) * math.log(2)
-    x = _min(builder, _max(builder, x, _like(x, -reach)), _like(x, reach))
+    x = _min(builder, _max(builder, x, constant_like(x, -reach)), constant_like(x, reach))
     # Adding 1.5 * 2^mantissa rounds to an integer and leaves it in the low bits.
-    magic = _like(x, 1.5 * 2**mantissa + bias)
-    shifted = _call(builder, "fmuladd", x, _like(x, 1 / math.log(2)), magic)
+    magic = constant_like(x, 1.5 * 2**mantissa + bias)
+    shifted = _call(builder, "fmuladd", x, constant_like(x, 1 / math.log(2)), magic)
     m = builder.fsub(shifted, magic)
     for part in (0.693359375, -2.1219444005469057e-4):
-        x = _call(builder, "fmuladd", m, _like(x, -part), x)
+        x = _call(builder, "fmuladd", m, constant_like(x, -part), x)
     power = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [mantissa] * LANES))
     series = _polynomial(builder, x, [1 / math.factorial(j) for j in range(7 if bias == 127 else 13)])
     return builder.fmul(series, builder.bitcast(power, x.type))
@@ -169,12 +167,12 @@ def _log(builder: Any, x: Any) -> Any:
     integers, mantissa, bias = _layout(x)
     shift = ir.Constant(integers, [mantissa] * LANES)
     raw = builder.bitcast(x, integers)
-    m = builder.ashr(builder.sub(raw, builder.bitcast(_like(x, math.sqrt(0.5)), integers)), shift)
+    m = builder.ashr(builder.sub(raw, builder.bitcast(constant_like(x, math.sqrt(0.5)), integers)), shift)
     f = builder.bitcast(builder.sub(raw, builder.shl(m, shift)), x.type)
-    s = builder.fdiv(builder.fsub(f, _like(x, 1.0)), builder.fadd(f, _like(x, 1.0)))
+    s = builder.fdiv(builder.fsub(f, constant_like(x, 1.0)), builder.fadd(f, constant_like(x, 1.0)))
     terms = [2 / (2 * j + 1) for j in range(5 if bias == 127 else 11)]
     series = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), terms))
-    return _call(builder, "fmuladd", builder.sitofp(m, x.type), _like(x, math.log(2)), series)
+    return _call(builder, "fmuladd", builder.sitofp(m, x.type), constant_like(x, math.log(2)), series)
 
 
 def _packed(builder: Any, mask: Any) -> Any:
@@ -239,21 +237,21 @@ def width(_: Any, base: Any) -> Any:
 @intrinsic
 def splat(_: Any, base: Any, value: Any) -> Any:
     """`value` in every lane, in the element type of the pointer `base`."""
-    return Vector(base.dtype)(base, base.dtype), lambda c, builder, sig, args: _broadcast(builder, args[1])
+    return Vector(base.dtype)(base, base.dtype), lambda c, builder, sig, args: broadcast(builder, args[1])
 
 
 def _address(builder: Any, base: Any, offset: Any, element: Any) -> Any:
     return builder.bitcast(builder.gep(base, [offset]), ir.VectorType(element, LANES).as_pointer())
 
 
-def _load(builder: Any, base: Any, offset: Any, element: Any) -> Any:
+def load_vector(builder: Any, base: Any, offset: Any, element: Any) -> Any:
     return builder.load(_address(builder, base, offset, element), typ=ir.VectorType(element, LANES), align=4)
 
 
 @intrinsic
 def load(_: Any, base: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _load(builder, args[0], args[1], context.get_value_type(base.dtype))
+        return load_vector(builder, args[0], args[1], context.get_value_type(base.dtype))
 
     return Vector(base.dtype)(base, types.int64), emit
 
@@ -268,7 +266,7 @@ def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
 
 def _first_lanes(builder: Any, count: Any) -> Any:
     steps = ir.Constant(ir.VectorType(_I32, LANES), list(range(LANES)))
-    return builder.icmp_signed("<", steps, _broadcast(builder, builder.trunc(count, _I32)))
+    return builder.icmp_signed("<", steps, broadcast(builder, builder.trunc(count, _I32)))
 
 
 def _masked(builder: Any, name: str, address: Any, count: Any, vector: Any) -> Any:
@@ -286,7 +284,7 @@ def load_within(_: Any, base: Any, offset: Any, end: Any, filler: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(builder, args[0], args[1], args[3].type)
-        return _masked(builder, "load", address, builder.sub(args[2], args[1]), _broadcast(builder, args[3]))
+        return _masked(builder, "load", address, builder.sub(args[2], args[1]), broadcast(builder, args[3]))
 
     return Vector(base.dtype)(base, types.int64, types.int64, base.dtype), emit
 
@@ -305,10 +303,10 @@ def gather(_: Any, base: Any, indices: Any, count: Any, filler: Any) -> Any:
     """base[indices[j]] in the first `count` lanes, and `filler` in the rest. Sixteen indices must be readable."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        index, rest = _load(builder, args[1], _I32(0), _I32), _broadcast(builder, args[3])
+        index, rest = load_vector(builder, args[1], _I32(0), _I32), broadcast(builder, args[3])
         wide = ir.VectorType(ir.IntType(64), LANES)
         offsets = builder.mul(builder.sext(index, wide), ir.Constant(wide, [_bits(rest) // 8] * LANES))
-        places = builder.add(_broadcast(builder, builder.ptrtoint(args[0], ir.IntType(64))), offsets)
+        places = builder.add(broadcast(builder, builder.ptrtoint(args[0], ir.IntType(64))), offsets)
         given = [
             builder.inttoptr(places, ir.VectorType(args[0].type, LANES)),
             _I32(4),
@@ -319,6 +317,20 @@ def gather(_: Any, base: Any, indices: Any, count: Any, filler: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
 
     return Vector(base.dtype)(base, indices, types.int64, base.dtype), emit
+
+
+@intrinsic
+def look_up(_: Any, table: Any, places: Any) -> Any:
+    """In each lane, the lane of `table` that `places` names. LLVM makes one permutation of this where it can."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index, found = builder.fptosi(args[1], ir.VectorType(_I32, LANES)), args[0]
+        for lane in map(_I32, range(LANES)):
+            entry = builder.extract_element(args[0], builder.extract_element(index, lane))
+            found = builder.insert_element(found, entry, lane)
+        return found
+
+    return table(table, places), emit
 
 
 @intrinsic
@@ -339,7 +351,7 @@ def _view(kind: Any) -> Any:
 
 
 # The same memory, as another type.
-as_whole, as_double = _view(types.int32), _view(types.float64)
+as_whole, as_long, as_double = _view(types.int32), _view(types.int64), _view(types.float64)
 
 
 def _columns(builder: Any, size: Any) -> Any:
@@ -348,7 +360,7 @@ def _columns(builder: Any, size: Any) -> Any:
 
 def _rows(builder: Any, height: int, block: Any, size: Any, column: Any, element: Any) -> list[Any]:
     starts = (builder.add(builder.mul(size, size.type(row)), column) for row in range(height))
-    return [_load(builder, block, start, element) for start in starts]
+    return [load_vector(builder, block, start, element) for start in starts]
 
 
 def _row_dots(height: int) -> Any:
@@ -359,7 +371,7 @@ def _row_dots(height: int) -> Any:
         zero = ir.Constant(ir.VectorType(element, LANES), [0.0] * LANES)
         slots = [cgutils.alloca_once_value(builder, zero) for _ in range(height)]
         with _columns(builder, args[2]) as (column, _):
-            scale = _load(builder, args[3], column, element)
+            scale = load_vector(builder, args[3], column, element)
             for slot, row in zip(slots, _rows(builder, height, args[0], args[1], column, element), strict=True):
                 builder.store(_call(builder, "fmuladd", row, scale, builder.load(slot)), slot)
         sums = [builder.load(slot) for slot in slots]
@@ -383,10 +395,10 @@ def _add_rows(height: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         element = context.get_value_type(signature.args[0].dtype)
         scalars = (builder.load(builder.gep(args[4], [_I32(row)]), typ=element) for row in range(height))
-        scales = [_broadcast(builder, scalar) for scalar in scalars]
+        scales = [broadcast(builder, scalar) for scalar in scalars]
         with _columns(builder, args[3]) as (column, _):
             rows = _rows(builder, height, args[1], args[2], column, element)
-            chains = [_load(builder, args[0], column, element)]
+            chains = [load_vector(builder, args[0], column, element)]
             chains += [builder.fmul(rows[row], scales[row]) for row in (1, 2, 3)]
             for row in (0, *range(4, height)):
                 chains[row % 4] = _call(builder, "fmuladd", rows[row], scales[row], chains[row % 4])
@@ -409,25 +421,3 @@ add_rows, add_half_rows = _add_rows(LANES), _add_rows(LANES // 2)
 def pointer_like(_: Any, base: Any, address: Any) -> Any:
     """The integer `address` as a pointer of the same type as `base`."""
     return base(base, types.int64), lambda c, builder, sig, args: builder.inttoptr(args[1], args[0].type)
-
-
-@intrinsic
-def uniform_lanes(_: Any, like: Any, key: Any, first: Any) -> Any:
-    """Outputs `first` to `first` + 15 of SplitMix64 seeded with `key`, as uniform numbers in (0, 1)."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = ir.VectorType(ir.IntType(64), LANES)
-
-        def each(word: int) -> Any:
-            return ir.Constant(words, [word] * LANES)
-
-        counters = builder.add(_broadcast(builder, args[2]), ir.Constant(words, list(range(1, LANES + 1))))
-        z = builder.add(_broadcast(builder, args[1]), builder.mul(counters, each(GOLDEN)))
-        for shift, factor in zip((30, 27), MIXERS, strict=True):
-            z = builder.mul(builder.xor(z, builder.lshr(z, each(shift))), each(factor))
-        # The last step of the hash leaves the top 31 bits alone, and only 23 are used.
-        top = builder.trunc(builder.lshr(z, each(41)), ir.VectorType(_I32, LANES))
-        draws = builder.sitofp(top, ir.VectorType(context.get_value_type(like.dtype), LANES))
-        return builder.fmul(builder.fadd(draws, _like(draws, 0.5)), _like(draws, 2.0**-23))
-
-    return Vector(like.dtype)(like, types.int64, types.int64), emit

@@ -7,10 +7,10 @@ from torch import Tensor
 from ..arguments import Recipe, offer
 from ..constants import QUALITY_FLOOR, QUALITY_RANGE, VALUE_MEAN, Purpose
 from .compiler import helper, kernel
-from .draws import derive, unit
+from .draws import derive, uniform_lanes, unit
 from .rows import INF, fill
 from .runtime import Array, launch, padded
-from .simd import LANES, Pointer, at, fma, load, pointer, real, splat, store, store_within, uniform_lanes, vlog, where
+from .simd import LANES, Pointer, at, fma, load, pointer, real, splat, store, store_within, vlog, where
 
 _STREAM = int(Purpose.STREAM)
 _KEPT = 8  # vectors of qualities that are remembered, by label

@@ -8,8 +8,8 @@ from ..arguments import Beliefs, Counts, Outcome, Stretch, offer
 from ..constants import ERFINV_CENTRE, ERFINV_TAIL, LOG_STEPS, OPENED, Purpose
 from ..records import Totals
 from .compiler import inlined, kernel
-from .draws import derive
-from .inputs import Shown, in_round
+from .draws import derive, uniform_lanes
+from .inputs import Shown, Table, in_round
 from .rows import INF, SORT_VECTORS, argsort, fill, first_at_most, smallest
 from .runtime import Array, Arrays, launch, padded
 from .selection import Rule, clear, has_rule, rule_of, shelf_for, shelf_size, shelve, take
@@ -24,7 +24,6 @@ from .simd import (
     pointer,
     real,
     store,
-    uniform_lanes,
     vlog,
     vsqrt,
     where,
@@ -45,7 +44,7 @@ def _normal(draws: Lanes) -> Lanes:
 
 @kernel
 def _draw(
-    first: int, last: int, scratch: Array, means: Array, shapes: Array, later: Array, shown: Shown, out: Array
+    first: int, last: int, scratch: Array, shapes: Array, means: Table, later: Array, shown: Shown, out: Array
 ) -> None:
     _, rounds, samples, n = out.shape
     size, centres = padded(n), pointer(scratch)
@@ -73,7 +72,8 @@ def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
     instances, rounds, n = stretch.values.shape
     out = beliefs.mean.new_empty(instances, rounds, stretch.samples, n, dtype=int32)
     work, scratch = rounds * stretch.samples * 10 * n, (3 + SORT_VECTORS) * padded(n)
-    launch(_draw, instances, work, scratch, *beliefs, Shown.of(stretch), out)
+    inputs = beliefs.gamma_shape, Table.of(beliefs.mean), beliefs.later, Shown.of(stretch)
+    launch(_draw, instances, work, scratch, *inputs, out)
     return out
 
 

@@ -18,6 +18,7 @@ from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
+from ..constants import DRAWN, PHASED, POISSON
 from . import (
     assignment,
     enumeration,
@@ -30,7 +31,9 @@ from . import (
     projection,
     recency,
     relaxed_rounds,
+    rounding,
     rounds,
+    sampling,
     selection,
     spending,
     stops,
@@ -40,13 +43,13 @@ from . import (
     weighted_greedy,
     weitzman,
 )
-from .launch import Shape, matrix_shape, row_shape
+from .launch import Shape, lanes_shape, matrix_shape, row_shape
 
 ARCHITECTURES = (80, 90, 100, 120)
 _POINTERS = {kinds.Doubles: "*fp64", kinds.Ints: "*i32", kinds.Longs: "*i64", kinds.Bytes: "*i8"}
 _BY_ROW = (
     *(selection.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
-    *(thompson.draw_kernel, thompson.count_kernel, stops.stops_kernel, hedge.mix_kernel, play.play_kernel),
+    *(thompson.draw_kernel, thompson.count_kernel, stops.stops_kernel, hedge.mix_kernel),
     *(weighted_greedy.weighted_kernel, spending.spending_kernel),
 )
 
@@ -58,6 +61,14 @@ def specialisations(largest: int) -> Iterator[tuple[Any, Shape]]:
     for many in (False, True):
         for shape in (matrix_shape(n, min(n, 32)) for n in sizes):
             yield rounds.rounds_kernel, shape._replace(sizes=(many, *shape.sizes))
+        yield from ((play.play_kernel, lanes_shape(many, ski)) for ski in (False, True))
+        for slots in sizes[:2]:
+            yield from ((sampling.sample_kernel, lanes_shape(many, scores, slots)) for scores in (False, True))
+    for slots in sizes[:2]:
+        yield from ((rounding.round_kernel, lanes_shape(kind, slots)) for kind in (POISSON, DRAWN, PHASED))
+    for n in sizes:
+        yield rounding.cumulative_kernel, row_shape(n)._replace(sizes=(min(n, 32), *row_shape(n).sizes))
+    yield hedge.pick_kernel, lanes_shape()
     yield from ((tiled.normalise_kernel, shape) for shape in tiled.SHAPES)
     yield streams.generate_kernel, streams.SHAPE
     yield from ((relaxed_rounds.relax_kernel, matrix_shape(n, min(n, 32))) for n in sizes)

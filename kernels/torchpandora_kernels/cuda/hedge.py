@@ -11,7 +11,7 @@ from . import kinds
 from .entry import kernel
 from .inputs import Charges, Shown
 from .known import COST, INF, MIXTURE, PLAYED, SPENT_ON_OPENINGS
-from .launch import fits_a_row, launch, row_shape, row_variant
+from .launch import LANES, fits_a_row, lanes_shape, launch, row_shape, row_variant
 from .plans import STOP, Book, book_of
 from .play import in_round, limits_of, look_up, opening, settle
 from .vectors import derive, unit
@@ -28,6 +28,7 @@ def mix_kernel(
     settings: HedgeSettings,
     state: HedgeState,
     candidates: tl.int32,
+    ladders: kinds.Reals,
     picks: kinds.Bytes,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -45,10 +46,11 @@ def mix_kernel(
         behind -= tl.min(behind, 0)
         chance = tl.exp(-behind)
         ladder, total = tl.cumsum(chance, 0), tl.sum(chance, 0)
-        for sample in range(shown.samples):
-            target = unit(derive(derive(key, shown.start + r), sample), gap.dtype) * total
-            pick = tl.sum(((ladder < target) & (lane < candidates - 1)).to(tl.int32), 0)
-            tl.store(picks + here * shown.samples + sample, pick.to(tl.int8))
+        if shown.samples > 1:  # `pick_kernel` draws them. The total takes the place of the last rung
+            tl.store(ladders + here * candidates + lane, tl.where(lane < candidates - 1, ladder, total), real)
+        else:
+            target = unit(derive(derive(key, shown.start + r), 0), gap.dtype) * total
+            tl.store(picks + here, tl.sum(((ladder < target) & (lane < candidates - 1)).to(tl.int32), 0).to(tl.int8))
 
         floor, weight = tl.load(cheapest + here), tl.load(shown.weight + here)
         if floor < INF:
@@ -83,14 +85,33 @@ def mix_kernel(
     tl.store(state.variance + instance, variance)
 
 
+@kernel
+def pick_kernel(
+    shown: Shown, ladders: kinds.Reals, candidates: tl.int32, picks: kinds.Bytes, count: tl.int64, LANES: tl.constexpr
+) -> None:
+    """A sample to a lane."""
+    flat = tl.minimum(tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES), count - 1)
+    here = flat // shown.samples
+    key = derive(derive(tl.load(shown.keys + here // shown.rounds), MIXTURE), shown.start + here % shown.rounds)
+    ladder, pick = ladders + here * candidates, tl.zeros([LANES], tl.int32)
+    target = unit(derive(key, flat % shown.samples), ladders.dtype.element_ty) * tl.load(ladder + candidates - 1)
+    for c in range(candidates - 1):
+        pick += (tl.load(ladder + c) < target).to(tl.int32)
+    tl.store(picks + flat, pick.to(tl.int8))
+
+
 @offer(
     lambda state, stretch, *_: fits_a_row(stretch) and state.losses.shape[1] <= _LANES.value,
-    lambda state, stretch, *_: row_variant(stretch.values),
+    lambda state, stretch, *_: row_variant(stretch.values, stretch.samples > 1),
 )
 def mix(state: HedgeState, stretch: Stretch, plans: Sequence[Plan], settings: HedgeSettings) -> Tensor:
     values = stretch.values
     instances, rounds, n = values.shape
     picks = values.new_empty(instances, rounds, stretch.samples, dtype=torch.int8)
-    inputs = Shown.of(stretch), stretch.survey.cheapest.contiguous(), Charges.of(stretch), book_of(plans, values)
-    launch(mix_kernel, instances, row_shape(n), *inputs, settings, state, state.losses.shape[1], picks)
+    shown, candidates, several = Shown.of(stretch), state.losses.shape[1], stretch.samples > 1
+    inputs = shown, stretch.survey.cheapest.contiguous(), Charges.of(stretch), book_of(plans, values)
+    ladders = values.new_empty(instances, rounds, candidates * several)
+    launch(mix_kernel, instances, row_shape(n), *inputs, settings, state, candidates, ladders, picks)
+    if several:
+        launch(pick_kernel, -(-picks.numel() // LANES), lanes_shape(), shown, ladders, candidates, picks, picks.numel())
     return picks

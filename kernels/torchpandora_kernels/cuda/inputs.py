@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import triton.language as tl
+from torch import Tensor
 
 from ..arguments import Quotas, Stretch, Window
 from . import kinds
@@ -32,7 +33,12 @@ class Table(NamedTuple):
 
     start: kinds.Reals
     instance_stride: tl.int64
-    round_stride: tl.int32
+    round_stride: tl.int64
+
+    @classmethod
+    def of(cls, table: Tensor, stretch: Stretch) -> "Table":
+        table = (table if table.stride(-1) == 1 else table.contiguous()).expand(stretch.values.shape)
+        return cls(table, *table.stride()[:2])
 
 
 class Charges(NamedTuple):
@@ -41,8 +47,7 @@ class Charges(NamedTuple):
 
     @classmethod
     def of(cls, stretch: Stretch) -> "Charges":
-        tables = (table.contiguous().expand(stretch.values.shape) for table in (stretch.charges, stretch.foreseen))
-        return cls(*(Table(table, *table.stride()[:2]) for table in tables))
+        return cls(Table.of(stretch.charges, stretch), Table.of(stretch.foreseen, stretch))
 
 
 class Fits(NamedTuple):

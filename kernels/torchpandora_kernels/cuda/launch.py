@@ -13,6 +13,7 @@ from .entry import flattened
 
 ROW = 1024  # the most boxes that a program holds as one vector
 CELLS = 16384  # the most cells that a program holds as one matrix
+LANES = 32  # the searches of a program that gives each a lane of one warp
 SLOTS = 128  # and the most columns, so that a row stays within a warp
 
 
@@ -31,6 +32,10 @@ class Shape(NamedTuple):
 def row_shape(n: int) -> Shape:
     block = max(32, triton.next_power_of_2(n))
     return Shape((block,), min(8, max(1, block // 64)))
+
+
+def lanes_shape(*sizes: int) -> Shape:
+    return Shape((*sizes, LANES), 1)
 
 
 def matrix_shape(n: int, slots: int) -> Shape:

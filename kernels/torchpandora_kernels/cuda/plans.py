@@ -24,6 +24,7 @@ class Book(NamedTuple):
     places: kinds.Longs  # [rounds, plans, columns]. The strides are from sample to sample; totals stand in for limits
     orders_stride: tl.int64
     numbers_stride: tl.int64
+    places_stride: tl.int32  # from round to round; 0 if all the rounds have the same plans
     plans: tl.int32
 
 
@@ -54,11 +55,12 @@ class _Joined:
 
 
 def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
-    rounds = np.arange(values.shape[1])
+    fixed = all(plan.order.shape[1] == 1 and plan.line is plan.ceiling is plan.totals is None for plan in plans)
+    rounds = np.arange(1 if fixed else values.shape[1])
     places = np.zeros((len(plans), len(_COLUMNS), len(rounds)), np.int64)
     orders, numbers = _Joined(values, torch.int32), _Joined(values, values.dtype)
     for place, plan in zip(places, plans, strict=True):
-        rows = rounds if plan.rows is None else plan.rows
+        rows = plan.entries(len(rounds))[: len(rounds)]
         place[_STOP] = plan.stop
         place[_CEILING] = -1 if plan.ceiling is None else numbers.start_of(plan.ceiling) + rounds
         if plan.order.numel():
@@ -69,4 +71,5 @@ def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
             place[_LINE] = numbers.start_of(plan.line.packed) + COEFFICIENTS * rounds
     sent = torch.from_numpy(places.transpose(2, 0, 1).copy()).to(values.device, non_blocking=True)
     all_orders, all_numbers = orders.tensor(), numbers.tensor()
-    return Book(all_orders, all_numbers, sent, all_orders.shape[1], all_numbers.shape[1], len(plans))
+    strides = all_orders.shape[1], all_numbers.shape[1], 0 if fixed else len(plans) * len(_COLUMNS)
+    return Book(all_orders, all_numbers, sent, *strides, len(plans))

@@ -1,6 +1,9 @@
-"""Playing a plan on a round's values, one round to a program. Twin of `torchpandora.stopping.play`."""
+"""Playing a plan on a round's values. Twin of `torchpandora.stopping.play`.
 
-from collections.abc import Sequence
+The kernel gives each search a lane. A kernel that goes round by round plays with a box to a lane: see `opening`.
+"""
+
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..arguments import Outcome, Plan, Stretch, offer
+from ..arguments import Outcome, Plan, Quotas, Stretch, offer
 from . import kinds
 from .entry import kernel
 from .inputs import Charges, Shown, Table
@@ -27,9 +30,11 @@ from .known import (
     STRAIGHT,
     TOTALS,
 )
-from .launch import fits_a_row, launch, row_shape, row_variant
+from .launch import LANES, Shape, fits_a_row, lanes_shape, launch
 from .plans import CEILING, COLUMNS, LIMITS, LIMITS_STRIDE, LINE, ORDER, ORDER_STRIDE, STOP, Book, book_of
 from .selection import prices
+from .shelves import clear_shelf, shelve, shelved_box, shelves_for
+from .vectors import any_lane, derive, unit
 
 
 @triton.jit
@@ -77,7 +82,7 @@ def in_round(table: Table, instance: tl.tensor, r: tl.tensor) -> Any:
 @triton.jit
 def look_up(book: Book, instance: tl.tensor, r: tl.tensor, c: tl.tensor, sample: tl.tensor) -> Any:
     """Of plan c: its place in the book, and where its order and its limits or totals are."""
-    place = book.places + COLUMNS * (r * book.plans + c)
+    place = book.places + r * book.places_stride + c * COLUMNS
     order = (
         book.orders + instance * book.orders_stride + tl.load(place + ORDER) + sample * tl.load(place + ORDER_STRIDE)
     )
@@ -123,41 +128,132 @@ class Flags(NamedTuple):
         return cls(flags.contiguous().view(torch.int8), True)
 
 
+class Searches(NamedTuple):
+    """What is to be played."""
+
+    cells: Table
+    charges: Charges
+    quotas: Quotas
+    book: Book
+    picks: Flags
+    explored: Flags
+    keys: kinds.Longs  # for ski rental
+    count: tl.int64  # instances × rounds × samples
+    rounds: tl.int32
+    samples: tl.int32
+    n: tl.int32
+
+
+class Outputs(NamedTuple):
+    """An `Outcome`, and which of its parts are wanted."""
+
+    totals: kinds.Reals
+    orders: kinds.Ints
+    selected: kinds.Ints
+    trace: tl.int32
+    selecting: tl.int32
+
+
 @kernel
 def play_kernel(
-    shown: Shown,
-    charges: Charges,
-    book: Book,
-    picks: Flags,
-    explored: Flags,
-    out: Outcome,
-    trace: tl.int32,
-    BLOCK: tl.constexpr,
+    given: Searches, shelves: kinds.Reals, out: Outputs, MANY: tl.constexpr, SKI: tl.constexpr, LANES: tl.constexpr
 ) -> None:
-    instance, r = (tl.program_id(0) // shown.rounds).to(tl.int64), tl.program_id(0) % shown.rounds
-    here, index, n = instance * shown.rounds + r, tl.arange(0, BLOCK), shown.n
-    opens_all = tl.load(explored.start + here, explored.given != 0, 0) != 0
-    for sample in range(shown.samples):
-        pick = tl.load(picks.start + here * shown.samples + sample, picks.given != 0, 0)
-        place, order, own = look_up(book, instance, r, pick, sample)
-        totals = out.totals + (here * shown.samples + sample) * TOTALS
-        if tl.load(place + STOP) == PLAYED:
-            tl.store(totals + index, tl.load(own + index, index < TOTALS), index < TOTALS)
+    book, quotas, n = given.book, given.quotas, given.n
+    flat = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
+    live, flat = flat < given.count, tl.minimum(flat, given.count - 1)
+    here, sample = flat // given.samples, flat % given.samples
+    instance, r = here // given.rounds, here % given.rounds
+    pick = tl.load(given.picks.start + flat, live & (given.picks.given != 0), 0).to(tl.int32)
+    place, order, own = look_up(book, instance, r, pick, sample)
+    numbers, stop, ceiling_at = (
+        book.numbers + instance * book.numbers_stride,
+        tl.load(place + STOP),
+        tl.load(place + CEILING),
+    )
+    ceiling = tl.load(numbers + ceiling_at, ceiling_at >= 0, INF)
+    ceiling = tl.where(tl.load(given.explored.start + here, live & (given.explored.given != 0), 0) != 0, -1.0, ceiling)
+    line, learned = numbers + tl.load(place + LINE), stop == LEARNED
+    floor = tl.load(line + FLOOR, learned, 0.0)
+    straight, curved = tl.load(line + STRAIGHT, learned, 1.0), tl.load(line + CURVED, learned, 0.0)
+    row, actual = in_round(given.cells, instance, r), in_round(given.charges.actual, instance, r)
+    foreseen, plays = in_round(given.charges.foreseen, instance, r), live & (stop != PLAYED)
+    shelf = shelves + tl.program_id(0).to(tl.int64) * (2 * LANES) * quotas.rank + tl.arange(0, LANES)
+    if MANY:
+        clear_shelf(shelf, quotas, here, LANES)
+    if SKI:
+        key = derive(tl.load(given.keys + here), sample)
+
+    box, j, going, busy = tl.load(order, plays, 0), 0, plays, any_lane(plays)
+    first_cost, zero = tl.load(foreseen + box), tl.zeros_like(floor)
+    paid, opened, spent, cost, restart, patience = zero, zero, zero, zero, zero, zero
+    price, aware, chosen = zero + INF, zero + INF, box
+    while busy:
+        following = tl.load(order + tl.minimum(j + 1, n - 1), plays, 0)
+        charge = tl.load(actual + box)
+        value = tl.load(row + box, charge >= 0, INF)
+        if MANY:
+            price = shelve(shelf, quotas, value, box, going, LANES)
         else:
-            boxes, price, paid, opened = opening(order, shown, here, in_round(charges.actual, instance, r), BLOCK)
-            numbers, foreseen = book.numbers + instance * book.numbers_stride, in_round(charges.foreseen, instance, r)
-            limit = limits_of(place, order, own, numbers, paid, foreseen, n, BLOCK)
-            cost, last = settle(price, paid, tl.where(opens_all, -1.0, limit), n, BLOCK)
-            count, spent = tl.max(tl.where(index == last, opened, 0), 0), tl.max(tl.where(index == last, paid, 0.0), 0)
-            store_totals(totals, cost, count.to(cost.dtype), paid + price, spent)
-            tl.store(out.order + here * n + index, boxes, (index < n) & (trace != 0) & (sample == 0))
+            chosen = tl.where(going & ((value < price) | ((value == price) & (box < chosen))), box, chosen)
+            price = tl.minimum(price, value)
+        paid += tl.maximum(charge, 0.0)
+        if SKI:
+            record = paid + price < aware
+            restart = tl.where(record, paid, restart)
+            patience = tl.where(
+                record, price * tl.log(1 + unit(derive(key, j), price.dtype) * 1.718281828459045), patience
+            )
+            limit = tl.where(paid - restart + tl.load(foreseen + following) > patience, INF, -1.0)
+        else:
+            ahead = tl.maximum(tl.load(foreseen + following, stop == BREAK_EVEN, 0.0) - first_cost, 0.0)
+            limit = floor + paid * (straight + curved * tl.sqrt(paid)) + ahead
+            limit = tl.load(own + j, stop == OWN, limit)
+        opened += (going & (charge >= 0)).to(paid.dtype)
+        spent, cost, aware = (
+            tl.where(going, paid, spent),
+            tl.where(going, paid + price, cost),
+            tl.minimum(aware, paid + price),
+        )
+        going &= (price > tl.minimum(limit, ceiling)) | (price == INF)
+        box, j, busy = following, j + 1, (j + 1 < n) & any_lane(going | (plays & (paid < aware)))
+
+    totals, played = out.totals + flat * TOTALS, stop == PLAYED
+    tl.store(totals + COST, tl.load(own + COST, played, cost), live)
+    tl.store(totals + OPENED, tl.load(own + OPENED, played, opened), live)
+    tl.store(totals + SCENARIO_AWARE, tl.load(own + SCENARIO_AWARE, played, aware), live)
+    tl.store(totals + SPENT_ON_OPENINGS, tl.load(own + SPENT_ON_OPENINGS, played, spent), live)
+    for slot in range(quotas.rank * out.selecting):
+        if MANY:
+            chosen = shelved_box(shelf, slot, LANES)
+        tl.store(out.selected + flat * quotas.rank + slot, tl.where(cost < INF, chosen, -1), live)
+    for step in tl.range(n * out.trace, loop_unroll_factor=4):
+        tl.store(out.orders + here * n + step, tl.load(order + step, plays), plays & (sample == 0))
 
 
-@offer(lambda stretch, *_: fits_a_row(stretch), lambda stretch, *_: row_variant(stretch.values, stretch.trace))
-def play(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None) -> Outcome:
-    values, out = stretch.values, Outcome.empty(stretch)
+def _shape(stretch: Stretch, plans: Sequence[Plan]) -> Shape:
+    assert stretch.quotas is not None
+    return lanes_shape(not stretch.quotas.one_box, any(plan.keys is not None for plan in plans))
+
+
+def _variant(
+    stretch: Stretch, plans: Sequence[Plan], picks: object, explored: object, selecting: bool = False
+) -> Hashable:
+    return str(stretch.values.device), stretch.values.dtype, _shape(stretch, plans).sizes, stretch.trace, selecting
+
+
+@offer(lambda stretch, *_: fits_a_row(stretch), _variant)
+def play(
+    stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None, selecting: bool = False
+) -> Outcome:
+    values, out, quotas = stretch.values, Outcome.empty(stretch, selecting), stretch.quotas
+    assert quotas is not None
     instances, rounds, n = values.shape
-    inputs = Shown.of(stretch), Charges.of(stretch), book_of(plans, values)
-    flags = Flags.of(picks, values), Flags.of(explored, values)
-    launch(play_kernel, instances * rounds, row_shape(n), *inputs, *flags, out, stretch.trace)
+    count = instances * rounds * stretch.samples
+    keys = values.new_empty(1, dtype=torch.int64) if plans[0].keys is None else plans[0].keys.contiguous()
+    tables = Table.of(values, stretch), Charges.of(stretch), quotas, book_of(plans, values)
+    given = Searches(
+        *tables, Flags.of(picks, values), Flags.of(explored, values), keys, count, rounds, stretch.samples, n
+    )
+    programs, outputs = triton.cdiv(count, LANES), Outputs(*out, stretch.trace, selecting)
+    launch(play_kernel, programs, _shape(stretch, plans), given, shelves_for(values, quotas, programs), outputs)
     return out

@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..arguments import Marginals, offer
+from ..constants import warm_sweeps
 from . import kinds
 from .entry import kernel
 from .known import DEPTH, DRIFT, HUGE, INF, ROUGH, TINY
@@ -196,22 +197,27 @@ def project_kernel(
     scratch: kinds.Scratch,
     tol: tl.float64,
     budget: tl.int32,
+    warm: tl.int32,
     own_sums: tl.int32,
     n: tl.int32,
     slots: tl.int32,
     BOXES: tl.constexpr,
     SLOTS: tl.constexpr,
 ) -> None:
+    """With `warm` sweeps to try before it starts from cold, it writes ln x in place of x."""
     instance, box, slot = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), tl.arange(0, SLOTS)
     own = scratch + instance * (BOXES * SLOTS)
     _copy_matrix(own, logits + instance * n * slots, n, slots, True, BOXES, SLOTS)
     heights = tl.load(rows + instance * own_sums * n + box, box < n, 0.0)
     widths = tl.load(columns + instance * own_sums * slots + slot, slot < slots, 0.0)
-    one, store = tl.full([], 1, heights.dtype), own + cells(BOXES, SLOTS)
+    scale, store = (warm == 0).to(heights.dtype), own + cells(BOXES, SLOTS)
     a, c, wanted = tl.zeros_like(heights) + 1, tl.zeros_like(widths) + 1, tl.full([], tol, heights.dtype)
-    matrix, a, c, error, used = solve(store, a, c, heights, widths, one, wanted, tl.zeros([], tl.int32), budget)
+    matrix, a, c, error, used = solve(store, a, c, heights, widths, scale, wanted, warm, budget)
     tl.debug_barrier()
-    tl.store(store, matrix * a[:, None] * c[None, :])
+    if warm > 0:
+        tl.store(store, tl.load(store) + tl.log(tl.where(heights > 0, a, 1.0))[:, None] + tl.log(c)[None, :])
+    else:
+        tl.store(store, matrix * a[:, None] * c[None, :])
     _copy_matrix(own, x + instance * n * slots, n, slots, False, BOXES, SLOTS)
     tl.store(residual + instance, error)
     tl.store(sweeps + instance, used.to(tl.int64))
@@ -221,14 +227,29 @@ def _variant(logits: Tensor, *_: object) -> Hashable:
     return str(logits.device), logits.dtype, matrix_shape(*sorted(logits.shape[1:], reverse=True)).sizes
 
 
-@offer(lambda logits, *_: fits_on_chip(*sorted(logits.shape[1:], reverse=True)), _variant)
-def project(logits: Tensor, marginals: Marginals, tol: float, budget: int, _: object) -> tuple[Tensor, Tensor, Tensor]:
+def _accepts(logits: Tensor, *_: object) -> bool:
+    return fits_on_chip(*sorted(logits.shape[1:], reverse=True))
+
+
+def _launch(logits: Tensor, marginals: Marginals, tol: float, budget: int, warm: int) -> tuple[Tensor, Tensor, Tensor]:
     instances, n, slots = logits.shape
     if slots > n:
-        x, *rest = project(logits.mT, Marginals(*marginals[::-1]), tol, budget, None)
-        return x.mT, *rest  # type: ignore[return-value]
+        x, residual, sweeps = _launch(logits.mT, Marginals(*marginals[::-1]), tol, budget, warm)
+        return x.mT, residual, sweeps
     shape, inputs = matrix_shape(n, slots), [part.contiguous() for part in (logits, *marginals)]
     out = logits.new_empty(logits.shape), logits.new_empty(instances), logits.new_empty(instances, dtype=torch.int64)
     scratch, sizes = logits.new_empty(instances, *shape.sizes), (int(marginals.rows.ndim > 1), n, slots)
-    launch(project_kernel, instances, shape, *inputs, *out, scratch, tol, min(budget, 2**30), *sizes)
+    launch(project_kernel, instances, shape, *inputs, *out, scratch, tol, min(budget, 2**30), warm, *sizes)
     return out
+
+
+@offer(_accepts, _variant)
+def project(logits: Tensor, marginals: Marginals, tol: float, budget: int, _: object) -> tuple[Tensor, Tensor, Tensor]:
+    return _launch(logits, marginals, tol, budget, 0)
+
+
+@offer(_accepts, _variant)
+def project_near(
+    logits: Tensor, marginals: Marginals, tol: float, budget: int, _: object
+) -> tuple[Tensor, Tensor, Tensor]:
+    return _launch(logits, marginals, tol, budget, min(budget, warm_sweeps(max(logits.shape[1:]))))

@@ -40,9 +40,9 @@ from .launch import Shape, fits_on_chip, launch, matrix_shape, stride_of
 from .play import opening, settle, store_totals
 from .projection import cells, far_out, solve
 from .relaxations import one_box_level, relax_quota
-from .rounding import arrival_times, store_cumulative, store_phased, store_poisson
+from .rounding import arrival_time, phase_time, store_cumulative, store_poisson
 from .selection import basis
-from .vectors import block_length, derive
+from .vectors import block_length, derive, ranks, unit
 
 
 class Times(NamedTuple):
@@ -162,7 +162,8 @@ def rounds_kernel(
         for sample in range(tl.maximum(out.plays, out.plans)):
             order = tl.where(out.plans > 0, out.orders + (here * out.plans + sample) * n, memory.orders + instance * n)
             stops = tl.where(out.plans > 0, out.limits + (here * out.plans + sample) * n, spare + BOXES)
-            time = arrival_times(mass, rate, table, total, derive(key, sample), slots, BOXES, SLOTS)
+            draw = unit(derive(derive(key, sample), box), real)
+            time = arrival_time(mass + box * SLOTS, rate + box * SLOTS, table, total, draw, slots, SLOTS)
             store_poisson(time, least, spare, order, stops, n, BOXES)
             if out.plays > 0:
                 tl.debug_barrier()
@@ -173,8 +174,9 @@ def rounds_kernel(
                 store_totals(out.played + (here * out.plays + sample) * TOTALS, paying, count, paid + price, count)
         if MANY:
             for sample in range(out.phases):
-                phased = out.phased + (here * out.phases + sample) * n
-                store_phased(mass, table, gates, total, derive(key, sample), spare, phased, n, slots, BOXES, SLOTS)
+                draw = unit(derive(derive(key, sample), box), real)
+                place = ranks(phase_time(mass + box * SLOTS, table, gates, total, draw, slots, SLOTS), spare, n, BOXES)
+                tl.store(out.phased + (here * out.phases + sample) * n + place, box, box < n)
         if out.by_mass != 0:
             by_mass = out.cumulative + here * n
             if moved:

@@ -41,30 +41,27 @@ def draw_kernel(
     has_later: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
-    instance, r = (tl.program_id(0) // rounds).to(tl.int64), tl.program_id(0) % rounds
-    here, index = instance * rounds + r, tl.arange(0, BLOCK)
+    flat, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
+    here, sample = (tl.program_id(0) // samples).to(tl.int64), tl.program_id(0) % samples
+    instance, r = (tl.program_id(0) // samples // rounds).to(tl.int64), tl.program_id(0) // samples % rounds
     mean = tl.load(beliefs.mean + tl.where(by_round > 0, here, instance) * n + index, index < n, 1.0)
     shape = tl.load(beliefs.gamma_shape + instance * n + index, index < n, 1.0)
-    key = derive(derive(tl.load(keys + instance), ORDER), start + r)
-    for sample in range(samples):
-        root = (
-            1 - 1 / (9 * shape) + _normal(unit(derive(derive(key, sample), index), mean.dtype)) / (3 * tl.sqrt(shape))
-        )
-        rates = tl.where(index < n, mean * (root * root * root), -INF)
-        if has_later > 0:
-            later = tl.load(beliefs.later + instance * n + index, index < n, 1.0)
-            rates = tl.where(index == tl.argmax(rates, 0), INF, rates * later)
-        place = ranks(-rates, scratch + here * BLOCK, n, BLOCK)
-        tl.store(out + (here * samples + sample) * n + place, index, index < n)
+    key = derive(derive(derive(tl.load(keys + instance), ORDER), start + r), sample)
+    root = 1 - 1 / (9 * shape) + _normal(unit(derive(key, index), mean.dtype)) / (3 * tl.sqrt(shape))
+    rates = tl.where(index < n, mean * (root * root * root), -INF)
+    if has_later > 0:
+        later = tl.load(beliefs.later + instance * n + index, index < n, 1.0)
+        rates = tl.where(index == tl.argmax(rates, 0), INF, rates * later)
+    tl.store(out + flat * n + ranks(-rates, scratch + flat * BLOCK, n, BLOCK), index, index < n)
 
 
 @offer(lambda beliefs, _: beliefs.mean.shape[-1] <= ROW, lambda beliefs, stretch: row_variant(stretch.values))
 def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
     instances, rounds, n = stretch.values.shape
     shape, out = row_shape(n), beliefs.mean.new_empty(instances, rounds, stretch.samples, n, dtype=torch.int32)
-    scratch = beliefs.mean.new_empty(instances, rounds, *shape.sizes)
+    scratch = beliefs.mean.new_empty(instances, rounds, stretch.samples, *shape.sizes)
     sizes = stretch.start, rounds, stretch.samples, n, beliefs.mean.shape[1] > 1, len(beliefs.later) > 0
-    launch(draw_kernel, instances * rounds, shape, beliefs, stretch.keys, out, scratch, *sizes)
+    launch(draw_kernel, instances * rounds * stretch.samples, shape, beliefs, stretch.keys, out, scratch, *sizes)
     return out
 
 

@@ -1,6 +1,7 @@
 """Small made-up arguments, on which a kernel of the rounds is compared with its definition before its first use."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -22,12 +23,14 @@ from ..arguments import (
     StopFamily,
     StopState,
     Stretch,
+    Timeline,
     Wanted,
+    Weighing,
     WeightedRounds,
     Window,
     pack,
 )
-from ..constants import BLOCK_GROWTH, BREAK_EVEN, OWN, PLAYED
+from ..constants import BLOCK_GROWTH, BREAK_EVEN, OWN, PLAYED, SKI_RENTAL
 from ..records import Line, Totals
 from ..trial import Trial, made_up
 
@@ -47,11 +50,39 @@ def _plans(stretch: Stretch) -> list[Plan]:
     return plans if stretch.trace else [*plans, Plan(order[:, :, :0], stop=PLAYED, totals=totals)]
 
 
-def _of_play(stretch: Any, *_: object) -> tuple[object, ...]:
+def _keys(small: Stretch) -> Tensor:
+    return small.keys[:, None] + 2 * torch.arange(small.values.shape[1], device=small.keys.device)
+
+
+def _of_play(stretch: Any, given: Sequence[Plan], _: object, __: object, selecting: bool = False) -> tuple[object, ...]:
     small = dataclasses.replace(stretch.miniature(), trace=stretch.trace)
-    plans = _plans(small)
+    plans = _plans(small)[: 3 if selecting else None]
+    if any(plan.keys is not None for plan in given):
+        plans = [Plan(plans[0].order, stop=SKI_RENTAL, keys=_keys(small))]
     draws = made_up(small.values, *small.values.shape[:2], small.samples)
-    return small, plans, (len(plans) * draws).to(torch.int8), draws[..., 0] > 0.8 if small.trace else None
+    return small, plans, (len(plans) * draws).to(torch.int8), draws[..., 0] > 0.8 if small.trace else None, selecting
+
+
+def _played(out: Outcome) -> object:
+    return out.totals, out.order, () if out.selected is None or not out.selected.numel() else out.selected.sort().values
+
+
+def _fractional(like: Tensor, rounds: int) -> Tensor:
+    """[2, rounds, boxes, slots], with rows that sum to 1."""
+    shares = made_up(like, 2, rounds, *like.shape[2:], seed=1)
+    return shares / shares.sum(-1, keepdim=True)
+
+
+def _of_rounding(x: Tensor, keys: Tensor, _: int, timeline: Timeline, *rest: object) -> tuple[object, ...]:
+    few = torch.arange(4, device=keys.device).view(2, 2)
+    return _fractional(x, 2), few, 3, timeline.at(0 * few[0]), *rest
+
+
+def _of_samples(x: Tensor, _: Tensor, stretch: Stretch, last: bool | Weighing) -> tuple[object, ...]:
+    small = stretch.miniature()
+    if isinstance(last, Weighing):
+        last = Weighing(*made_up(x, 2, *small.values.shape[:2]))
+    return _fractional(x, 1), _keys(small), small, last
 
 
 def _of_ftrl(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted: Wanted) -> tuple[object, ...]:
@@ -80,9 +111,11 @@ def _followed(out: Followed) -> object:
     return out.report.relaxed_cost, out[1:]
 
 
-def _of_hedge(state: HedgeState, stretch: Stretch, *_: object) -> tuple[object, ...]:
+def _of_hedge(state: HedgeState, stretch: Any, *_: object) -> tuple[object, ...]:
     small = stretch.miniature(2)
     plans = _plans(small)
+    if stretch.samples == 1:
+        small = dataclasses.replace(small, samples=1)
     losses, (log_prior, handicaps) = made_up(small.values, 2, len(plans)), made_up(small.values, 2, len(plans), seed=1)
     fresh = HedgeState(losses, losses.new_full((2,), 30), losses.new_full((2,), 2))
     return fresh, small, plans, HedgeSettings(log_prior, handicaps, 9.0, 8.0, 0.5)
@@ -147,7 +180,9 @@ def _of_counts(_: Counts, stretch: Stretch, outcome: Outcome | None, *rest: obje
     return counts, small, outcome and _half_opened(small), before, made_up(small.values, 2) / 8
 
 
-PLAY = Trial(_of_play)
+PLAY = Trial(_of_play, _played)
+ROUNDING = Trial(_of_rounding)
+SAMPLES = Trial(_of_samples)
 FTRL = Trial(_of_ftrl, _followed, _left_by_ftrl)
 HEDGE = Trial(_of_hedge, state=lambda state, *_: state)
 STOPS = Trial(_of_stops, state=lambda state, *_: state)

@@ -26,6 +26,12 @@ def unit(key: tl.tensor, dtype: tl.constexpr) -> Any:
 
 
 @triton.jit
+def any_lane(flags: tl.tensor) -> Any:
+    """Keep it out of the test of a `while`, where Triton's compiler fails on it."""
+    return tl.max(flags.to(tl.int32), 0) > 0
+
+
+@triton.jit
 def block_length(number: tl.tensor, longest: tl.tensor) -> Any:
     """Twin of `constants.block_length`."""
     length, most = tl.full([], 1, tl.int32), tl.minimum(number // BLOCK_GROWTH + 1, longest).to(tl.int32)
@@ -59,7 +65,7 @@ def ranks(keys: tl.tensor, scratch: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr
 def count_within(table: tl.tensor, shift: tl.tensor, bound: tl.tensor, SIZE: tl.constexpr) -> Any:
     """How many of a rising table's SIZE entries have entry + shift <= bound, by bisection in each lane."""
     count = tl.zeros((shift + bound).shape, tl.int32)
-    for level in tl.static_range(1, 8):
+    for level in tl.static_range(1, 11):
         if SIZE >> level:
             count += tl.where(tl.load(table + count + ((SIZE >> level) - 1)) + shift <= bound, SIZE >> level, 0)
     return count + tl.where(tl.load(table + count) + shift <= bound, 1, 0)

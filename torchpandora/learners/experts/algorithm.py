@@ -12,6 +12,7 @@ from torchpandora_kernels.constants import OWN
 from ...algorithms.base import asks
 from ...algorithms.calling import Random, checked, handed, name_of
 from ...problem import host
+from ...problem.plan import is_permutation
 from ...problem.randomness import Purpose, derive
 from ...problem.stretch import Stretch
 from ...stopping.play import opened_boxes
@@ -24,44 +25,93 @@ _NEVER = 2**62
 
 
 class AlgorithmExpert(Expert):
+    """For one that gives `order`."""
+
     def __init__(self, context: Context, maker: Any) -> None:
         super().__init__()
         self.name = name_of(maker)
         self.asks = asks(maker)
         self.learns_from_play = context.bandit
         self.algorithm = maker(context.like.clone())
-        self.stop = None if "limits" in self.asks else LearnedStop(context.like, context.stop)
+        self.stop = LearnedStop(context.like, context.stop) if self._learns_its_stop() else None
         self._order = context.like  # the latest that it gave
+        self._random = any("random" in asked for method, asked in self.asks.items() if method != "update")
         self._faults: dict[str, Tensor] = {}  # for each kind, the first round at which each instance had one
 
+    def _learns_its_stop(self) -> bool:
+        return "limits" not in self.asks
+
     def propose(self, stretch: Stretch, history: History) -> Proposal:
-        shape = stretch.values[:, 0].shape
-        orders = torch.empty_like(stretch.values, dtype=torch.int32)
-        limits = torch.empty_like(stretch.values) if self.stop is None else None
+        plans = []
         for r in range(stretch.rounds):
-            self._order = checked(self._call("order", stretch, r), shape, f"the order of {self.name}", whole=True)
-            orders[:, r] = self._order if self._order.itemsize <= 4 else self._order.clamp(-1, shape[1])
-            if limits is not None:
-                limits[:, r] = checked(
-                    self._call("limits", stretch, r, self._order), shape, f"the limits of {self.name}"
-                )
+            plans.append(self._plan_round(stretch, r))
             if not stretch.peek and not self.learns_from_play:
                 self._update(stretch, r, stretch.extras.available)
-        # No kernel may see a bad order. It is replaced here, and reported when the host next waits anyway.
-        placed = orders.new_zeros(*orders.shape[:2], shape[1] + 1, dtype=torch.bool)
-        whole = placed.scatter_(-1, orders.long().clamp_(-1, shape[1]).remainder_(shape[1] + 1), True)[..., :-1].all(-1)
-        self._note("an order that does not hold every box once", ~whole, stretch)
-        plan = Plan(orders.where(whole[..., None], torch.arange(shape[1], device=orders.device).int())[:, :, None])
+        samples = max(plan.order.shape[1] for plan in plans)
+        orders, limits = (
+            None if parts[0] is None else torch.stack([part.expand(-1, samples, -1) for part in parts], 1)
+            for parts in zip(*(plan[:2] for plan in plans), strict=True)
+        )
+        assert orders is not None
+        return Proposal([self._with_stop(Plan(self._made_safe(orders, stretch)), limits, stretch)])
+
+    def _plan_round(self, stretch: Stretch, r: int) -> Plan:
+        """Orders and any limits, [instances, samples or 1, boxes].
+
+        The first sample is learned from, so it is asked for last, in case the algorithm remembers what it gave. One
+        that does not ask for `random` may have a generator of its own, which shows when it is asked twice.
+        """
+        if stretch.samples == 1:
+            return self._sample(stretch, r, 0)
+        if not self._random:
+            other, first = self._sample(stretch, r, 1), self._sample(stretch, r, 0)
+            pairs = (pair for pair in zip(other[:2], first[:2], strict=True) if pair[0] is not None)
+            self._random = any(host.pending(a != b) for a, b in pairs)
+            if not self._random:
+                return first
+        samples = [self._sample(stretch, r, sample) for sample in reversed(range(stretch.samples))][::-1]
+        return Plan(
+            *(None if own[0] is None else torch.cat(own, 1) for own in zip(*(s[:2] for s in samples), strict=True))
+        )  # type: ignore[arg-type]
+
+    def _sample(self, stretch: Stretch, r: int, sample: int) -> Plan:
+        shape = stretch.values[:, 0].shape
+        self._order = checked(self._call("order", stretch, r, sample), shape, f"the order of {self.name}", whole=True)
+        order = self._order if self._order.itemsize <= 4 else self._order.clamp(-1, shape[1])
+        return Plan(
+            order[:, None].to(stretch.values.device, torch.int32, copy=True),
+            self._limits(stretch, r, sample, self._order),
+        )
+
+    def _limits(self, stretch: Stretch, r: int, sample: int, order: Tensor) -> Tensor | None:
+        """[instances, 1, boxes], in the learner's unit, if it gives any."""
+        if "limits" not in self.asks:
+            return None
+        limits = checked(self._call("limits", stretch, r, sample, order), order.shape, f"the limits of {self.name}")
+        return (limits.to(stretch.values) / unit_of(stretch))[:, None]
+
+    def _made_safe(self, orders: Tensor, stretch: Stretch) -> Tensor:
+        """No kernel may see a bad order. It is replaced here, and reported when the host next waits anyway."""
+        whole = is_permutation(orders)
+        self._note("an order that does not hold every box once", ~whole.all(2), stretch.start)
+        return orders.where(whole[..., None], torch.arange(orders.shape[-1], device=orders.device).int())
+
+    def _with_stop(self, plan: Plan, limits: Tensor | None, stretch: Stretch) -> Plan:
         if limits is not None:
-            self._note("a limit that is NaN", limits.isnan().any(-1), stretch)
-            return Proposal([plan._replace(limits=(limits / _unit(stretch)[..., None])[:, :, None], stop=OWN)])
-        assert self.stop is not None
+            self._note("a limit that is NaN", limits.isnan().flatten(2).any(-1), stretch.start)
+            return plan._replace(limits=limits, stop=OWN)
+        if self.stop is None:
+            return plan
         if not self.learns_from_play:
-            return Proposal([plan._replace(**self.stop.learn(stretch, [plan])._asdict())])
+            return plan._replace(**self.stop.learn(stretch, [plan])._asdict())
         line, ceiling = self.stop.leader(stretch)
         draws = stretch.draws(Purpose.STOPPING, 1)[:, :, 0, 0]
         limits = tried_limits(line, plan.order, draws, stretch, stretch.start, self.stop.tuning)
-        return Proposal([Plan(plan.order, limits, OWN, ceiling=ceiling)])
+        return Plan(plan.order, limits, OWN, ceiling=ceiling)
+
+    def typical(self, blank: Stretch, history: History) -> list[Plan]:
+        """Its plan for the next round."""
+        return super().typical(blank.with_samples(1), history)
 
     def observe(self, stretch: Stretch, seen: Observation, followed: Tensor) -> None:
         self._update(stretch, 0, stretch.extras.available if seen.revealed else opened_boxes(seen.outcome))
@@ -71,7 +121,7 @@ class AlgorithmExpert(Expert):
     def block_end(self, start: int) -> float:
         return start + 1 if self.learns_from_play else math.inf
 
-    def _update(self, stretch: Stretch, r: int, shown: Tensor | None) -> None:
+    def _update(self, stretch: Stretch, r: int, shown: Tensor | None, **sources: Any) -> None:
         assert stretch.given is not None
 
         def seen(table: Tensor) -> Tensor:
@@ -79,17 +129,16 @@ class AlgorithmExpert(Expert):
             return row.clone() if shown is None else row.where(shown[:, r], math.nan)
 
         costs = stretch.given.costs
-        self._call(
-            "update", stretch, r, seen(stretch.given.values), costs=lambda: seen(costs), order=lambda: self._order
-        )
+        sources |= {"costs": lambda: seen(costs), "order": lambda: self._order}
+        self._call("update", stretch, r, 0, seen(stretch.given.values), **sources)
 
-    def _call(self, method: str, stretch: Stretch, r: int, *leading: Tensor, **sources: Any) -> Any:
+    def _call(self, method: str, stretch: Stretch, r: int, sample: int, *leading: Tensor, **sources: Any) -> Any:
         def copied(table: Tensor | None) -> Tensor | None:
             return None if table is None else table[:, r].clone()
 
         def random() -> Random:
             keys = derive(derive(stretch.keys, Purpose.OWN_CODE), stretch.start + r)
-            return Random(derive(keys, list(self.asks).index(method)), stretch.values.dtype)
+            return Random(derive(keys, list(self.asks).index(method) + 3 * sample), stretch.values.dtype)
 
         like, available = stretch.values[:, r], stretch.extras.available
         before = {
@@ -101,8 +150,9 @@ class AlgorithmExpert(Expert):
         }
         return getattr(self.algorithm, method)(*leading, **handed(self.asks[method], before | sources, self.name))
 
-    def _note(self, fault: str, where: Tensor, stretch: Stretch) -> None:
-        first = (where.byte().argmax(1) + stretch.start).where(where.any(1), _NEVER)
+    def _note(self, fault: str, where: Tensor, start: int) -> None:
+        """`where` is [instances, rounds], from the round `start`."""
+        first = (where.byte().argmax(1) + start).where(where.any(1), _NEVER)
         self._faults[fault] = first.minimum(self._faults.get(fault, first))
 
     def raise_faults(self, first_instance: int) -> None:
@@ -116,10 +166,10 @@ class AlgorithmExpert(Expert):
         raise ValueError(f"{self.name} cannot gain or lose boxes; make it with all of them, and use available=")
 
     def cells_per_round(self, blank: Stretch) -> int:
-        return 4 * blank.values.shape[-1]
+        return 4 * blank.values.shape[-1] * blank.samples
 
 
-def _unit(stretch: Stretch) -> Tensor:
+def unit_of(stretch: Stretch) -> Tensor:
     """[instances or 1, 1]."""
     assert stretch.given is not None
     return stretch.values.new_ones(1, 1) * stretch.given.unit
@@ -127,4 +177,4 @@ def _unit(stretch: Stretch) -> Tensor:
 
 def _known_unit(stretch: Stretch) -> Tensor:
     """1 where the unit comes from this very round's costs, which it must not give away."""
-    return _unit(stretch) if stretch.unitless is None else _unit(stretch).where(~stretch.unitless[:, None], 1)
+    return unit_of(stretch) if stretch.unitless is None else unit_of(stretch).where(~stretch.unitless[:, None], 1)

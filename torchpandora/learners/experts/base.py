@@ -134,7 +134,7 @@ class Expert(Stateful):
             plans.append(plan._replace(order=order))
         return plans
 
-    def fractional_order(self, timeline: Timeline) -> Tensor | None:
+    def fractional_order(self, blank: Stretch) -> Tensor | None:
         """x [instances, boxes, slots], if it keeps one."""
         return None
 

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Timeline
 from torchpandora_kernels.records import Report
 
 from ...problem import host
@@ -39,7 +38,7 @@ class GradientDescent(Expert):
         self.tol = context.tol
         self.keep(x=context.like.new_full((instances, n, n), 1 / n), energy=context.like.new_zeros(instances))
 
-    def fractional_order(self, timeline: Timeline) -> Tensor:
+    def fractional_order(self, blank: Stretch) -> Tensor:
         return self.x.clone()
 
     def inherit(self, old: Any, change: BoxChange) -> None:

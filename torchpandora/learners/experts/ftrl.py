@@ -1,7 +1,7 @@
 """FTRL as an expert: one x, and a plan for each of its roundings."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +13,13 @@ from torchpandora_kernels.constants import OWN, PLAYED
 
 from ...checkpoints.damage import require
 from ...problem import host
-from ...problem.constraints import Constraint
-from ...problem.randomness import Purpose, uniform
+from ...problem.randomness import Purpose
 from ...problem.stretch import Stretch
-from ...problem.timeline import expand
 from ...projection.solver import project
 from ...relaxations.dispatch import GAP, ITERATIONS
 from ...rounding import paper
-from ...rounding.cumulative import cumulative
-from ...rounding.kernel import kernel
-from ...rounding.poisson import poisson
+from ...rounding.dispatch import Rounding, round_with
+from ...sampling.poisson import play_poisson
 from ..exact import Losses, follow_exactly
 from ..ftrl import folded_logits, follow_leader, fractional_order, marginals
 from ..state.buffers import BoxChange
@@ -30,8 +27,8 @@ from .base import Context, Expert, Proposal
 from .history import History
 
 MAX_SWEEPS = 100_000
-ROUNDINGS = {"poisson": poisson, "kernel": kernel, "cumulative": cumulative, "paper": None}
-Rounding = str | Callable[[Tensor, Tensor], Tensor]
+_MANY_SAMPLES = 16  # from this many on, they go side by side, and not one by one inside the round kernel
+_MANY_BOXES = 96  # unless a CPU has more boxes than this: its round kernel then works out only the early arrivals
 
 
 class FtrlTuning(NamedTuple):
@@ -42,24 +39,6 @@ class FtrlTuning(NamedTuple):
     least_restart: float
     block: int = 1
     gap: float = GAP
-
-
-def round_with(rounding: Rounding, x: Tensor, keys: Tensor, constraint: Constraint, timeline: Timeline) -> Plan:
-    """Apply a named rounding, or a user's function of x [..., n, n] and uniform draws [..., n]."""
-    n = x.shape[-2]
-    if callable(rounding):
-        draws = uniform(keys, n, x.dtype)
-        order = rounding(expand(x, timeline)[..., None, :, :].expand(*keys.shape, n, n), draws)
-        fits = isinstance(order, Tensor) and order.shape == draws.shape and not order.is_floating_point()
-        if not fits or host.pending(order.sort(-1).values != torch.arange(n, device=x.device)):
-            raise ValueError("a rounding must return integer orders [..., boxes], each with every box once")
-        return Plan(order)
-    if named := ROUNDINGS[rounding]:
-        return named(x, keys, timeline)  # type: ignore[operator]
-    if constraint.one_box:
-        # In continuous time its draws are the Poisson arrivals, at half their times.
-        return paper.one_box(x, keys) if timeline.plain else Plan(poisson(x, keys, timeline).order)
-    return paper.in_phases(x, keys, timeline, paper.gates(timeline, constraint.rank, constraint.uniform))
 
 
 class FTRL(Expert):
@@ -87,22 +66,28 @@ class FTRL(Expert):
     def state(self) -> FtrlState:
         return self.as_tuple(FtrlState)
 
-    def fractional_order(self, timeline: Timeline) -> Tensor:
-        return fractional_order(self.state, timeline)
+    def fractional_order(self, blank: Stretch) -> Tensor:
+        return fractional_order(self.state, blank.timeline)
+
+    def _plays_poisson(self, stretch: Stretch) -> bool:
+        """Whether Poisson's samples can be played as they are drawn, because nobody needs their orders."""
+        stops = {rounding: own.stopping for rounding, own in zip(self.roundings, self.candidates, strict=True)}
+        return stops.get("poisson") == "balanced" and not stretch.trace and stretch.unitless is None
 
     def _wanted(self, stretch: Stretch) -> Wanted:
-        constraint = stretch.constraint
+        """What the round kernel is to make of x. Any other rounding is made from x afterwards."""
+        constraint, on_a_cpu = stretch.constraint, stretch.backend.sized_for_cpu(stretch.values.device)
+        inside = stretch.samples < _MANY_SAMPLES or (on_a_cpu and constraint.n > _MANY_BOXES)
         stops = {rounding: own.stopping for rounding, own in zip(self.roundings, self.candidates, strict=True)}
-        played = (
-            stops.get("poisson") == "balanced" and constraint.uniform and stretch.timeline.even and not stretch.trace
-        )
-        phased = "paper" in stops and not constraint.one_box
+        poisson = "poisson" in stops and inside
+        played = poisson and self._plays_poisson(stretch) and constraint.uniform and stretch.timeline.even
+        phased = "paper" in stops and inside and not constraint.one_box
         return Wanted(
             played=played,
-            poisson="poisson" in stops and not played,
+            poisson=poisson and not played,
             cumulative="cumulative" in stops,
             gates=paper.gates(stretch.timeline, constraint.rank, constraint.uniform) if phased else None,
-            x=len(stops) > ("poisson" in stops) + ("cumulative" in stops) + phased,
+            x=len(stops) > poisson + ("cumulative" in stops) + phased,
             lazy=stops.get("cumulative") in ("learned", "break-even") and constraint.one_box and not stretch.trace,
         )
 
@@ -115,17 +100,20 @@ class FTRL(Expert):
 
     def propose(self, stretch: Stretch, history: History) -> Proposal:
         out = self._follow(stretch, wanted := self._wanted(stretch))
-        ready: dict[Rounding, Plan] = {"cumulative": Plan(out.cumulative), "poisson": Plan(out.order, out.limits, OWN)}
+        ready: dict[Rounding, Plan] = {"cumulative": Plan(out.cumulative)}
         if wanted.played:
             ready["poisson"] = Plan(out.order, stop=PLAYED, totals=out.played)
+        if wanted.poisson:
+            ready["poisson"] = Plan(out.order, out.limits, OWN)
         if wanted.gates is not None:
             ready["paper"] = Plan(out.phased)
-        for rounding in (rounding for rounding in self.roundings if rounding not in ready):
-            plan = round_with(
-                rounding, out.x, stretch.sample_keys(Purpose.ROUNDING), stretch.constraint, stretch.timeline
-            )
-            ready[rounding] = plan._replace(order=plan.order.int())
-        return Proposal([ready[rounding] for rounding in self.roundings], out.report)
+        return Proposal([ready.get(own) or self._rounded(own, out, stretch) for own in self.roundings], out.report)
+
+    def _rounded(self, rounding: Rounding, out: Followed, stretch: Stretch) -> Plan:
+        keys, backend = stretch.round_keys(Purpose.ROUNDING), stretch.backend
+        if rounding == "poisson" and self._plays_poisson(stretch):
+            return Plan(out.order, stop=PLAYED, totals=backend.run(play_poisson, out.x, keys, stretch, True))
+        return round_with(rounding, out.x, keys, stretch.samples, stretch.constraint, stretch.timeline, backend)
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
         """The cumulative-mass order stands for every rounding."""
@@ -138,8 +126,13 @@ class FTRL(Expert):
     def cells_per_round(self, blank: Stretch) -> int:
         wanted = self._wanted(blank)
         n, slots = blank.timeline.shape
-        if wanted.x or not blank.backend.kernel(follow_leader, self.state, blank, self.settings, wanted):
+        by_torch = callable(self.roundings[0]) or "kernel" in self.roundings
+        if by_torch or not blank.backend.kernel(follow_leader, self.state, blank, self.settings, wanted):
             return n * (4 * (n if callable(self.roundings[0]) else slots) + 24 * blank.samples)
+        if wanted.x:  # a GPU keeps the times of each sample's boxes
+            stored = len(self.roundings) - wanted.cumulative - self._plays_poisson(blank)
+            each = 2 * n * stored + (4 if blank.backend.sized_for_cpu(blank.values.device) else 4 + n)
+            return 4 * n * slots + blank.samples * each
         return n * (wanted.cumulative + blank.samples * (2 * wanted.poisson + (wanted.gates is not None)))
 
     def _start(self, timeline: Timeline) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 
 from torchpandora_kernels.arguments import LearnedStops, Outcome
-from torchpandora_kernels.records import Totals
+from torchpandora_kernels.records import Report, Totals
 
 from ...problem.stretch import Stretch
 from ..ensemble import Ensemble
@@ -33,7 +33,7 @@ def bandit_reduction(ensemble: Ensemble, schedule: Schedule, stretch: Stretch, r
 
     # The others plan a block, see it played, and plan the next.
     traced = dataclasses.replace(stretch, trace=stretch.trace or bool(playing))
-    totals, orders, picks = [], [], []
+    totals, orders, picks, reports = [], [], [], []
     for some in _blocks(ensemble, stretch):
         block, hidden = traced.part(some), shown.part(some)
         fresh = ensemble.propose(hidden, playing)
@@ -45,13 +45,14 @@ def bandit_reduction(ensemble: Ensemble, schedule: Schedule, stretch: Stretch, r
         notes = next((proposal.notes for proposal in fresh.values() if proposal.notes is not None), None)
         followed = None if decision.picks is None else decision.picks[..., 0]
         ensemble.observe(block, Observation(outcome, weight[:, some], followed, notes, reveal))
+        reports += [] if ahead else [own.report.packed for own in fresh.values() if own.report is not None]
         totals.append(outcome.totals.packed)
         orders.append(outcome.order if stretch.trace else outcome.order[..., :0].clone())
         picks += [] if decision.picks is None else [decision.picks]
 
     outcome = Outcome(Totals(torch.cat(totals, 1)), torch.cat(orders, 1))
     schedule.observe(shown, outcome.totals[:, :, 0], reveal)
-    report = next((proposal.report for proposal in ahead.values()), None)
+    report = Report(torch.cat(reports, 1)) if reports else next((own.report for own in ahead.values()), None)
     return Played(outcome, torch.cat(picks, 1) if picks else None, report, explored)
 
 

@@ -10,8 +10,9 @@ from ...checkpoints.damage import as_damage, require
 from ...checkpoints.file import checksum
 from ...checkpoints.migration import FORMAT, HEADER, State
 from ...problem import matroids
-from ..experts.ftrl import ROUNDINGS
-from ..policies import STOPPINGS, Policy
+from ...rounding.dispatch import ROUNDINGS
+from ...stopping.rules import STOPPINGS
+from ..policies import Policy
 from ..strategy import Composition, Strategy
 from .buffers import parts
 
@@ -87,6 +88,10 @@ def arguments_for(state: State, given: dict[str, Any]) -> dict[str, Any]:
         if "select" not in given:
             options["select"] = matroids.from_description(header["select"])
         if isinstance(options["policy"], dict) and "policy" not in given:
+            if "plan" in options["policy"]:
+                raise ValueError(
+                    f"the {options['policy']['plan']} that it plays is not stored; pass it again as policy="
+                )
             raise ValueError(f"the code of {options['policy']['own']!r} is not stored; pass it again as policy=")
         if isinstance(options["policy"], list) and "policy" not in given:
             rounding, stopping = options["policy"]

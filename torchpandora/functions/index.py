@@ -1,0 +1,106 @@
+"""Weitzman's rule on indices of your own: its plan, and a smooth form of what it pays."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..arguments import positive
+from ..operators import inspector
+from ..problem.checks import HALVES, as_real, as_tensor, refuse_first
+from ..problem.plan import Plan
+from ..sampling.index import count_spans, noisy_index_cost
+from .intake import TERMS, Terms, broadcast, by_box, scenarios_of, terms_of, with_dims
+from .pieces import bare
+from .problem import Problem
+
+
+def _inspect(indices: Tensor, values: Tensor | None, *rest: Any) -> Tensor:
+    """Check the arguments. Returns the most intervals that `index_cost` needs, or without values the rank."""
+    problem = Problem.of(Terms(*rest), "torch", values)
+    bad, rule = (indices.isnan(), "must be a price") if values is None else (~(indices >= 0), "must be at least 0")
+    refuse_first(bare(bad if problem.available is None else bad & problem.available), bare(indices), "indices", rule)
+    if values is None or not values.numel():
+        return torch.full((), problem.constraint.rank, device=indices.device)
+    return count_spans(values)
+
+
+inspector(f"inspect_indices(Tensor indices, Tensor? values, {TERMS}) -> Tensor", _inspect)
+
+
+def index_plan(indices: Any, select: Any = 1, *, available: Any = None) -> Plan:
+    """Weitzman's rule (Econometrica 1979): open the boxes by rising index, until the price is at most the next one.
+
+    For independent boxes and one to select, that is the best of all policies if box i has its reservation value, the
+    σ at which the mean of (σ − c_i)₊ is its opening cost. Equal indices go by box number.
+
+    Args:
+        indices: [..., boxes], in the units of the values.
+        select: as in `play`. For k boxes, a limit is k times the next index.
+        available: booleans [..., boxes]. Absent boxes go last.
+    """
+    given = as_tensor(indices, "indices")
+    indices = as_real(given, "indices")
+    if indices.ndim == 0 or indices.shape[-1] == 0:
+        raise ValueError(f"indices must have shape [..., boxes] with at least one box, not {list(indices.shape)}")
+    terms = terms_of(indices, indices.shape[-1], select, None, available)
+    shape = broadcast({"indices": indices.shape[:-1]} | terms.shapes())
+    dims = max(1, len(shape))
+    rank = torch.ops.torchpandora.inspect_indices(with_dims(indices.detach(), dims + 1), None, *terms.lined_up(dims))
+    indices = indices.expand(*shape, -1)
+    ranked, order = (indices if terms.available is None else indices.where(terms.available.bool(), math.inf)).sort(
+        dim=-1, stable=True
+    )
+    limits = ranked[..., 1:] * (rank if terms.quota is None else terms.quota[..., None].to(ranked))
+    limits = nn.functional.pad(limits, (0, 1), value=math.inf)
+    return Plan(order, limits.to(given.dtype) if given.dtype in HALVES else limits)
+
+
+def index_cost(
+    indices: Any, values: Any, temperature: float = 0.25, *, opening_cost: Any = None, available: Any = None
+) -> Tensor:
+    """What Weitzman's rule pays for one box when its indices are noisy, [...]: the exact mean, with all its derivatives.
+
+    Box i gets the index indices_i × E_i^temperature, for independent unit exponentials E_i, and `index_plan` is played
+    on those. The noise makes the cost smooth in the indices, so a network can be trained to give them. It lowers an
+    index by the factor exp(−0.577 × temperature) in geometric mean, so play the trained indices times that.
+
+    The work is the boxes times their distinct values, which is linear in set cover. A compiled graph cannot count
+    those, and takes the square of the boxes.
+
+    Args:
+        indices: [..., boxes], at least 0, in the units of the values.
+        values: as in `play`. The result is inf where all are.
+        temperature: above 0. As it falls to 0, the result becomes what `index_plan(indices)` pays.
+        opening_cost, available: as in `play`. They do not change the plan, so each scenario may have its real costs.
+    """
+    beside = indices if isinstance(indices, Tensor) else None
+    values, terms, names, dtype = scenarios_of(values, 1, opening_cost, available, beside)
+    n = values.shape[-1]
+    indices = as_real(by_box(indices, "indices", n, names), "indices").to(values.device)
+    shape = broadcast({"indices": indices.shape[:-1], "values": values.shape[:-1]} | terms.shapes())
+    dims = max(1, len(shape))
+    checked = [with_dims(part.detach(), dims + 1) for part in (indices, values)]
+    spans = torch.ops.torchpandora.inspect_indices(*checked, *terms._replace(costs=terms.costs.detach()).lined_up(dims))
+    there = torch.ones_like(values, dtype=torch.bool) if terms.available is None else terms.available.bool()
+    operands = torch.broadcast_tensors(indices, values, terms.costs, there & (spans > 0))  # a graph must keep the check
+    most = n + 1 if torch.compiler.is_compiling() else int(spans)
+    return noisy_index_cost(*operands, positive(temperature, "temperature"), most).to(dtype)
+
+
+class IndexCost(nn.Module):
+    """`index_cost` as a loss, with its `temperature` and `opening_cost`."""
+
+    def __init__(self, temperature: float = 0.25, *, opening_cost: Any = None) -> None:
+        super().__init__()
+        self.temperature = positive(temperature, "temperature")
+        self.opening_cost = opening_cost
+
+    def forward(self, indices: Tensor, values: Tensor, opening_cost: Any = None, available: Any = None) -> Tensor:
+        """The loss [...] of `indices` on `values`, with the boxes `available`. An `opening_cost` stands in for its own."""
+        costs = self.opening_cost if opening_cost is None else opening_cost
+        return index_cost(indices, values, self.temperature, opening_cost=costs, available=available)
+
+    def extra_repr(self) -> str:
+        return f"temperature={self.temperature}"

@@ -1,0 +1,150 @@
+"""Playing plans on values."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpandora_kernels import arguments
+from torchpandora_kernels.constants import OWN, TOTALS
+
+from ..derivatives import apply
+from ..problem.matroids import BY_HANDLE
+from ..problem.plan import Plan, as_plan, check_plan
+from ..problem.timeline import timeline_for
+from ..stopping.play import play as play_stretch
+from .intake import TERMS, Terms, broadcast, scenarios_of, with_dims
+from .pieces import bare, compact, leading, pieces, room
+from .problem import Problem, as_stretch
+from .registry import lacks, operator
+
+# The groups of dimensions: along which the plan and the scenario both vary, the scenario alone, and the plan alone.
+_INSTANCES, _ROUNDS, _SAMPLES = range(3)
+
+
+class Paid(NamedTuple):
+    """What each search came to, as tensors [...]. Costs are inf where nothing could be selected.
+
+    Attributes:
+        cost: the openings plus the values selected.
+        opened: how many boxes were opened.
+        spent: the part of `cost` that went on openings.
+        selected: [..., k]: the numbers of the boxes selected, rising, and then −1 for any place that is left.
+        scenario_aware_cost: of the same order, stopped by someone who sees every value. Nobody can pay it.
+    """
+
+    cost: Tensor
+    opened: Tensor
+    spent: Tensor
+    selected: Tensor
+    scenario_aware_cost: Tensor
+
+
+def _empty(order: Tensor, limits: Tensor, values: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    """Shapes cannot depend on what a tensor holds, so a k for each scenario leaves a place for every box."""
+    from torch._subclasses.fake_tensor import unset_fake_temporarily
+
+    terms = Terms(*rest[:5])
+    shape = leading(values.ndim - 1, order, limits, values, *terms[:3])
+    with unset_fake_temporarily():  # a matroid finds its rank with real tensors
+        places = BY_HANDLE[int(terms.matroid)].rank if terms.matroid else terms.k or values.shape[-1]
+    return values.new_empty(*shape, TOTALS), values.new_empty(*shape, places, dtype=torch.int64)
+
+
+def _rising(selected: Tensor, places: int, n: int) -> Tensor:
+    if selected.shape[-1] > 1:
+        selected = (selected.remainder(n + 1).sort(-1).values + 1).remainder(n + 1) - 1
+    return (
+        selected
+        if selected.shape[-1] == places
+        else torch.nn.functional.pad(selected, (0, places - selected.shape[-1]), value=-1)
+    )
+
+
+def _play(order: Tensor, limits: Tensor, values: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    problem = Problem.of(Terms(*rest[:5]), rest[5], values)
+    totals, selected = _empty(order, limits, values, *rest)
+    shape, n, backend = totals.shape[:-1], values.shape[-1], problem.backend
+    order, limits, values = (compact(part, len(shape)) for part in (order, limits, values))
+    check_plan(Plan(bare(order), bare(limits)), "plans")
+    of_plans, of_scenarios = leading(len(shape), order, limits), leading(len(shape), values, *problem.tensors)
+    kinds = [
+        _ROUNDS if plans == 1 else _SAMPLES if scenarios == 1 else _INSTANCES
+        for plans, scenarios in zip(of_plans, of_scenarios, strict=True)
+    ]
+    timeline, each = timeline_for(n, "auto", values.dtype, values.device), 8 + 4 * problem.constraint.rank
+    each += (
+        2
+        * n
+        * (math.prod(of_plans) + math.prod(of_scenarios) * (problem.available is not None))
+        // max(1, totals.numel() // TOTALS)
+    )
+    blank = as_stretch(
+        values.new_zeros(1, 1, n),
+        values.new_ones(n),
+        problem.constraint.map(lambda k: k.new_ones(1, 1)),
+        timeline,
+        1,
+        backend,
+    )
+    each += 0 if backend.kernel(play_stretch, blank, [], None, None, True) else 24 * n
+
+    for piece in pieces(shape, kinds, 3, room(backend, values) / each):
+        instances, rounds, samples = piece.sizes
+        rows, charges = (
+            problem.values(values, piece)[:, :, 0].expand(instances, rounds, n),
+            problem.charges(piece)[:, :, 0],
+        )
+        stretch = as_stretch(rows, charges, problem.constraint_of(piece), timeline, samples, backend)
+        parts = (part.expand(instances, 1, samples, n) for part in (piece.of(order).int(), piece.of(limits)))
+        outcome = backend.run(play_stretch, stretch, [arguments.Plan(*parts, OWN)], None, None, True)
+        assert outcome.selected is not None
+        piece.put(totals, outcome.totals.packed)
+        piece.put(selected, _rising(outcome.selected, selected.shape[-1], n))
+    return totals, selected
+
+
+_RULES = operator(
+    f"play(Tensor order, Tensor limits, Tensor values, {TERMS}, str backend) -> (Tensor, Tensor)",
+    _play,
+    _empty,
+    lacks(
+        "play",
+        "train through expected_cost or index_cost",
+        limits="the limits",
+        values="the values",
+        costs="opening_cost",
+    ),
+)
+
+
+def play(
+    plans: Any, values: Any, select: Any = 1, *, opening_cost: Any = None, available: Any = None, backend: str = "auto"
+) -> Paid:
+    """Play each plan on its scenario, and return what was `Paid`.
+
+    A search opens the boxes in the plan's order. After each it knows the price, which is the cheapest selection among
+    the boxes opened, and it stops once that is within the plan's limit. It pays for the openings plus the price.
+
+    The leading dimensions of all the arguments broadcast. So one plan can meet many scenarios, or each scenario its own.
+
+    Args:
+        plans: a `Plan` of tensors [..., boxes].
+        values: [..., boxes], in any form that `simulate` takes. inf marks a box that cannot be selected.
+        select: 1, k, a `Matroid`, or k for each scenario [...].
+        opening_cost: a number (by default 1), [..., boxes], or a mapping by name.
+        available: booleans [..., boxes]. An absent box is skipped for free.
+        backend: as in `simulate`.
+    """
+    values, terms, names, dtype = scenarios_of(values, select, opening_cost, available)
+    order, limits = as_plan(plans, "plans", names)
+    if order.shape[-1] != values.shape[-1]:
+        raise ValueError(f"plans has {order.shape[-1]} boxes, but values has shape {list(values.shape)}")
+    shapes = {"plans.order": order.shape[:-1], "plans.limits": limits.shape[:-1], "values": values.shape[:-1]}
+    shape = broadcast(shapes | terms.shapes())
+    dims = max(1, len(shape))
+    operands = [with_dims(part, dims + 1) for part in (order.to(values.device), limits.to(values), values)]
+    totals, selected = apply(_RULES, torch.ops.torchpandora.play, *operands, *terms.lined_up(dims), backend)
+    cost, opened, aware, spent = totals.view(*shape, TOTALS).unbind(-1)
+    return Paid(cost.to(dtype), opened, spent.to(dtype), selected.view(*shape, selected.shape[-1]), aware.to(dtype))
