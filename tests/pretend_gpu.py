@@ -14,7 +14,6 @@ from torchpandora.problem import timeline
 from torchpandora.rounding import paper
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
-_INSIDE = {"sinkhorn": operators._sinkhorn, "transport": operators._transport, "relaxation": operators._relaxation}
 
 
 def _named_device(argument):
@@ -45,9 +44,9 @@ class PretendGPU(TorchFunctionMode):
             return GPU if func.__self__.__name__ == "device" else False
         if func is torch.device or name == "_parse_to":
             return func(*args, **kwargs)
-        if getattr(func, "_qualified_op_name", "").startswith("torchpandora") and name in _INSIDE:
+        if getattr(func, "_qualified_op_name", "").startswith("torchpandora"):
             with self:
-                return _INSIDE[name](*args)
+                return operators.BODIES[name](*args)
         tensors = [part for part in tree_leaves((args, kwargs)) if torch.is_tensor(part)]
         self._check(name, args, tensors)
         named = [device for part in (*args, *kwargs.values()) if (device := _named_device(part))]

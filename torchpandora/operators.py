@@ -40,6 +40,9 @@ _library = torch.library.Library("torchpandora", "DEF")
 _TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
+BODIES: dict[str, Callable[..., Any]] = {}  # what each operator runs
+
+
 def define(schema: str) -> str:
     """Returns the operator's name."""
     _library.define(schema, tags=_TAGS)
@@ -49,7 +52,7 @@ def define(schema: str) -> str:
 def register(name: str, run: Any, fake: Any, function: Any) -> None:
     """`fake` gives the shapes of what `run` returns, and the `autograd.Function` its derivatives."""
     full = f"torchpandora::{name}"
-    _library.impl(name, run, "CompositeExplicitAutograd")
+    _library.impl(name, BODIES.setdefault(name, run), "CompositeExplicitAutograd")
     torch.library.register_fake(full, fake, lib=_library)
     torch.library.register_autograd(full, function.backward, setup_context=function.setup_context, lib=_library)
     torch.library.register_vmap(full, functools.partial(batched, getattr(torch.ops.torchpandora, name)), lib=_library)
@@ -59,7 +62,7 @@ def inspector(schema: str, run: Callable[..., Tensor]) -> None:
     """Define an operator that checks its arguments, and returns one whole number for all their entries."""
     name = define(schema)
     full, own = f"torchpandora::{name}", getattr(torch.ops.torchpandora, name)
-    _library.impl(name, run, "CompositeExplicitAutograd")
+    _library.impl(name, BODIES.setdefault(name, run), "CompositeExplicitAutograd")
     torch.library.register_fake(full, lambda first, *_: first.new_empty((), dtype=torch.int64), lib=_library)
     torch.library.register_vmap(full, lambda *args: (batched(own, *args)[0], None), lib=_library)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from oracles import constraint
-from own_code import Counts, Perturbed, Satisfied, hide, rising
+from own_code import Counts, OptimisticFTRL, Perturbed, Satisfied, hide, rising
 from pretend_gpu import pretend_gpu
 from torch.utils._pytree import tree_leaves
 
@@ -19,6 +19,7 @@ from torchpandora.simulation.custom import _seeded as seeded
 
 RNG = np.random.default_rng(0)
 EXTRAS = {"opening_cost": 1 + RNG.random((6, 6)), "available": RNG.random((6, 6)) < 0.9}
+PLAN = tp.Plan([5, 4, 3, 2, 1, 0], [1.0] * 6)
 HINTS = {"features": RNG.random((6, 2)), "advice": RNG.random((6, 6))}
 
 
@@ -65,8 +66,10 @@ def test_the_pretence_refuses_what_a_gpu_would():
         {"against": "non-adaptive"},
         EXTRAS | {"policy": tp.Auto(Perturbed, Satisfied)},
         EXTRAS | {"policy": Perturbed, "feedback": "bandit"},
+        EXTRAS | {"policy": OptimisticFTRL, "samples": 20},
+        EXTRAS | {"policy": PLAN},
     ],
-    ids=["extras", "bandit", "k", "partition", "graphic", "set", "own experts", "own algorithm"],
+    ids=["extras", "bandit", "k", "partition", "graphic", "set", "own experts", "own algorithm", "own x", "plan"],
 )
 def test_a_simulation_and_all_of_its_result(kernels, tmp_path, options):
     result = tp.simulate(values(instances=2), backend=kernels, **options)
@@ -145,6 +148,31 @@ def test_the_layers(kernels):
     ]
     costs.append(tp.relaxed_cost(x, rounds, 2, opening_cost=[1, 2, 3, 4, 5, 6], backend=kernels))
     assert_on_the_gpu(costs, tp.sinkhorn(logits[..., :2], column_sums=[2, 4], backend=kernels))
+
+
+@pytest.mark.parametrize("terms", [{}, EXTRAS | {"select": [1, 2] * 3}], ids=["plain", "extras"])
+def test_the_functions(kernels, terms):
+    rounds = values().tensor()
+    x, start = tp.sinkhorn(rounds.log().requires_grad_(), start=[0.0] * 6, backend=kernels)
+    options, one_box = terms | {"backend": kernels}, {key: terms[key] for key in terms.keys() - {"select"}}
+    for rounding in ("poisson", "paper", "kernel", "cumulative"):
+        plans = tp.sample_plans(x, 20, rounding=rounding, **options)
+        assert_on_the_gpu(plans, tp.play(plans, rounds, **options))
+    for rounding in ("poisson", "paper"):
+        assert_on_the_gpu(tp.expected_cost(x, rounds, samples=20, rounding=rounding, info=True, **options))
+    assert_on_the_gpu(start, tp.relaxed_cost(x, rounds, **options), tp.index_cost(rounds, rounds, **one_box))
+    assert_on_the_gpu(tp.index_plan(rounds, available=terms.get("available")), tp.fit_plan(rounds, **options))
+    assert_on_the_gpu(tp.play(PLAN, rounds, **options), tp.fit_plan(rounds, order=PLAN.order, **options))
+
+
+@pytest.mark.parametrize("rounding", ["poisson", "paper"])
+def test_the_gradient_of_the_expected_cost(kernels, rounding):
+    """Autograd would leave the pretence, so its operator is called by hand."""
+    rounds, x = values().tensor(), torch.full((6, 6), 1 / 6, device="cuda")
+    mean = tp.expected_cost(x, rounds, samples=20, rounding=rounding, backend=kernels)
+    costs, seed = torch.arange(1.0, 7, device="cuda")[None], torch.zeros(1, dtype=torch.int64, device="cuda")
+    operands = x[None], rounds, seed, costs, None, None, 1, 0, 20, rounding, 1, kernels
+    assert_on_the_gpu(torch.ops.torchpandora.expected_cost_gradient(*operands, mean, torch.ones_like(mean)))
 
 
 def test_comparisons_plots_and_the_adversary(kernels):

@@ -71,6 +71,15 @@ def test_poisson_rounds(backend, device, request, n, cover):
 
 
 @KERNELS
+@pytest.mark.parametrize("policy", ["auto", "poisson", "paper", "kernel", "random"])
+@pytest.mark.parametrize(("select", "feedback"), [(1, "full"), (3, "full"), (1, "bandit")])
+def test_samples_along_the_lanes(backend, device, compiled, policy, select, feedback):
+    """They fill some vectors and a part of another."""
+    options = {"policy": policy, "select": select, "feedback": feedback, "samples": 75, "trace": True}
+    assert_same(data(9, 8, select > 1), backend, device, **options)
+
+
+@KERNELS
 @pytest.mark.parametrize("policy", tp.POLICIES)
 @pytest.mark.parametrize(("select", "cover"), [(1, False), (1, True), (3, True)])
 def test_every_policy(backend, device, request, policy, select, cover):

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import KINDS, aware_cost, constraint, full_lp, one_box_lp, random_values, random_x
+from oracles import KINDS, aware_cost, constraint, full_lp, one_box_lp, random_values, random_x, search
 
 import torchpandora as tp
 
@@ -104,3 +104,25 @@ def test_a_larger_graphic_matroid_reaches_its_gap():
 def test_bad_input_names_its_cause(x, values, select, cause):
     with pytest.raises(ValueError, match=cause):
         tp.relaxed_cost(x, values, select)
+
+
+@pytest.mark.parametrize("kind", ["one", "k", "graphic"])
+def test_a_slot_counts_at_its_middle(kind):
+    rng, (select, rank_of) = np.random.default_rng(3), constraint(kind, 6)
+    for _ in range(4):
+        x, values = np.add.reduceat(random_x(rng, 6), [0, 1, 3], 1), random_values(rng, 6, infinite=0.1)
+        exact = full_lp(x, values, rank_of, np.array([1, 2.5, 5]))
+        assert float(tp.relaxed_cost(x, values, select, gap=1e-6)) == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["one", "k", "graphic"])
+def test_at_a_permutation_an_absent_box_is_skipped_for_free(kind):
+    rng, (select, rank_of) = np.random.default_rng(4), constraint(kind, 6)
+    for _ in range(8):
+        order, values, there = rng.permutation(6), random_values(rng, 6, infinite=0.1), rng.random(6) < 0.8
+        costs, x = rng.uniform(0.5, 2, 6), np.eye(6)[order].T
+        exact = search(order, [-np.inf] * 6, values, rank_of, costs, there).aware
+        given = np.where(there, values, np.nan), select
+        found = float(tp.relaxed_cost(x, *given, opening_cost=costs, available=there, gap=1e-6))
+        assert found == pytest.approx(exact, rel=1e-4) if kind == "one" else found <= exact * (1 + 1e-4)
+        assert (found == np.inf) == (exact == np.inf)

@@ -76,12 +76,8 @@ def _divided(job: _Job, problem: Problem, x: Tensor, scoring: bool) -> Iterator[
     shape, (n, columns), backend = job.shape, x.shape[-2:], problem.backend
     values, keys = compact(job.values, len(shape)), keys_of(job.seed, shape, job.own_dims)
     planned = leading(len(shape), x, *problem.tensors[:2])
-    fused = (
-        job.rounding == "poisson"
-        and backend.has_kernel(play_poisson)
-        and problem.constraint.groups
-        and n <= _MOST_FUSED
-    )
+    has_kernel = job.rounding == "poisson" and backend.has_kernel(play_poisson)
+    fused = has_kernel and problem.constraint.groups and n <= _MOST_FUSED
     each = (8 + n if fused else 30 * n) + scoring * n * columns * (1 / 16 if fused else 12)
     at_once = max(1, min(job.samples, int(room(backend, x) / each)))
     each = each * at_once + 2 * n + SPREAD_CELLS * n * columns * math.prod(planned) / max(1, math.prod(shape))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels import arguments
+from torchpandora_kernels.arguments import Timeline
 from torchpandora_kernels.constants import OWN, TOTALS
 
 from ..derivatives import apply
@@ -55,11 +56,16 @@ def _empty(order: Tensor, limits: Tensor, values: Tensor, *rest: Any) -> tuple[T
 def _rising(selected: Tensor, places: int, n: int) -> Tensor:
     if selected.shape[-1] > 1:
         selected = (selected.remainder(n + 1).sort(-1).values + 1).remainder(n + 1) - 1
-    return (
-        selected
-        if selected.shape[-1] == places
-        else torch.nn.functional.pad(selected, (0, places - selected.shape[-1]), value=-1)
-    )
+    missing = places - selected.shape[-1]
+    return torch.nn.functional.pad(selected, (0, missing), value=-1) if missing else selected
+
+
+def _cells_of_a_search(problem: Problem, timeline: Timeline) -> int:
+    """A kernel holds only the results, and the definition some numbers for each box too."""
+    costs, constraint = timeline.costs, problem.constraint.map(lambda k: k.new_ones(1, 1))
+    one_round = as_stretch(costs[None, None], costs, constraint, timeline, 1, problem.backend)
+    by_kernel = problem.backend.kernel(play_stretch, one_round, [], None, None, True)
+    return 8 + 4 * constraint.rank + (0 if by_kernel else 24 * len(costs))
 
 
 def _play(order: Tensor, limits: Tensor, values: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
@@ -73,29 +79,14 @@ def _play(order: Tensor, limits: Tensor, values: Tensor, *rest: Any) -> tuple[Te
         _ROUNDS if plans == 1 else _SAMPLES if scenarios == 1 else _INSTANCES
         for plans, scenarios in zip(of_plans, of_scenarios, strict=True)
     ]
-    timeline, each = timeline_for(n, "auto", values.dtype, values.device), 8 + 4 * problem.constraint.rank
-    each += (
-        2
-        * n
-        * (math.prod(of_plans) + math.prod(of_scenarios) * (problem.available is not None))
-        // max(1, totals.numel() // TOTALS)
-    )
-    blank = as_stretch(
-        values.new_zeros(1, 1, n),
-        values.new_ones(n),
-        problem.constraint.map(lambda k: k.new_ones(1, 1)),
-        timeline,
-        1,
-        backend,
-    )
-    each += 0 if backend.kernel(play_stretch, blank, [], None, None, True) else 24 * n
+    timeline = timeline_for(n, "auto", values.dtype, values.device)
+    copied = math.prod(of_plans) + math.prod(of_scenarios) * (problem.available is not None)
+    each = _cells_of_a_search(problem, timeline) + 2 * n * copied // max(1, math.prod(shape))
 
     for piece in pieces(shape, kinds, 3, room(backend, values) / each):
         instances, rounds, samples = piece.sizes
-        rows, charges = (
-            problem.values(values, piece)[:, :, 0].expand(instances, rounds, n),
-            problem.charges(piece)[:, :, 0],
-        )
+        rows = problem.values(values, piece)[:, :, 0].expand(instances, rounds, n)
+        charges = problem.charges(piece)[:, :, 0]
         stretch = as_stretch(rows, charges, problem.constraint_of(piece), timeline, samples, backend)
         parts = (part.expand(instances, 1, samples, n) for part in (piece.of(order).int(), piece.of(limits)))
         outcome = backend.run(play_stretch, stretch, [arguments.Plan(*parts, OWN)], None, None, True)

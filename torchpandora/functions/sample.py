@@ -53,10 +53,8 @@ def _sample(x: Tensor, seed: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     (samples, rounding, own_dims, backend), (orders, limits) = rest[5:], _empty(x, seed, *rest)
     problem, shape, n = Problem.of(Terms(*rest[:5]), backend), orders.shape[:-2], x.shape[-2]
     check_fractional(x := compact(x, len(shape)))
-    keys, each = (
-        derive(keys_of(seed, shape, own_dims), Purpose.ROUNDING),
-        n * (SPREAD_CELLS * x.shape[-1] + 8 * samples),
-    )
+    keys = derive(keys_of(seed, shape, own_dims), Purpose.ROUNDING)
+    each = n * (SPREAD_CELLS * x.shape[-1] + 8 * samples)
     for piece in pieces(shape, [0] * len(shape), 1, room(problem.backend, x) / each):
         charges = problem.charges(piece)
         for some in placed(piece.of(x).expand(*piece.sizes, -1, -1), charges):

@@ -125,7 +125,7 @@ class Study:
         for family in self.families():
             rates = {}
             for name, regret in regrets.items():
-                known = regret.paid == "cost" or (is_relaxed(family[0][0]) and family[0][0]["feedback"] == "full")
+                known = regret.paid == "cost" or (is_relaxed(family) and family[0][0]["feedback"] == "full")
                 rates[name], rates[f"{name}_ci"] = self._rate(family, regret) if known else (math.nan, math.nan)
             for cell, columns in family:
                 last = {name: column[:, -1] for name, column in columns.items()}

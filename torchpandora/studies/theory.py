@@ -7,7 +7,9 @@ import numpy as np
 
 from ..problem.timeline import EVERY_POSITION, GROWTH
 
-_RELAXED = ("poisson", "paper", "kernel", "cumulative", "ogd")
+Family = list[tuple[dict[str, Any], dict[str, np.ndarray]]]  # the cells that differ in horizon alone, with their rows
+
+_PROVEN = ("poisson", "paper", "kernel", "cumulative", "ogd")  # the policies whose x has a bound on its regret
 
 
 class Regret(NamedTuple):
@@ -34,16 +36,18 @@ class Rate(NamedTuple):
     spelled: str = ""
 
 
-def is_relaxed(cell: dict[str, Any]) -> bool:
+def is_relaxed(family: Family) -> bool:
     """Whether the policy plays a rounding of one x, so that the relaxed cost is its own. `auto` only mixes one in."""
-    return cell["against"] != "non-adaptive" and cell["policy"].partition("+")[0] in _RELAXED
+    cell = family[0][0]
+    recorded = all(np.isfinite(columns["relaxed_cost"][:, -1]).all() for _, columns in family)
+    return recorded and cell["against"] != "non-adaptive" and cell["policy"].partition("+")[0] != "auto"
 
 
 def _varies(options: dict[str, Any]) -> bool:
     return bool(options.get("cost_column")) or options.get("missing") == "absent"
 
 
-def rate_of(family: list[tuple[dict[str, Any], dict[str, np.ndarray]]], config: dict[str, Any]) -> Rate:
+def rate_of(family: Family, config: dict[str, Any]) -> Rate:
     """The theorems are about the relaxed cost, with fixed opening costs and a step size and intervals that suit T.
 
     With bandit feedback they add the cost of every box for each round that explores.
@@ -53,8 +57,7 @@ def rate_of(family: list[tuple[dict[str, Any], dict[str, np.ndarray]]], config: 
         cell["options"]
     )
     tuned = cell["step_size"] in ("anytime", "paper") and not options["interval"] and not _varies(options)
-    recorded = all(np.isfinite(columns["relaxed_cost"][:, -1]).all() for _, columns in family)
-    if is_relaxed(cell) and tuned and recorded:
+    if is_relaxed(family) and tuned and cell["policy"].partition("+")[0] in _PROVEN:
         if cell["feedback"] == "full":
             return Rate(Regret("relaxed_cost"), -1 / 2, "−1/2")
         if not options.get("costs"):
