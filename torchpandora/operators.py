@@ -49,10 +49,15 @@ def define(schema: str) -> str:
     return schema.partition("(")[0]
 
 
+def _implement(name: str, run: Callable[..., Any]) -> None:
+    BODIES[name] = run
+    _library.impl(name, run, "CompositeExplicitAutograd")
+
+
 def register(name: str, run: Any, fake: Any, function: Any) -> None:
     """`fake` gives the shapes of what `run` returns, and the `autograd.Function` its derivatives."""
     full = f"torchpandora::{name}"
-    _library.impl(name, BODIES.setdefault(name, run), "CompositeExplicitAutograd")
+    _implement(name, run)
     torch.library.register_fake(full, fake, lib=_library)
     torch.library.register_autograd(full, function.backward, setup_context=function.setup_context, lib=_library)
     torch.library.register_vmap(full, functools.partial(batched, getattr(torch.ops.torchpandora, name)), lib=_library)
@@ -62,7 +67,7 @@ def inspector(schema: str, run: Callable[..., Tensor]) -> None:
     """Define an operator that checks its arguments, and returns one whole number for all their entries."""
     name = define(schema)
     full, own = f"torchpandora::{name}", getattr(torch.ops.torchpandora, name)
-    _library.impl(name, BODIES.setdefault(name, run), "CompositeExplicitAutograd")
+    _implement(name, run)
     torch.library.register_fake(full, lambda first, *_: first.new_empty((), dtype=torch.int64), lib=_library)
     torch.library.register_vmap(full, lambda *args: (batched(own, *args)[0], None), lib=_library)
 
@@ -113,11 +118,12 @@ def _warm_transport(
     marginals, least = (None, None) if rows is None or columns is None else _marginals(rows, columns)
     if masked := not math.isfinite(sum(torch.stack(flat.aminmax()).tolist())):
         _check_logits(flat, marginals is None)
-    (tol, max_sweeps, backend, _), shifts = solver, start.detach().reshape(len(flat), -1)
+    (tol, max_sweeps, backend, strict), shifts = solver, start.detach().reshape(len(flat), -1)
     sums, chosen = marginals or unit_marginals(flat), backends.choose(backend, logits.device)
     x, residual, sweeps, shifts = project_from(flat, shifts, sums, masked, tol, max_sweeps, chosen)
     if len(left := host.which(~(residual <= tol))):
-        x[left], residual[left], more = _sinkhorn(flat[left], *solver, marginals and marginals.at(left))
+        own = marginals and marginals.at(left)
+        x[left], residual[left], more = _sinkhorn(flat[left], tol, max_sweeps, backend, strict, own)
         sweeps[left] += more
     x = x if least is None else x * least[..., None]
     return x.reshape(logits.shape).contiguous(), residual.view(batch), sweeps.view(batch), shifts.view(start.shape)
@@ -232,9 +238,7 @@ def _mean_cost(costs: Tensor, available: Tensor | None = None) -> Tensor:
     return mean.where(there.any(-1, keepdim=True), 1)
 
 
-_library.impl(
-    define("mean_cost(Tensor costs, Tensor? available=None) -> Tensor"), _mean_cost, "CompositeExplicitAutograd"
-)
+_implement(define("mean_cost(Tensor costs, Tensor? available=None) -> Tensor"), _mean_cost)
 torch.library.register_fake(
     "torchpandora::mean_cost", lambda costs, *_: costs.new_empty(*costs.shape[:-1], 1), lib=_library
 )

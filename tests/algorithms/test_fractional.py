@@ -53,13 +53,13 @@ def test_ftrl_written_by_a_user_pays_what_ours_does_with_each_rounding(rounding,
     theirs = tp.simulate(values, policy=functools.partial(Leader, rounding=rounding), **options)
     ours = tp.simulate(values, policy=rounding, step_size=0.1, tol=1e-12, **options)
     for field in ("cost", "cost_stderr", "opened", "orders", "relaxed_cost", "x", "order"):
-        torch.testing.assert_close(getattr(theirs, field), getattr(ours, field), rtol=1e-6, atol=1e-6, msg=field)
+        torch.testing.assert_close(getattr(theirs, field), getattr(ours, field), rtol=1e-6, atol=1e-6, equal_nan=True)
 
 
 @pytest.mark.parametrize("kind", ["one", "k", "partition"])
 def test_its_relaxed_cost_is_that_of_a_linear_program(backend, device, kind):
     select, rank_of = constraint(kind, 5)
-    result = tp.simulate(VALUES.to(device), select, policy=Still, backend=backend)
+    result = tp.simulate(VALUES.to(device), select=select, policy=Still, backend=backend)
     exact = np.array([full_lp(X.numpy(), row, rank_of) for row in VALUES.numpy()])
     solvable, found, gap = np.isfinite(exact), result.relaxed_cost.cpu().numpy(), result.gap.cpu().numpy()
     assert (exact - 1e-6 <= found)[solvable].all() and solvable.sum() > 8

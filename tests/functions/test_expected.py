@@ -69,7 +69,7 @@ def ski_rental(order, values, rank_of):
 
 
 def phases_by_enumeration(x, values, rank_of):
-    """Four boxes: the first phase ends at position 2, and opens a box with the chance min(1, 8 X). The next opens all."""
+    """Four boxes: the first phase ends at position 2, and opens a box with chance min(1, 8 X). The next opens all."""
     x = np.asarray(x)
     early, mean = np.minimum(1, 8 * x[:, :2].sum(1)), x @ np.arange(4)
     return sum(

@@ -18,7 +18,8 @@ def test_it_pays_what_a_replay_by_hand_does(kind, costs, feedback):
     rng, (select, rank_of) = np.random.default_rng(1), constraint(kind, 5)
     charges = {"one": 0.3, "by box": rng.uniform(0.1, 2, 5), "by round": rng.uniform(0.1, 2, (40, 5))}[costs]
     there = rng.random((40, 5)) < 0.9 if costs == "by round" else None
-    result = tp.simulate(VALUES[0], select, policy=PLAN, feedback=feedback, opening_cost=charges, available=there)
+    terms = {"select": select, "opening_cost": charges, "available": there}
+    result = tp.simulate(VALUES[0], policy=PLAN, feedback=feedback, **terms)
     rounds = VALUES[0].tolist(), np.broadcast_to(charges, (40, 5)), np.ones((40, 5)) if there is None else there
     paid = [search(*PLAN, row, rank_of, own, present).cost for row, own, present in zip(*rounds, strict=True)]
     assert result.cost.tolist() == pytest.approx(paid)
@@ -51,7 +52,8 @@ def test_two_plans_are_told_apart_in_a_comparison():
     found = sorted(standing.mean_cost for standing in standings if standing.policy.startswith("plan "))
     assert found == pytest.approx(sorted(float(tp.play(plan, VALUES[0]).cost.mean()) for plan in (PLAN, other)))
     assert len({standing.policy for standing in standings}) == 3
-    assert len(tp.compare(VALUES[0], PLAN)) == 1
+    with pytest.raises(ValueError, match="takes a list"):
+        tp.compare(VALUES[0], PLAN)
 
 
 def test_a_study_plays_it_by_name_on_each_file_and_resumes(tmp_path):

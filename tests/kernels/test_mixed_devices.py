@@ -156,7 +156,7 @@ def test_the_functions(kernels, terms):
     x, start = tp.sinkhorn(rounds.log().requires_grad_(), start=[0.0] * 6, backend=kernels)
     options, one_box = terms | {"backend": kernels}, {key: terms[key] for key in terms.keys() - {"select"}}
     for rounding in ("poisson", "paper", "kernel", "cumulative"):
-        plans = tp.sample_plans(x, 20, rounding=rounding, **options)
+        plans = tp.sample_plans(x[None], 20, rounding=rounding, **options)
         assert_on_the_gpu(plans, tp.play(plans, rounds, **options))
     for rounding in ("poisson", "paper"):
         assert_on_the_gpu(tp.expected_cost(x, rounds, samples=20, rounding=rounding, info=True, **options))

@@ -41,7 +41,8 @@ def test_logits_that_have_changed_little_take_fewer_sweeps(backend, device, logi
     start = tp.sinkhorn(logits, 1e-4, start=torch.zeros(7), backend=backend, info=True).start
     moved = logits + 1e-3 * noise(3, 7, 7, seed=2).to(device)
     warm, cold = (tp.sinkhorn(moved, 1e-3, start=own, backend=backend, info=True) for own in (start, None))
-    assert warm.converged.all() and warm.sweeps.sum() < (0.4 if logits.isfinite().all() else 1) * cold.sweeps.sum()
+    share = 1 if backend == "torch" else 0.6  # the definition checks its error only once in 11 sweeps
+    assert warm.converged.all() and warm.sweeps.sum() < share * cold.sweeps.sum()
 
 
 def test_it_takes_sums_and_has_the_gradients_of_a_cold_one():

@@ -19,8 +19,8 @@ class Algorithm(nn.Module):
     whose rows are the instances. Give `order` and `update`, and `limits` for a stop of your own.
 
     In place of `order`, a method `fractional_order` may return x, [instances, boxes, positions or slots] as in
-    `sample_plans`. The attributes `rounding` and `stopping` may then name what is made of it, as in `Policy`. By default
-    that is Poisson rounding, and each rounding has the stop of the policy of its name.
+    `sample_plans`. The attributes `rounding` and `stopping` may then name what is made of it, as in `Policy`. By
+    default that is Poisson rounding, and each rounding has the stop of the policy of its name.
 
     Each method is handed whichever of these it names as a parameter. All numbers are in your units.
 

@@ -234,7 +234,7 @@ class ExpectedCost(nn.Module):
     def forward(self, x: Tensor, values: Tensor, opening_cost: Any = None, available: Any = None) -> Tensor:
         """The loss [...] of x on `values`, with the boxes `available`. An `opening_cost` stands in for its own."""
         costs = self.opening_cost if opening_cost is None else opening_cost
-        options = {"samples": self.samples, "rounding": self.rounding, "seed": self.seed, "backend": self.backend}
+        options: dict[str, Any] = {name: getattr(self, name) for name in ("samples", "rounding", "seed", "backend")}
         return expected_cost(x, values, self.select, opening_cost=costs, available=available, **options)
 
     def extra_repr(self) -> str:

@@ -60,7 +60,7 @@ def index_plan(indices: Any, select: Any = 1, *, available: Any = None) -> Plan:
 def index_cost(
     indices: Any, values: Any, temperature: float = 0.25, *, opening_cost: Any = None, available: Any = None
 ) -> Tensor:
-    """What Weitzman's rule pays for one box when its indices are noisy, [...]: the exact mean, with all its derivatives.
+    """What Weitzman's rule pays for one box when its indices are noisy, [...]: the exact mean, with its derivatives.
 
     Box i gets the index indices_i × E_i^temperature, for independent unit exponentials E_i, and `index_plan` is played
     on those. The noise makes the cost smooth in the indices, so a network can be trained to give them. It lowers an
@@ -84,9 +84,10 @@ def index_cost(
     checked = [with_dims(part.detach(), dims + 1) for part in (indices, values)]
     spans = torch.ops.torchpandora.inspect_indices(*checked, *terms._replace(costs=terms.costs.detach()).lined_up(dims))
     there = torch.ones_like(values, dtype=torch.bool) if terms.available is None else terms.available.bool()
-    operands = torch.broadcast_tensors(indices, values, terms.costs, there & (spans > 0))  # a graph must keep the check
+    there = there & (spans > 0)  # so that a compiled graph keeps the check
+    indices, values, costs, there = torch.broadcast_tensors(indices, values, terms.costs, there)
     most = n + 1 if torch.compiler.is_compiling() else int(spans)
-    return noisy_index_cost(*operands, positive(temperature, "temperature"), most).to(dtype)
+    return noisy_index_cost(indices, values, costs, there, positive(temperature, "temperature"), most).to(dtype)
 
 
 class IndexCost(nn.Module):
@@ -98,7 +99,7 @@ class IndexCost(nn.Module):
         self.opening_cost = opening_cost
 
     def forward(self, indices: Tensor, values: Tensor, opening_cost: Any = None, available: Any = None) -> Tensor:
-        """The loss [...] of `indices` on `values`, with the boxes `available`. An `opening_cost` stands in for its own."""
+        """The loss [...] of `indices` on `values`, with the boxes `available`. An `opening_cost` replaces its own."""
         costs = self.opening_cost if opening_cost is None else opening_cost
         return index_cost(indices, values, self.temperature, opening_cost=costs, available=available)
 

@@ -38,7 +38,7 @@ def leading(dims: int, *operands: Tensor | None) -> torch.Size:
 
 
 class Piece(NamedTuple):
-    index: tuple[slice, ...]  # for each leading dimension
+    slices: tuple[slice, ...]  # for each leading dimension
     groups: Sequence[Sequence[int]]  # of those dimensions
 
     @property
@@ -47,21 +47,21 @@ class Piece(NamedTuple):
         return [math.prod(self._shape(group)) for group in self.groups]
 
     def _shape(self, group: Sequence[int]) -> list[int]:
-        return [self.index[dim].stop - self.index[dim].start for dim in group]
+        return [self.slices[dim].stop - self.slices[dim].start for dim in group]
 
     def _view(self, tensor: Tensor) -> Tensor:
         """Its part of the tensor, with the dimensions in the order of the groups."""
         part = tensor[
-            tuple(some if size > 1 else slice(None) for some, size in zip(self.index, tensor.shape, strict=False))
+            tuple(some if size > 1 else slice(None) for some, size in zip(self.slices, tensor.shape, strict=False))
         ]
-        return part.permute(*itertools.chain(*self.groups), *range(len(self.index), tensor.ndim))
+        return part.permute(*itertools.chain(*self.groups), *range(len(self.slices), tensor.ndim))
 
     def of(self, tensor: Tensor) -> Tensor:
         """[a dimension for each group, ...]. It is 1 for a group along which the tensor does not vary."""
         shapes = [
             self._shape(own) if any(tensor.shape[dim] > 1 for dim in own) else [1] * len(own) for own in self.groups
         ]
-        rest = tensor.shape[len(self.index) :]
+        rest = tensor.shape[len(self.slices) :]
         return self._view(tensor).expand(*itertools.chain(*shapes), *rest).reshape(*map(math.prod, shapes), *rest)
 
     def put(self, target: Tensor, part: Tensor, rows: Tensor | slice = slice(None)) -> None:
@@ -73,14 +73,14 @@ class Piece(NamedTuple):
 
     def add(self, target: Tensor, part: Tensor, rows: Tensor | slice) -> None:
         """Add some `rows` of [the first group, ...] to a target that varies along that group at most."""
-        view, others = self._view(target), len(self.index) - len(self.groups[0])
+        view, others = self._view(target), len(self.slices) - len(self.groups[0])
         if isinstance(rows, Tensor):
             part = part.new_zeros(self.sizes[0], *part.shape[1:]).index_copy_(0, rows, part)
         view += part.reshape(*self._shape(self.groups[0]), *[1] * others, *part.shape[1:]).sum_to_size(view.shape)
 
 
 def pieces(shape: Sequence[int], kinds: Sequence[int], count: int, most: float) -> Iterator[Piece]:
-    """Dimension d is in group kinds[d], of `count`. A piece has at `most` so many entries; later groups are cut last."""
+    """Dimension d is in group kinds[d], of `count`. A piece has at `most` so many entries; later groups stay whole."""
     groups = [[dim for dim, own in enumerate(kinds) if own == kind] for kind in range(count)]
     cuts: dict[int, list[slice]] = {}
     for dim in reversed([*itertools.chain(*groups)]):

@@ -88,8 +88,9 @@ def _play(order: Tensor, limits: Tensor, values: Tensor, *rest: Any) -> tuple[Te
         rows = problem.values(values, piece)[:, :, 0].expand(instances, rounds, n)
         charges = problem.charges(piece)[:, :, 0]
         stretch = as_stretch(rows, charges, problem.constraint_of(piece), timeline, samples, backend)
-        parts = (part.expand(instances, 1, samples, n) for part in (piece.of(order).int(), piece.of(limits)))
-        outcome = backend.run(play_stretch, stretch, [arguments.Plan(*parts, OWN)], None, None, True)
+        full = instances, 1, samples, n
+        plan = arguments.Plan(piece.of(order).int().expand(full), piece.of(limits).expand(full), OWN)
+        outcome = backend.run(play_stretch, stretch, [plan], None, None, True)
         assert outcome.selected is not None
         piece.put(totals, outcome.totals.packed)
         piece.put(selected, _rising(outcome.selected, selected.shape[-1], n))
@@ -118,7 +119,7 @@ def play(
     A search opens the boxes in the plan's order. After each it knows the price, which is the cheapest selection among
     the boxes opened, and it stops once that is within the plan's limit. It pays for the openings plus the price.
 
-    The leading dimensions of all the arguments broadcast. So one plan can meet many scenarios, or each scenario its own.
+    The leading dimensions of all the arguments broadcast. So one plan can meet many scenarios, or each its own.
 
     Args:
         plans: a `Plan` of tensors [..., boxes].

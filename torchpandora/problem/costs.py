@@ -41,7 +41,7 @@ def in_units(costs: Sequence[float]) -> np.ndarray:
 
 
 def for_planning(costs: Tensor, there: Tensor) -> Tensor:
-    """Positive costs [..., boxes]. Together, the free boxes that are `there` count for an eighth of the cheapest other."""
+    """Positive costs [..., boxes]. Together, the free boxes `there` count for an eighth of the cheapest other."""
     cheapest = costs.where(costs > 0, math.inf).amin(-1, keepdim=True)
     free = FREE_SHARE * cheapest / ((costs == 0) & there).sum(-1, keepdim=True).clamp(min=1)
     return costs.maximum(free.maximum(LEAST_SHARE * costs.mean(-1, keepdim=True)))

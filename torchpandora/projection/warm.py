@@ -37,5 +37,5 @@ def project_from(
         far = change.amax(-1) - change.amin(-1) > 2 * _REACH
     shifts = shifts + change.nan_to_num(0, 0, 0)
     empty = _EMPTY[logits.dtype]
-    x = torch.nn.functional.threshold_(log_x.clamp(min=empty).exp_(), 2 * math.exp(empty), 0)
+    x = torch.threshold_(log_x.clamp(min=empty).exp_(), 2 * math.exp(empty), 0)
     return x, residual.masked_fill(far, math.inf), sweeps, shifts - shifts.mean(-1, keepdim=True)

@@ -83,7 +83,7 @@ def relax_quota(
 
     # Costs are measured from each part's k-th value. A box far below it is always used, far above it never.
     cost = (values - (dearest[..., None] * members).sum(1)).where(members.any(0), math.inf)
-    cost = cost.clamp(-far, far).where(solvable[:, None], far)
+    cost = cost.clamp(min=-far).clamp(max=far).where(solvable[:, None], far)
     surcharge = dearest.clamp(max=far)
     basis = torch.zeros_like(ranked).scatter(-1, boxes, chosen.to(x.dtype)).sum(1)
     base = (cost * basis).sum(-1)

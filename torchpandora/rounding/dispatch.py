@@ -25,7 +25,7 @@ Rounding = str | Callable[[Tensor, Tensor], Tensor]
 
 @operation(trial=trials.ROUNDING)
 def round_orders(x: Tensor, keys: Tensor, samples: int, timeline: Timeline, kind: int, gates: Tensor | None) -> Plan:
-    """Plans [N, R, samples, boxes] from x [N, R or 1, boxes, slots] and keys [N, R]. CUMULATIVE gives one for each x."""
+    """Plans [N, R, samples, boxes] from x [N, R or 1, boxes, slots] and keys [N, R]. CUMULATIVE gives one for an x."""
     if kind == CUMULATIVE:
         return cumulative(x, None, timeline)
     x, keys = x.expand(*keys.shape, -1, -1), keys_of_samples(keys, samples)

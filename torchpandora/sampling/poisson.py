@@ -20,7 +20,7 @@ from ..stopping.play import play
 
 @operation(trial=trials.SAMPLES)
 def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool) -> Totals:
-    """What each sample comes to, [N, R, samples]. Unless it `looks_ahead`, the cost stands in for the scenario-aware."""
+    """What each sample comes to, [N, R, samples]. The scenario-aware cost is right only if it `looks_ahead`."""
     plan = stretch.backend.run(round_orders, x, keys, stretch.samples, stretch.timeline, POISSON, None)
     totals = stretch.backend.run(play, stretch, [plan], None, None).totals
     if not looks_ahead:

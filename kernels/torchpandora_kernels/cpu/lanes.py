@@ -13,7 +13,7 @@ from .simd import LANES, Lanes, Pointer, load, splat, store, where
 
 @inlined
 def needs_of(quotas: Quotas, here: int) -> int:
-    return quotas.k[here] if quotas.stride else quotas.rank
+    return int(quotas.k[here]) if quotas.stride else quotas.rank
 
 
 @inlined

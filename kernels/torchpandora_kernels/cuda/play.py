@@ -165,11 +165,8 @@ def play_kernel(
     instance, r = here // given.rounds, here % given.rounds
     pick = tl.load(given.picks.start + flat, live & (given.picks.given != 0), 0).to(tl.int32)
     place, order, own = look_up(book, instance, r, pick, sample)
-    numbers, stop, ceiling_at = (
-        book.numbers + instance * book.numbers_stride,
-        tl.load(place + STOP),
-        tl.load(place + CEILING),
-    )
+    numbers = book.numbers + instance * book.numbers_stride
+    stop, ceiling_at = tl.load(place + STOP), tl.load(place + CEILING)
     ceiling = tl.load(numbers + ceiling_at, ceiling_at >= 0, INF)
     ceiling = tl.where(tl.load(given.explored.start + here, live & (given.explored.given != 0), 0) != 0, -1.0, ceiling)
     line, learned = numbers + tl.load(place + LINE), stop == LEARNED
@@ -183,11 +180,12 @@ def play_kernel(
     if SKI:
         key = derive(tl.load(given.keys + here), sample)
 
-    box, j, going, busy = tl.load(order, plays, 0), 0, plays, any_lane(plays)
+    # Triton's layout pass can crash on a variable that only a loop's condition reads, so the body reads `end` too.
+    box, j, going, end = tl.load(order, plays, 0), 0, plays, tl.where(any_lane(plays), n, 0)
     first_cost, zero = tl.load(foreseen + box), tl.zeros_like(floor)
     paid, opened, spent, cost, restart, patience = zero, zero, zero, zero, zero, zero
     price, aware, chosen = zero + INF, zero + INF, box
-    while busy:
+    while j < end:
         following = tl.load(order + tl.minimum(j + 1, n - 1), plays, 0)
         charge = tl.load(actual + box)
         value = tl.load(row + box, charge >= 0, INF)
@@ -209,13 +207,10 @@ def play_kernel(
             limit = floor + paid * (straight + curved * tl.sqrt(paid)) + ahead
             limit = tl.load(own + j, stop == OWN, limit)
         opened += (going & (charge >= 0)).to(paid.dtype)
-        spent, cost, aware = (
-            tl.where(going, paid, spent),
-            tl.where(going, paid + price, cost),
-            tl.minimum(aware, paid + price),
-        )
+        spent, cost = tl.where(going, paid, spent), tl.where(going, paid + price, cost)
+        aware = tl.minimum(aware, paid + price)
         going &= (price > tl.minimum(limit, ceiling)) | (price == INF)
-        box, j, busy = following, j + 1, (j + 1 < n) & any_lane(going | (plays & (paid < aware)))
+        box, j, end = following, j + 1, tl.where(any_lane(going | (plays & (paid < aware))), end, 0)
 
     totals, played = out.totals + flat * TOTALS, stop == PLAYED
     tl.store(totals + COST, tl.load(own + COST, played, cost), live)

@@ -65,14 +65,13 @@ class AlgorithmExpert(Expert):
             return self._sample(stretch, r, 0)
         if not self._random:
             other, first = self._sample(stretch, r, 1), self._sample(stretch, r, 0)
-            pairs = (pair for pair in zip(other[:2], first[:2], strict=True) if pair[0] is not None)
-            self._random = any(host.pending(a != b) for a, b in pairs)
+            pairs = (other.order, first.order), (other.limits, first.limits)
+            self._random = any(host.pending(a.ne(b)) for a, b in pairs if a is not None and b is not None)
             if not self._random:
                 return first
         samples = [self._sample(stretch, r, sample) for sample in reversed(range(stretch.samples))][::-1]
-        return Plan(
-            *(None if own[0] is None else torch.cat(own, 1) for own in zip(*(s[:2] for s in samples), strict=True))
-        )  # type: ignore[arg-type]
+        limits = [own.limits for own in samples if own.limits is not None]
+        return Plan(torch.cat([own.order for own in samples], 1), torch.cat(limits, 1) if limits else None)
 
     def _sample(self, stretch: Stretch, r: int, sample: int) -> Plan:
         shape = stretch.values[:, 0].shape
