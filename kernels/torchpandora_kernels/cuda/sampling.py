@@ -80,8 +80,8 @@ def _search_many(
     """The totals and the end of a search that takes the boxes in order of arrival."""
     zero, box = tl.zeros([LANES], least.dtype), tl.full([LANES], -1, tl.int32)
     paid, opened, spent, last, time = zero, zero, zero, zero, zero - 1
-    price, taken, aware, going, busy = zero + INF, zero + INF, zero + INF, zero == 0, n > 0
-    while busy:
+    price, taken, aware, going, left = zero + INF, zero + INF, zero + INF, zero == 0, n + 1
+    while left > 0:
         before, latest, time = time, box, zero + INF
         for i in tl.range(n, loop_unroll_factor=4):
             own = tl.load(times + i * LANES)
@@ -91,13 +91,10 @@ def _search_many(
         going &= price > time - least
         price = shelve(shelf, quotas, tl.load(row + box, there, INF), box, going, LANES)
         paid += tl.load(actual + box, there, 0.0)
-        opened, spent, aware = (
-            opened + going.to(zero.dtype),
-            tl.where(going, paid, spent),
-            tl.minimum(aware, paid + price),
-        )
+        opened, spent = opened + going.to(zero.dtype), tl.where(going, paid, spent)
+        aware = tl.minimum(aware, paid + price)
         taken, last = tl.where(going, price, taken), tl.where(going, time, last)
-        busy = any_lane(going | (there & (paid < aware) & (ahead != 0)))
+        left = tl.where(any_lane(going | (there & (paid < aware) & (ahead != 0))), left - 1, 0)
     return spent + taken, opened, aware, spent, tl.maximum(last, taken + least)
 
 
