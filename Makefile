@@ -4,7 +4,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 PARITY := -q -m triton tests/kernels/test_parity.py tests/projection
-QUICK := tests/io tests/offline/test_hindsight.py tests/relaxations/test_non_adaptive.py tests/cli/test_plan.py
+QUICK := tests/io tests/offline/test_hindsight.py tests/relaxations/test_non_adaptive.py tests/report/test_plan.py
 RUNNER := pytest pytest-xdist hypothesis pot pandas openpyxl
 DEVICE ?= cuda
 

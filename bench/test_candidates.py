@@ -5,10 +5,10 @@ import torch
 from inputs import everything
 
 from torchpandora.learners import auto
-from torchpandora.learners.chunking import as_stretch
 from torchpandora.learners.ensemble import Decision
 from torchpandora.learners.hedge import AdaHedge
 from torchpandora.learners.options import Options
+from torchpandora.learners.protocol import as_stretch
 from torchpandora.learners.strategy import Strategy
 from torchpandora.problem.constraints import as_constraint
 from torchpandora.problem.extras import Chunk
@@ -23,11 +23,11 @@ def excess_without_each(values, select):
     steps = {name: [ensemble.steps[i] for i in kept[name]] for name in costs}
     hedges = {name: AdaHedge(values[:, 0], steps[name], auto.HEDGE, auto.STOP.headroom) for name in costs}
     for chunk in values.split(1024, 1):
-        ensemble.history.append(stretch := as_stretch(strategy, Chunk(chunk, constraint)))
-        plans = ensemble.decide(stretch, ensemble.propose(stretch)).plans
+        stretch = as_stretch(strategy, Chunk(chunk, constraint))
+        plans = ensemble.update(stretch, {}).plans
         for name, hedge in hedges.items():
             own = [plans[i] for i in kept[name]]
-            outcome = ensemble.play(stretch, Decision(own, hedge.pick(stretch, own)))
+            outcome = ensemble.play(stretch, Decision(own, hedge.update(stretch, own)))
             costs[name] += float(outcome.totals.cost.nan_to_num(0, 0).sum())
         strategy.rounds += stretch.rounds
     return {name: 100 * (cost / costs[None] - 1) for name, cost in costs.items() if name}

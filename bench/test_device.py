@@ -17,7 +17,7 @@ from torchpandora.simulation.problem import Problem
 from torchpandora.simulation.run import Run, group_size
 
 CASES = {"auto": {}, "select=3": {"select": 3}, "bandit": {"feedback": "bandit"}, "poisson": {"policy": "poisson"}}
-ROUND_BY_ROUND = {f"{name}_kernel" for name in ("rounds", "recency", "stops", "mix", "count")}  # in one program
+ROUND_BY_ROUND = {f"{name}_kernel" for name in ("ftrl", "recency", "stops", "mix", "count")}  # in one program
 EXTRAS = {
     "plain": lambda *_: {},
     "varying costs, absences and advice": every_extra,
@@ -87,7 +87,7 @@ def test_warp_instructions_of_the_round_kernel(benchmark, row, ptxsim, n):
 
     run()
     result = benchmark.pedantic(run)
-    assert set(ptxsim.launches) == {"rounds_kernel"}
+    assert set(ptxsim.launches) == {"ftrl_kernel"}
     row(per_round=round(ptxsim.by_opcode.total() / result.cost.numel()), sweeps=float(result.sweeps.mean()))
 
 

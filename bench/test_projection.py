@@ -7,9 +7,9 @@ import torch
 from peers import pot_project, residual
 
 import torchpandora as tp
-from torchpandora_kernels.cpu import simd
-from torchpandora_kernels.cpu.projection import sweep
-from torchpandora_kernels.cpu.workspace import lay_out
+from torchpandora_kernels.cpu.projection.solver import sweep
+from torchpandora_kernels.cpu.projection.workspace import lay_out
+from torchpandora_kernels.cpu.support import simd
 
 TOL = 1e-3
 

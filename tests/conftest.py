@@ -62,7 +62,7 @@ def device(backend):
 @pytest.fixture
 def never_enumerate(monkeypatch):
     """Call it, and hindsight treats small cases as it does large ones."""
-    from torchpandora.offline import enumeration
+    from torchpandora.offline.exact import enumeration
 
     return lambda: monkeypatch.setattr(enumeration, "_MOST_BOXES", 0)
 

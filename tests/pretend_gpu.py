@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchpandora import backends, operators
-from torchpandora.learners.state.proxy import ProxyBuffer
+from torchpandora.learners.proxy import ProxyBuffer
 from torchpandora.problem import timeline
 from torchpandora.rounding import paper
 

@@ -28,7 +28,7 @@ _EXPORTS = {
     "problem.sources": ("Baskets",),
     "algorithms.base": ("Algorithm", "Auto"),
     "learners.learner": ("Learner",),
-    "learners.live.search": ("Search",),
+    "learners.drivers.live.search": ("Search",),
     "learners.policies": ("Policy", "POLICIES"),
     "learners.record": ("Rounds",),
     "offline.benchmarks": ("hindsight", "Hindsight"),
@@ -61,8 +61,8 @@ if TYPE_CHECKING:
     from .layers import Sinkhorn as Sinkhorn
     from .layers import relaxed_cost as relaxed_cost
     from .layers import sinkhorn as sinkhorn
+    from .learners.drivers.live.search import Search as Search
     from .learners.learner import Learner as Learner
-    from .learners.live.search import Search as Search
     from .learners.policies import POLICIES as POLICIES
     from .learners.policies import Policy as Policy
     from .learners.record import Rounds as Rounds

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchpandora_kernels import cpu, cuda
 from torchpandora_kernels.records import Record
-from torchpandora_kernels.trial import Trial
 
 from .arguments import one_of
 
@@ -37,7 +36,6 @@ class Operation(Generic[_P, _Out]):
 
     definition: Callable[_P, _Out]
     stepwise: bool  # the definition loops in Python, so it sets the pace of any run that needs it
-    trial: Trial | None
 
     @property
     def name(self) -> str:
@@ -47,10 +45,8 @@ class Operation(Generic[_P, _Out]):
         return self.definition(*args, **kwargs)
 
 
-def operation(
-    *, stepwise: bool = False, trial: Trial | None = None
-) -> Callable[[Callable[_P, _Out]], Operation[_P, _Out]]:
-    return lambda definition: Operation(definition, stepwise, trial)
+def operation(*, stepwise: bool = False) -> Callable[[Callable[_P, _Out]], Operation[_P, _Out]]:
+    return lambda definition: Operation(definition, stepwise)
 
 
 @functools.cache
@@ -85,8 +81,9 @@ def _agree(found: list[Tensor], expected: list[Tensor]) -> tuple[Tensor, ...]:
 
 def _compare(op: Operation[..., Any], kernel: Callable[..., Any], args: tuple[Any, ...]) -> None:
     """Raise unless each output of the kernel matches. A few entries may differ, since near ties can swap."""
-    trial = op.trial
-    assert trial is not None
+    from torchpandora_kernels.cuda.trials import TRIALS
+
+    trial = TRIALS[op.name]
     ours = trial.arguments(*args)
     frozen = {id(part): part for part in ours if dataclasses.is_dataclass(part)}
     theirs = copy.deepcopy(ours, frozen | {id(part): part.clone() for part in _tensors(ours)})

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 _ALIKE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"), "") | dict.fromkeys(
     map(ord, "\u2010\u2011"), "-"
 )
+IS = " = "  # between a column and one of its words, in the name of a feature
+MOST_WORDS = 64  # that a column of features may have
 
 
 def visible(text: str) -> str:

@@ -145,9 +145,11 @@ class Stretch(Protocol):
     @property
     def timeline(self) -> Timeline: ...
     @property
-    def charges(self) -> Tensor: ...  # [boxes], or [N, R, boxes]: what opening really costs, or ABSENT
+    def costs(self) -> Tensor: ...  # [boxes], or [N, R, boxes]: what opening really costs, or ABSENT
     @property
-    def foreseen(self) -> Tensor: ...  # [N or 1, R or 1, boxes]: what opening is expected to cost
+    def expected(self) -> Tensor: ...  # [N or 1, boxes]: what it is expected to cost
+    @property
+    def available(self) -> Tensor | None: ...  # [N, R, boxes]
     @property
     def quotas(self) -> Quotas | None: ...  # None unless it is k from each part
     @property
@@ -158,7 +160,12 @@ class Stretch(Protocol):
     def needs(self) -> Tensor: ...  # [N, R] int32: how many boxes are selected
     @property
     def survey(self) -> Survey: ...
-    def miniature(self, rounds: int = 3, start: int = 5) -> "Stretch": ...  # made-up rounds of the same kind
+
+
+def expected_by_round(stretch: Stretch) -> Tensor:
+    """[N or 1, R or 1, boxes]: what opening each box is expected to cost, which is nothing if it is absent."""
+    expected = stretch.expected[:, None]
+    return expected if stretch.available is None else expected * stretch.available
 
 
 class Plan(NamedTuple):

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from reading import dense, read
 
 import torchpandora as tp
-from torchpandora.io.matroid_file import read_matroid
+from torchpandora.io.values.matroid_file import read_matroid
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CASES, INF = Path(__file__).parents[1] / "fixtures" / "cases", math.inf
@@ -354,14 +354,14 @@ def test_a_large_long_table_comes_back_in_any_order_of_rows(rows):
 def test_quotes_are_understood_wherever_a_block_of_the_file_ends(cell, monkeypatch):
     text = "note,a,b\n" + "".join(f"{cell if r == 1500 else f'r{r}'},{r}.5,1.5\n" for r in range(1600))
     for block in range(text.index(cell) - 1, text.index(cell) + 6):
-        monkeypatch.setattr("torchpandora.io.payload._BLOCK", block)
+        monkeypatch.setattr("torchpandora.io.formats.payload._BLOCK", block)
         assert dense(read(text)) == [[r + 0.5, 1.5] for r in range(1600)]
 
 
 def test_a_large_file_is_parsed_by_arrow_and_its_errors_still_name_the_line(monkeypatch):
     text = "id,a,b\n\n" + "".join(f"r{r},1.5,2\n\n" for r in range(2000))
     with monkeypatch.context() as patch:
-        patch.setattr(sys.modules["torchpandora.io.formats"].Rows, "all", None)
+        patch.setattr(sys.modules["torchpandora.io.formats.sources"].Rows, "all", None)
         assert read(text).values.shape == (2000, 2)
     for row, cause in (
         ("x,1,oops", "row 4003, column 'b' holds 'oops'"),

@@ -13,7 +13,7 @@ import torchpandora_kernels
 # The smallest kernel that has a helper in another file.
 PROGRAM = """
 import torch, types
-from torchpandora_kernels.cpu.history import remember
+from torchpandora_kernels.cpu.learners.history import remember
 rows, needs = torch.zeros(1, 3, 1), torch.zeros(1, 3, dtype=torch.int32)
 stretch = types.SimpleNamespace(survey=types.SimpleNamespace(cheapest=torch.zeros(1, 1)), needs=needs[:, :1] + 1)
 remember(rows, needs, torch.zeros(1, dtype=torch.int64), torch.full((1, 1, 1), 7.0), stretch)
@@ -43,7 +43,7 @@ def test_a_changed_helper_or_a_truncated_file_is_compiled_again(run, tmp_path):
         (file,) = (tmp_path / "cache").rglob(pattern)
         file.write_bytes(file.read_bytes()[:40])
         assert run() == ("7", True)
-    helper = tmp_path / "torchpandora_kernels" / "cpu" / "rows.py"
+    helper = tmp_path / "torchpandora_kernels" / "cpu" / "support" / "rows.py"
     helper.write_text(helper.read_text().replace("target[i] = source[i]\n", "target[i] = 0\n"))
     assert run() == ("0", True)
 

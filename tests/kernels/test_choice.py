@@ -13,6 +13,7 @@ import torch
 
 import torchpandora as tp
 from torchpandora import backends
+from torchpandora_kernels import cuda
 from torchpandora_kernels.records import Totals
 
 TRITON = pytest.mark.parametrize("backend", ["triton"], indirect=True)
@@ -52,29 +53,33 @@ def test_the_result_says_what_ran(options, expected):
     assert ("torch" in result.operations.values()) == (expected == "torch")
 
 
-def sabotage(monkeypatch, module, name, spoil):
-    kernels = pytest.importorskip(f"torchpandora_kernels.cuda.{module}")
+def kernels_with(name):
+    return pytest.importorskip(f"torchpandora_kernels.cuda.{cuda.MODULES[name]}")
+
+
+def sabotage(monkeypatch, name, spoil):
+    kernels = kernels_with(name)
     honest = getattr(kernels, name)
     monkeypatch.setattr(kernels, name, functools.wraps(honest)(lambda *args: spoil(honest(*args))))
 
 
 @TRITON
 @pytest.mark.parametrize(
-    ("module", "name", "spoil"),
+    ("name", "spoil"),
     [
-        ("rounds", "follow_leader", lambda out: out._replace(played=Totals(out.played.packed + 1))),
-        ("rounds", "follow_leader", lambda out: out._replace(cumulative=out.cumulative.flip(-1))),
-        ("hedge", "mix", lambda picks: 0 * picks),
-        ("stops", "compare_stops", lambda out: out._replace(ceiling=out.ceiling + 1)),
-        ("play", "play", lambda out: 1 / 0),
-        ("greedy", "fit_greedy", lambda out: out.flip(-1)),
-        ("weitzman", "fit_weitzman", lambda out: (out[0], 2 * out[1])),
-        ("recency", "follow_recent", lambda out: out.roll(1, -1)),
-        ("selection", "survey", lambda out: out._replace(useful=~out.useful)),
+        ("follow_leader", lambda out: out._replace(played=Totals(out.played.packed + 1))),
+        ("follow_leader", lambda out: out._replace(cumulative=out.cumulative.flip(-1))),
+        ("mix", lambda picks: 0 * picks),
+        ("compare_stops", lambda out: out._replace(ceiling=out.ceiling + 1)),
+        ("play", lambda out: 1 / 0),
+        ("fit_greedy", lambda out: out.flip(-1)),
+        ("fit_weitzman", lambda out: (out[0], 2 * out[1])),
+        ("follow_recent", lambda out: out.roll(1, -1)),
+        ("survey", lambda out: out._replace(useful=~out.useful)),
     ],
 )
-def test_a_wrong_kernel_is_replaced_by_torch(backend, device, compiled, untried, monkeypatch, module, name, spoil):
-    sabotage(monkeypatch, module, name, spoil)
+def test_a_wrong_kernel_is_replaced_by_torch(backend, device, compiled, untried, monkeypatch, name, spoil):
+    sabotage(monkeypatch, name, spoil)
     with pytest.warns(RuntimeWarning, match=f"plain torch in place of the kernel {name}"):
         result = tp.simulate(VALUES.tensor().to(device), backend=backend, tol=1e-10)
     assert {op for op, used in result.operations.items() if used == "torch"} == {name, "remember"}
@@ -82,14 +87,9 @@ def test_a_wrong_kernel_is_replaced_by_torch(backend, device, compiled, untried,
 
 
 @TRITON
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [("rounds", "follow_leader"), ("hedge", "mix"), ("stops", "compare_stops"), ("recency", "follow_recent")],
-)
-def test_a_kernel_that_leaves_no_state_is_replaced_by_torch(
-    backend, device, compiled, untried, monkeypatch, module, name
-):
-    kernels = pytest.importorskip(f"torchpandora_kernels.cuda.{module}")
+@pytest.mark.parametrize("name", ["follow_leader", "mix", "compare_stops", "follow_recent"])
+def test_a_kernel_that_leaves_no_state_is_replaced_by_torch(backend, device, compiled, untried, monkeypatch, name):
+    kernels = kernels_with(name)
     honest = getattr(kernels, name)
     monkeypatch.setattr(
         kernels, name, functools.wraps(honest)(lambda state, *rest: honest(copy.deepcopy(state), *rest))
@@ -100,7 +100,7 @@ def test_a_kernel_that_leaves_no_state_is_replaced_by_torch(
 
 @TRITON
 def test_each_output_is_checked_when_it_is_first_used(backend, device, untried, monkeypatch):
-    sabotage(monkeypatch, "rounds", "follow_leader", lambda out: out._replace(limits=out.limits + 1))
+    sabotage(monkeypatch, "follow_leader", lambda out: out._replace(limits=out.limits + 1))
     values = VALUES.tensor().to(device)
     assert tp.simulate(values, policy="poisson", backend=backend).backend == "triton"
     with pytest.warns(RuntimeWarning, match="disagrees"):
@@ -145,7 +145,7 @@ def test_every_kernel_compiles_ahead_of_time_without_spills_in_float32():
     assert done.returncode == 0, done.stderr
     rows = [row.split("|") for row in done.stdout.splitlines()[2:]]
     folder = Path(sys.modules["torchpandora_kernels.cuda"].__file__).parent
-    written = {name for path in folder.glob("*.py") for name in re.findall(r"def (\w+)_kernel\(", path.read_text())}
+    written = {name for path in folder.rglob("*.py") for name in re.findall(r"def (\w+)_kernel\(", path.read_text())}
     assert {row[1].strip() for row in rows} == written
     assert {int(cell.split(",")[1]) for row in rows for cell in row[5:9]} == {0}
     assert "sm_100" in done.stdout and "sm_120" in done.stdout

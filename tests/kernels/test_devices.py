@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchpandora as tp
-from torchpandora.learners.chunking import play_rounds
+from torchpandora.learners.drivers.batch import play_rounds
 from torchpandora.problem import checks, host
 from torchpandora.problem.extras import Chunk
 

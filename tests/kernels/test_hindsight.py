@@ -9,10 +9,10 @@ from oracles import constraint
 
 import torchpandora as tp
 from torchpandora.backends import Backend
-from torchpandora.offline import certificate, minorants
 from torchpandora.offline.batch import stretch_of
 from torchpandora.offline.benchmarks import Benchmark
-from torchpandora.offline.local_search import insertion_costs
+from torchpandora.offline.lower import certificate, minorants
+from torchpandora.offline.upper.local_search import insertion_costs
 from torchpandora.problem.extras import Extras
 from torchpandora.problem.intake import take
 from torchpandora_kernels.hindsight import Scenarios

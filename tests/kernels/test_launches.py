@@ -28,7 +28,7 @@ def test_launches_and_waits_a_round(backend, device, compiled, monkeypatch, opti
     options = options | (every_extra(32, 4096, device) if extras else {})
     made, waited, result = count(lambda: tp.simulate(stream, backend=backend, **options))
     assert result.backend == "triton"
-    assert made["rounds_kernel"] > 0 < waited
+    assert made["ftrl_kernel"] > 0 < waited
     assert made.total() <= launches * 4096
     assert waited <= waits * 4096
 

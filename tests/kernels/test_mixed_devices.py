@@ -13,7 +13,9 @@ from pretend_gpu import pretend_gpu
 from torch.utils._pytree import tree_leaves
 
 import torchpandora as tp
-from torchpandora.offline import benchmarks, certificate, local_search, minorants, relaxed_set
+from torchpandora.offline import benchmarks
+from torchpandora.offline.lower import certificate, minorants, relaxed_set
+from torchpandora.offline.upper import local_search
 from torchpandora.simulation import custom
 from torchpandora.simulation.custom import _seeded as seeded
 

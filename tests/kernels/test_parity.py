@@ -9,7 +9,7 @@ from oracles import constraint
 
 import torchpandora as tp
 from torchpandora.backends import Backend
-from torchpandora.learners.experts import history
+from torchpandora.learners.experts.fitted import history
 
 FIELDS = (
     "cost",

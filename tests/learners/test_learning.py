@@ -5,12 +5,11 @@ import pytest
 import torch
 
 import torchpandora as tp
-from torchpandora.learners.chunking import blank
+from torchpandora.learners.protocol import blank
 
 
 def next_plans(learner):
-    proposals = learner.strategy.ensemble.propose(blank(learner.strategy))
-    return [plan for proposal in proposals.values() for plan in proposal.plans]
+    return learner.strategy.ensemble.plan(blank(learner.strategy)).plans
 
 
 def test_relaxed_regret_falls_as_one_over_root_t_and_keeps_its_bound():

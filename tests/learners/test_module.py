@@ -150,14 +150,6 @@ def test_own_code_must_be_passed_again_on_load(tmp_path):
     assert tp.Learner.load(tmp_path / "own.pt", select=matroid).rounds == 70
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("v*/*.pt")), ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_stored_learners_of_every_format_open_whole_and_go_on(path):
-    learner, expected = tp.Learner.load(path), torch.load(path.parent / "expected.tensors", weights_only=True)
-    assert (learner.rounds, learner.names) == (40, list("abcde"))
-    assert learner.plan()[0].tolist() == expected[f"{path.stem} order"].tolist()
-    assert torch.allclose(learner(expected["values"]).cost, expected[f"{path.stem} cost"])
-
-
 def test_a_learner_stored_in_the_middle_of_a_block_goes_on_exactly(tmp_path):
     values = tp.streams.correlated(7, 1000).tensor()
     tp.Learner(7).fit(values[:901]).save(tmp_path / "learner.pt")
@@ -174,22 +166,6 @@ def test_a_named_learner_matches_columns_by_name():
         tp.Learner(list("abcdefg"))(frame[list("abcdef")])
 
 
-@pytest.mark.parametrize(
-    ("folder", "slots", "candidates"), [("v1-wide", "all", 8), ("v2", "auto", 6), ("v3", "auto", 7), ("v4", "auto", 7)]
-)
-def test_a_stored_state_brings_its_slots_and_its_candidates(folder, slots, candidates):
-    expected, state = (torch.load(FIXTURES / folder / name) for name in ("expected.tensors", "wide.state"))
-    before = copy.deepcopy(state)
-    for _ in range(2):  # as it was stored, then as this release stores it again
-        model = torch.nn.Sequential(tp.Learner(40))
-        model.load_state_dict({f"0.{key}": value for key, value in state.items()})
-        assert same_state(state, before)
-        state = before = copy.deepcopy(model[0].state_dict())
-        assert (state["_extra_state"]["options"]["slots"], len(model[0].candidates)) == (slots, candidates)
-        assert torch.allclose(model[0].x[:, ::13], expected["wide x"], atol=1e-6)
-        assert torch.equal(model(expected["wide values"]).cost, expected["wide cost"])
-
-
 def test_a_saved_learner_keeps_its_back_end_and_stays_frozen(tmp_path):
     path, values = tmp_path / "learner.pt", some_values(9)
     learner = tp.Learner(7, backend="torch").fit(values)
@@ -201,12 +177,3 @@ def test_a_saved_learner_keeps_its_back_end_and_stays_frozen(tmp_path):
     assert (other.backend, set(other.strategy.backend.ran.values()), other.rounds) == ("numba", {"numba"}, 18)
     other.load_state_dict(torch.load(path))
     assert (other.backend, other.learn) == ("numba", True)
-
-
-def test_a_back_end_that_cannot_run_here_does_not_stop_a_learner_from_loading(tmp_path, monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    state = tp.Learner(7).state_dict()
-    state["_extra_state"]["settings"] = {"backend": "triton"}
-    torch.save(state, tmp_path / "learner.pt")
-    assert tp.Learner.load(tmp_path / "learner.pt").backend == "auto"
-    assert tp.Learner.load(FIXTURES / "v4" / "ogd.pt").backend == "torch"

@@ -8,9 +8,9 @@ import torch
 
 import torchpandora as tp
 from torchpandora.learners import auto
-from torchpandora.learners.chunking import as_stretch, blank
 from torchpandora.learners.feedback.exploration import CoinFlips, Intervals, ShareOfSpending
 from torchpandora.learners.hedge import AdaHedge
+from torchpandora.learners.protocol import as_stretch, blank
 from torchpandora.problem.extras import Chunk
 from torchpandora.stopping.play import limits_of, losses_of
 from torchpandora_kernels.arguments import Plan
@@ -114,7 +114,7 @@ def test_adahedge(backend, device, compiled, tuning):
     orders = [torch.arange(3, device=device).roll(-c).int().expand(1, 120, 1, 3).contiguous() for c in range(3)]
     plans = [Plan(order, torch.full_like(order, 99, dtype=torch.float64), OWN) for order in orders]
     hedge = AdaHedge(stretch.values[:, 0], steps, tuning._replace(eagerness=1), auto.STOP.headroom)
-    picks = hedge.pick(stretch, plans)[0].cpu().numpy()
+    picks = hedge.update(stretch, plans)[0].cpu().numpy()
 
     expected = plain_adahedge(values, weights, steps, hedge.tuning, 3)
     assert (expected.max(1) < 0.8).sum() > 20
@@ -146,8 +146,7 @@ def test_the_guaranteed_candidate_for_one_box_is_the_poisson_policy_with_its_own
     values = tp.streams.correlated(9, 128, dtype=torch.float64).tensor()
     strategy = tp.Learner(9, dtype=values.dtype).strategy
     ensemble, stretch = strategy.ensemble, as_stretch(strategy, Chunk(values[None], strategy.constraint), trace=True)
-    ensemble.history.append(stretch)
-    plan = ensemble.decide(stretch, ensemble.propose(stretch)).plans[0]
+    plan = ensemble.update(stretch, {}).plans[0]
     paid = losses_of(stretch, [plan], math.inf)[0, :, 0] + values.amin(-1)
     torch.testing.assert_close(paid, tp.simulate(values, policy="poisson").cost)
 
@@ -156,7 +155,7 @@ def test_the_guaranteed_candidate_for_k_boxes_is_the_papers_order_with_the_break
     values = tp.streams.correlated(9, 60, dtype=torch.float64).tensor()
     learner, named = (tp.Learner(9, select=2, policy=p, dtype=values.dtype).fit(values) for p in ("auto", "paper"))
     ensemble, stretch = learner.strategy.ensemble, blank(learner.strategy)
-    plan = ensemble.decide(stretch, ensemble.propose(stretch)).plans[0]
+    plan = ensemble.plan(stretch).plans[0]
     assert learner.candidates[0] == "paper"
     assert limits_of(plan, stretch).flatten().tolist() == list(range(1, 10))
     assert (learner.x - named.x).abs().max() < 0.2

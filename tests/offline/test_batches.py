@@ -14,7 +14,9 @@ from hypothesis import strategies as st
 from oracles import brute_force, constraint, order_costs, random_values
 
 import torchpandora as tp
-from torchpandora.offline import certificate, enumeration, local_search, refinement
+from torchpandora.offline.exact import enumeration, refinement
+from torchpandora.offline.lower import certificate
+from torchpandora.offline.upper import local_search
 
 FIELDS = ("order", "lower", "upper", "exact")
 AGAINST = ("partially-adaptive", "non-adaptive")

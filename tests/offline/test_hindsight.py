@@ -9,9 +9,10 @@ from oracles import KINDS, brute_force, constraint, order_costs, random_values
 
 import torchpandora as tp
 from torchpandora.backends import Backend
-from torchpandora.offline import benchmarks, fractional
-from torchpandora.offline.assignment import most_gained
-from torchpandora.offline.covers import Covers
+from torchpandora.offline import benchmarks
+from torchpandora.offline.lower import fractional
+from torchpandora.offline.lower.assignment import most_gained
+from torchpandora.offline.lower.covers import Covers
 from torchpandora.problem.intake import take
 
 

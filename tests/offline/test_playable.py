@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracles import constraint, price, random_values
 
 import torchpandora as tp
-from torchpandora.offline.best_stop import fit_limits
+from torchpandora.offline.upper.best_stop import fit_limits
 from torchpandora.simulation.result import origin
 
 

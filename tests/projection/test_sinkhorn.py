@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 import torchpandora as tp
 from torchpandora.projection.euclidean import project_euclidean
-from torchpandora_kernels.cpu import euclidean
+from torchpandora_kernels.cpu.projection import euclidean
 
 
 @pytest.mark.parametrize("n", [1, 2, 13, 32, 131])

@@ -112,7 +112,7 @@ def read_table(args: Any) -> Table:
 
 
 def selection(args: Any, names: list[str]) -> Any:
-    from ..io.matroid_file import read_matroid
+    from ..io.values.matroid_file import read_matroid
 
     return read_matroid(args.matroid, names) if args.matroid else 1 if args.select is None else args.select
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from ..io import evidence
-from ..io.chronology import look_like_dates
-from ..io.columns import TEXT, WHOLE, Columns
 from ..io.doubt import counted, flag
+from ..io.formats.columns import TEXT, WHOLE, Columns
 from ..io.reader import Contents, contents_of
+from ..io.roles import evidence
+from ..io.roles.chronology import look_like_dates
 from ..io.settings import ROLES, Settings
 from .inputs import reading_options, source_of
 from .terminal import say, say_table

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import math
 import sys
+import warnings
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from ..algorithms.loading import policy_named
 from ..io.doubt import counted, listed
 from ..io.settings import DECISIVE
 from ..learners.learner import Learner
+from ..problem.intake import known_features
 from ..problem.matroids import describe
 from ..problem.names import columns_at
 from ..problem.sources import Baskets
@@ -58,6 +60,17 @@ def _with_boxes(table: Table, names: list[str]) -> Table:
     )
 
 
+def _with_features(table: Table, known: list[str] | None) -> Table:
+    """With the features that the learner knows, in its order."""
+    if table.features is None or known is None:
+        return table
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        features, names = known_features(table.features, known, table.feature_names)
+    said = (*table.warnings, *(str(warning.message) for warning in heard))
+    return dataclasses.replace(table, features=features, feature_names=names, warnings=said)
+
+
 def _as_known(names: list[str], known: list[str]) -> list[str]:
     """In the learner's spelling, unless that would make two of them one."""
     spelled = [
@@ -77,6 +90,7 @@ def resumed(args: Any) -> tuple[Learner, Inputs]:
         _recall_meaning(args, learner.meaning)
     table = read_table(args)
     table = dataclasses.replace(table, names=_as_known(table.names, known))
+    table = _with_features(table, learner.feature_names)
     new, gone = sorted(set(table.names) - set(known)), sorted(set(known) - set(table.names))
     if len(gone) == len(known) and not isinstance(table.values, Baskets):
         raise ValueError(f"the file has none of the saved learner's boxes, such as {listed(known, 3)}")

@@ -81,7 +81,7 @@ def main(args: Any) -> None:
         from .resume import resumed
     learner, inputs = resumed(args) if args.resume else (None, as_inputs(args, read_table(args)))
 
-    from ..io.companions import read_new_features
+    from ..io.values.companions import read_new_features
     from ..learners.learner import Learner
     from ..learners.options import Options
     from ..simulation.comparison import rank
@@ -108,7 +108,8 @@ def main(args: Any) -> None:
         run = Run(args.backend, trace=bool(args.export), progress=progress)
         result = play_problem(problem, options, run, learner.strategy if learner else None)
     if learner and args.save:
-        learner.meaning = inputs.meaning
+        labels, named = learner.strategy.labels, inputs.data.feature_names
+        learner.strategy.labels = labels._replace(meaning=inputs.meaning, features=labels.features or named)
         learner.save(args.save)
     if args.export:
         result.export(args.export, inputs.names)

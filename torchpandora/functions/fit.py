@@ -8,7 +8,7 @@ from torch import Tensor
 from ..arguments import positive
 from ..derivatives import apply
 from ..offline.benchmarks import Benchmark
-from ..offline.best_stop import best_playable
+from ..offline.upper.best_stop import best_playable
 from ..problem.extras import Extras
 from ..problem.intake import Data, names_of, take, widened
 from ..problem.matroids import BY_HANDLE

@@ -77,10 +77,10 @@ def as_stretch(
     Charges that are `known` beforehand are [instances or 1, 1, boxes].
     """
     weight, no_keys = values.new_ones(()).expand(values.shape[:2]), values.new_empty(0, dtype=torch.int64)
-    extras, expected = Extras(charges.expand(values.shape)), charges[:, 0].clamp(min=0) if known else None
+    extras, expected = Extras(charges.expand(values.shape)), charges[:, 0].clamp(min=0) if known else timeline.table
     if known and bool((charges < 0).any()):
         extras = extras._replace(available=(charges >= 0).expand(values.shape))
-    return Stretch(values, weight, constraint, timeline, no_keys, 0, samples, backend, extras=extras, usual=expected)
+    return Stretch(values, weight, constraint, timeline, no_keys, 0, samples, backend, expected, extras=extras)
 
 
 def keys_of(seed: Tensor, shape: torch.Size, own: int) -> Tensor:

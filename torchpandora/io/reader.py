@@ -12,15 +12,18 @@ import numpy as np
 from ..arguments import one_of
 from ..problem.table import Runs, Table
 from ..rows import in_order_of
-from . import arff, baskets, builds, companions, header, roles, schedule, stacked, tables, vocabulary
-from .chronology import Chronology, chronology
-from .columns import Columns
+from . import vocabulary
 from .doubt import Doubt, PastLimit, Reading, Warn, counted
-from .formats import Rows, is_path, load, reading
-from .meaning import to_values
+from .formats import arff, header, stacked
+from .formats.columns import Columns
+from .formats.sources import Rows, is_path, load, reading
+from .roles.assign import Wide, assign
+from .roles.chronology import Chronology, chronology
 from .settings import FOR_TABLES, NOT_FOR_BUILDS, Settings
-from .summaries import without_summaries
 from .table import Entries, Sets
+from .values import baskets, builds, companions, schedule, tables
+from .values.meaning import to_values
+from .values.summaries import without_summaries
 
 Watch = Callable[[Columns], None]
 
@@ -52,13 +55,13 @@ def _from_columns(table: Columns, settings: Settings, notes: list[str], watch: W
     table.failures = settings.failures
     watch(table)
     try:
-        given = roles.assign(table, settings, own := list[str]())
+        given = assign(table, settings, own := list[str]())
     except ValueError:
         if table.deeper is None:
             raise
         return _from_columns(table.deeper(), settings, notes, watch)
     notes += [*own, *["durations in seconds"] * bool(table.in_seconds)]
-    if isinstance(given, roles.Wide):
+    if isinstance(given, Wide):
         found = tables.wide(table, given, settings, notes)
     else:
         if settings.id_column and 0 in given.columns - set(given.round):
@@ -67,8 +70,8 @@ def _from_columns(table: Columns, settings: Settings, notes: list[str], watch: W
             raise ValueError("--success names statuses, so it needs the --status-column that holds them")
         found = tables.long(table, given, settings, notes)
     if not settings.keep_summaries:
-        found = without_summaries(found, not (settings.columns and isinstance(given, roles.Wide)), notes)
-    return Parsed("a table" if isinstance(given, roles.Wide) else "a long table", found, given.options(table))
+        found = without_summaries(found, not (settings.columns and isinstance(given, Wide)), notes)
+    return Parsed("a table" if isinstance(given, Wide) else "a long table", found, given.options(table))
 
 
 def _from_rows(rows: Rows, settings: Settings, notes: list[str], watch: Watch) -> Parsed:

@@ -1,28 +1,31 @@
-"""The default policy: AdaHedge over the experts in the table below, and every constant that was tuned for it.
+"""The default policy: AdaHedge over the experts in the table below, and the constants that were tuned for it.
 
 One candidate carries the worst-case guarantee, and the rest are heuristics that usually pay less. The constants were
-chosen on the data of docs/performance.md; `bench/test_candidates.py` measures what each candidate adds.
+chosen on the data of docs/performance.md; `bench/test_candidates.py` measures what each candidate adds. A change here
+makes a new edition, and leaves stored learners with theirs: see `storage/editions.py`.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
 from torchpandora_kernels.arguments import Fading
+from torchpandora_kernels.constants import FREQUENCY
 
-from .experts.advice import Advice
-from .experts.base import Candidate, Context, Row, always
+from .edition import Edition, Row, When, single
+from .experts.base import Behind, Candidate
+from .experts.contextual.advice import Advice, AdviceTuning
+from .experts.contextual.linear import LinearTuning
+from .experts.contextual.neighbourhood import NeighboursTuning
+from .experts.contextual.neighbours import NeighbourPlans, Neighbours
+from .experts.descent import GradientDescent
+from .experts.fitted.greedy import Greedy, GreedyTuning
+from .experts.fitted.refitted import Refits
+from .experts.fitted.weighted_greedy import WeightedTuning
+from .experts.fitted.weitzman import Weitzman, WeitzmanTuning
 from .experts.ftrl import FTRL, FtrlTuning
-from .experts.greedy import Greedy
-from .experts.hit_rates import Forgetting
-from .experts.linear import LinearTuning
-from .experts.neighbourhood import NeighboursTuning
-from .experts.neighbours import Neighbours
 from .experts.rates import Rates, RatesTuning
-from .experts.recency import Recency
-from .experts.thompson import ThompsonSampler, ThompsonTuning
-from .experts.weighted_greedy import WeightedTuning
-from .experts.weitzman import Weitzman
-from .feedback.exploration import Schedule, ShareOfSpending
+from .experts.recency import Recency, RecencyTuning
+from .experts.shuffle import Shuffle
+from .experts.thompson.hit_rates import Forgetting
+from .experts.thompson.sampler import ThompsonSampler, ThompsonTuning
+from .feedback.exploration import by_share_of_spending
 from .hedge import HedgeTuning
 from .learned_stop import StopTuning
 from .renewal import Renewal
@@ -39,7 +42,6 @@ BANDIT_HEDGE = HEDGE._replace(
 )
 # Where costs vary, a few timeouts make most of the cost, and an eager mixture would jump after them.
 VARYING_HEDGE = HEDGE._replace(eagerness=1.0, prior_power=2.0)
-EXPLORING = 0.12  # round t adds about this times t^(−1/3) to a usual round's openings
 
 STOP = StopTuning(
     least_slope=1 / 32,  # so the boldest is 5.7
@@ -49,35 +51,34 @@ STOP = StopTuning(
     deeper=0.7,  # with bandit feedback, the chance that a trial of more patience goes one rung further
     first_epoch=16,  # a floor that rises for good is followed within 16 √t rounds
 )
-THINNED_STOP = STOP._replace(thinning=8)  # after a thousand rounds the leading stop seldom changes
-# Each estimate of costs that vary ends a stretch. The leading experts keep their own record of costs, so few do.
-COST_RENEWAL = Renewal(doublings=4, longest=4096)
-BANDIT_COST_RENEWAL = Renewal(doublings=2, longest=4096)
-COST_MEMORY = 4096  # of the times that a box was seen, so that a change in its cost is followed
 
 FOLLOW = FtrlTuning(
     boost=2.0,  # times the textbook anytime step: random roundings gain from a sharper x
     thrift=0.5,  # x starts in proportion to time^(this × ln cost): cheap boxes early, dear ones late
     least_restart=1 / 8,  # of the first step size, once boxes are added, so that they can find their places
 )
-IN_BLOCKS = FOLLOW._replace(block=16)  # rounds for which x is held, at most. Longer ones save little more
-ROUGH_GAP = (
-    0.2  # to which k boxes and partitions are relaxed in blocks: it orders them as well, in a third of the steps
+IN_BLOCKS = FOLLOW._replace(
+    block=16,  # longer ones save little more
+    block_gap=0.2,  # it orders the boxes as well as a tight gap does, in a third of the steps
 )
-SOFT_KEEP = 0.4  # of its weight that a served round keeps: the past overstates how well a box serves
-NOVELTY = 0.01  # a rarely useful box is the better bet once all the past is served
 WITH_COSTS = WeightedTuning(
-    keep=0.0,  # as SOFT_KEEP. On solvers' runtimes, the rounds' own costs already tell how hard they are
+    keep=0.0,  # of its weight that a served round keeps: its own costs already tell how hard it is
     rarity=0.5,  # a round weighs its useful boxes to the power of minus this: the hard ones make most of the cost
     prior=0.1,  # rounds at the usual costs, so that a box which was quick once does not seem free
     novelty=1e-3,  # a round that outlasts all the past is of a new kind, so the cheaper boxes go first
     depth=256,
 )
-GREEDY_REFITS = 4  # each time that the rounds double. More follow the past more closely than it deserves
-WEITZMAN_REFITS = 2
-EAGER = 1024  # rounds for which both refit twice as often, unless boxes are few: each round still tells much
-GREEDY_DEPTH = 256  # with slots, the places that are chosen one by one, which keeps a refit linear in the boxes
-WEITZMAN_DEPTH = 32  # the same; each of its places reads every value of the history
+SOFT_GREEDY = GreedyTuning(
+    keep=0.4,  # of its weight that a served round keeps: the past overstates how well a box serves
+    novelty=0.01,  # a rarely useful box is the better bet once all the past is served
+    # More refits follow the past more closely than it deserves. Early on, each round still tells much of many boxes.
+    refits=Refits(per_doubling=4, eager_until=1024, few_boxes=24),
+    depth=256,  # with slots, the places that are chosen one by one, which keeps a refit linear in the boxes
+    with_costs=WITH_COSTS._replace(keep=0.4),
+)
+GREEDY = GreedyTuning(keep=0.0, novelty=0.0, refits=Refits(8, eager_until=1024), depth=256, with_costs=WITH_COSTS)
+WEITZMAN = WeitzmanTuning(Refits(per_doubling=2, eager_until=1024, few_boxes=24), depth=0)
+CONDITIONAL = WEITZMAN._replace(depth=32)  # each of these places reads every value of the history
 RECENT = Fading(fade=0.98, keep=0.5, depth=4)  # remembers about 50 rounds, for data that drifts
 LATEST = RECENT._replace(fade=0.9)  # and about 10, for data that switches
 RATES = RatesTuning(
@@ -126,93 +127,94 @@ THOMPSON = ThompsonTuning(
     ),
 )
 
-
-def _ftrl(*roundings: str) -> Callable[[Context], FTRL]:
-    def make(c: Context) -> FTRL:
-        if c.bandit or c.exact:  # its updates are few already, or the literal argmin's
-            return FTRL(c, roundings, FOLLOW)
-        return FTRL(c, roundings, IN_BLOCKS._replace(gap=ROUGH_GAP) if c.constraint.groups else IN_BLOCKS)
-
-    return make
-
-
-def _soft_greedy(c: Context) -> Greedy:
-    return Greedy(
-        c, SOFT_KEEP, NOVELTY, GREEDY_REFITS, GREEDY_DEPTH, EAGER * (c.n > 24), WITH_COSTS._replace(keep=SOFT_KEEP)
-    )
-
-
-def _greedy_by_cost(c: Context) -> Greedy:
-    return Greedy(c, 0.0, 0.0, 2 * GREEDY_REFITS, GREEDY_DEPTH, EAGER, WITH_COSTS)
-
-
-def _weitzman(depth: int) -> Callable[[Context], Weitzman]:
-    return lambda c: Weitzman(c, WEITZMAN_REFITS, depth, EAGER * (c.n > 24))
-
-
-# A candidate is its name, its stop, and the steps that it starts behind: with full feedback, with bandit feedback,
-# with full feedback and costs that vary, and with boxes that come and go as well.
-# - The guaranteed ones start far behind: they pay 10 to 30% more, unless the heuristics are being defeated.
-# - With bandit feedback `thompson` leads, since it alone learns from every round.
-# - `neighbours` leads because even with features that are noise it is greedy on a sample of the past.
-# - Where boxes come and go `rate` leads, since it alone judges a new box at once.
-# - Bad `advice` is found out in a round or two.
-# fmt: off
-EXPERTS = [
-    Row("ftrl", lambda c: c.constraint.one_box, _ftrl("poisson", "cumulative"), [
-        Candidate("poisson",              "balanced",   4,     1),  # carries the guarantee
-        Candidate("cumulative",           "learned",    1,     1,   1)]),
-    Row("ftrl", lambda c: not c.constraint.one_box, _ftrl("paper", "poisson", "cumulative"), [
-        Candidate("paper",                "break-even", 4,     1),  # carries the guarantee
-        Candidate("poisson",              "learned",    4,     1),
-        Candidate("cumulative",           "learned",    1,     1,   1)]),
-    Row("greedy", always, _soft_greedy, [
-        Candidate("soft-greedy",          "learned",    0,     1,   1)]),
-    Row("recent", always, lambda c: Recency(c, RECENT), [
-        Candidate("recent",               "learned",    2,     1,   1)]),
-    Row("latest", lambda c: not c.bandit, lambda c: Recency(c, LATEST), [
-        Candidate("latest",               "learned",    1.5,   0,   1)]),
-    Row("weitzman", always, _weitzman(0), [
-        Candidate("weitzman",             "own",        1,     1,   2)]),
-    Row("weitzman-conditional", always, _weitzman(WEITZMAN_DEPTH), [
-        Candidate("weitzman-conditional", "own",        1,     1,   1)]),
-    Row("sampler", lambda c: c.bandit, lambda c: ThompsonSampler(c, THOMPSON), [
-        Candidate("thompson",             "own",        0,     0)]),
-    Row("rate", lambda c: c.varies and not c.bandit, lambda c: Rates(c.like, RATES), [
-        Candidate("rate",                 "learned",    0,     0,   2,  -1)]),
-    Row("greedy-by-cost", lambda c: c.keeps_costs and not c.bandit, _greedy_by_cost, [
-        Candidate("greedy",               "learned",    0,     0,   0)]),
-    Row("neighbours", lambda c: c.features > 0 and not c.bandit, lambda c: Neighbours(c, NEIGHBOURS, True), [
-        Candidate("neighbours",           "own",       -4,     0,  -1),
-        Candidate("linear",               "own",        0,     0,   0)]),
-    Row("advice", lambda c: c.advice and not c.bandit, lambda c: Advice(c, trusting=True), [
-        Candidate("advice",               "own",       -1 / 8),
-        Candidate("advice-first",         "own",        0)]),
-]
-# fmt: on
-OWN_STEPS = 1.0  # behind, for a user's algorithm that joins them
-
-
-class Edition(NamedTuple):
-    """A form of the default policy. A stored learner keeps the one that it began with."""
-
-    experts: Sequence[Row]
-    hedge: HedgeTuning
-    bandit_hedge: HedgeTuning
-    stop: StopTuning
-    exploration: Callable[[Context], Schedule]
-    cost_memory: float
-    cost_renewals: tuple[Renewal, Renewal]  # with full and with bandit feedback
-
-
-EDITION = 3
-AUTO = Edition(
-    EXPERTS,
-    HEDGE,
-    BANDIT_HEDGE,
-    THINNED_STOP,
-    lambda c: ShareOfSpending(c.like, c.constraint.rank, EXPLORING),
-    COST_MEMORY,
-    (COST_RENEWAL, BANDIT_COST_RENEWAL),
+# The guaranteed candidates pay 10 to 30% more than the heuristics, unless those are being defeated.
+FAR_BEHIND = Behind(full=4, bandit=1)
+A_STEP_BEHIND = Behind(full=1, bandit=1)
+EXPERTS = (
+    Row(
+        "ftrl",
+        FTRL,
+        IN_BLOCKS._replace(roundings=("poisson", "cumulative")),
+        when=When(one_box=True),
+        candidates=(
+            Candidate("poisson", stopping="balanced", behind=FAR_BEHIND),  # carries the guarantee
+            Candidate("cumulative", stopping="learned", behind=A_STEP_BEHIND),
+        ),
+    ),
+    Row(
+        "ftrl",
+        FTRL,
+        IN_BLOCKS._replace(roundings=("paper", "poisson", "cumulative")),
+        when=When(one_box=False),
+        candidates=(
+            Candidate("paper", stopping="break-even", behind=FAR_BEHIND),  # carries the guarantee
+            Candidate("poisson", stopping="learned", behind=FAR_BEHIND),
+            Candidate("cumulative", stopping="learned", behind=A_STEP_BEHIND),
+        ),
+    ),
+    single("soft-greedy", Greedy, SOFT_GREEDY, behind=Behind(full=0, bandit=1, varying=1)),
+    single("recent", Recency, RecencyTuning(RECENT), behind=Behind(full=2, bandit=1, varying=1)),
+    single("latest", Recency, RecencyTuning(LATEST), behind=Behind(full=1.5, varying=1), when=When(bandit=False)),
+    single("weitzman", Weitzman, WEITZMAN, stopping="own", behind=Behind(full=1, bandit=1, varying=2)),
+    single("weitzman-conditional", Weitzman, CONDITIONAL, stopping="own", behind=A_STEP_BEHIND),
+    # With bandit feedback it leads, since it alone learns from every round.
+    single("thompson", ThompsonSampler, THOMPSON, stopping="own", when=When(bandit=True)),
+    # Where boxes come and go it leads, since it alone judges a new box at once.
+    single("rate", Rates, RATES, behind=Behind(varying=2, absences=-1), when=When(varies=True, bandit=False)),
+    single("greedy", Greedy, GREEDY, when=When(varies=True, bandit=False)),
+    Row(
+        "neighbours",
+        Neighbours,
+        NeighbourPlans(NEIGHBOURS, linear=True),
+        when=When(features=True, bandit=False),
+        candidates=(
+            # It leads, because even with features that are noise it is greedy on a sample of the past.
+            Candidate("neighbours", stopping="own", behind=Behind(full=-4, varying=-1)),
+            Candidate("linear", stopping="own"),
+        ),
+    ),
+    Row(
+        "advice",
+        Advice,
+        AdviceTuning(trusting=True),
+        when=When(advice=True, bandit=False),
+        candidates=(
+            Candidate("advice", stopping="own", behind=Behind(full=-1 / 8)),  # bad advice shows in a round or two
+            Candidate("advice-first", stopping="own"),
+        ),
+    ),
 )
-ADDED: dict[str, tuple[int, Row]] = {}  # by `proposer.member`, each with its place
+
+# The named policies that do not use FTRL. Each is its method as published, with frequent refits.
+CLASSICAL = WeightedTuning(keep=0.0, rarity=0.0, prior=0.01, novelty=FREQUENCY, depth=256)
+RIVALS = (
+    single("random", Shuffle, None),
+    single("greedy", Greedy, GreedyTuning(keep=0.0, novelty=0.0, refits=Refits(16), depth=256, with_costs=CLASSICAL)),
+    single("weitzman", Weitzman, WeitzmanTuning(Refits(4), depth=0), stopping="own"),
+    single("weitzman-conditional", Weitzman, WeitzmanTuning(Refits(4), depth=256), stopping="own"),
+    single("ogd", GradientDescent, None),
+    # With unequal costs, a dear box that keeps hitting must not hide the cheap ones behind it.
+    single("move-to-front", Recency, RecencyTuning(Fading(fade=0.0, keep=0.0), with_costs=Fading(fade=0.5, keep=1.0))),
+    single("neighbours", Neighbours, NeighbourPlans(NEIGHBOURS, linear=False), stopping="own"),
+    single("advice", Advice, AdviceTuning(trusting=False), stopping="own"),
+)
+
+EDITION = Edition(
+    number=3,
+    experts=EXPERTS,
+    own_steps=1.0,  # behind, for a user's algorithm that joins them
+    hedge=HEDGE,
+    bandit_hedge=BANDIT_HEDGE,
+    varying_hedge=VARYING_HEDGE,
+    stop=STOP._replace(thinning=8),  # after a thousand rounds the leading stop seldom changes
+    exploration=by_share_of_spending,
+    exploring=0.12,  # round t adds about this times t^(−1/3) to a usual round's openings
+    keeps_costs=True,  # where costs vary, the experts fit to each past round's own
+    cost_memory=4096,  # of the times that a box was seen, so that a change in its cost is followed
+    # Each estimate of costs that vary ends a stretch. The leading experts keep their own record of costs, so few do.
+    cost_renewal=Renewal(doublings=4, longest=4096),
+    bandit_cost_renewal=Renewal(doublings=2, longest=4096),
+    named_ftrl=FOLLOW,
+    named_stop=STOP,
+    rivals=RIVALS,
+)

@@ -11,13 +11,13 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Timeline
 from torchpandora_kernels.constants import ABSENT
 
-from ..checkpoints.damage import require
 from ..problem import host
 from ..problem.costs import Fixed, in_units, unit_of
 from ..problem.extras import Chunk
 from ..problem.timeline import timeline_above, timeline_for, timeline_of_costs
+from .damage import require
 from .renewal import Renewal
-from .state.buffers import Stateful, running, sums
+from .state import Stateful, running, sums
 
 LEAST_COST = 0.01  # that a box is planned at, as a share of the mean: real durations are often 0
 _ROUNDS_TO_FIND_A_UNIT = 64  # they are played one at a time. After that many of only 0 and inf, the unit stays as given
@@ -40,6 +40,10 @@ class FixedCosts(NamedTuple):
                 return cls(timeline_for(n, slots, dtype, device), given, costs, None)
             usual = host.send(in_units(costs)[None], device, dtype)
             return cls(timeline_of_costs(costs, slots, dtype, device), given, unit_of(costs), usual)
+
+    @property
+    def expected(self) -> Tensor:
+        return self.timeline.table if self.usual is None else self.usual
 
     def in_units(self, chunk: Chunk) -> Chunk:
         return chunk if self.unit == 1 else chunk._replace(values=chunk.values / self.unit)
@@ -85,6 +89,10 @@ class CostEstimator(Stateful):
         planned = self.planned
         shared = timeline_above(LEAST_COST, planned.shape[1], self.slots, planned.dtype, planned.device)
         return dataclasses.replace(shared, costs=planned, delays=(planned - LEAST_COST) / 2)
+
+    @property
+    def expected(self) -> Tensor:
+        return self.usual
 
     def in_units(self, chunk: Chunk) -> Chunk:
         values, _, extras = chunk

@@ -11,13 +11,15 @@ from torch import Tensor, nn
 
 from torchpandora_kernels.arguments import LearnedStops, Outcome, Plan, Timeline
 from torchpandora_kernels.constants import BREAK_EVEN, OWN
+from torchpandora_kernels.records import Report
 
 from ..problem import host
 from ..problem.stretch import Stretch
 from ..stopping.by_prices import needs_prices, stopped_by_prices
 from ..stopping.play import absent_last, by_round, followed, limits_followed, order_followed, paid_for, play
-from .experts.base import Candidate, Context, Expert, Observation, Proposal, Row
-from .experts.history import History
+from .edition import Row
+from .experts.base import Candidate, Context, Expert, Observation, Proposal
+from .experts.fitted.history import History
 from .hedge import AdaHedge, HedgeTuning
 from .learned_stop import LearnedStop
 
@@ -26,7 +28,29 @@ class Decision(NamedTuple):
     """All that is settled before the rounds of a stretch."""
 
     plans: list[Plan]  # one for each candidate
-    picks: Tensor | None  # [instances, rounds, samples]: the candidate to follow, if there is a choice
+    picks: Tensor | None = None  # [instances, rounds, samples]: the candidate to follow, if there is a choice
+    kinds: Tensor | None = None  # see `Proposal`
+    report: Report | None = None  # the first expert's
+
+
+def _decision(plans: list[Plan], picks: Tensor | None, proposals: Mapping[str, Proposal]) -> Decision:
+    kinds = next((own.kinds for own in proposals.values() if own.kinds is not None), None)
+    return Decision(plans, picks, kinds, next(iter(proposals.values())).report)
+
+
+def _with_stops(offered: list[tuple[Candidate, Plan]], stops: LearnedStops | None) -> list[Plan]:
+    """Each plan with its candidate's stop. Break-even stands in for a rule that needs the prices."""
+    line, ceiling = stops or (None, None)
+    plans = []
+    for candidate, plan in offered:
+        if candidate.stopping == "learned":
+            plan = Plan(plan.order, rows=plan.rows, line=line, ceiling=ceiling)
+        elif candidate.stopping == "own" and plan.ceiling is None:
+            plan = plan._replace(ceiling=ceiling)
+        elif candidate.stopping not in ("own", "balanced"):
+            plan = Plan(plan.order, stop=BREAK_EVEN, rows=plan.rows)
+        plans.append(plan)
+    return plans
 
 
 class Ensemble(nn.Module):
@@ -47,8 +71,7 @@ class Ensemble(nn.Module):
 
     def add(self, row: Row, context: Context) -> None:
         expert = row.make(context)
-        expert.candidates = expert.candidates or tuple(row.candidates)
-        self.get_submodule("experts").add_module(row.key, expert)
+        self.get_submodule("experts").add_module(row.name, expert)
         self.candidates += expert.candidates
         self._set_priors(context)
 
@@ -60,29 +83,52 @@ class Ensemble(nn.Module):
         self._set_priors(context)
 
     def _set_priors(self, context: Context) -> None:
-        before, self.steps = self.steps, [candidate.steps(context) for candidate in self.candidates]
+        before, self.steps = self.steps, [candidate.behind.steps(context) for candidate in self.candidates]
         if self.hedge is not None and (self.steps, self.tuning(context)) != (before, self.hedge.tuning):
             self.hedge.tuning = self.tuning(context)
             self.hedge.widen(self.steps)
 
-    def propose(self, stretch: Stretch, keys: Iterable[str] | None = None) -> dict[str, Proposal]:
-        """What the experts propose, all or those of these `keys`. One whose extra the rounds lack is left out."""
-        experts = self.experts if keys is None else {key: self.experts[key] for key in keys}
-        return {
-            key: expert.propose(stretch, self.history)
-            for key, expert in experts.items()
-            if not expert.needs or getattr(stretch.extras, expert.needs) is not None
-        }
+    def plan(self, blank: Stretch) -> Decision:
+        """Each candidate's plan for hidden rounds, and the one that each round follows. Nothing changes."""
+        proposals = {name: self.experts[name].plan(blank, self.history) for name in self._able(blank, self.experts)}
+        return _decision(self._planned_stops(blank, self._offered(proposals)), self.pick(blank), proposals)
 
-    def decide(
-        self, stretch: Stretch, proposals: Mapping[str, Proposal], stops: LearnedStops | None = None
-    ) -> Decision:
-        """Give each order its stop, and pick among them. The stop and the mixture learn from what the stretch shows.
+    def pick(self, blank: Stretch) -> Tensor | None:
+        """The `picks` of `plan`."""
+        return None if self.hedge is None else self.hedge.plan(blank)
+
+    def plan_of(self, index: int, blank: Stretch) -> Decision:
+        """One candidate's part of `plan`, with as little work as will do."""
+        candidate = self.candidates[index]
+        name, expert = next(pair for pair in self.experts.items() if candidate in pair[1].candidates)
+        proposal = expert.plan(blank, self.history) if self._able(blank, [name]) else None
+        if proposal is None or (proposal.trusted is not None and not proposal.trusted.all()):
+            return Decision([self.plan(blank).plans[index]])
+        offered = [(candidate, proposal.plans[expert.candidates.index(candidate)])]
+        return Decision(self._planned_stops(blank, offered), kinds=proposal.kinds)
+
+    def update(self, shown: Stretch, ready: Mapping[str, Proposal]) -> Decision:
+        """Learn from rounds, and return what was decided before each. The experts in `ready` have been updated."""
+        self.history.append(shown)
+        others = self.update_experts(shown, [name for name in self.experts if name not in ready])
+        return self.decide(shown, {**ready, **others})
+
+    def update_experts(self, shown: Stretch, names: Iterable[str]) -> dict[str, Proposal]:
+        return {name: self.experts[name].update(shown, self.history) for name in self._able(shown, names)}
+
+    def _able(self, stretch: Stretch, names: Iterable[str]) -> list[str]:
+        """Without the experts whose extra the rounds lack."""
+        needs = {name: self.experts[name].needs for name in names}
+        return [name for name, extra in needs.items() if not extra or getattr(stretch.extras, extra) is not None]
+
+    def decide(self, shown: Stretch, proposals: Mapping[str, Proposal], stops: LearnedStops | None = None) -> Decision:
+        """Give each order its stop, and pick among them. The stop and the mixture learn from what is shown.
 
         `stops` are those from `stops_ahead`, if it gave any.
         """
-        plans = self.with_stops(stretch, self._offered(proposals), stops)
-        return Decision(plans, None if self.hedge is None else self.hedge.pick(stretch, plans))
+        offered = self._offered(proposals)
+        plans = _with_stops(offered, stops or self._learned(shown, offered))
+        return _decision(plans, None if self.hedge is None else self.hedge.update(shown, plans), proposals)
 
     def _offered(self, proposals: Mapping[str, Proposal]) -> list[tuple[Candidate, Plan]]:
         """A plan for each candidate. The most favoured one that is sure of its own stands in for the others."""
@@ -108,63 +154,43 @@ class Ensemble(nn.Module):
 
     def _learned(self, stretch: Stretch, offered: Iterable[tuple[Candidate, Plan]]) -> LearnedStops | None:
         shared = [Plan(plan.order, rows=plan.rows) for candidate, plan in offered if candidate.stopping == "learned"]
-        return None if self.stop is None else self.stop.learn(stretch, shared)
+        return None if self.stop is None else self.stop.update(stretch, shared)
 
-    def with_stops(
-        self, stretch: Stretch, offered: list[tuple[Candidate, Plan]], stops: LearnedStops | None = None
-    ) -> list[Plan]:
-        """Each plan with its candidate's stop. Break-even stands in for a rule that needs the prices."""
-        line, ceiling = stops or self._learned(stretch, offered) or (None, None)
-        plans = []
-        for candidate, plan in offered:
-            if candidate.stopping == "learned":
-                plan = Plan(plan.order, rows=plan.rows, line=line, ceiling=ceiling)
-            elif candidate.stopping == "own" and plan.ceiling is None:
-                plan = plan._replace(ceiling=ceiling)
-            elif candidate.stopping not in ("own", "balanced"):
-                plan = Plan(plan.order, stop=BREAK_EVEN, rows=plan.rows)
-            plans.append(plan)
-        return plans
-
-    def plan_of(self, index: int, blank: Stretch) -> Plan:
-        """One candidate's plan for rounds that are not shown, with as little work as will do."""
-        candidate = self.candidates[index]
-        key, expert = next(pair for pair in self.experts.items() if candidate in pair[1].candidates)
-        proposal = self.propose(blank, [key]).get(key)
-        if proposal is None or (proposal.trusted is not None and not proposal.trusted.all()):
-            return self.decide(blank, self.propose(blank)).plans[index]
-        return self.with_stops(blank, [(candidate, proposal.plans[expert.candidates.index(candidate)])])[0]
+    def _planned_stops(self, blank: Stretch, offered: list[tuple[Candidate, Plan]]) -> list[Plan]:
+        return _with_stops(offered, None if self.stop is None else self.stop.plan(blank))
 
     @property
     def stops_by_prices(self) -> bool:
         """Whether it stops by ski rental or a user's rule, which are never mixed."""
         return needs_prices(self.candidates[0].stopping)
 
-    def play(self, stretch: Stretch, decision: Decision, explored: Tensor | None = None) -> Outcome:
-        """Play the decision on the values. A round that is `explored` opens every box."""
-        plans, picks = decision
-        if picks is None and plans[0].totals is not None:
-            return Outcome(plans[0].totals, plans[0].order.flatten(2))
+    def as_played(self, stretch: Stretch, decision: Decision) -> tuple[list[Plan], Tensor | None]:
+        """The plans and the picks, with the stops that only the round itself can settle."""
+        plans, picks = decision.plans, decision.picks
         if self.stops_by_prices:
             plans = [stopped_by_prices(self.candidates[0].stopping, plans[0].order, stretch)]
-        if stretch.unitless is not None:
-            # Only this stop is the same in every unit: when the price is within what has been paid.
-            order = order_followed(stretch, plans, picks)
-            limits = paid_for(order, stretch.charges)
-            if stretch.start > 0:  # some instances may have a unit by now
-                limits = limits.where(stretch.unitless[:, None, None, None], limits_followed(stretch, plans, picks))
-            plans, picks = [Plan(order.int(), limits, OWN)], None
-        outcome = stretch.backend.run(play, stretch, plans, picks, explored)
-        return (
-            outcome._replace(order=absent_last(outcome.order, stretch.extras.available)) if stretch.trace else outcome
-        )
+        if stretch.unitless is None:
+            return plans, picks
+        # Only this stop is the same in every unit: when the price is within what has been paid.
+        order = order_followed(stretch, plans, picks)
+        limits = paid_for(order, stretch.costs)
+        if stretch.start > 0:  # some instances may have a unit by now
+            limits = limits.where(stretch.unitless[:, None, None, None], limits_followed(stretch, plans, picks))
+        return [Plan(order.int(), limits, OWN)], None
+
+    def play(self, stretch: Stretch, decision: Decision, explored: Tensor | None = None) -> Outcome:
+        """Play the decision on the values. A round that is `explored` opens every box."""
+        outcome = stretch.backend.run(play, stretch, *self.as_played(stretch, decision), explored)
+        if not stretch.trace:
+            return outcome
+        return outcome._replace(order=absent_last(outcome.order, stretch.extras.available))
 
     def learning_from_play(self) -> list[str]:
         """The keys of the experts that learn from every box opened."""
         return [key for key, expert in self.experts.items() if expert.learns_from_play]
 
     def block_end(self, start: int) -> float:
-        """The round up to which none of those changes its mind."""
+        """The first round at which one of those may plan differently for what it has observed."""
         return min(expert.block_end(start) for expert in self.experts.values())
 
     def observe(self, stretch: Stretch, seen: Observation) -> None:
@@ -175,13 +201,14 @@ class Ensemble(nn.Module):
 
     def typical(self, blank: Stretch) -> tuple[Tensor, Tensor]:
         """The orders and limits [instances, rounds, boxes] of the leader among the candidates that lack no extra."""
-        proposals = self.propose(blank, [key for key, expert in self.experts.items() if expert.needs])
+        hinted = self._able(blank, [key for key, expert in self.experts.items() if expert.needs])
+        proposals = {key: self.experts[key].plan(blank, self.history) for key in hinted}
         barred = []
         for key, expert in self.experts.items():
             barred += [np.inf if expert.needs and key not in proposals else 0] * len(expert.candidates)
             if key not in proposals:
                 proposals[key] = Proposal(expert.typical(blank, self.history))
-        plans = self.with_stops(blank, self._offered(proposals))
+        plans = self._planned_stops(blank, self._offered(proposals))
         best = torch.zeros_like(blank.keys)
         if self.hedge is not None:
             best = (self.hedge.log_weights() - host.send(np.array(barred), best.device, blank.values.dtype)).argmax(-1)

@@ -8,7 +8,7 @@ from torchpandora_kernels.arguments import Followed, FtrlSettings, FtrlState, Wa
 from ..backends import operation
 from ..problem.stretch import Stretch
 from .ftrl import follow_leader
-from .state.buffers import Stateful
+from .state import Stateful
 
 MAX_BOXES = 10
 

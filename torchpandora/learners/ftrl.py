@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Followed, FtrlSettings, FtrlState, Marginals, Timeline, Wanted
 from torchpandora_kernels.constants import DROP, block_length
-from torchpandora_kernels.cuda import trials
 from torchpandora_kernels.records import Report
 
 from ..backends import operation
@@ -16,7 +15,8 @@ from ..problem import host
 from ..problem.randomness import Purpose
 from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
-from ..projection.solver import exp_flushed, project_warm
+from ..projection.solver import project_warm
+from ..projection.sweeps import exp_flushed
 from ..relaxations.dispatch import relax
 from ..rounding.cumulative import cumulative
 from ..rounding.paper import in_phases
@@ -24,7 +24,7 @@ from ..rounding.poisson import poisson
 from ..stopping.play import settle
 
 
-@operation(stepwise=True, trial=trials.FTRL)
+@operation(stepwise=True)
 def follow_leader(
     state: FtrlState,
     stretch: Stretch,

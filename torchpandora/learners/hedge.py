@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import HedgeSettings, HedgeState, Plan
-from torchpandora_kernels.cuda import trials
 
 from ..backends import operation
-from ..checkpoints.damage import require
 from ..problem import host
 from ..problem.randomness import Purpose, unit
 from ..problem.stretch import Stretch
 from ..stopping.play import losses_of
-from .state.buffers import BoxChange, Stateful
+from .damage import require
+from .state import BoxChange, Stateful
 
 _FIRST_GAP = 1e-3  # in place of 0, at which η would be infinite
 
@@ -35,8 +34,6 @@ def adahedge(state: HedgeState, losses: Tensor, stretch: Stretch, settings: Hedg
         log_p = log_weights(state, settings).log_softmax(-1)
         ladder = log_p.exp().cumsum(-1)
         picks[:, r] = (ladder[:, None, :-1] < (draws[:, r] * ladder[:, -1:])[..., None]).sum(-1)
-        if stretch.peek:
-            continue
 
         weight = stretch.weight[:, r]
         loss = weight[:, None] * (losses[:, r] - losses[:, r].amin(-1, keepdim=True))
@@ -58,11 +55,11 @@ def log_weights(state: HedgeState, settings: HedgeSettings) -> Tensor:
     return settings.log_prior - settings.rate / state.gap[:, None] * (behind - behind.amin(-1, keepdim=True))
 
 
-@operation(stepwise=True, trial=trials.HEDGE)
+@operation(stepwise=True)
 def mix(state: HedgeState, stretch: Stretch, plans: Sequence[Plan], settings: HedgeSettings) -> Tensor:
-    """`adahedge` on what each candidate's plan loses. A peek needs no plans."""
-    losses = state.losses[:, None] if stretch.peek else losses_of(stretch, plans, settings.headroom)
-    return adahedge(state, losses, stretch, settings)
+    """`adahedge` on what each candidate's plan loses. Hidden rounds lose nothing, so they need no plans."""
+    nothing = state.losses.new_zeros(()).expand(*stretch.weight.shape, 1)
+    return adahedge(state, losses_of(stretch, plans, settings.headroom) if plans else nothing, stretch, settings)
 
 
 class HedgeTuning(NamedTuple):
@@ -104,9 +101,13 @@ class AdaHedge(Stateful):
         rate = self.tuning.eagerness * math.log(len(self.handicaps))
         return HedgeSettings(self.log_prior, self.handicaps, rate, self.headroom, self.tuning.evidence / self.handicap)
 
-    def pick(self, stretch: Stretch, plans: Sequence[Plan]) -> Tensor:
-        """The candidate that each round and sample follows. It then learns from the stretch."""
-        return stretch.backend.run(mix, self.as_tuple(HedgeState), stretch, plans, self.settings)
+    def plan(self, blank: Stretch) -> Tensor:
+        """The candidate that each hidden round and sample follows."""
+        return self.update(blank, [])
+
+    def update(self, shown: Stretch, plans: Sequence[Plan]) -> Tensor:
+        """Learn from what the plans lose, and return the candidate that was drawn before each round."""
+        return shown.backend.run(mix, self.as_tuple(HedgeState), shown, plans, self.settings)
 
     def log_weights(self) -> Tensor:
         return log_weights(self.as_tuple(HedgeState), self.settings)

@@ -14,23 +14,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Evidence, LearnedStops, Outcome, Plan, StopFamily, StopState
+from torchpandora_kernels.arguments import (
+    Evidence,
+    LearnedStops,
+    Outcome,
+    Plan,
+    StopFamily,
+    StopState,
+    expected_by_round,
+)
 from torchpandora_kernels.constants import BLOCK_GROWTH, LINES
-from torchpandora_kernels.cuda import trials
 from torchpandora_kernels.records import Line
 
 from ..backends import operation
-from ..checkpoints.damage import require
 from ..problem import host
 from ..problem.extras import Extras
 from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
 from ..stopping.lines import line_limits
 from ..stopping.play import by_round, capped_loss, paid_for, settle
-from .state.buffers import Stateful
+from .damage import require
+from .state import Stateful
 
 
-@operation(stepwise=True, trial=trials.STOPS)
+@operation(stepwise=True)
 def compare_stops(
     state: StopState, stretch: Stretch, plans: Sequence[Plan], evidence: Evidence, family: StopFamily
 ) -> LearnedStops:
@@ -40,7 +47,7 @@ def compare_stops(
     there. So a search tells of all the bolder stops, and is no evidence for or against the more patient ones.
     """
     out = LearnedStops.empty(stretch)
-    walks = [_walk(stretch, by_round(plan).order[:, :, :1].long(), evidence) for plan in plans if not stretch.peek]
+    walks = [_walk(stretch, by_round(plan).order[:, :, :1].long(), evidence) for plan in plans]
     for r in range(stretch.rounds):
         floor = state.floor.nan_to_num(posinf=0)[:, None]
         scale = state.level.exp()[:, None]
@@ -50,8 +57,6 @@ def compare_stops(
         leader = (state.costs + family.prior).argmin(-1)
         out.line.packed[:, r] = lines.packed[torch.arange(len(leader), device=leader.device), leader]
         out.ceiling[:, r] = floor[:, 0] + family.headroom
-        if stretch.peek:
-            continue
 
         cheapest = evidence.cheapest[:, r]
         losses = torch.zeros_like(state.costs)
@@ -70,7 +75,7 @@ def _walk(stretch: Stretch, order: Tensor, evidence: Evidence) -> tuple[Tensor, 
     prices = stretch.constraint.prices(stretch.values[:, :, None], order)
     places = torch.arange(1, order.shape[-1] + 1, device=order.device).expand(order.shape)
     ends = places >= (evidence.opened[:, :, None, None] if evidence.opened.numel() else order.shape[-1])
-    return prices, in_order(stretch.charges, order), paid_for(order, stretch.charges), ends
+    return prices, in_order(stretch.costs, order), paid_for(order, stretch.costs), ends
 
 
 def _sample_weight(rounds: Tensor, thinning: int) -> Tensor:
@@ -117,7 +122,7 @@ def tried_limits(line: Line, order: Tensor, draws: Tensor, stretch: Stretch, t: 
     rungs = ((draws / min(0.5, (t + 1) ** (-1 / 3))).log() / math.log(tuning.deeper)).ceil().clamp(min=0)
     factor = 0.5 ** (rungs / 2)
     tried = Line.of(floor=line.floor, straight=line.straight * factor, curved=line.curved * factor)
-    return line_limits(tried[:, :, None], paid_for(order, stretch.foreseen))
+    return line_limits(tried[:, :, None], paid_for(order, expected_by_round(stretch)))
 
 
 class LearnedStop(Stateful):
@@ -141,8 +146,12 @@ class LearnedStop(Stateful):
             epoch=like.new_ones(instances, dtype=torch.int64),
         )
 
-    def learn(self, stretch: Stretch, plans: Sequence[Plan], **evidence: Tensor) -> LearnedStops:
-        """The leading stop before each round. By default it learns from all that the stretch shows; see `Evidence`."""
+    def plan(self, blank: Stretch, **evidence: Tensor) -> LearnedStops:
+        """The leading stop for hidden rounds."""
+        return self.update(blank, [], **evidence)
+
+    def update(self, stretch: Stretch, plans: Sequence[Plan], **evidence: Tensor) -> LearnedStops:
+        """Learn from these orders, and return the stop that led before each round. See `Evidence`."""
         nothing = stretch.weight[:0]
         given = {"weight": stretch.weight, "opened": nothing, "foretold": nothing} | evidence
         if "cheapest" not in given:
@@ -153,7 +162,7 @@ class LearnedStop(Stateful):
         return stretch.backend.run(compare_stops, self.as_tuple(StopState), stretch, plans, Evidence(**given), family)
 
     def leader(self, stretch: Stretch) -> LearnedStops:
-        """The present leader for every round, with nothing learned."""
+        """The present leader for every round, whatever the rounds show."""
         state, shape = self.as_tuple(StopState), stretch.weight.shape
         best = (state.costs + self.prior).argmin(-1, keepdim=True)
         floor, scale = state.floor.nan_to_num(posinf=0)[:, None], state.level.exp()[:, None]
@@ -170,8 +179,10 @@ class LearnedStop(Stateful):
         totals = outcome.totals[:, :, 0]
         evidence = {} if revealed else {"cheapest": totals.cost - totals.spent, "opened": totals.opened}
         if stretch.extras.costs is not None:
-            stretch = dataclasses.replace(stretch, extras=Extras(stretch.foreseen.expand(stretch.values.shape)))
-        self.learn(stretch, [Plan(outcome.order[:, :, None])], weight=counted.to(stretch.weight.dtype), **evidence)
+            stretch = dataclasses.replace(
+                stretch, extras=Extras(expected_by_round(stretch).expand(stretch.values.shape))
+            )
+        self.update(stretch, [Plan(outcome.order[:, :, None])], weight=counted.to(stretch.weight.dtype), **evidence)
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,10 @@ import torch
 from torch import Tensor
 
 from ..arguments import one_of, whole
-from ..backends import free_memory
-from ..checkpoints import file
-from ..checkpoints.migration import HEADER
 from ..problem.checks import HALVES
 from ..problem.constraints import as_constraint
 from ..problem.extras import NO_EXTRAS, Extras
-from ..problem.intake import Data, as_features, check_range, fixed_costs, take
+from ..problem.intake import Data, as_features, check_range, fixed_costs, known_features, take
 from ..problem.matroids import Matroid
 from ..problem.names import as_mask, listed, spelled
 from ..problem.plan import Plan
@@ -24,16 +21,19 @@ from ..problem.randomness import instance_keys
 from ..problem.sources import Dense
 from ..problem.table import Table
 from ..problem.timeline import expand
-from .chunking import fractional_order, plans_for, play_frozen, play_rounds, typical_plan
-from .live.search import Search
+from .boxes import with_boxes
+from .drivers import calls
+from .drivers.live.search import Search
+from .drivers.modes import eagerly
+from .module import LearnerModule
 from .options import Options
-from .pacing import Pacer
 from .policies import check_policy
 from .record import COSTS, Rounds
-from .state import storage
-from .state.boxes import with_boxes
-from .state.module import LearnerModule
-from .strategy import Strategy
+from .storage import file
+from .storage import state as storage
+from .storage.migration import HEADER
+from .strategy import Labels, Strategy
+from .summary import fractional_order, plans_for, typical_plan
 
 
 class Learner(LearnerModule):
@@ -63,6 +63,7 @@ class Learner(LearnerModule):
     Calling it on values [..., rounds, boxes] plays those rounds and returns their `Rounds`.
     """
 
+    @eagerly
     def __init__(
         self,
         n_boxes: int | Sequence[str],
@@ -96,17 +97,19 @@ class Learner(LearnerModule):
         checked = {"opening_cost": fixed_costs(opening_cost, n, names), "policy": check_policy(policy, names)}
         options = Options.among(arguments | checked).for_instances(shape)
         keys = instance_keys(whole(seed, "seed", 0), torch.arange(math.prod(shape), device=device))
-        super().__init__(Strategy(options, as_constraint(select, n), keys, dtype, backend), names, numbered)
+        strategy = Strategy(options, as_constraint(select, n), keys, dtype, backend)
+        strategy.labels = Labels(names, numbered)
+        super().__init__(strategy)
         self.batch_shape = shape
         self.learn = learn
 
     @property
     def n_boxes(self) -> int:
-        return self._scheduler.constraint.n
+        return self._scheduler.glance.constraint.n
 
     @property
     def select(self) -> Matroid:
-        return self._scheduler.constraint.matroid
+        return self._scheduler.glance.constraint.matroid
 
     @property
     def keys(self) -> Tensor:
@@ -125,6 +128,7 @@ class Learner(LearnerModule):
     def backend(self, name: str) -> None:
         self.strategy.backend_name = name
 
+    @eagerly
     def forward(
         self,
         values: Any,
@@ -149,15 +153,19 @@ class Learner(LearnerModule):
             learn: stands in for the learner's own, for this call.
         """
         with self._scheduler.lock:
-            data = self._taken(values, select, Extras(opening_cost, available, features, advice))
-            learn = self.learn if learn is None else learn
-            pieces = list(self._play(data, whole(samples, "samples"), trace, learn=learn))
+            data, labels = self._taken(values, select, Extras(opening_cost, available, features, advice))
+            samples = whole(samples, "samples")
+            if self.learn if learn is None else learn:
+                pieces = list(calls.learning(self._scheduler, data, labels, samples, trace, reveal=False))
+            else:
+                pieces = calls.frozen(self._scheduler, data, samples, trace)
         fields = {name: torch.cat([piece[name] for piece in pieces], 1) for name in pieces[0]}
         if isinstance(values, Tensor) and values.dtype in HALVES:
             fields |= {name: fields[name].to(values.dtype) for name in COSTS}
         shaped = {name: part.reshape(*self.batch_shape, *part.shape[1:]) for name, part in fields.items()}
         return Rounds(**{"orders": None, "selected": None, **shaped})  # type: ignore[arg-type]
 
+    @eagerly
     def fit(
         self,
         values: Any,
@@ -173,30 +181,33 @@ class Learner(LearnerModule):
         `values`, `select`, `opening_cost`, `available`, `features` and `advice` are as in `forward`.
         """
         with self._scheduler.lock:
-            data = self._taken(values, select, Extras(opening_cost, available, features, advice))
-            for _ in self._play(data, reveal=True):
+            data, labels = self._taken(values, select, Extras(opening_cost, available, features, advice))
+            for _ in calls.learning(self._scheduler, data, labels, samples=1, trace=False, reveal=True):
                 pass
         return self
 
+    @eagerly
     def start(
         self, *, available: Any = None, features: Any = None, advice: Any = None, learn: bool | None = None
     ) -> Search:
         """Begin a live round: ask the `Search` which box to open, and report its value.
 
         `available` is a boolean for each box, or the names of those that are there. `advice` is a score for each
-        box, and `features` is [d]. `learn` stands in for the learner's own.
+        box, and `features` is [d], or a mapping by name. `learn` stands in for the learner's own.
         """
         if math.prod(self.batch_shape) != 1:
             raise ValueError(f"a live search needs a single learner, not a batch of {math.prod(self.batch_shape)}")
         with self._scheduler.lock:
-            extras = NO_EXTRAS
+            extras, called = NO_EXTRAS, None
             if not (available is None and features is None and advice is None):
                 names = self.names or list(map(str, range(self.n_boxes)))
                 given = Extras(None, as_mask(available, names), features, advice)
-                data = take(torch.zeros(self.n_boxes, device=self.proxy.device), 1, given, self.names, ())
-                extras = data.extras.map(lambda source: source.tensor()[None].clone())
-            return Search(self._scheduler, self._labels(), extras, self.learn if learn is None else learn)
+                nothing = torch.zeros(self.n_boxes, device=self.proxy.device)
+                data = take(nothing, 1, given, self.names, (), self.feature_names)
+                extras, called = data.extras.map(lambda source: source.tensor()[None].clone()), data.feature_names
+            return Search(self._scheduler, self._labels(), extras, called, self.learn if learn is None else learn)
 
+    @eagerly
     def search(
         self,
         open_box: Callable[[Any], Any],
@@ -213,6 +224,7 @@ class Learner(LearnerModule):
         """
         return self.start(available=available, features=features, advice=advice, learn=learn).drive(open_box)
 
+    @eagerly
     def add_boxes(self, names: Any, *, opening_cost: Any = None, select: Matroid | None = None) -> "Learner":
         """Add boxes of these `names`, and keep what was learned. Each is judged by the rounds from now on.
 
@@ -226,10 +238,11 @@ class Learner(LearnerModule):
                 raise ValueError("this learner's boxes differ in cost, so give the opening_cost of the new ones")
             given = costs if opening_cost is None else opening_cost
             added = np.full(len(new), fixed_costs(given, len(new), new, False))
-            self._change(range(len(own)), spelled([*own, *new])[0], [*np.full(len(own), costs), *added], select)
-            self._numbered = [*self._numbered, *numbered]
+            everyone = spelled([*own, *new])[0]
+            self._change(range(len(own)), everyone, numbered, [*np.full(len(own), costs), *added], select)
         return self
 
+    @eagerly
     def remove_boxes(self, names: Any, *, select: Matroid | None = None) -> "Learner":
         """Forget the boxes of these `names`, and keep what was learned of the rest.
 
@@ -242,9 +255,13 @@ class Learner(LearnerModule):
                 one_of(name, own, "box")
             kept = [box for box, name in enumerate(own) if name not in gone]
             costs = np.full(len(own), self.strategy.options.opening_cost)[kept].tolist()
-            self._change(kept, [own[box] for box in kept], costs, select)
-            self._numbered = [name for name in self._numbered if name not in gone]
+            self._change(kept, [own[box] for box in kept], [], costs, select)
         return self
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        """Those by which it matches features, from the first that had any. A word is "column = word"."""
+        return self._scheduler.labels.features
 
     @property
     def candidates(self) -> tuple[str, ...]:
@@ -252,6 +269,7 @@ class Learner(LearnerModule):
         return tuple(candidate.name for candidate in self.strategy.ensemble.candidates)
 
     @property
+    @eagerly
     def x(self) -> Tensor | None:
         """The fractional order [..., boxes, positions], if the policy keeps one."""
         with self._scheduler.lock:
@@ -259,6 +277,7 @@ class Learner(LearnerModule):
             timeline = self.strategy.costs.timeline
         return None if x is None else expand(x, timeline).reshape(*self.batch_shape, x.shape[-2], -1)
 
+    @eagerly
     def plan(self, names: bool = False, *, features: Any = None) -> Plan:
         """What has been learned, as a `Plan` of tensors [..., boxes]. With `names`, they are lists, by name.
 
@@ -274,20 +293,27 @@ class Learner(LearnerModule):
             if features is None:
                 found = typical_plan(self.strategy)
             else:
-                rows = as_features(features, self.proxy.device)
+                rows = as_features(known_features(features, self.feature_names)[0], self.proxy.device)
                 shape += rows.shape[-2:-1]
                 found = plans_for(self.strategy, self._with_known_features(torch.atleast_2d(rows)))
             order, limits = (part.reshape(*shape, -1) for part in found)
             labels = np.array(self._labels() or range(self.n_boxes), object)
         return Plan(labels[order.cpu().numpy()].tolist(), limits.tolist()) if names else Plan(order, limits)
 
+    @eagerly
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the options and the state to `path`, atomically and with a checksum, for `Learner.load`."""
-        state = self.state_dict()
-        state[HEADER]["settings"] = {"backend": self.backend, "learn": bool(self.learn)}
-        file.write(state, path)
+        """Write the options and the state to `path`, atomically and with a checksum, for `Learner.load`.
+
+        They are read back first, and a file is never replaced by one that would not load.
+        """
+        with self._scheduler.lock:
+            state = self.state_dict()
+            state[HEADER]["settings"] = {"backend": self.backend, "learn": bool(self.learn)}
+            strategy = self.strategy
+            file.write(state, path, lambda stored: storage.try_restoring(strategy, state[HEADER], stored))
 
     @classmethod
+    @eagerly
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "Learner":
         """Open the learner saved at `path`.
 
@@ -321,20 +347,26 @@ class Learner(LearnerModule):
             raise ValueError("boxes can be added and removed only by name: make the learner with a list of names")
         return self.names
 
-    def _change(self, kept: Sequence[int], names: list[str], costs: list[float], select: Matroid | None) -> None:
+    def _change(
+        self, kept: Sequence[int], names: list[str], numbered: list[str], costs: list[float], select: Matroid | None
+    ) -> None:
+        """`numbered` are those of the new boxes that were named by whole numbers."""
         if names == self.names and select is None:
             return
         if select is None and not self.strategy.constraint.uniform:
             raise ValueError("a matroid is defined on its boxes, so give the new one as select=")
         constraint = as_constraint(select or self.select, whole(len(names), "the number of boxes left"))
-        self._scheduler.replace(
-            with_boxes(self.strategy, kept, constraint, fixed_costs(costs, len(names), None)), names
-        )
+        changed = with_boxes(self.strategy, kept, constraint, fixed_costs(costs, len(names), None))
+        there = set(names)
+        numbered = [name for name in (*changed.labels.numbered, *numbered) if name in there]
+        changed.labels = changed.labels._replace(boxes=names, numbered=numbered)
+        self._scheduler.replace(changed)
 
-    def _taken(self, values: Any, select: Any, extras: Extras[Any]) -> Data:
-        """Check all the input, before anything is played."""
-        strategy, own = self.strategy, self.strategy.constraint
-        data = take(values, 1 if select is None else select, extras, self.names, self.batch_shape)
+    def _taken(self, values: Any, select: Any, extras: Extras[Any]) -> tuple[Data, Labels]:
+        """Check all the input, before anything is played. The labels are those that learning from it would leave."""
+        strategy = self.strategy
+        own, labels = strategy.constraint, strategy.labels
+        data = take(values, 1 if select is None else select, extras, labels.boxes, self.batch_shape, labels.features)
         source, constraint = data.source, data.constraint
         if source.shape[:-2] != self.batch_shape or source.shape[-1] != own.n:
             wanted = ", ".join(map(str, (*self.batch_shape, "rounds", own.n)))
@@ -353,24 +385,5 @@ class Learner(LearnerModule):
                     f"the learner has learned from tables read with best_possible={self.meaning.get('best_possible')}, "
                     f"but this one was read with {best}, so its entries mean something else"
                 )
-            self.meaning = values.meaning if self.meaning is None else self.meaning
-        return data
-
-    def _play(
-        self, data: Data, samples: int = 1, trace: bool = False, reveal: bool = False, learn: bool = True
-    ) -> Iterator[dict[str, Tensor]]:
-        """Play the data in dense chunks."""
-        strategy, rounds = self.strategy, data.source.shape[-2]
-        strategy.expect(data.extras)
-        everyone = torch.arange(len(strategy.keys), device=data.source.device)
-        memory = free_memory(strategy.keys.device) / 2
-        pacer = Pacer(strategy, samples, trace or not learn, memory) if rounds > 1 else None
-        done = 0
-        while done < rounds:
-            some = slice(done, done + (pacer.next_length() if pacer else 1))
-            chunk = data.read(everyone, some).to(strategy.like)
-            done = some.stop
-            if learn:
-                yield from play_rounds(strategy, chunk, samples, trace, reveal)
-            else:
-                yield play_frozen(strategy, chunk, some.start, samples, trace)
+            labels = labels._replace(meaning=values.meaning) if labels.meaning is None else labels
+        return data, labels._replace(features=labels.features or data.feature_names)

@@ -9,8 +9,8 @@ from ..arguments import one_of, positive, whole
 from ..problem.costs import Fixed, check_fixed
 from ..problem.extras import Extras
 from ..problem.timeline import SLOTS
-from .experts.fixed import FixedPlan
-from .policies import CONTEXTUAL, AnyPolicy, Policy, check_policy, is_auto, needs_positions, own_rows, uses
+from .experts.own.fixed import FixedPlan
+from .policies import CONTEXTUAL, AnyPolicy, Policy, check_policy, follows_the_leader, is_auto, needs_positions, uses
 
 FEEDBACKS = ("full", "bandit")
 BENCHMARKS = ("partially-adaptive", "non-adaptive")
@@ -75,7 +75,7 @@ class Options:
             raise ValueError("solver chooses how the program of against='non-adaptive' is solved; set that too")
         if self.interval and self.feedback != "bandit":
             raise ValueError("interval is the spacing of exploration rounds, so it needs feedback='bandit'")
-        if self.update == "exact" and not is_auto(self.policy) and own_rows(self.policy)[0].key != "ftrl":
+        if self.update == "exact" and not follows_the_leader(self.policy):
             raise ValueError(f"update='exact' is a form of FTRL, which policy={str(self.policy)!r} does not use")
         if needs_positions(self.policy):
             settle("slots", "all")

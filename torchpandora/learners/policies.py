@@ -1,11 +1,8 @@
-"""The named policies. Each is one row: who proposes the order, and which rule stops it."""
+"""The forms that a policy can take, and the table of experts that each stands for."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-from torchpandora_kernels.arguments import Fading
 
 from ..algorithms.base import Auto, OwnPolicy, asks
 from ..algorithms.calling import name_of
@@ -15,18 +12,12 @@ from ..problem.plan import Plan
 from ..rounding.dispatch import ROUNDINGS, Rounding
 from ..stopping.rules import USUAL_STOPS, check_stop
 from . import auto
-from .experts.advice import Advice
-from .experts.algorithm import AlgorithmExpert
-from .experts.base import Candidate, Context, Expert, Row, Stopping, always
-from .experts.descent import GradientDescent
-from .experts.fixed import Fixed, FixedPlan
-from .experts.fractional_algorithm import FractionalExpert
+from .edition import Edition, Row
+from .experts.base import Behind, Candidate, Stopping
 from .experts.ftrl import FTRL
-from .experts.greedy import Greedy
-from .experts.neighbours import Neighbours
-from .experts.recency import Recency
-from .experts.shuffle import Shuffle
-from .experts.weitzman import Weitzman
+from .experts.own.algorithm import AlgorithmExpert, OwnCode
+from .experts.own.fixed import Fixed, FixedPlan
+from .experts.own.fractional_algorithm import FractionalExpert
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,29 +48,12 @@ class Policy:
 AnyPolicy = str | Policy | OwnPolicy | FixedPlan
 
 
-def _rounded(name: str, rounding: Rounding, stopping: Stopping) -> Row:
-    return Row("ftrl", always, lambda c: FTRL(c, [rounding], auto.FOLLOW), [Candidate(name, stopping)])
-
-
-def _rival(name: str, make: Callable[[Context], Expert], stopping: str = "learned") -> Row:
-    return Row(name, always, make, [Candidate(name, stopping)])
-
-
-_ROWS = [
-    *(_rounded(rounding, rounding, stopping) for rounding, stopping in USUAL_STOPS.items()),
-    _rival("random", lambda c: Shuffle()),
-    _rival("greedy", lambda c: Greedy(c, keep=0.0, novelty=0.0, refits=16, depth=256)),
-    _rival("weitzman", lambda c: Weitzman(c, refits=4, depth=0), "own"),
-    _rival("weitzman-conditional", lambda c: Weitzman(c, refits=4, depth=256), "own"),
-    _rival("ogd", GradientDescent),
-    # With unequal costs, a dear box that keeps hitting must not hide the cheap ones behind it.
-    _rival("move-to-front", lambda c: Recency(c, Fading(0.0, 0.0), with_costs=Fading(0.5, 1.0))),
-    _rival("neighbours", lambda c: Neighbours(c, auto.NEIGHBOURS), "own"),
-    _rival("advice", lambda c: Advice(c, trusting=False), "own"),
-]
-NAMED = {row.candidates[0].name: row for row in _ROWS}
 CONTEXTUAL = {"neighbours": "features", "advice": "advice"}  # the extra that each of these plans from
+NAMED = (*USUAL_STOPS, *(row.name for row in auto.RIVALS))
 POLICIES = ("auto", *(name for name in NAMED if name not in CONTEXTUAL))
+# By `proposer`: policies of their own, and members of `auto`, each with its place.
+REGISTERED: dict[str, Row] = {}
+ADDED: dict[str, tuple[int, Row]] = {}
 
 
 def check_policy(policy: Any, names: Sequence[str] | None = None) -> AnyPolicy:
@@ -90,29 +64,43 @@ def check_policy(policy: Any, names: Sequence[str] | None = None) -> AnyPolicy:
         return FixedPlan.of(policy, names)
     if isinstance(policy, str) and ":" in policy:
         raise ValueError(f"only a command line or a study file can name {policy!r}; here, give the class itself")
-    return one_of(policy, ("auto", *NAMED), "policy") if isinstance(policy, str) else OwnPolicy(policy)
+    return one_of(policy, ("auto", *NAMED, *REGISTERED), "policy") if isinstance(policy, str) else OwnPolicy(policy)
 
 
 def is_auto(policy: AnyPolicy) -> bool:
     return policy == "auto" or isinstance(policy, Auto)
 
 
-def _own(key: str, maker: Any) -> Row:
-    candidate = Candidate(name_of(maker), "own", auto.OWN_STEPS, auto.OWN_STEPS)
-    if "order" in asks(maker):
-        return Row(key, always, functools.partial(AlgorithmExpert, maker=maker), [candidate])
-    return Row(key, always, functools.partial(FractionalExpert, maker=maker, candidate=candidate), [candidate])
+def follows_the_leader(policy: AnyPolicy) -> bool:
+    """Whether it has FTRL."""
+    return is_auto(policy) or isinstance(policy, Policy) or (isinstance(policy, str) and policy in USUAL_STOPS)
 
 
-def own_rows(policy: AnyPolicy) -> list[Row]:
-    """The rows that a policy has beside those of `auto`'s table."""
+def _own(key: str, maker: Any, edition: Edition) -> Row:
+    candidate = Candidate(name_of(maker), "own", Behind(full=edition.own_steps, bandit=edition.own_steps))
+    expert = AlgorithmExpert if "order" in asks(maker) else FractionalExpert
+    return Row(key, expert, OwnCode(maker, candidate), [candidate])
+
+
+def _rounded(name: str, policy: Policy, edition: Edition) -> Row:
+    return Row(
+        "ftrl", FTRL, edition.named_ftrl._replace(roundings=[policy.rounding]), [Candidate(name, policy.stopping)]
+    )
+
+
+def table_of(policy: AnyPolicy, edition: Edition) -> list[Row]:
+    """All the experts that the policy may have."""
+    mixed = [*edition.experts, *(row for _, row in sorted(ADDED.values(), key=lambda placed: placed[0]))]
     if isinstance(policy, OwnPolicy):
-        return [_own(f"own-{place}", maker) for place, maker in enumerate(policy.algorithms)]
+        own = [_own(f"own-{place}", maker, edition) for place, maker in enumerate(policy.algorithms)]
+        return mixed + own if is_auto(policy) else own
     if isinstance(policy, FixedPlan):
-        return [Row("plan", always, functools.partial(Fixed, plan=policy), [Candidate("plan", "own")])]
+        return [Row("plan", Fixed, policy, [Candidate("plan", "own")])]
     if isinstance(policy, Policy):
-        return [_rounded(str(policy), policy.rounding, policy.stopping)]
-    return [] if policy == "auto" else [NAMED[policy]]
+        return [_rounded(str(policy), policy, edition)]
+    if policy in USUAL_STOPS:
+        return [_rounded(policy, Policy(policy, USUAL_STOPS[policy]), edition)]
+    return mixed if policy == "auto" else [(REGISTERED | {row.name: row for row in edition.rivals})[policy]]
 
 
 def uses(policy: AnyPolicy, extra: str) -> bool:

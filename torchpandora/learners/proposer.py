@@ -1,13 +1,13 @@
-"""Registering an expert from outside the package, as docs/architecture.md shows under "A candidate"."""
+"""Adding an expert by decorators, for the programs that do. New ones subclass `Algorithm`, which needs no registry."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import auto
+from .edition import Row
 from .experts import base
-from .experts.base import Expert as Proposer
 from .experts.base import Proposal
-from .policies import NAMED
+from .experts.own.proposer import Proposer
+from .policies import ADDED, NAMED, REGISTERED
 
 __all__ = ["Candidate", "Context", "Entry", "Proposal", "Proposer", "member", "policy"]
 
@@ -29,38 +29,40 @@ class Context(base.Context):
     @property
     def likely(self) -> float:
         """The `doubt` of one step behind."""
-        return self.n * (auto.BANDIT_HEDGE if self.bandit else auto.HEDGE).handicap
+        return self.n / (2 if self.bandit else 4)
 
 
 Maker = Callable[[Context], Entry]
 
 
-def _row(name: str, make: Maker, joins: Callable[[Context], bool]) -> base.Row:
-    def expert(given: base.Context) -> Proposer:
-        context = Context(*given)
-        proposer, candidates = make(context)
-        steps = [candidate.doubt / context.likely for candidate in candidates]
-        proposer.candidates = tuple(base.Candidate(*own[:2], s, s) for own, s in zip(candidates, steps, strict=True))
-        return proposer
+def _expert(given: base.Context, make: Maker) -> Proposer:
+    context = Context(*given)
+    proposer, candidates = make(context)
+    behind = [base.Behind(full=own.doubt / context.likely, bandit=own.doubt / context.likely) for own in candidates]
+    proposer.candidates = tuple(base.Candidate(*own[:2], steps) for own, steps in zip(candidates, behind, strict=True))
+    return proposer
 
-    return base.Row(name, lambda given: joins(Context(*given)), expert, [])
+
+def _always(_: Context) -> bool:
+    return True
 
 
 def policy(name: str) -> Callable[[Maker], Maker]:
     """Offer the entry alone, as `policy=name`."""
 
     def register(make: Maker) -> Maker:
-        NAMED.setdefault(name, _row(name, make, base.always))
+        if name not in NAMED:
+            REGISTERED.setdefault(name, Row(name, _expert, make, []))
         return make
 
     return register
 
 
-def member(name: str, place: int, joins: Callable[[Context], bool] = base.always) -> Callable[[Maker], Maker]:
+def member(name: str, place: int, joins: Callable[[Context], bool] = _always) -> Callable[[Maker], Maker]:
     """Add the entry to `auto`, wherever it `joins`. Those added come after the built-in experts, by rising `place`."""
 
     def register(make: Maker) -> Maker:
-        auto.ADDED.setdefault(name, (place, _row(name, make, joins)))
+        ADDED.setdefault(name, (place, Row(name, _expert, make, [], lambda given: joins(Context(*given)))))
         return make
 
     return register

@@ -59,7 +59,7 @@ class Played(NamedTuple):
     """What an algorithm returns for a stretch."""
 
     outcome: Outcome
-    picks: Tensor | None = None  # [instances, rounds, samples]: the candidate followed, if there is a choice
+    picks: Tensor | None = None  # [instances, rounds]: the first sample's candidate, if there is a choice
     report: Report | None = None
     explored: Tensor | None = None
     mistakes: Tensor | None = None
@@ -71,8 +71,10 @@ def _standard_error(samples: Tensor) -> Tensor:
     return above.sub_(above.mean(-1, keepdim=True)).square_().sum(-1).div_(count * (count - 1)).sqrt_()
 
 
-def summarise(played: Played, stretch: Stretch, unit: float | Tensor, trace: bool) -> dict[str, Tensor]:
-    """The fields of `Rounds`, as [instances, rounds]. `unit` is a number or [instances, 1]."""
+def summarise(played: Played, stretch: Stretch, trace: bool) -> dict[str, Tensor]:
+    """The fields of `Rounds`, as [instances, rounds] and in the user's units."""
+    assert stretch.given is not None
+    unit = stretch.given.unit
     totals, several = played.outcome.totals, stretch.samples > 1
     mean = Totals(totals.packed.mean(2)) if several else totals[:, :, 0]
     solvable = mean.cost < math.inf
@@ -92,7 +94,7 @@ def summarise(played: Played, stretch: Stretch, unit: float | Tensor, trace: boo
         "solvable": solvable,
         "explored": never if played.explored is None else played.explored,
         "mistakes": never if played.mistakes is None else played.mistakes,
-        "candidate": never.to(torch.int8) if played.picks is None else played.picks[..., 0],
+        "candidate": never.to(torch.int8) if played.picks is None else played.picks,
     }
     if trace:
         seen = stretch.values.where(opened_boxes(played.outcome), math.inf)

@@ -16,22 +16,21 @@ from ..problem.constraints import Constraint
 from ..problem.extras import Extras
 from . import auto
 from .costs import CostEstimator, FixedCosts
+from .edition import Edition, Row
 from .ensemble import Ensemble
-from .experts.base import Candidate, Context, Row, always
+from .experts.base import Candidate, Context
 from .experts.fractional_set import FractionalSet
 from .feedback.exploration import CoinFlips, Intervals, Schedule, paper_interval
 from .options import Options
-from .policies import is_auto, own_rows
+from .policies import is_auto, table_of
 from .renewal import DOUBLING
-from .state.buffers import parts
-from .state.legacy import EDITIONS, hedge_for
+from .state import parts
 
 
 class Composition(NamedTuple):
     """What a strategy is made of, beyond its options. It grows as new kinds of extra come in."""
 
     experts: Sequence[str] = ()  # of `auto`, in place of those that its table gives
-    edition: int = auto.EDITION
     varying_since: int | None = None  # the round from which costs are estimated
     absences: bool = False
     features: int = 0
@@ -51,8 +50,17 @@ class Composition(NamedTuple):
 FRESH = Composition()
 
 
+class Labels(NamedTuple):
+    """What a user's words stand for. No algorithm reads them."""
+
+    boxes: list[str] | None = None
+    numbered: Sequence[str] = ()  # the boxes that were named by whole numbers
+    features: list[str] | None = None  # see `problem.features`
+    meaning: dict[str, Any] | None = None  # of the entries of the files that it learned from
+
+
 class Strategy(nn.Module):
-    """Independent learners, one for each of `keys`, on their device. `chunking` plays rounds with them."""
+    """Independent learners, one for each of `keys`, on their device. `protocol` takes them through rounds."""
 
     keys: Tensor
     like: Tensor  # no elements: it carries the type and the device
@@ -65,12 +73,15 @@ class Strategy(nn.Module):
         dtype: torch.dtype,
         backend: str,
         composition: Composition = FRESH,
+        edition: Edition | None = None,
     ) -> None:
         super().__init__()
         check_tol(options.tol, dtype)
         self.options = options
         self.constraint = constraint
         self.composition = composition
+        self.edition = edition or auto.EDITION
+        self.labels = Labels()
         self.backend_name = backend
         self.rounds = 0
         self.first_instance = 0  # in messages
@@ -80,7 +91,7 @@ class Strategy(nn.Module):
         self._fixed_costs: dict[Any, FixedCosts] = {}
         self.estimator = self._estimator()
         context = self.context()
-        self.ensemble = Ensemble(context, self._rows(context), hedge_for)
+        self.ensemble = Ensemble(context, self._rows(context), self.edition.hedge_for)
         self.schedule = self._schedule(context)
 
     @property
@@ -114,7 +125,7 @@ class Strategy(nn.Module):
             constraint=self.constraint,
             timeline=self.costs.timeline,
             backend=self.backend,
-            stop=EDITIONS[own.edition].stop if is_auto(options.policy) else auto.STOP,
+            stop=self.edition.stop if is_auto(options.policy) else self.edition.named_stop,
             bandit=options.feedback == "bandit",
             step_size=step_size,
             tol=options.tol,
@@ -124,21 +135,25 @@ class Strategy(nn.Module):
             features=own.features,
             advice=own.advice,
             changed_at=own.changed_at,
-            edition=own.edition,
+            keeps_costs=own.varying_since is not None and self.edition.keeps_costs,
         )
 
-    def expect(self, extras: Extras[Any]) -> None:
-        """Get ready for rounds that come with these kinds of extra."""
+    def expects(self, extras: Extras[Any]) -> bool:
+        """Whether it is ready for rounds that come with these kinds of extra. It raises if it never could be."""
         self.options.check_extras(extras)
-        if (composition := self.composition.widened(extras, self.rounds)) == self.composition:
+        return self.composition.widened(extras, self.rounds) == self.composition
+
+    def expect(self, extras: Extras[Any]) -> None:
+        """Get ready for them."""
+        if self.expects(extras):
             return
         before = self.context()
-        self.composition = composition
+        self.composition = self.composition.widened(extras, self.rounds)
         self.estimator = self._estimator() if self.estimator is None else self.estimator
         context = self.adapt(before.timeline)
         if is_auto(self.options.policy) and self.options.against != "non-adaptive":
-            for row in self._table():
-                if row.present(context) and not row.present(before) and row.key not in self.ensemble.experts:
+            for row in table_of(self.options.policy, self.edition):
+                if row.takes_part(context) and not row.takes_part(before) and row.name not in self.ensemble.experts:
                     self.ensemble.add(row, context)
 
     def adapt(self, before: Timeline) -> Context:
@@ -151,32 +166,25 @@ class Strategy(nn.Module):
         """The round at which the next stretch must end."""
         return min(part.pause(self.rounds) for part in parts(self))
 
-    def raise_faults(self) -> None:
-        """Raise for any bad plan that a user's code has given."""
-        for expert in self.ensemble.experts.values():
-            expert.raise_faults(self.first_instance)
-
     def _estimator(self) -> CostEstimator | None:
         if (since := self.composition.varying_since) is None:
             return None
-        edition, options = EDITIONS[self.composition.edition], self.options
-        renewal = edition.cost_renewals[options.feedback == "bandit"] if is_auto(options.policy) else DOUBLING
+        edition, options = self.edition, self.options
+        renewal = edition.bandit_cost_renewal if options.feedback == "bandit" else edition.cost_renewal
+        renewal = renewal if is_auto(options.policy) else DOUBLING
         return CostEstimator(self.fixed_costs, len(self.keys), options.slots, since, renewal, edition.cost_memory)
-
-    def _table(self) -> list[Row]:
-        added = sorted(auto.ADDED.values(), key=lambda placed: placed[0])
-        return [*EDITIONS[self.composition.edition].experts, *(row for _, row in added), *own_rows(self.options.policy)]
 
     def _rows(self, context: Context) -> list[Row]:
         options = self.options
         if options.against == "non-adaptive":
-            return [Row("set", always, lambda c: FractionalSet(c, options.solver), [Candidate("paper", "ski-rental")])]
+            return [Row("set", FractionalSet, options.solver, [Candidate("paper", "ski-rental")])]
+        table = table_of(options.policy, self.edition)
         if not is_auto(options.policy):
-            return own_rows(options.policy)
-        present = {row.key: row for row in self._table() if row.present(context)}
+            return table
+        present = {row.name: row for row in table if row.takes_part(context)}
         # A stored learner keeps an expert that would no longer be present.
-        known = {row.key: row for row in self._table()} | present
-        return [known[one_of(key, known, "candidate")] for key in self.composition.experts or present]
+        known = {row.name: row for row in table} | present
+        return [known[one_of(name, known, "candidate")] for name in self.composition.experts or present]
 
     def _interval(self) -> int | None:
         options = self.options
@@ -193,4 +201,4 @@ class Strategy(nn.Module):
             return CoinFlips(0, 0)
         if not is_auto(options.policy) or options.interval:
             return Intervals(context.n, self._interval())
-        return EDITIONS[self.composition.edition].exploration(context)
+        return self.edition.exploration(context, self.edition.exploring)

@@ -44,7 +44,7 @@ def stretch_of(chunk: Chunk, opening_cost: Fixed, backend: Backend, weight: Tens
     timeline = timeline_for(values.shape[-1], "auto", values.dtype, values.device)
     plain = dataclasses.replace(Stretch.unplayed(values, chunk.constraint, timeline, backend, weight), samples=1)
     if charges.ndim == 1:
-        return dataclasses.replace(plain, usual=charges[None])
+        return dataclasses.replace(plain, expected=charges[None])
     return dataclasses.replace(plain, extras=Extras(charges.expand(values.shape).contiguous()))
 
 

@@ -18,15 +18,15 @@ from ..problem.costs import unit_of
 from ..problem.extras import Extras
 from ..problem.intake import Data, take, widened
 from .batch import Batch
-from .best_set import good_sets
-from .best_stop import best_playable
-from .certificate import certify
-from .covers import Covers
-from .enumeration import exact_orders, exact_sets
+from .exact.enumeration import exact_orders, exact_sets
+from .exact.refinement import refine
 from .greedy_order import greedy_order
-from .local_search import MANY_BOXES, improve
-from .refinement import refine
+from .lower.certificate import certify
+from .lower.covers import Covers
 from .solution import Solution, as_solution, mean_cost
+from .upper.best_set import good_sets
+from .upper.best_stop import best_playable
+from .upper.local_search import MANY_BOXES, improve
 
 _CLOSED = 1e-7  # of the cost above the cheapest selections: bounds this close count as equal
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Greed, Window
 from torchpandora_kernels.constants import FREQUENCY, TILT
 
-from ..learners.experts.greedy import fit_greedy
+from ..learners.experts.fitted.greedy import fit_greedy
 from ..problem.costs import LEAST_SHARE
 from .batch import Batch, sum_in_order
 
@@ -19,8 +19,8 @@ _DEPTH = 512  # the places that are chosen one by one
 def mean_charges(batch: Batch) -> Tensor:
     """[N, boxes] in float64: what each box costs in a solvable round, on average. 1 if there is no such round."""
     if not batch.data.extras.varies:
-        return batch.exactly().at(slice(1)).read(slice(1)).charges.expand(len(batch), -1)
-    return batch.mean(lambda stretch, _: stretch.charges, 8 * batch.itemsize).nan_to_num(1)
+        return batch.exactly().at(slice(1)).read(slice(1)).costs.expand(len(batch), -1)
+    return batch.mean(lambda stretch, _: stretch.costs, 8 * batch.itemsize).nan_to_num(1)
 
 
 def greedy_order(batch: Batch) -> Tensor:

@@ -13,6 +13,7 @@ from .checks import as_flags, as_real, as_tensor, check_costs, check_dtype, chec
 from .constraints import Constraint, as_constraint
 from .costs import Fixed, check_fixed, unit_of
 from .extras import NO_EXTRAS, Chunk, Extras
+from .features import matched, with_names
 from .names import is_positional, labels_of, places_of, unlabelled
 from .sources import Baskets, Cast, Dense, Masked, Rows, Source
 from .table import Table
@@ -23,6 +24,7 @@ class Data(NamedTuple):
     constraint: Constraint  # a k that varies is [flat instances, rounds]
     extras: Extras[Source] = NO_EXTRAS
     opening_cost: Fixed | None = None  # if costs were given, and are the same in every round
+    feature_names: list[str] | None = None
 
     @property
     def even(self) -> bool:
@@ -51,7 +53,7 @@ class Data(NamedTuple):
     def rows(self, index: Tensor) -> "Data":
         """These rounds, without a copy."""
         constraint, extras = self.constraint.map(lambda k: k[:, index]), self.extras.map(lambda part: Rows(part, index))
-        return Data(Rows(self.source, index), constraint, extras, self.opening_cost)
+        return self._replace(source=Rows(self.source, index), constraint=constraint, extras=extras)
 
     def repeated(self, rounds: int) -> "Data":
         """The first so many rounds. They start again if there are too few."""
@@ -111,8 +113,18 @@ def _fitted(part: Tensor, name: str, shape: Sequence[int], device: torch.device,
     return part.detach().to(device)
 
 
-def as_features(given: Any, device: torch.device) -> Tensor:
-    features = as_tensor(unlabelled(given), "features", missing=True).detach().to(device)
+def known_features(
+    given: Any, known: list[str] | None, names: list[str] | None = None
+) -> tuple[Tensor, list[str] | None]:
+    """Features as a tensor, in the order of the `known` names, and what they are called. `names` are a table's."""
+    features, found = with_names(given)
+    if (found := found or names) and known and features.shape[-1:] == (len(found),):
+        return matched(features, found, known), known
+    return features, found
+
+
+def as_features(given: Tensor, device: torch.device) -> Tensor:
+    features = given.detach().to(device)
     features = as_real(features.float() if features.dtype == torch.bool else features, "features")
     refuse_first(features.isinf(), features, "features", "must be finite, or NaN if it is missing")
     return features
@@ -190,11 +202,12 @@ def take(
     extras: Extras[Any] = NO_EXTRAS,
     names: Sequence[str] | None = None,
     batch_shape: Sequence[int] | None = None,
+    feature_names: list[str] | None = None,
 ) -> Data:
     """Check values [..., rounds, boxes]: a source, a tensor, an array, a data frame or a `Table`.
 
-    `extras.costs` is any form of `opening_cost`. With `names`, boxes that have names are put in that order. With
-    `batch_shape`, one round [..., boxes] will do.
+    `extras.costs` is any form of `opening_cost`. With `names`, boxes that have names are put in that order, and so are
+    features with `feature_names`. With `batch_shape`, one round [..., boxes] will do.
     """
     if isinstance(values, Data):
         return values
@@ -204,6 +217,7 @@ def take(
     extras = Extras(
         *(in_order_of(values, part, name) if getattr(part, "ndim", 0) == 2 else part for part, name in named)
     )
+    own_names = values.feature_names if isinstance(values, Table) and extras.features is None else None
     if isinstance(values, Table):
         values, extras = values.values, _unpacked(values, extras)
     if not isinstance(values, Source):
@@ -229,11 +243,14 @@ def take(
     )
     if extras.costs is not None and (costs is None or costs.ndim < 2):
         fixed, costs = fixed_costs(extras.costs if costs is None else costs, shape[-1], None), None
-    features = None if extras.features is None else as_tensor(unlabelled(extras.features), "features", missing=True)
+    features, called = (
+        (None, None) if extras.features is None else known_features(extras.features, feature_names, own_names)
+    )
     checked = check_extras(Extras(costs, available, features, advice), shape, values.device, one_round)
     sources = checked.map(lambda part: Dense(part.expand(*shape[:-1], -1)))
     if isinstance(values, Tensor):
         check_values(values, checked.available)
         values = Dense(values)
     constraint = as_constraint(select, shape[-1], shape[:-1], values.device).map(lambda k: k.reshape(-1, shape[-2]))
-    return Data(values if sources.available is None else Masked(values, sources.available), constraint, sources, fixed)
+    source = values if sources.available is None else Masked(values, sources.available)
+    return Data(source, constraint, sources, fixed, called)

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Quotas, Span, Survey, Timeline, pack
-from torchpandora_kernels.constants import ABSENT
-from torchpandora_kernels.trial import Trial, made_up
+from torchpandora_kernels.arguments import Quotas, Span, Survey, Timeline, expected_by_round, pack
 
 from ..backends import Backend, operation
 from .constraints import Constraint
 from .extras import NO_EXTRAS, Extras
+from .faults import Faults
 from .randomness import Purpose, derive, keys_of_samples, uniform
 
 
@@ -37,12 +36,12 @@ class Stretch:
     start: int
     samples: int
     backend: Backend
+    expected: Tensor  # [instances or 1, boxes]: what each box is expected to cost when it is there
     trace: bool = False  # the orders are wanted, and not only what they pay
-    peek: bool = False  # one hidden round, asked for its plan: no state may change
     extras: Extras[Tensor] = NO_EXTRAS  # its costs are in the same units, and ABSENT where a box is
-    usual: Tensor | None = None  # [instances or 1, boxes]: what boxes cost when they are there, if not as planned
     unitless: Tensor | None = None  # [instances]: those that have seen no cost yet, so that their unit means nothing
     given: Given | None = None
+    faults: Faults = dataclasses.field(default_factory=Faults)
 
     @classmethod
     def unplayed(
@@ -50,7 +49,8 @@ class Stretch:
     ) -> "Stretch":
         """Rounds that are only to be scored, and so need no draws."""
         weight = torch.ones_like(values[..., 0]) if weight is None else weight
-        return cls(values, weight, constraint, timeline, values.new_empty(0, dtype=torch.int64), 0, 0, backend)
+        no_keys = values.new_empty(0, dtype=torch.int64)
+        return cls(values, weight, constraint, timeline, no_keys, 0, 0, backend, timeline.table)
 
     @property
     def rounds(self) -> int:
@@ -60,28 +60,14 @@ class Stretch:
     def numbers(self) -> range:
         return range(self.start, self.start + self.rounds)
 
-    @property
-    def charges(self) -> Tensor:
-        """[boxes], or [instances, rounds, boxes]: what opening each box costs, which may be seen only by opening it."""
-        if self.extras.costs is not None:
-            return self.extras.costs
-        return self.timeline.costs if self.usual is None else self.usual[0]
+    @functools.cached_property
+    def costs(self) -> Tensor:
+        """What opening each box really costs: [boxes] if that is as expected, or else [instances, rounds, boxes]."""
+        return self.expected.squeeze(0) if self.extras.costs is None else self.extras.costs
 
     @property
-    def planned(self) -> Tensor:
-        """[instances or 1, boxes]: a positive cost for each box, for when it is there."""
-        return self.timeline.table if self.extras.costs is None or self.usual is None else self.usual
-
-    @property
-    def expected(self) -> Tensor:
-        """[instances or 1, boxes]: what each box is expected to cost when it is there."""
-        return self.timeline.table if self.usual is None else self.usual
-
-    @property
-    def foreseen(self) -> Tensor:
-        """[instances or 1, rounds or 1, boxes]: what each box is expected to cost, before the round."""
-        usual = self.expected[:, None]
-        return usual if self.extras.available is None else usual * self.extras.available
+    def available(self) -> Tensor | None:
+        return self.extras.available
 
     def round_keys(self, purpose: Purpose) -> Tensor:
         """[instances, rounds]."""
@@ -154,7 +140,7 @@ class Stretch:
         """Only the rounds of `weight` above 0. Plans made from it are played on other values, so they need orders."""
         shown, extras = weight[..., None] > 0, self.extras
         if extras.costs is not None:
-            extras = extras._replace(costs=extras.costs.where(shown, self.foreseen))
+            extras = extras._replace(costs=extras.costs.where(shown, expected_by_round(self)))
         return dataclasses.replace(
             self, values=self.values.where(shown, math.inf), weight=weight, trace=True, extras=extras
         )
@@ -167,26 +153,12 @@ class Stretch:
         for old, new in zip(state, after, strict=True):
             old.copy_(new.where(usable.view(-1, *[1] * (old.ndim - 1)), old))
 
-    def miniature(self, rounds: int = 3, start: int = 5) -> "Stretch":
-        """Two instances of made-up rounds with these boxes and this constraint, on which to try a kernel."""
-        values = 12 * made_up(self.values, 2, rounds, self.values.shape[-1])
-        values[0].masked_fill_(values[0] > 11, math.inf)
-        constraint = self.constraint.map(lambda k: k.new_full((2, rounds), self.constraint.rank))
-        keys = torch.arange(2, device=values.device)
-        small = Stretch(
-            values, torch.ones_like(values[..., 0]), constraint, self.timeline.at(0 * keys), keys, start, 2, Backend()
-        )
-        if self.extras.costs is None:
-            return small
-        costs = (2 * made_up(values, *values.shape, seed=4)).masked_fill(values.isinf(), ABSENT)
-        return dataclasses.replace(small, extras=Extras(costs))
-
 
 def _uniform(stretch: Stretch, purpose: Purpose, count: int) -> Tensor:
     return uniform(stretch.sample_keys(purpose), count, stretch.values.dtype)
 
 
-@operation(trial=Trial(lambda stretch: (stretch.miniature(),)))
+@operation()
 def survey(stretch: Stretch) -> Survey:
     """Each round's cheapest price and its useful boxes, of which an unsolvable round has none."""
     cheapest = stretch.constraint.price(stretch.values).contiguous()

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Marginals
-from torchpandora_kernels.constants import DEPTH, ROUGH, TINY
-from torchpandora_kernels.trial import Trial, made_up
+from torchpandora_kernels.constants import DEPTH, ROUGH
 
 from ..backends import Backend, operation
 from ..problem import host
 from ..problem.checks import wide
+from .sweeps import exp_flushed, sweep
 
 _SWEEPS_PER_CHECK = 5
 _WARM_CHECKS = 30
@@ -26,12 +26,6 @@ class Projected(NamedTuple):
     log_x: Tensor
     residual: Tensor
     sweeps: Tensor  # a Newton step counts as one
-
-
-def exp_flushed(log_x: Tensor) -> Tensor:
-    """exp, with 0 in place of numbers whose products would be denormal, which slow a CPU badly."""
-    floor = -32.0 if log_x.dtype == torch.float32 else -120.0
-    return log_x.clamp(min=floor).exp() * (log_x > floor)
 
 
 def unit_marginals(like: Tensor) -> Marginals:
@@ -64,27 +58,6 @@ def _newton_step(x: Tensor, rows: Tensor, error: Tensor) -> Tensor:
     step = step.to(x.dtype).nan_to_num(0, 0, 0)
     spread = (step.amax(-2, keepdim=True) - step.amin(-2, keepdim=True)).clamp(min=1)
     return step * ((1 + spread.log()) / spread)
-
-
-def _small(logits: Tensor, marginals: Marginals) -> tuple[Tensor, Marginals]:
-    first = torch.zeros(2, dtype=torch.int64, device=logits.device)
-    return 6 * made_up(logits, 2, *logits.shape[1:]), marginals.at(first)
-
-
-@operation(trial=Trial(lambda log_x, marginals, count: (*_small(log_x, marginals), 2)))
-def sweep(log_x: Tensor, marginals: Marginals, count: int) -> tuple[Tensor, Tensor]:
-    """`count` >= 2 sweeps on [N, n, m]: log x with columns normalised last, and ln(row sums / their goals).
-
-    The first is in the log domain, which keeps every row and column alive; the rest use products, which cost less.
-    """
-    heights, widths = marginals.rows[..., None], marginals.columns[..., None, :]
-    log_x = (log_x.log_softmax(-2) + widths.log()).log_softmax(-1) + heights.log()
-    kernel = exp_flushed(log_x)
-    following = torch.ones_like(kernel[..., :1])
-    for _ in range(count - 1):
-        rows, columns = following, widths / (kernel * following).sum(-2, keepdim=True).clamp(min=TINY)
-        following = heights / (kernel * columns).sum(-1, keepdim=True).clamp(min=TINY)
-    return log_x + (rows.log() + columns.log()), (rows / following).log()[..., 0]
 
 
 def _balance(log_x: Tensor, marginals: Marginals, tol: float, checks: int, backend: Backend) -> Projected:
@@ -131,13 +104,7 @@ def project_warm(logits: Tensor, marginals: Marginals, tol: float, budget: int, 
     return out
 
 
-@operation(
-    stepwise=True,
-    trial=Trial(
-        lambda logits, marginals, *_: (*_small(logits, marginals), 1e-4, 10_000, Backend()),
-        lambda out: out[0] * out[0].shape[-1],
-    ),
-)
+@operation(stepwise=True)
 def project(
     logits: Tensor, marginals: Marginals, tol: float, budget: int, backend: Backend
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -146,13 +113,7 @@ def project(
     return log_x.exp(), residual, sweeps
 
 
-@operation(
-    stepwise=True,
-    trial=Trial(
-        lambda logits, marginals, *_: (*_small(logits, marginals), 1e-4, 10_000, Backend()),
-        lambda out: out[0].exp() * out[0].shape[-1],
-    ),
-)
+@operation(stepwise=True)
 def project_near(
     logits: Tensor, marginals: Marginals, tol: float, budget: int, backend: Backend
 ) -> tuple[Tensor, Tensor, Tensor]:

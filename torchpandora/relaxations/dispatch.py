@@ -1,14 +1,10 @@
 """Picks the relaxation for a constraint."""
 
-import dataclasses
-import math
-
 import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Timeline
 from torchpandora_kernels.constants import most_pivots
-from torchpandora_kernels.trial import Trial, made_up
 
 from ..backends import operation
 from ..problem.constraints import Constraint
@@ -44,14 +40,7 @@ def parts_of(constraint: Constraint, like: Tensor) -> tuple[Tensor, Tensor, int]
     return constraint.members(like.device), k, max(most for _, most in constraint.groups)
 
 
-def _trial(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[Tensor, Stretch, float, int]:
-    """Set cover, since solvers that stop at a gap need not find the same subgradient."""
-    small, shares = stretch.miniature(), made_up(x, 2, *x.shape[1:])
-    cover = torch.zeros_like(small.values).where(small.values < 9, math.inf)
-    return shares / shares.sum(-1, keepdim=True), dataclasses.replace(small, values=cover), gap, 2
-
-
-@operation(trial=Trial(_trial))
+@operation()
 def relax_rounds(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[Tensor, Tensor, Tensor]:
     """Every round at its instance's x [N, boxes, slots]: value [N, rounds], Σ weight × subgradient, gap."""
     total, bounds = torch.zeros_like(x), x.new_empty(2, len(x), stretch.rounds)

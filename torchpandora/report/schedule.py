@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from ..offline.schedule import FOLDS, find_schedule
+from ..offline.recommend.schedule import FOLDS, find_schedule
 from ..problem.table import Runs
 from .numbers import exactly, to_match
 from .plan import Wording

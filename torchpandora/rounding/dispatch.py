@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Plan, Timeline
 from torchpandora_kernels.constants import CUMULATIVE, DRAWN, PHASED, POISSON
-from torchpandora_kernels.cuda import trials
 
 from ..backends import Backend, operation
 from ..problem import host
@@ -23,7 +22,7 @@ ROUNDINGS = ("poisson", "kernel", "cumulative", "paper")
 Rounding = str | Callable[[Tensor, Tensor], Tensor]
 
 
-@operation(trial=trials.ROUNDING)
+@operation()
 def round_orders(x: Tensor, keys: Tensor, samples: int, timeline: Timeline, kind: int, gates: Tensor | None) -> Plan:
     """Plans [N, R, samples, boxes] from x [N, R or 1, boxes, slots] and keys [N, R]. CUMULATIVE gives one for an x."""
     if kind == CUMULATIVE:

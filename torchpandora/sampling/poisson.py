@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Timeline, Weighing
 from torchpandora_kernels.constants import POISSON, SPAN
-from torchpandora_kernels.cuda import trials
 from torchpandora_kernels.records import Totals
 
 from ..backends import operation
@@ -18,7 +17,7 @@ from ..rounding.poisson import arrival_times
 from ..stopping.play import play
 
 
-@operation(trial=trials.SAMPLES)
+@operation()
 def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool) -> Totals:
     """What each sample comes to, [N, R, samples]. The scenario-aware cost is right only if it `looks_ahead`."""
     plan = stretch.backend.run(round_orders, x, keys, stretch.samples, stretch.timeline, POISSON, None)
@@ -28,7 +27,7 @@ def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool) -
     return totals
 
 
-@operation(trial=trials.SAMPLES)
+@operation()
 def poisson_gradient(x: Tensor, keys: Tensor, stretch: Stretch, weighing: Weighing) -> Tensor:
     """The weighted sum of the samples' scores, [N, boxes, slots].
 
@@ -49,7 +48,7 @@ def present_arrivals(x: Tensor, keys: Tensor, stretch: Stretch) -> Tensor:
     """[N, R, samples, boxes], and inf for a box that is absent."""
     draws = uniform(keys_of_samples(keys, stretch.samples), x.shape[-2], x.dtype)
     times = arrival_times(x.expand(*keys.shape, -1, -1), draws, stretch.timeline)
-    return times.where(lined_up(stretch.charges, 4) >= 0, math.inf)
+    return times.where(lined_up(stretch.costs, 4) >= 0, math.inf)
 
 
 def nth_arrival(times: Tensor, number: Tensor) -> Tensor:

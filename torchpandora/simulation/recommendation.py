@@ -10,7 +10,7 @@ from torch import Tensor
 from ..learners.options import Options
 from ..learners.policies import CONTEXTUAL
 from ..offline.benchmarks import Benchmark
-from ..offline.playable import Playable, Replay, chunks, fit_stop, replay, tidied
+from ..offline.recommend.playable import Playable, Replay, chunks, fit_stop, replay, tidied
 from ..problem.intake import Data
 from .problem import Problem
 from .result import Result

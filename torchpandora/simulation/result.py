@@ -11,9 +11,9 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Timeline
 
 from ..arguments import one_of, positive
-from ..learners.chunking import fractional_order, typical_plan
 from ..learners.record import Rounds
 from ..learners.strategy import Strategy
+from ..learners.summary import fractional_order, typical_plan
 from ..offline.benchmarks import Benchmark, Hindsight
 from ..problem.checks import wide
 from ..problem.timeline import expand

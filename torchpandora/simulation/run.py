@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..arguments import positive, whole
 from ..backends import free_memory
-from ..learners.chunking import play_rounds
+from ..learners.drivers.batch import play_rounds
+from ..learners.drivers.pacing import Pacer
+from ..learners.drivers.sizing import cells_held, cells_per_round
 from ..learners.options import Options
-from ..learners.pacing import Pacer, cells_held, cells_per_round
 from ..learners.policies import check_policy
 from ..learners.strategy import FRESH, Strategy
 from ..problem.extras import Extras

@@ -12,13 +12,12 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Recipe
 from torchpandora_kernels.constants import QUALITY_FLOOR, QUALITY_RANGE, VALUE_MEAN
-from torchpandora_kernels.trial import Trial
 
 from ..arguments import whole
 from ..backends import Backend, choose, operation
-from ..learners import chunking
+from ..learners import protocol
+from ..learners.drivers.live.plans import round_plan
 from ..learners.learner import Learner
-from ..learners.live.plans import round_plan
 from ..problem.randomness import Purpose, derive, permutation, seed_key, uniform, unit
 from ..problem.sources import Dense, Source
 from .custom import Custom
@@ -27,12 +26,7 @@ from .reactive import Reactive
 __all__ = ["adversarial", "correlated", "custom", "drifting", "independent", "planted", "reactive", "switching"]
 
 
-def _trial(recipe: Recipe, key: int, instances: Tensor, rounds: Tensor | range, dtype: torch.dtype) -> tuple[Any, ...]:
-    some = torch.arange(2, device=instances.device)
-    return recipe, key, some, range(3) if isinstance(rounds, range) else 999 * some[None], dtype
-
-
-@operation(trial=Trial(_trial))
+@operation()
 def generate(recipe: Recipe, key: int, instances: Tensor, rounds: Tensor | range, dtype: torch.dtype) -> Tensor:
     """[instances, rounds, boxes]. `rounds` is a range, or numbers [instances or 1, rounds].
 
@@ -148,7 +142,7 @@ def adversarial(
     victim = Learner(n, policy=against, slots=slots, dtype=blank.dtype, device=blank.device)
     values = torch.full((rounds, n), math.inf, dtype=blank.dtype, device=blank.device)
     for row in values:
-        row[round_plan(victim.strategy, chunking.blank(victim.strategy)).order[-last:].tolist()] = 0
+        row[round_plan(victim.strategy, protocol.blank(victim.strategy)).order[-last:].tolist()] = 0
         victim(row)
     return Dense(values.expand(blank.shape))
 

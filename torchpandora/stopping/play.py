@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Outcome, Plan
-from torchpandora_kernels.cuda import trials
+from torchpandora_kernels.arguments import Outcome, Plan, expected_by_round
 from torchpandora_kernels.records import Totals
 
 from ..backends import operation
@@ -73,14 +72,20 @@ def limits_of(plan: Plan, stretch: Stretch) -> Tensor:
         order = plan.order.expand(*plan.keys.shape, stretch.samples, -1)
         prices = stretch.constraint.prices(stretch.values[:, :, None], order.long())
         draws = uniform(keys_of_samples(plan.keys, stretch.samples), prices.shape[-1], prices.dtype)
-        limits = ski_rental(prices, draws, paid_for(order, stretch.charges), in_order(stretch.foreseen, order))
+        limits = ski_rental(prices, draws, paid_for(order, stretch.costs), in_order(expected_by_round(stretch), order))
     elif limits is None:
-        paid = paid_for(plan.order, stretch.charges)
+        paid = paid_for(plan.order, stretch.costs)
         if plan.line is None:
-            limits = paid + look_ahead(in_order(stretch.foreseen, plan.order))
+            limits = paid + look_ahead(in_order(expected_by_round(stretch), plan.order))
         else:
             limits = line_limits(plan.line[:, :, None], paid)
     return limits if plan.ceiling is None else limits.minimum(plan.ceiling[..., None, None])
+
+
+@operation()
+def first_limits(stretch: Stretch, plan: Plan) -> Tensor:
+    """The limits [instances, rounds, boxes] at which `play` would stop the first sample of this plan."""
+    return limits_of(by_round(plan), stretch)[:, :, 0].expand(stretch.values.shape)
 
 
 def _picked(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, part: Callable[[Plan], Tensor]) -> Tensor:
@@ -109,18 +114,18 @@ def followed(stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None) -> t
 
 def _played(stretch: Stretch, order: Tensor, limits: Tensor) -> Totals:
     prices = stretch.constraint.prices(stretch.values[:, :, None], order.long())
-    return settle(prices, limits, in_order(stretch.charges, order))
+    return settle(prices, limits, in_order(stretch.costs, order))
 
 
 def _selected(stretch: Stretch, order: Tensor, totals: Totals) -> Tensor:
     """[instances, rounds, samples, rank]: the cheapest selection among the boxes opened, and −1 for none."""
-    within = (in_order(stretch.charges, order) >= 0).cumsum(-1) <= totals.opened[..., None]
+    within = (in_order(stretch.costs, order) >= 0).cumsum(-1) <= totals.opened[..., None]
     seen = stretch.values[:, :, None].where(torch.zeros_like(within).scatter(-1, order, within), math.inf)
     chosen = stretch.constraint.basis(seen) & (totals.cost < math.inf)[..., None]
     return torch.arange(order.shape[-1], device=order.device).where(chosen, -1).topk(stretch.rank).values.int()
 
 
-@operation(trial=trials.PLAY)
+@operation()
 def play(
     stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None, selecting: bool = False
 ) -> Outcome:

@@ -16,8 +16,8 @@ from ..algorithms.base import OwnPolicy
 from ..algorithms.calling import name_of
 from ..algorithms.loading import imported, policy_named
 from ..arguments import one_of, positive, whole
+from ..io.formats.text import marked_encoding
 from ..io.settings import COMPANIONS, Settings
-from ..io.text import marked_encoding
 from ..learners.policies import Policy, check_policy
 from ..problem.matroids import Matroid, describe
 from ..problem.plan import Plan

@@ -11,10 +11,10 @@ from typing import Any
 
 import torch
 
-from ..io.matroid_file import read_matroid
 from ..io.reader import read
 from ..io.settings import COMPANIONS
-from ..learners.experts.fixed import FixedPlan
+from ..io.values.matroid_file import read_matroid
+from ..learners.experts.own.fixed import FixedPlan
 from ..learners.options import Options
 from ..learners.policies import used_by
 from ..learners.strategy import Strategy

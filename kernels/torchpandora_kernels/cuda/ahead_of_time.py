@@ -19,37 +19,23 @@ from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
 from ..constants import DRAWN, PHASED, POISSON
-from . import (
-    assignment,
-    enumeration,
-    greedy,
-    hedge,
-    kinds,
-    levels,
-    local_search,
-    play,
-    projection,
-    recency,
-    relaxed_rounds,
-    rounding,
-    rounds,
-    sampling,
-    selection,
-    spending,
-    stops,
-    streams,
-    thompson,
-    tiled,
-    weighted_greedy,
-    weitzman,
-)
-from .launch import Shape, lanes_shape, matrix_shape, row_shape
+from .learners import ftrl, greedy, hedge, hit_rates, learned_stop, recency, spending, weighted_greedy, weitzman
+from .offline import assignment, enumeration, levels, local_search
+from .problem import stretch
+from .projection import solver, sweeps
+from .relaxations import dispatch as relaxations
+from .rounding import dispatch as rounding
+from .sampling import poisson
+from .simulation import streams
+from .stopping import play
+from .support import kinds
+from .support.launch import Shape, lanes_shape, matrix_shape, row_shape
 
 ARCHITECTURES = (80, 90, 100, 120)
 _POINTERS = {kinds.Doubles: "*fp64", kinds.Ints: "*i32", kinds.Longs: "*i64", kinds.Bytes: "*i8"}
 _BY_ROW = (
-    *(selection.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
-    *(thompson.draw_kernel, thompson.count_kernel, stops.stops_kernel, hedge.mix_kernel),
+    *(stretch.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
+    *(hit_rates.draw_kernel, hit_rates.count_kernel, learned_stop.stops_kernel, hedge.mix_kernel),
     *(weighted_greedy.weighted_kernel, spending.spending_kernel),
 )
 
@@ -57,21 +43,21 @@ _BY_ROW = (
 def specialisations(largest: int) -> Iterator[tuple[Any, Shape]]:
     """Those that the default slots lead to, for up to this many boxes."""
     sizes = [n for n in (16, 32, 64, 128, 256, 512) if n <= largest]
-    yield from ((projection.project_kernel, matrix_shape(n, n)) for n in sizes if n <= 128)
+    yield from ((solver.project_kernel, matrix_shape(n, n)) for n in sizes if n <= 128)
     for many in (False, True):
         for shape in (matrix_shape(n, min(n, 32)) for n in sizes):
-            yield rounds.rounds_kernel, shape._replace(sizes=(many, *shape.sizes))
+            yield ftrl.ftrl_kernel, shape._replace(sizes=(many, *shape.sizes))
         yield from ((play.play_kernel, lanes_shape(many, ski)) for ski in (False, True))
         for slots in sizes[:2]:
-            yield from ((sampling.sample_kernel, lanes_shape(many, scores, slots)) for scores in (False, True))
+            yield from ((poisson.sample_kernel, lanes_shape(many, scores, slots)) for scores in (False, True))
     for slots in sizes[:2]:
         yield from ((rounding.round_kernel, lanes_shape(kind, slots)) for kind in (POISSON, DRAWN, PHASED))
     for n in sizes:
         yield rounding.cumulative_kernel, row_shape(n)._replace(sizes=(min(n, 32), *row_shape(n).sizes))
     yield hedge.pick_kernel, lanes_shape()
-    yield from ((tiled.normalise_kernel, shape) for shape in tiled.SHAPES)
+    yield from ((sweeps.normalise_kernel, shape) for shape in sweeps.SHAPES)
     yield streams.generate_kernel, streams.SHAPE
-    yield from ((relaxed_rounds.relax_kernel, matrix_shape(n, min(n, 32))) for n in sizes)
+    yield from ((relaxations.relax_kernel, matrix_shape(n, min(n, 32))) for n in sizes)
     for entry in (local_search.score_kernel, local_search.improve_kernel):
         yield from ((entry, shape) for shape in local_search.SHAPES)
     yield from ((entry, levels.SHAPE) for entry in (levels.move_kernel, levels.gains_kernel))

@@ -1,4 +1,4 @@
-"""What an expert is: it learns from rounds, and proposes an order for each next one."""
+"""What an expert is: it plans the next rounds, and learns from those that it is shown."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Outcome, Plan, Timeline
+from torchpandora_kernels.constants import OWN
 from torchpandora_kernels.records import Report
 
 from ...backends import Backend
@@ -16,18 +17,16 @@ from ...problem.constraints import Constraint
 from ...problem.stretch import Stretch
 from ...stopping.play import by_round
 from ..learned_stop import StopTuning
-from ..state.buffers import Stateful
-from .history import History
+from ..state import Stateful
+from .fitted.history import History
 
 Stopping = str | Callable[[Tensor], Tensor]
 
 
-class Candidate(NamedTuple):
-    """One of an expert's plans, with its stop, and the steps that it starts behind in a mixture."""
+class Behind(NamedTuple):
+    """The steps that a candidate starts behind in a mixture, in each setting. A step is in `HedgeTuning`."""
 
-    name: str
-    stopping: Stopping = "learned"  # "own" and "balanced" keep the stop that comes with the order
-    full: float = 0.0
+    full: float = 0.0  # with full feedback
     bandit: float = 0.0
     varying: float | None = None  # in place of `full`, where costs vary
     absences: float | None = None  # in place of that, where boxes also come and go
@@ -38,6 +37,14 @@ class Candidate(NamedTuple):
         if context.keeps_costs and context.absences and self.absences is not None:
             return self.absences
         return self.varying if context.keeps_costs and self.varying is not None else self.full
+
+
+class Candidate(NamedTuple):
+    """One of an expert's plans."""
+
+    name: str
+    stopping: Stopping = "learned"  # "own" and "balanced" keep the stop that comes with the order
+    behind: Behind = Behind()
 
 
 class Context(NamedTuple):
@@ -57,16 +64,11 @@ class Context(NamedTuple):
     features: int  # how many come with a round
     advice: bool
     changed_at: int  # the round at which boxes were last added or removed
-    edition: int  # of the experts, see `auto.Edition`
+    keeps_costs: bool  # costs vary, and the experts fit to each past round's own, not to their means
 
     @property
     def n(self) -> int:
         return self.like.shape[-1]
-
-    @property
-    def keeps_costs(self) -> bool:
-        """Whether the experts fit to each past round's own costs, and not to their means."""
-        return self.varies and self.edition >= 3
 
     def cheapest_first(self) -> Tensor:
         return self.timeline.table.argsort(dim=-1, stable=True).to(torch.int32).expand(self.like.shape).clone()
@@ -77,7 +79,7 @@ class Proposal(NamedTuple):
 
     plans: list[Plan]  # one for each of its candidates
     report: Report | None = None
-    notes: Tensor | None = None  # [instances, rounds]: what an expert that learns from play must be told again
+    kinds: Tensor | None = None  # [instances, rounds]: the kind of each order, if it draws among several
     trusted: Tensor | None = None  # [instances, rounds]: where it is False, another expert's order stands in
 
     def part(self, some: slice) -> "Proposal":
@@ -92,33 +94,39 @@ class Proposal(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """What bandit feedback showed of some rounds. Tensors are [instances, rounds]."""
+    """What was played in some rounds, and what came of it. Tensors are [instances, rounds]."""
 
     outcome: Outcome
-    weight: Tensor  # above 0 in a round that explored
+    weight: Tensor  # with bandit feedback, above 0 in a round that explored
     picks: Tensor | None  # the candidate followed, if there is a choice; −1 where a search was cut short
-    notes: Tensor | None
+    kinds: Tensor | None  # see `Proposal`
     revealed: bool = False  # every value was shown for free
 
 
 class Expert(Stateful):
-    """Subclasses give `propose`. The other methods have defaults that suit most."""
+    """It is made from a `Context` and its tuning, and gives `plan`. Most give `update` too."""
 
     candidates: tuple[Candidate, ...] = ()  # its row in a policy's table sets them
     remembers: tuple[str, ...] = ()  # the kinds of `History` that it reads. The first has the shortest window
     needs: str | None = None  # the extra that it plans from. In a round without it, another plan stands in
     learns_from_play = False  # with bandit feedback it learns from every box opened, and not only from exploring
-    plans_blocks = False  # and holds its mind, stop included, for a block of rounds
 
-    def propose(self, stretch: Stretch, history: History) -> Proposal:
-        """Plan each round from the earlier ones only, and learn from all that are usable."""
+    def plan(self, blank: Stretch, history: History) -> Proposal:
+        """Plan rounds whose values are hidden, all from what it has learned so far. Nothing changes."""
         raise NotImplementedError
+
+    def update(self, shown: Stretch, history: History) -> Proposal:
+        """Learn from these rounds in turn, and return what it would have planned before each.
+
+        The mixture needs those plans, to see what each would have paid.
+        """
+        return self.plan(shown, history)
 
     def observe(self, stretch: Stretch, seen: Observation, followed: Tensor) -> None:
         """If it `learns_from_play`, do so. `followed` [instances, rounds] is where its own plan was played."""
 
     def block_end(self, start: int) -> float:
-        """If it `learns_from_play`, the round up to which its plans are settled."""
+        """If it `learns_from_play`, the round at which what it observes from `start` on first changes its plans."""
         return math.inf
 
     def adapt(self, before: Timeline, context: Context) -> None:
@@ -127,37 +135,28 @@ class Expert(Stateful):
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
         """Each candidate's typical plan: boxes by their mean place over the samples, and median limits."""
         plans = []
-        for plan in map(by_round, self.propose(blank, history).plans):
+        for plan in map(by_round, self.plan(blank, history).plans):
             order = plan.order.argsort(-1).sum(2, keepdim=True).argsort(dim=-1, stable=True)
             if plan.limits is not None:
                 plan = plan._replace(limits=plan.limits.sort(2).values[:, :, (plan.limits.shape[2] - 1) // 2, None])
             plans.append(plan._replace(order=order))
         return plans
 
+
+class Fractional(Expert):
+    """An expert whose plans are roundings of a fractional order."""
+
     def fractional_order(self, blank: Stretch) -> Tensor | None:
-        """x [instances, boxes, slots], if it keeps one."""
-        return None
-
-    def replayable_until(self, blank: Stretch) -> float:
-        """The round before which `propose`, on one round, only launches CPU kernels, and on the same buffers."""
-        return math.inf if self.needs else 0
-
-    def raise_faults(self, first_instance: int) -> None:
-        """Raise for a bad plan that it has proposed since the last call. Its instances are numbered from this one."""
-
-    def cells_per_round(self, blank: Stretch) -> int:
-        """About how many numbers one round of one instance holds in a stretch."""
-        return blank.values.shape[-1] * blank.samples
+        """x [instances, boxes, slots] for the next round, or None if only a round's own extras would tell."""
+        raise NotImplementedError
 
 
-class Row(NamedTuple):
-    """A row of a policy's table."""
-
-    key: str  # of the expert in a stored learner
-    present: Callable[[Context], bool]
-    make: Callable[[Context], Expert]
-    candidates: list[Candidate]
+def held(order: Tensor, limits: Tensor | None, rounds: int) -> Proposal:
+    """One plan for all the rounds, from an order and any limits [instances, boxes]."""
+    plan = Plan(order[:, None, None], rows=np.zeros(rounds, np.int64))
+    return Proposal([plan if limits is None else plan._replace(limits=limits[:, None, None], stop=OWN)])
 
 
-def always(_: Context) -> bool:
-    return True
+def positive_costs(stretch: Stretch) -> Tensor:
+    """[instances or 1, boxes]: expected costs to divide by. A fixed cost may be 0, so the timeline's stands in."""
+    return stretch.timeline.table if stretch.extras.costs is None else stretch.expected

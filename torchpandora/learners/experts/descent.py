@@ -14,14 +14,14 @@ from ...projection.euclidean import project_euclidean
 from ...relaxations.dispatch import GAP, ITERATIONS, relax_rounds
 from ...rounding.cumulative import cumulative
 from ..ftrl import blank_report
-from ..state.buffers import BoxChange
-from .base import Context, Expert, Proposal
-from .history import History
+from ..state import BoxChange
+from .base import Context, Fractional, Proposal, held
+from .fitted.history import History
 
 _MAX_SWEEPS = 20_000
 
 
-class GradientDescent(Expert):
+class GradientDescent(Fractional):
     """Gradient descent on x, with Euclidean projections and η = diameter / sqrt(2 Σ |g|²) unless it is given.
 
     It is rounded by cumulative mass, which pays less on real data than its authors' roundings would. The
@@ -31,7 +31,7 @@ class GradientDescent(Expert):
 
     x: Tensor
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, tuning: None = None) -> None:
         super().__init__()
         instances, n = context.like.shape
         self.step_size = context.step_size
@@ -48,10 +48,11 @@ class GradientDescent(Expert):
         self.x = project_euclidean(x, self.tol, _MAX_SWEEPS)[0]
         self.energy = old.energy / 16
 
-    def cells_per_round(self, blank: Stretch) -> int:
-        return 2 * self.x[0].numel()
+    def plan(self, blank: Stretch, history: History) -> Proposal:
+        order = cumulative(self.x[:, None], None, positions_of(self.x)).order
+        return held(order[:, 0, 0], None, blank.rounds)
 
-    def propose(self, stretch: Stretch, history: History) -> Proposal:
+    def update(self, stretch: Stretch, history: History) -> Proposal:
         instances, rounds, n = stretch.values.shape
         backend = stretch.backend
         path = self.x.new_empty(instances, rounds, n, n)

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchpandora_kernels.arguments import Plan
 
 from ...backends import Backend
-from ...checkpoints.damage import require
 from ...problem import host
 from ...problem.constraints import Constraint
 from ...problem.randomness import Purpose
@@ -17,9 +16,10 @@ from ...relaxations.dispatch import GAP
 from ...relaxations.ellipsoid import solve_ellipsoid
 from ...relaxations.non_adaptive import solve_interior
 from ...rounding.fixed_set import fixed_set
-from ..state.buffers import BoxChange
+from ..damage import require
+from ..state import BoxChange
 from .base import Context, Expert, Proposal
-from .history import History
+from .fitted.history import History
 
 _WHOLE = 0.95  # of a box in x, above which a round can count on it
 _TRACE = 0.1  # a solver leaves traces on unused boxes: x below this over n counts as 0
@@ -60,8 +60,11 @@ class FractionalSet(Expert):
         self.keep(scenarios=context.like.new_zeros(len(none), 0, context.n), explored=none, solved=none.clone())
         self.keep(x=torch.zeros_like(context.like))
 
-    def propose(self, stretch: Stretch, history: History) -> Proposal:
-        return Proposal([rounded(self.x[:, None] if stretch.peek else self.solutions(stretch), stretch)])
+    def plan(self, blank: Stretch, history: History) -> Proposal:
+        return Proposal([rounded(self.x[:, None], blank)])
+
+    def update(self, shown: Stretch, history: History) -> Proposal:
+        return Proposal([rounded(self.solutions(shown), shown)])
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
         return [Plan(self.x.argsort(dim=-1, descending=True, stable=True)[:, None, None])]

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Followed, FtrlSettings, FtrlState, Plan, Timeline, Wanted
-from torchpandora_kernels.constants import OWN, PLAYED
+from torchpandora_kernels.constants import OWN
 
-from ...checkpoints.damage import require
 from ...problem import host
 from ...problem.randomness import Purpose
 from ...problem.stretch import Stretch
@@ -19,12 +18,12 @@ from ...projection.solver import project
 from ...relaxations.dispatch import GAP, ITERATIONS
 from ...rounding import paper
 from ...rounding.dispatch import Rounding, round_with
-from ...sampling.poisson import play_poisson
+from ..damage import require
 from ..exact import Losses, follow_exactly
 from ..ftrl import folded_logits, follow_leader, fractional_order, marginals
-from ..state.buffers import BoxChange
-from .base import Context, Expert, Proposal
-from .history import History
+from ..state import BoxChange
+from .base import Context, Fractional, Proposal
+from .fitted.history import History
 
 MAX_SWEEPS = 100_000
 _MANY_SAMPLES = 16  # from this many on, they go side by side, and not one by one inside the round kernel
@@ -37,25 +36,28 @@ class FtrlTuning(NamedTuple):
     boost: float
     thrift: float
     least_restart: float
-    block: int = 1
-    gap: float = GAP
+    roundings: Sequence[Rounding] = ("poisson",)  # one for each candidate
+    block: int = 1  # the most rounds for which x is held. With bandit feedback, or the literal argmin, it is 1
+    block_gap: float = GAP  # to which k boxes and partitions are relaxed, in blocks
 
 
-class FTRL(Expert):
+class FTRL(Fractional):
     """The state of `follow_leader`. Its candidates are its `roundings`, in their order."""
 
     may_be_negative = may_be_infinite = ("logits",)
     step: Tensor
     energy: Tensor
 
-    def __init__(self, context: Context, roundings: Sequence[Rounding], tuning: FtrlTuning) -> None:
+    def __init__(self, context: Context, tuning: FtrlTuning) -> None:
         super().__init__()
         like, timeline = context.like, context.timeline
-        self.roundings = roundings
+        self.roundings = tuning.roundings
         self.tuning = tuning
         self.backend = context.backend
         boost = tuning.boost if context.step_size is None else 0.0
-        self.settings = FtrlSettings(boost, context.tol, MAX_SWEEPS, tuning.gap, ITERATIONS, tuning.block)
+        block = 1 if context.bandit or context.exact else tuning.block
+        gap = tuning.block_gap if block > 1 and context.constraint.groups else GAP
+        self.settings = FtrlSettings(boost, context.tol, MAX_SWEEPS, gap, ITERATIONS, block)
         self.losses = Losses(like) if context.exact else None
         first_step = context.step_size or tuning.boost * math.sqrt(math.log(max(context.n, 2)))
         self.keep(step=like.new_full((len(like),), first_step), energy=like.new_full((len(like),), timeline.edges[-1]))
@@ -69,71 +71,55 @@ class FTRL(Expert):
     def fractional_order(self, blank: Stretch) -> Tensor:
         return fractional_order(self.state, blank.timeline)
 
-    def _plays_poisson(self, stretch: Stretch) -> bool:
-        """Whether Poisson's samples can be played as they are drawn, because nobody needs their orders."""
-        stops = {rounding: own.stopping for rounding, own in zip(self.roundings, self.candidates, strict=True)}
-        return stops.get("poisson") == "balanced" and not stretch.trace and stretch.unitless is None
+    def plan(self, blank: Stretch, history: History) -> Proposal:
+        return self.rounded(self._held(blank, self.wanted(blank)), blank)
 
-    def _wanted(self, stretch: Stretch) -> Wanted:
-        """What the round kernel is to make of x. Any other rounding is made from x afterwards."""
+    def update(self, shown: Stretch, history: History) -> Proposal:
+        return self.rounded(self.follow(shown, self.wanted(shown)), shown)
+
+    def typical(self, blank: Stretch, history: History) -> list[Plan]:
+        """The cumulative-mass order stands for every rounding."""
+        order = self._held(blank, Wanted(cumulative=True)).cumulative.long()
+        return [plan._replace(order=order) for plan in super().typical(blank, history)]
+
+    def wanted(self, stretch: Stretch) -> Wanted:
+        """The roundings that `follow_leader` is to make. Any other is made from x afterwards."""
         constraint, on_a_cpu = stretch.constraint, stretch.backend.sized_for_cpu(stretch.values.device)
         inside = stretch.samples < _MANY_SAMPLES or (on_a_cpu and constraint.n > _MANY_BOXES)
         stops = {rounding: own.stopping for rounding, own in zip(self.roundings, self.candidates, strict=True)}
         poisson = "poisson" in stops and inside
-        played = poisson and self._plays_poisson(stretch) and constraint.uniform and stretch.timeline.even
         phased = "paper" in stops and inside and not constraint.one_box
         return Wanted(
-            played=played,
-            poisson=poisson and not played,
+            poisson=poisson,
             cumulative="cumulative" in stops,
             gates=paper.gates(stretch.timeline, constraint.rank, constraint.uniform) if phased else None,
             x=len(stops) > poisson + ("cumulative" in stops) + phased,
             lazy=stops.get("cumulative") in ("learned", "break-even") and constraint.one_box and not stretch.trace,
         )
 
-    def _follow(self, stretch: Stretch, wanted: Wanted) -> Followed:
-        # A peek must not end a block.
-        settings = self.settings._replace(block=1) if stretch.peek else self.settings
+    def follow(self, shown: Stretch, wanted: Wanted) -> Followed:
         if self.losses is None:
-            return stretch.backend.run(follow_leader, self.state, stretch, settings, wanted)
-        return stretch.backend.run(follow_exactly, self.losses, self.state, stretch, settings, wanted)
+            return shown.backend.run(follow_leader, self.state, shown, self.settings, wanted)
+        return shown.backend.run(follow_exactly, self.losses, self.state, shown, self.settings, wanted)
 
-    def propose(self, stretch: Stretch, history: History) -> Proposal:
-        out = self._follow(stretch, wanted := self._wanted(stretch))
-        ready: dict[Rounding, Plan] = {"cumulative": Plan(out.cumulative)}
-        if wanted.played:
-            ready["poisson"] = Plan(out.order, stop=PLAYED, totals=out.played)
-        if wanted.poisson:
-            ready["poisson"] = Plan(out.order, out.limits, OWN)
-        if wanted.gates is not None:
-            ready["paper"] = Plan(out.phased)
-        return Proposal([ready.get(own) or self._rounded(own, out, stretch) for own in self.roundings], out.report)
+    def _held(self, blank: Stretch, wanted: Wanted) -> Followed:
+        """With x as it is. Hidden rounds add no loss, and without blocks they end none."""
+        return blank.backend.run(follow_leader, self.state, blank, self.settings._replace(block=1), wanted)
 
-    def _rounded(self, rounding: Rounding, out: Followed, stretch: Stretch) -> Plan:
-        keys, backend = stretch.round_keys(Purpose.ROUNDING), stretch.backend
-        if rounding == "poisson" and self._plays_poisson(stretch):
-            return Plan(out.order, stop=PLAYED, totals=backend.run(play_poisson, out.x, keys, stretch, True))
-        return round_with(rounding, out.x, keys, stretch.samples, stretch.constraint, stretch.timeline, backend)
+    def rounded(self, out: Followed, stretch: Stretch, **ready: Plan) -> Proposal:
+        """A plan for each rounding but those that are `ready`: from `follow_leader` if it made one, or else from x."""
+        made = {
+            "poisson": Plan(out.order, out.limits, OWN),
+            "cumulative": Plan(out.cumulative),
+            "paper": Plan(out.phased),
+        }
+        plans: dict[Rounding, Plan] = {name: plan for name, plan in made.items() if plan.order.numel()}
+        plans.update(ready.items())
+        return Proposal([plans.get(own) or self._from_x(own, out.x, stretch) for own in self.roundings], out.report)
 
-    def typical(self, blank: Stretch, history: History) -> list[Plan]:
-        """The cumulative-mass order stands for every rounding."""
-        order = self._follow(blank, Wanted(cumulative=True)).cumulative.long()
-        return [plan._replace(order=order) for plan in super().typical(blank, history)]
-
-    def replayable_until(self, blank: Stretch) -> float:
-        return 0 if self.losses is not None or self._wanted(blank).x else math.inf
-
-    def cells_per_round(self, blank: Stretch) -> int:
-        wanted = self._wanted(blank)
-        n, slots = blank.timeline.shape
-        by_torch = callable(self.roundings[0]) or "kernel" in self.roundings
-        if by_torch or not blank.backend.kernel(follow_leader, self.state, blank, self.settings, wanted):
-            return n * (4 * (n if callable(self.roundings[0]) else slots) + 24 * blank.samples)
-        if wanted.x:  # a GPU keeps the times of each sample's boxes
-            stored = len(self.roundings) - wanted.cumulative - self._plays_poisson(blank)
-            each = 2 * n * stored + (4 if blank.backend.sized_for_cpu(blank.values.device) else 4 + n)
-            return 4 * n * slots + blank.samples * each
-        return n * (wanted.cumulative + blank.samples * (2 * wanted.poisson + (wanted.gates is not None)))
+    def _from_x(self, rounding: Rounding, x: Tensor, stretch: Stretch) -> Plan:
+        keys = stretch.round_keys(Purpose.ROUNDING)
+        return round_with(rounding, x, keys, stretch.samples, stretch.constraint, stretch.timeline, stretch.backend)
 
     def _start(self, timeline: Timeline) -> Tensor:
         """The logits before any round, [instances or 1, boxes, slots], up to the projection's shifts."""

@@ -9,9 +9,9 @@ from torchpandora_kernels.records import Record
 
 from ...problem.stretch import Stretch
 from ..costs import LEAST_COST
-from ..state.buffers import running, sums
-from .base import Expert, Proposal
-from .history import History
+from ..state import running, sums
+from .base import Context, Expert, Proposal, held, positive_costs
+from .fitted.history import History
 
 
 class Pooled(Record):
@@ -46,28 +46,36 @@ class Rates(Expert):
     paid: Tensor  # the same
     pooled: Tensor  # [instances] of `Pooled`
 
-    def __init__(self, like: Tensor, tuning: RatesTuning) -> None:
+    def __init__(self, context: Context, tuning: RatesTuning) -> None:
         super().__init__()
+        like = context.like
         self.prior, self.newcomers = tuning
         self.keep(**{name: sums(like, like.shape[-1]) for name in self.per_box}, pooled=sums(like, len(Pooled.fields)))
 
-    def propose(self, stretch: Stretch, history: History) -> Proposal:
-        there = (stretch.charges >= 0) & (not stretch.peek)
-        hit = unpack(stretch.survey.useful, stretch.values.shape[-1])
-        charges = stretch.charges.where(there, 0)
+    def plan(self, blank: Stretch, history: History) -> Proposal:
+        order = self._ranked(blank, *(buffer[:, None] for buffer in self._sums()))
+        return held(order[:, 0], None, blank.rounds)
+
+    def update(self, shown: Stretch, history: History) -> Proposal:
+        there = shown.costs >= 0
+        hit = unpack(shown.survey.useful, shown.values.shape[-1])
+        charges = shown.costs.where(there, 0)
         seen = running(self.seen, there)
         hits = running(self.hits, hit * seen[:, 1:])
         paid = running(self.paid, charges * seen[:, 1:])
         new = there & (seen[:, 1:] == 1)
         terms = Pooled.of(appearances=there, hits=hit, first_appearances=new, first_hits=new & hit, paid=charges)
-        pooled = running(self.pooled, terms.packed.sum(2))
-        if not stretch.peek:
-            for buffer, path in ((self.seen, seen), (self.hits, hits), (self.paid, paid), (self.pooled, pooled)):
-                buffer.copy_(path[:, -1])
+        paths = seen, hits, paid, running(self.pooled, terms.packed.sum(2))
+        for buffer, path in zip(self._sums(), paths, strict=True):
+            buffer.copy_(path[:, -1])
+        return Proposal([Plan(self._ranked(shown, *(path[:, :-1] for path in paths))[:, :, None])])
 
-        # Each round is planned from the sums before it.
-        seen, hits, paid = seen[:, :-1], hits[:, :-1], paid[:, :-1]
-        overall = Pooled(pooled[:, :-1, None])
+    def _sums(self) -> tuple[Tensor, ...]:
+        return self.seen, self.hits, self.paid, self.pooled
+
+    def _ranked(self, stretch: Stretch, seen: Tensor, hits: Tensor, paid: Tensor, pooled: Tensor) -> Tensor:
+        """Orders [instances, rounds, boxes], from the sums before each round."""
+        overall = Pooled(pooled[:, :, None])
         usual_rate = (overall.hits + 0.5) / (overall.appearances + 1)
         usual_cost = overall.paid / overall.appearances.clamp(min=1)
         mass = seen * (seen + 1) / 2  # the sum of its weights
@@ -75,12 +83,9 @@ class Rates(Expert):
         imagined = usual_rate if self.newcomers is None else self.newcomers
         rate = rate.where(seen > 0, (overall.first_hits + imagined) / (overall.first_appearances + 1))
         cost = (paid / mass).where(seen > 0, usual_cost).add(usual_cost, alpha=LEAST_COST)
-        ratio = rate / cost.where(usual_cost > 0, stretch.planned[:, None])
-        return Proposal([Plan(ratio.argsort(dim=-1, descending=True, stable=True).int()[:, :, None])])
+        ratio = rate / cost.where(usual_cost > 0, positive_costs(stretch)[:, None])
+        return ratio.argsort(dim=-1, descending=True, stable=True).int()
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)
         Pooled(self.pooled).paid.mul_(ratio)
-
-    def cells_per_round(self, blank: Stretch) -> int:
-        return 28 * blank.values.shape[-1]

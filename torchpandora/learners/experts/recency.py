@@ -1,24 +1,22 @@
 """Orders that follow the latest rounds, for data that drifts or switches."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Fading, Plan, Timeline, unpack
 from torchpandora_kernels.constants import FORGOTTEN
-from torchpandora_kernels.cuda import trials
 
 from ...backends import operation
 from ...problem.stretch import Stretch
 from ...problem.timeline import in_order
-from ..state.buffers import BoxChange
-from .base import Context, Expert, Proposal
-from .history import History
+from ..state import BoxChange, within_boxes
+from .base import Context, Expert, Proposal, held
+from .fitted.history import History
 
 
-@operation(stepwise=True, trial=trials.RECENCY)
+@operation(stepwise=True)
 def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> Tensor:
     """Each round's order [instances, rounds, boxes]. `order`, and `scores` by place in it, are updated in place."""
     orders = order.new_empty(stretch.values.shape)
@@ -34,6 +32,11 @@ def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fadin
     return orders
 
 
+class RecencyTuning(NamedTuple):
+    fading: Fading
+    with_costs: Fading | None = None  # in its place, where the boxes differ in cost
+
+
 class Recency(Expert):
     """Sort by a score that fades by `fade` a round and gains 1 / cost for each useful box that a search would take.
 
@@ -43,10 +46,10 @@ class Recency(Expert):
 
     permutations = ("order",)
 
-    def __init__(self, context: Context, fading: Fading, with_costs: Fading | None = None) -> None:
+    def __init__(self, context: Context, tuning: RecencyTuning) -> None:
         super().__init__()
-        self.fading = fading
-        self.with_costs = with_costs or fading
+        self.fading = tuning.fading
+        self.with_costs = tuning.with_costs or tuning.fading
         self.keep(order=context.cheapest_first(), scores=torch.zeros_like(context.like))
 
     def inherit(self, old: Any, change: BoxChange) -> None:
@@ -61,10 +64,10 @@ class Recency(Expert):
         self.scores, ranked = scores.gather(-1, places).sort(dim=-1, descending=True, stable=True)
         self.order = self.order.gather(-1, places.gather(-1, ranked))
 
-    def replayable_until(self, blank: Stretch) -> float:
-        return math.inf
+    def plan(self, blank: Stretch, history: History) -> Proposal:
+        return held(within_boxes(self.order), None, blank.rounds)
 
-    def propose(self, stretch: Stretch, history: History) -> Proposal:
-        fading = self.fading if stretch.timeline.even else self.with_costs
-        orders = stretch.backend.run(follow_recent, self.scores, self.order, stretch, fading)
+    def update(self, shown: Stretch, history: History) -> Proposal:
+        fading = self.fading if shown.timeline.even else self.with_costs
+        orders = shown.backend.run(follow_recent, self.scores, within_boxes(self.order), shown, fading)
         return Proposal([Plan(orders[:, :, None])])

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchpandora_kernels.records import Totals
 
-from ...checkpoints.damage import require
 from ...problem import host
 from ...problem.randomness import Purpose, derive, unit
 from ...problem.stretch import Stretch
+from ..damage import require
+from ..experts.base import Context
 from ..renewal import Renewal
-from ..state.buffers import Stateful, running, sums
+from ..state import Stateful, running, sums
 
 
 def paper_interval(n: int, horizon: int) -> int:
@@ -113,3 +114,7 @@ class ShareOfSpending(Schedule):
     def check(self) -> None:
         super().check()
         require(self.rate > 0, "it would never explore")
+
+
+def by_share_of_spending(context: Context, share: float) -> Schedule:
+    return ShareOfSpending(context.like, context.constraint.rank, share)

@@ -1,0 +1,116 @@
+"""Twin of `torchpandora.learners.experts.thompson.hit_rates`."""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...arguments import Beliefs, Counts, Outcome, Stretch, offer
+from ..problem.constraints import basis
+from ..problem.inputs import Shown
+from ..support import kinds
+from ..support.entry import kernel
+from ..support.known import ERFINV_CENTRE, ERFINV_TAIL, INF, LOG_STEPS, OPENED, ORDER, TOTALS
+from ..support.launch import ROW, fits_a_row, launch, row_shape, row_variant
+from ..support.vectors import derive, ranks, unit
+
+
+@triton.jit
+def _normal(draws: tl.tensor) -> Any:
+    w = -tl.log(4 * draws * (1 - draws))
+    centre, tail = tl.zeros_like(w), tl.zeros_like(w)
+    for j in tl.static_range(9):
+        centre = centre * (w - 2.5) + ERFINV_CENTRE[j]
+        tail = tail * (tl.sqrt(tl.maximum(w, 0.0)) - 3) + ERFINV_TAIL[j]
+    return tl.where(w < 5, centre, tail) * (2 * draws - 1) * 1.4142135623730951
+
+
+@kernel
+def draw_kernel(
+    beliefs: Beliefs,
+    keys: kinds.Longs,
+    out: kinds.Ints,
+    scratch: kinds.Scratch,
+    start: tl.int64,
+    rounds: tl.int32,
+    samples: tl.int32,
+    n: tl.int32,
+    by_round: tl.int32,
+    has_later: tl.int32,
+    BLOCK: tl.constexpr,
+) -> None:
+    flat, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
+    here, sample = (tl.program_id(0) // samples).to(tl.int64), tl.program_id(0) % samples
+    instance, r = (tl.program_id(0) // samples // rounds).to(tl.int64), tl.program_id(0) // samples % rounds
+    mean = tl.load(beliefs.mean + tl.where(by_round > 0, here, instance) * n + index, index < n, 1.0)
+    shape = tl.load(beliefs.gamma_shape + instance * n + index, index < n, 1.0)
+    key = derive(derive(derive(tl.load(keys + instance), ORDER), start + r), sample)
+    root = 1 - 1 / (9 * shape) + _normal(unit(derive(key, index), mean.dtype)) / (3 * tl.sqrt(shape))
+    rates = tl.where(index < n, mean * (root * root * root), -INF)
+    if has_later > 0:
+        later = tl.load(beliefs.later + instance * n + index, index < n, 1.0)
+        rates = tl.where(index == tl.argmax(rates, 0), INF, rates * later)
+    tl.store(out + flat * n + ranks(-rates, scratch + flat * BLOCK, n, BLOCK), index, index < n)
+
+
+@offer(lambda beliefs, _: beliefs.mean.shape[-1] <= ROW, lambda beliefs, stretch: row_variant(stretch.values))
+def draw_orders(beliefs: Beliefs, stretch: Stretch) -> Tensor:
+    instances, rounds, n = stretch.values.shape
+    shape, out = row_shape(n), beliefs.mean.new_empty(instances, rounds, stretch.samples, n, dtype=torch.int32)
+    scratch = beliefs.mean.new_empty(instances, rounds, stretch.samples, *shape.sizes)
+    sizes = stretch.start, rounds, stretch.samples, n, beliefs.mean.shape[1] > 1, len(beliefs.later) > 0
+    launch(draw_kernel, instances * rounds * stretch.samples, shape, beliefs, stretch.keys, out, scratch, *sizes)
+    return out
+
+
+@triton.jit
+def _add(counts: tl.tensor, amounts: tl.tensor, where: tl.tensor) -> None:
+    tl.store(counts, tl.load(counts, where) + amounts, where)
+
+
+@kernel
+def count_kernel(
+    shown: Shown,
+    outcome: Outcome,
+    samples: tl.int32,
+    floors: kinds.Reals,
+    before: Counts,
+    counts: Counts,
+    BLOCK: tl.constexpr,
+) -> None:
+    """With no `samples` there is no outcome, and every box was opened."""
+    instance, index, n, quotas = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), shown.n, shown.quotas
+    selections = tl.sum(tl.load(before.selected + instance * n + index, index < n, 0), 0)
+    total, floor = (
+        tl.sum(tl.load(before.log_values + instance * n + index, index < n, 0), 0),
+        tl.load(floors + instance),
+    )
+    for r in range(shown.rounds):
+        here = instance * shown.rounds + r
+        count = tl.load(outcome.totals + here * samples * TOTALS + OPENED, samples > 0, 0.0).to(tl.int32)
+        opened = index < tl.where(samples > 0, count, n)
+        boxes = tl.where(samples > 0, tl.load(outcome.order + here * n + index, opened & (samples > 0), n), index)
+        seen, parts = tl.load(shown.cells + here * n + boxes, opened, INF), tl.load(quotas.parts + boxes, opened, -1)
+        price, chosen, _dearest = basis(seen, boxes, parts, quotas.k + here * quotas.stride, quotas.groups)
+        if price < INF:
+            size = (tl.log(1 + tl.where(chosen, tl.maximum(seen - floor, 0.0), 0.0)) * LOG_STEPS).to(tl.int64)
+            own = instance * n + boxes
+            _add(counts.opened + own, 1, opened)
+            _add(counts.hits + own, 1, chosen & (size * selections <= total))
+            _add(counts.selected + own, 1, chosen)
+            _add(counts.log_values + own, size, chosen)
+            tl.debug_barrier()
+
+
+@offer(
+    lambda counts, stretch, *_: fits_a_row(stretch),
+    lambda counts, stretch, outcome, *_: row_variant(stretch.values, outcome is None),
+)
+def count_hits(counts: Counts, stretch: Stretch, outcome: Outcome | None, before: Counts, floor: Tensor) -> Counts:
+    shown = Shown.of(stretch)
+    samples = 0 if outcome is None else outcome.totals.packed.shape[2]
+    played = outcome or (shown.cells, shown.quotas.parts)
+    launch(count_kernel, len(floor), row_shape(shown.n), shown, played, samples, floor, before, counts)
+    return counts

@@ -1,0 +1,125 @@
+"""Twin of `torchpandora.learners.experts.fitted.weitzman`. A program makes all of one instance's fits, in turn."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...arguments import Window, offer
+from ..problem.inputs import Fits
+from ..support import kinds
+from ..support.entry import kernel
+from ..support.known import HUGE, INF, NEAR
+from ..support.launch import ROW, launch, row_shape, row_variant
+from ..support.vectors import append
+
+_TILE = tl.constexpr(8)
+
+
+@triton.jit
+def _reservations(
+    table: tl.tensor,
+    alive: tl.tensor,
+    going: tl.tensor,
+    cost: tl.tensor,
+    wanted: tl.tensor,
+    least_only: tl.tensor,
+    n: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> Any:
+    """Newton's method from above on Σ (σ − c)₊ = rows × cost, for the `wanted` boxes; inf for the others.
+
+    If only the least σ matters, each step starts from the least so far, and a box that cannot beat it stops.
+    """
+    box, level = tl.arange(0, BLOCK), tl.where(wanted, tl.zeros_like(cost) + HUGE, INF)
+    while tl.max(wanted.to(tl.int32), 0) > 0:
+        bound = tl.where(least_only, tl.min(level, 0), level)
+        below, total, top = tl.zeros_like(cost), tl.zeros_like(cost), tl.zeros_like(cost)
+        for start in range(0, going, _TILE):
+            for offset in tl.static_range(_TILE):
+                there = start + offset < going
+                value = tl.load(table + tl.load(alive + start + offset, there, 0) * n + box, there & wanted, INF)
+                inside = tl.where(value <= bound, value, 0.0)
+                below, total, top = below + tl.where(value <= bound, 1.0, 0.0), total + inside, tl.maximum(top, inside)
+        level = tl.where(wanted, tl.where(below > 0, (total + going * cost) / tl.maximum(below, 1.0), INF), level)
+        wanted = wanted & (top > level) & (level < bound)
+    return level
+
+
+@kernel
+def weitzman_kernel(
+    fits: Fits,
+    rows: kinds.Reals,
+    charges: kinds.Reals,
+    varies: tl.int32,
+    rank: tl.int32,
+    orders: kinds.Ints,
+    limits: kinds.Reals,
+    lists: kinds.Ints,
+    BLOCK: tl.constexpr,
+) -> None:
+    n, capacity, most = fits.n, fits.capacity, fits.most
+    instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
+    table, cost = (
+        rows + instance * capacity * n,
+        tl.load(fits.costs + instance * fits.costs_stride + index, index < n, 1.0),
+    )
+    alive = lists + instance * 2 * most
+    missing, order, stops, before = alive + most, index, cost, tl.full([], -1, tl.int32)
+
+    for fit in range(fits.count):
+        count = tl.load(fits.filled + instance * fits.count + fit)
+        if count != before:
+            for start in range(0, count, BLOCK):
+                row = start + index
+                tl.store(alive + row, row, row < count)
+                tl.store(missing + row, tl.load(fits.needs + instance * capacity + row, row < count), row < count)
+            going, level, overall = count, tl.zeros([], cost.dtype), tl.where(index < n, cost, INF)
+            for place in range(n):
+                sigma = overall
+                if (place == 0) | ((going > 0) & (place < fits.depth)):
+                    tl.debug_barrier()
+                    spent, counted = cost, tl.where(varies != 0, going, 0)
+                    for entry in range(counted):
+                        spent += tl.load(
+                            charges + (instance * capacity + tl.load(alive + entry)) * n + index, index < n, 0.0
+                        )
+                    mean = spent / (counted + 1).to(cost.dtype)
+                    sigma = _reservations(table, alive, going, mean, overall < INF, place > 0, n, BLOCK)
+                    overall = tl.where((place == 0) & (index < n), tl.minimum(sigma, HUGE), overall)
+                    sigma = tl.where((place > 0) & (tl.min(sigma, 0) < HUGE), sigma, overall)
+                least = tl.min(sigma, 0)
+                box = tl.min(tl.where(sigma <= least + least * NEAR, index, n), 0)
+                level, overall = tl.maximum(level, least), tl.where(index == box, INF, overall)
+                order = tl.where(index == place, box, order)
+                stops = tl.where(index >= place - 1, rank * level, stops)
+                kept = tl.zeros([], tl.int32)
+                for start in range(0, tl.where(place < fits.depth, going, 0), BLOCK):
+                    there = start + index < going
+                    row = tl.load(alive + start + index, there, 0)
+                    served = tl.load(table + row * n + box, there, INF) <= least
+                    lacking = tl.load(missing + start + index, there, 0) - served.to(tl.int32)
+                    entry, kept = append(lacking > 0, kept)
+                    tl.debug_barrier()
+                    tl.store(alive + entry, row, lacking > 0)
+                    tl.store(missing + entry, lacking, lacking > 0)
+                going = kept
+            stops = tl.where(count > 0, stops, (index + 1).to(cost.dtype))
+            tl.debug_barrier()
+        tl.store(orders + (instance * fits.count + fit) * n + index, order, index < n)
+        tl.store(limits + (instance * fits.count + fit) * n + index, stops, index < n)
+        before = count
+
+
+@offer(
+    lambda window, _: window.costs.shape[1] <= ROW,
+    lambda window, rank: row_variant(window.costs, window.depth > 0, len(window.charges) > 0),
+)
+def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
+    fits, instances = Fits.of(window), len(window.rows)
+    out = window.needs.new_empty(instances, fits.count, fits.n), window.costs.new_empty(instances, fits.count, fits.n)
+    lists = window.needs.new_empty(instances, 2, fits.most)
+    charges = (window.charges, True) if len(window.charges) else (window.rows, False)
+    launch(weitzman_kernel, instances, row_shape(fits.n), fits, window.rows, *charges, rank, *out, lists)
+    return out

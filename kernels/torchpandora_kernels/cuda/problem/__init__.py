@@ -1,0 +1,1 @@
+"""Rounds, constraints and randomness, as the kernels take them."""

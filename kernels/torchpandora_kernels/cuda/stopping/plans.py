@@ -1,0 +1,75 @@
+"""Handing several plans to a kernel: their orders in one tensor, their numbers in another, and a book of places."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from ...arguments import Plan
+from ...constants import COEFFICIENTS
+from ..support import kinds
+
+# The columns of a place: how the plan stops, and where each of its tensors starts. A missing ceiling is at −1.
+_COLUMNS = _STOP, _ORDER, _ORDER_STRIDE, _LIMITS, _LIMITS_STRIDE, _LINE, _CEILING = range(7)
+STOP, ORDER, ORDER_STRIDE, LIMITS, LIMITS_STRIDE, LINE, CEILING = map(tl.constexpr, _COLUMNS)
+COLUMNS = tl.constexpr(len(_COLUMNS))
+
+
+class Book(NamedTuple):
+    orders: kinds.Ints  # [instances, all the plans' orders]
+    numbers: kinds.Reals  # [instances, all their limits, totals, lines and ceilings]
+    places: kinds.Longs  # [rounds, plans, columns]. The strides are from sample to sample; totals stand in for limits
+    orders_stride: tl.int64
+    numbers_stride: tl.int64
+    places_stride: tl.int32  # from round to round; 0 if all the rounds have the same plans
+    plans: tl.int32
+
+
+class _Joined:
+    """Tensors [instances, ...] side by side. One that several plans share is there once."""
+
+    def __init__(self, like: Tensor, dtype: torch.dtype) -> None:
+        self.like, self.dtype, self.parts, self.starts = like, dtype, list[Tensor](), dict[int, int]()
+
+    def start_of(self, part: Tensor) -> int:
+        if id(part) not in self.starts:
+            self.starts[id(part)] = sum(other.numel() for other in self.parts) // len(self.like)
+            self.parts.append(part)
+        return self.starts[id(part)]
+
+    def places_of(self, part: Tensor, rows: np.ndarray) -> tuple[np.ndarray, int]:
+        """Of [instances, entries, samples, width]: where each round starts, and the stride of the samples."""
+        _, _, samples, width = part.shape
+        start = self.start_of(part[:, rows[0] : rows[-1] + 1])
+        return start + (rows - rows[0]) * samples * width, width * (samples > 1)
+
+    def tensor(self) -> Tensor:
+        if len(self.parts) > 1:
+            return torch.cat([part.flatten(1) for part in self.parts], 1)
+        if self.parts:
+            return self.parts[0].contiguous().flatten(1)
+        return self.like.new_empty(len(self.like), 1, dtype=self.dtype)
+
+
+def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
+    fixed = all(plan.order.shape[1] == 1 and plan.line is plan.ceiling is plan.totals is None for plan in plans)
+    rounds = np.arange(1 if fixed else values.shape[1])
+    places = np.zeros((len(plans), len(_COLUMNS), len(rounds)), np.int64)
+    orders, numbers = _Joined(values, torch.int32), _Joined(values, values.dtype)
+    for place, plan in zip(places, plans, strict=True):
+        rows = plan.entries(len(rounds))[: len(rounds)]
+        place[_STOP] = plan.stop
+        place[_CEILING] = -1 if plan.ceiling is None else numbers.start_of(plan.ceiling) + rounds
+        if plan.order.numel():
+            place[_ORDER], place[_ORDER_STRIDE] = orders.places_of(plan.order, rows)
+        if (limits := plan.totals.packed if plan.totals else plan.limits) is not None:
+            place[_LIMITS], place[_LIMITS_STRIDE] = numbers.places_of(limits, rows)
+        if plan.line:
+            place[_LINE] = numbers.start_of(plan.line.packed) + COEFFICIENTS * rounds
+    sent = torch.from_numpy(places.transpose(2, 0, 1).copy()).to(values.device, non_blocking=True)
+    all_orders, all_numbers = orders.tensor(), numbers.tensor()
+    strides = all_orders.shape[1], all_numbers.shape[1], 0 if fixed else len(plans) * len(_COLUMNS)
+    return Book(all_orders, all_numbers, sent, *strides, len(plans))

@@ -1,0 +1,1 @@
+"""What all the kernels are written with, and how they are compiled and launched."""

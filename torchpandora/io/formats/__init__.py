@@ -1,0 +1,1 @@
+"""The first step of reading: any source becomes a table of named columns."""

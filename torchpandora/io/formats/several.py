@@ -1,0 +1,117 @@
+"""A folder, or several files, as one table with the file's name as a column."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ..doubt import Doubt, PastLimit, Reading, Warn, counted, listed
+from ..settings import Settings
+from .codes import chunks_of
+from .columns import Columns
+
+_TABLE = re.compile(
+    r"\.(csv|tsv|txt|dat|jsonl?|ndjson|parquet|feather|arrow|xlsx|arff|npy)(\.(gz|bz2|xz|zst|lz4))?$", re.I
+)
+
+
+def natural(name: object) -> list[int | str]:
+    """Puts run-2 before run-10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", str(name)))]
+
+
+def files_below(folder: Path) -> list[Path]:
+    """All but the hidden ones."""
+    found = (path for path in folder.rglob("*") if path.is_file())
+    return sorted(
+        (path for path in found if not any(p.startswith(".") for p in path.relative_to(folder).parts)), key=natural
+    )
+
+
+def tables_in(folder: Path, notes: list[str]) -> list[Path]:
+    files = files_below(folder)
+    if not (tables := [path for path in files if _TABLE.search(path.name)]):
+        raise ValueError("it is a folder, but holds no table and no JUnit XML report with a test case")
+    if others := [path.name for path in files if path not in set(tables)]:
+        notes.append(f"passed over {listed(others)}")
+    return tables
+
+
+def _names(paths: list[Path]) -> list[str]:
+    """Without the folders and the suffixes that they share."""
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise ValueError("a file is given twice")
+    top = os.path.commonpath([os.path.abspath(path.parent) for path in paths])
+    whole = [Path(os.path.relpath(path, top)).as_posix() for path in paths]
+    short = [_TABLE.sub("", name) for name in whole]
+    return short if len(set(short)) == len(short) else whole
+
+
+def _joined(parts: list[pa.Array | pa.ChunkedArray]) -> pa.ChunkedArray:
+    kinds = {part.type for part in parts} - {pa.null()}
+    kind = kinds.pop() if len(kinds) == 1 else pa.large_string()
+    return pa.chunked_array([chunk for part in parts for chunk in chunks_of(part.cast(kind))], kind)
+
+
+def _each(
+    paths: list[Path], load: Callable[[Path, Settings], tuple[Columns, int]], settings: Settings, notes: list[str]
+) -> dict[Path, Columns]:
+    """The limits hold for them all together."""
+    tables, size, cells, bad = {}, 0, 0, []
+    for path in paths:
+        left = {"max_bytes": max(1, settings.max_bytes - size), "max_cells": max(1, settings.max_cells - cells)}
+        try:
+            tables[path], own = load(path, dataclasses.replace(settings, **left))  # type: ignore[arg-type]
+        except PastLimit as error:
+            raise PastLimit(f"with the files before {path} taken off the limit, {error}") from None
+        except ValueError as error:
+            if not settings.skip_bad:
+                ways = (
+                    error.readings if isinstance(error, Doubt) else [Reading("the other files alone", ["--skip-bad"])]
+                )
+                raise Doubt(f"in {path}, {getattr(error, 'cause', error)}", ways) from None
+            bad.append(str(path))
+            continue
+        size, cells = size + own, cells + tables[path].rows * tables[path].width
+    if not tables:
+        raise ValueError("none of the files can be read")
+    if bad:
+        notes.append(Warn(f"skipped {counted(len(bad), 'unreadable file')}: {', '.join(bad)}"))
+    return tables
+
+
+def read_several(
+    paths: list[Path], load: Callable[[Path, Settings], tuple[Columns, int]], settings: Settings, notes: list[str]
+) -> Columns:
+    """Columns are matched by name. `load` gives a file's table and its bytes."""
+    found = _each(paths, load, settings, notes)
+    files, tables = _names(list(found)), list(found.values())
+    heads = [table.names or [f"column {j + 1}" for j in range(table.width)] for table in tables]
+    if twice := [file for file, own in zip(files, heads, strict=True) if len(set(own)) < len(own)]:
+        raise ValueError(f"{twice[0]} has two columns of one name, so it cannot be lined up with the other files")
+    names, sizes = list(dict.fromkeys(name for own in heads for name in own)), [table.rows for table in tables]
+    settings.admit("cells", sum(sizes) * len(names))
+    which, starts = np.arange(len(tables)).repeat(sizes), np.cumsum([0, *sizes])
+
+    def column(name: str) -> pa.ChunkedArray:
+        pairs = zip(tables, heads, strict=True)
+        return _joined([table.typed(own.index(name)) if name in own else pa.nulls(table.rows) for table, own in pairs])
+
+    added = {"file": pa.array([file.encode(errors="backslashreplace").decode() for file in files]).take(which)}
+    if len(names) == 1:  # nothing but the row's place could name its round
+        added["row"] = pa.array(np.arange(len(which)) - starts[which] + 1)
+    arrays = [*added.values(), *map(column, names)]
+    names = [*(f"{name} name" if name in map(str.lower, names) else name for name in added), *names]
+    notes.append(f"{counted(len(files), 'file')}, with their names as the column {names[0]!r}")
+
+    def line(row: int) -> str:
+        return f"{tables[which[row]].line(row - starts[which[row]])} of {files[which[row]]}"
+
+    delimiter = ";" if any(table.delimiter == ";" for table in tables) else ""
+    table = Columns(names, (len(which), len(names)), arrays.__getitem__, line, delimiter)
+    table.made_up = [0, *(names.index(own.name(j)) for own in tables[:1] for j in own.made_up)]
+    return table

@@ -1,0 +1,1 @@
+"""The second step of reading: saying what each column is."""

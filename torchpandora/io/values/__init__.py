@@ -1,0 +1,1 @@
+"""The last step of reading: columns that have roles become values, costs and features."""

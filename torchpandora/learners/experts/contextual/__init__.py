@@ -1,0 +1,1 @@
+"""Experts that plan from a round's features or advice."""

@@ -1,0 +1,1 @@
+"""A user's own algorithm or plan, as an expert."""

@@ -1,0 +1,1 @@
+"""Thompson sampling, which learns from the boxes that were opened."""

@@ -1,0 +1,1 @@
+"""Certified lower bounds on what any fixed order or set pays."""

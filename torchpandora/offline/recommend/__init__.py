@@ -1,0 +1,1 @@
+"""The plan or the schedule that the command recommends."""
