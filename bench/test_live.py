@@ -5,6 +5,7 @@ import subprocess
 import time
 
 import pytest
+import torch
 from processes import COMMAND
 
 import torchpandora as tp
@@ -24,6 +25,36 @@ def test_a_live_round(race, row, n, rounds, feedback):
     rows = values[300:].tolist()
     (live, whole), _ = race(lambda: search(rows), lambda: tp.simulate(values[:1], feedback=feedback), rounds=3)
     row(ms=1e3 * live / rounds, over_a_simulation_of_one_round=live / rounds / whole)
+
+
+LIVE = """
+import time
+torch.set_num_threads(1)
+rows, learner, times = values.tolist(), tp.Learner(values.shape[1], feedback=feedback), []
+for some in range(0, len(rows), 50):
+    start = time.process_time()
+    for row in rows[some : some + 50]:
+        found = (lambda box: (row[box], 1 + box % 3)) if extra == "costs" else row.__getitem__
+        learner.search(found, features=row[:3] if extra == "features" else None)
+    times.append(time.process_time() - start)
+answer = sorted(times[4:])[len(times) // 5]
+"""
+
+
+@pytest.mark.parametrize("feedback", ["full", "bandit"])
+@pytest.mark.parametrize(("n", "extra"), [(10, "none"), (2000, "none"), (10, "costs"), (10, "features")])
+def test_a_live_round_over_that_of_the_last_release(benchmark, row, last_release, n, extra, feedback):
+    """The lower quartile of batches of 50 searches, in processor time. Each side is run three times, in turn."""
+    given = {"values": tp.streams.correlated(n, 700).tensor(), "feedback": feedback, "extra": extra}
+
+    def ours():
+        threads = torch.get_num_threads()
+        exec(LIVE, names := given | {"torch": torch, "tp": tp})
+        torch.set_num_threads(threads)
+        return names["answer"]
+
+    times = benchmark.pedantic(lambda: [(ours(), last_release(LIVE, **given)) for _ in range(3)])
+    row(ratio=min(own for own, _ in times) / min(theirs for _, theirs in times))
 
 
 @pytest.mark.parametrize("options", ["--replicas 64 --rounds 10000000", "--select 3 --replicas 64 --rounds 1000000"])

@@ -1,4 +1,4 @@
-"""Refusing a stored learner that is not what it should be."""
+"""Refusing a learner whose state is not what it should be."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-_DAMAGED = "the stored learner is damaged: "
+_DAMAGED = "the learner is damaged: "
 
 
 def require(holds: Tensor | bool, what: str) -> None:

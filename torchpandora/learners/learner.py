@@ -273,7 +273,7 @@ class Learner(LearnerModule):
     def x(self) -> Tensor | None:
         """The fractional order [..., boxes, positions], if the policy keeps one."""
         with self._scheduler.lock:
-            x = fractional_order(self.strategy)
+            x = self._scheduler.read(fractional_order)
             timeline = self.strategy.costs.timeline
         return None if x is None else expand(x, timeline).reshape(*self.batch_shape, x.shape[-2], -1)
 
@@ -291,11 +291,12 @@ class Learner(LearnerModule):
         with self._scheduler.lock:
             shape = self.batch_shape
             if features is None:
-                found = typical_plan(self.strategy)
+                found = self._scheduler.read(typical_plan)
             else:
                 rows = as_features(known_features(features, self.feature_names)[0], self.proxy.device)
                 shape += rows.shape[-2:-1]
-                found = plans_for(self.strategy, self._with_known_features(torch.atleast_2d(rows)))
+                rows = self._with_known_features(torch.atleast_2d(rows))
+                found = self._scheduler.read(lambda strategy: plans_for(strategy, rows))
             order, limits = (part.reshape(*shape, -1) for part in found)
             labels = np.array(self._labels() or range(self.n_boxes), object)
         return Plan(labels[order.cpu().numpy()].tolist(), limits.tolist()) if names else Plan(order, limits)
@@ -356,7 +357,8 @@ class Learner(LearnerModule):
         if select is None and not self.strategy.constraint.uniform:
             raise ValueError("a matroid is defined on its boxes, so give the new one as select=")
         constraint = as_constraint(select or self.select, whole(len(names), "the number of boxes left"))
-        changed = with_boxes(self.strategy, kept, constraint, fixed_costs(costs, len(names), None))
+        fixed = fixed_costs(costs, len(names), None)
+        changed = self._scheduler.read(lambda strategy: with_boxes(strategy, kept, constraint, fixed))
         there = set(names)
         numbered = [name for name in (*changed.labels.numbered, *numbered) if name in there]
         changed.labels = changed.labels._replace(boxes=names, numbered=numbered)

@@ -86,6 +86,7 @@ class LearnerModule(nn.Module):
 
         with self._scheduler.lock:
             self._scheduler.change(convert)
+            self._scheduler.replace(self.strategy)  # so that it is checked, since a narrower type may overflow
             self._renew_proxy()
         return self
 

@@ -1,7 +1,7 @@
 """What every part of a learner can do with its state: grow it, change its unit or its boxes, and check it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
@@ -33,11 +33,6 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     for dtype in {target.dtype for target in targets}:
         places = [place for place, target in enumerate(targets) if target.dtype == dtype]
         torch._foreach_copy_([targets[place] for place in places], [sources[place] for place in places])
-
-
-def within_boxes(order: Tensor) -> Tensor:
-    """A stored order, which kernels index by, held in place to the boxes that exist. A sound one is left as it is."""
-    return order.clamp_(0, order.shape[-1] - 1)
 
 
 class BoxChange(NamedTuple):
@@ -128,7 +123,7 @@ class Stateful(nn.Module):
                 setattr(self, name, theirs.clone())
 
     def check(self) -> None:
-        """Refuse state that was loaded, and that a kernel could not safely be given."""
+        """Refuse state from outside that a kernel could not safely be given."""
         require(len({getattr(self, name).shape[1] for name in self.growing}) < 2, f"{self.growing} differ in length")
         for name in self.stored():
             buffer = getattr(self, name)
@@ -146,9 +141,11 @@ class Stateful(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
-def parts(module: nn.Module) -> Iterator[Stateful]:
-    """The module and all below it that have state."""
-    if isinstance(module, Stateful):
-        yield module
-    for child in filter(lambda child: child is not None, module._modules.values()):
-        yield from parts(child)  # type: ignore[arg-type]
+def parts(module: nn.Module) -> list[Stateful]:
+    """The module and all below it that have state, each before its own parts."""
+    found, waiting = [], [module]
+    while waiting:
+        if isinstance(part := waiting.pop(), Stateful):
+            found.append(part)
+        waiting += [child for child in reversed(part._modules.values()) if child is not None]
+    return found

@@ -16,6 +16,7 @@ from ..problem.constraints import Constraint
 from ..problem.extras import Extras
 from . import auto
 from .costs import CostEstimator, FixedCosts
+from .damage import require
 from .edition import Edition, Row
 from .ensemble import Ensemble
 from .experts.base import Candidate, Context
@@ -165,6 +166,15 @@ class Strategy(nn.Module):
     def pause(self) -> float:
         """The round at which the next stretch must end."""
         return min(part.pause(self.rounds) for part in parts(self))
+
+    def check(self) -> None:
+        """See `Stateful.check`."""
+        for part in parts(self):
+            part.check()
+        history = self.ensemble.history
+        require(history.count <= self.rounds, "its history is longer than its rounds")
+        for ring in history.rings.values():
+            ring.check_against(history.count, self.constraint.rank)
 
     def _estimator(self) -> CostEstimator | None:
         if (since := self.composition.varying_since) is None:

@@ -75,7 +75,7 @@ def test_eight_threads_of_fifty_searches_add_four_hundred_rounds(feedback):
         remembered = learned["strategy.ensemble.history.values.rows"][0, :400]
         assert sorted(remembered.tolist()) == sorted(rows(400).tolist())
     else:
-        openings = learned["strategy.ensemble.experts.sampler.running.opened"][0]
+        openings = learned["strategy.ensemble.experts.thompson.running.opened"][0]
         assert openings.tolist() == [sum(name in search.opened for search in done) for name in NAMES]
 
 

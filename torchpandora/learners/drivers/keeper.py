@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ..strategy import Strategy
+from .seal import Seal
 from .undo import Undo
 
 _Out = TypeVar("_Out")
@@ -21,6 +22,7 @@ class Keeper:
         self._strategy = strategy
         self._undo: Undo | None = None
         self._working = False
+        self._seal: Seal | None = None
 
     @property
     def unfinished(self) -> bool:
@@ -47,9 +49,20 @@ class Keeper:
                 raise RuntimeError(
                     "the learner is in the middle of an update; it can be read or saved, but not changed"
                 )
+            self._seal = None
             self._undo.restore()
             self._undo = None
         return self._strategy
+
+    def checked(self, work: Callable[[Strategy], _Out]) -> _Out:
+        """Work that may launch kernels. A state that has been touched since the last such work is checked first."""
+        strategy = self.strategy
+        if not (self._seal and self._seal.intact(strategy)) and not strategy.keys.is_meta:
+            strategy.check()
+        self._seal = None
+        out = work(strategy)
+        self._seal = Seal(strategy)
+        return out
 
     def copy_from_before(self) -> Strategy:
         """Of the strategy before the change that is under way."""

@@ -1,5 +1,6 @@
 """What it takes to put a strategy back as it was."""
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -7,17 +8,24 @@ from torch import Tensor, nn
 
 from ..experts.contextual.neighbourhood import Neighbourhood
 from ..experts.fitted.history import History, Ring
+from ..experts.own.proposer import Proposer
+from ..state import Stateful
 from ..strategy import Strategy
+
+_CONTAINERS = {dict, list, set}
+_RECORDS = Ring, Neighbourhood
 
 
 def _detached(attributes: dict[str, Any]) -> dict[str, Any]:
     """With copies of the plain containers, among which are a module's tables of buffers and of submodules."""
-    return {name: own.copy() if type(own) in (dict, list, set) else own for name, own in attributes.items()}
+    return attributes | {name: own.copy() for name, own in attributes.items() if type(own) in _CONTAINERS}
 
 
 def _written_in_place(module: nn.Module) -> list[Tensor]:
-    """Its tensors, but for the long records of past rounds. Those are replaced, or written a row at a time."""
-    spared = module.growing if isinstance(module, Ring | Neighbourhood) else ()
+    """Its tensors, but for our constants and the long records of past rounds, which are replaced or written by row."""
+    spared: Collection[str] = ()
+    if isinstance(module, Stateful) and not isinstance(module, Proposer):
+        spared = module.growing if isinstance(module, _RECORDS) else module._non_persistent_buffers_set
     tensors = module._buffers | module._parameters
     return [own for name, own in tensors.items() if own is not None and name not in spared]
 
@@ -30,7 +38,7 @@ class Undo:
         self.rounds = strategy.rounds
         modules = list(strategy.modules())
         self._attributes = [(module, _detached(vars(module))) for module in modules]
-        self._tensors = [(own, own.detach().clone()) for module in modules for own in _written_in_place(module)]
+        self._tensors = [(own, own.data.clone()) for module in modules for own in _written_in_place(module)]
         self._rows = self._next_rows(strategy.ensemble.history, rounds)
 
     @staticmethod

@@ -11,7 +11,7 @@ from torchpandora_kernels.constants import FORGOTTEN
 from ...backends import operation
 from ...problem.stretch import Stretch
 from ...problem.timeline import in_order
-from ..state import BoxChange, within_boxes
+from ..state import BoxChange
 from .base import Context, Expert, Proposal, held
 from .fitted.history import History
 
@@ -65,9 +65,9 @@ class Recency(Expert):
         self.order = self.order.gather(-1, places.gather(-1, ranked))
 
     def plan(self, blank: Stretch, history: History) -> Proposal:
-        return held(within_boxes(self.order), None, blank.rounds)
+        return held(self.order, None, blank.rounds)
 
     def update(self, shown: Stretch, history: History) -> Proposal:
         fading = self.fading if shown.timeline.even else self.with_costs
-        orders = shown.backend.run(follow_recent, self.scores, within_boxes(self.order), shown, fading)
+        orders = shown.backend.run(follow_recent, self.scores, self.order, shown, fading)
         return Proposal([Plan(orders[:, :, None])])

@@ -14,7 +14,6 @@ from ...rounding.dispatch import ROUNDINGS
 from ...stopping.rules import STOPPINGS
 from ..damage import as_damage, require
 from ..policies import Policy
-from ..state import parts
 from ..strategy import Composition, Labels, Strategy
 from . import own_code
 from .editions import frozen
@@ -109,12 +108,7 @@ def restored(like: Strategy, own_header: dict[str, Any], state: State) -> Strate
                 fits = found.is_floating_point() if fresh.is_floating_point() else found.dtype == fresh.dtype
                 require(fits, f"{key} has the wrong type")
         strategy.load_state_dict(tensors)
-        for part in parts(strategy):
-            part.check()
-        history = strategy.ensemble.history
-        require(history.count <= rounds, "its history is longer than its rounds")
-        for ring in history.rings.values():
-            ring.check_against(history.count, strategy.constraint.rank)
+        strategy.check()
     return strategy
 
 

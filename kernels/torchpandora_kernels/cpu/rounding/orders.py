@@ -157,6 +157,8 @@ def _heaviest(mass: Pointer, size: int, wanted: int, spare: Pointer, ranked: Poi
     argsort(keys, found, at(spare, 2 * size), ranked)
     for j in range(found):
         ranked[j] = boxes[ranked[j]]
+    for j in range(found, wanted):
+        ranked[j] = 0
 
 
 @helper
@@ -184,7 +186,8 @@ def cumulative_order(work: Work, times: Times, values: Pointer, lazy: bool, spar
                 top, box = vmax(top, held), where(held > top, load(lanes, i), box)
             if not 0 < wanted <= _ONE_BY_ONE:
                 break
-            last, scale = hmin(where(top >= hmax(top), box, INF)), real(u, 0)
+            # If the masses are NaN, no lane is the greatest, and the last box is taken.
+            last, scale = hmin(where(top >= hmax(top), box, real(u, n - 1))), real(u, 0)
             order[placed], placed, used = int(last), placed + 1, used + times.costs[int(last)]
             if placed == n or (wanted == 1 or used >= end):
                 break
@@ -192,13 +195,16 @@ def cumulative_order(work: Work, times: Times, values: Pointer, lazy: bool, spar
             _heaviest(mass, size, wanted, at(spare, 3 * size), ranked)
             for j in range(wanted):
                 if used < end:
-                    order[placed], mass[ranked[j]] = ranked[j], -INF
-                    placed, used = placed + 1, used + times.costs[ranked[j]]
+                    chosen = min(ranked[j], n - 1)
+                    order[placed], mass[chosen] = chosen, -INF
+                    placed, used = placed + 1, used + times.costs[chosen]
         for j in range(before, placed if lazy else 0):
             if values[order[j]] == 0:
                 for place in range(placed, n):
                     order[place] = order[j]
                 return
+    for place in range(placed, n):  # only if a cost is NaN
+        order[place] = 0
 
 
 @helper

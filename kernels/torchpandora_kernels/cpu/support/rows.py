@@ -91,6 +91,8 @@ def _by_counting(keys: Pointer, n: int, ranks: Pointer, order: Pointer) -> None:
         if (n - beyond) % 2:
             rank = where(mine > keys[n - 1], rank + one, rank)
         store(ranks, block, rank + other)
+    for i in range(n):  # keys that are NaN share a rank, and must leave no place without a box
+        order[i] = i
     for i in range(n):
         order[int(ranks[i])] = i
 

@@ -49,14 +49,17 @@ class RecordedRound:
         picks = self._picking.record(lambda: strategy.ensemble.pick(self._now(self.blank)))
         self._pick = np.zeros(1, int) if picks is None else picks.numpy().reshape(1)
 
+    @staticmethod
+    def suits(strategy: Strategy) -> bool:
+        """Whether kernels could do all the work of a round."""
+        if strategy.schedule is not None or strategy.estimator is not None or strategy.ensemble.stops_by_prices:
+            return False
+        return strategy.backend.replayable and bool(strategy.constraint.groups or strategy.constraint.span)
+
     @classmethod
     def of(cls, strategy: Strategy) -> "RecordedRound | None":
-        """None unless kernels do all the work of this round and the next."""
-        ensemble, constraint = strategy.ensemble, strategy.constraint
-        if strategy.schedule is not None or strategy.estimator is not None or ensemble.stops_by_prices:
-            return None
-        if not strategy.backend.replayable or not (constraint.groups or constraint.span):
-            return None
+        """None unless they do in this round and the next."""
+        ensemble = strategy.ensemble
         stretch = blank(strategy)
         rooms = [
             ring.rows.shape[1] - 1 for ring in ensemble.history.rings.values() if ring.rows.shape[1] <= ring.window

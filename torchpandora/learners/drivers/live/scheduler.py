@@ -111,23 +111,31 @@ class Scheduler:
             self._learn()
             self._keeper = Keeper(strategy)
 
-    def change(self, work: Callable[[Strategy], _Out], rounds: int = 0) -> _Out:
-        """All of the work, which learns at most this many `rounds`, or none of it."""
+    def read(self, work: Callable[[Strategy], _Out]) -> _Out:
+        """Work that plans, and changes nothing."""
         with self.lock:
-            strategy = self._learn()
-            return self._keeper.change(Undo(strategy, rounds), lambda: work(strategy))
+            strategy = self.strategy
+            return work(strategy) if self._keeper.under_way else self._keeper.checked(work)
+
+    def change(self, work: Callable[[Strategy], _Out], rounds: int = 0, keep: bool = True) -> _Out:
+        """All of the work, which learns at most this many `rounds`, or none of it. See `Keeper.change`."""
+        with self.lock:
+            self._learn()
+            return self._change(work, rounds, keep)
+
+    def _change(self, work: Callable[[Strategy], _Out], rounds: int, keep: bool = True) -> _Out:
+        keeper = self._keeper
+        return keeper.checked(lambda strategy: keeper.change(Undo(strategy, rounds), lambda: work(strategy), keep))
 
     def supposing(self, extras: Extras[Any], work: Callable[[Strategy], _Out]) -> _Out:
         """Work that learns nothing, on the strategy as it would be if it expected these extras."""
 
-        def widened() -> _Out:
+        def widened(strategy: Strategy) -> _Out:
             strategy.expect(extras)
             return work(strategy)
 
         with self.lock:
-            if (strategy := self.strategy).expects(extras):
-                return work(strategy)
-            return self._keeper.change(Undo(self._current(), 0), widened, keep=False)
+            return self.read(work) if self.strategy.expects(extras) else self.change(widened, keep=False)
 
     def begin(self, search: Any, extras: Extras[Tensor], learn: bool) -> SearchStart:
         """The first search of a round has the draws that `simulate` would. Each that overlaps it has its own."""
@@ -140,10 +148,12 @@ class Scheduler:
                 if now in self._ahead:
                     return self._ahead[now]
                 if not (self._recorded and now < self._recorded.until):
-                    self._recorded = RecordedRound.of(strategy)
+                    self._recorded = self._keeper.checked(RecordedRound.of) if RecordedRound.suits(strategy) else None
                 if recorded := self._recorded:
                     return SearchStart(strategy, strategy.labels.boxes, recorded.blank, recorded.plan(), recorded.unit)
-            start = self._from_a_block(strategy, extras, usual, lane) if strategy.expects(extras) else None
+            start = None
+            if strategy.schedule is not None and strategy.expects(extras):
+                start = self._keeper.checked(lambda sound: self._from_a_block(sound, extras, usual, lane))
             start = start or self.supposing(extras, lambda ready: self._alone(ready, extras, lane))
             return start if learn or not start.plan.weight else start._replace(plan=start.plan._replace(weight=0.0))
 
@@ -154,8 +164,6 @@ class Scheduler:
 
     def _from_a_block(self, strategy: Strategy, extras: Extras[Tensor], usual: bool, lane: int) -> SearchStart | None:
         """The next round's start, if it needs nothing more to be learned first. The `usual` later ones are kept."""
-        if strategy.schedule is None:
-            return None
         rounds = max(1, int(min(_settled_until(strategy) - self.rounds, _MOST_AHEAD))) if usual else 1
         stretch, unit = self._blank(strategy, extras, rounds, lane), float(strategy.costs.unit)
         plans = plans_ahead(strategy, stretch).items()
@@ -224,7 +232,7 @@ class Scheduler:
         strategy = self._current()
         self._forget_plans()
         if found := [*self._waiting(), *more]:
-            self._keeper.change(Undo(strategy, len(found)), lambda: learn_from(strategy, found))
+            self._change(lambda sound: learn_from(sound, found), len(found))
         self._log = _Log(0, [])
         return strategy
 

@@ -136,11 +136,10 @@ class History(Stateful):
         `kinds` is that of its rows, with "costs" before it if those are wanted.
         """
         shortest, ring, so_far = self.rings[kinds[0]], self.rings[kinds[-1]], stretch.usable_so_far
+        last = host.send(np.array(ends) - 1 - stretch.start, so_far.device)
+        filled = (self.count[:, None] - so_far[:, -1:] + so_far[:, last]).clamp(max=shortest.window).int()
+        sizes = tuple(min(end, shortest.window) for end in ends)
         rows, needs, capacity = ring.rows, ring.needs, shortest.rows.shape[1]
-        sizes = tuple(min(end, capacity - 1) for end in ends)
-        # Kernels index by these and by the needs, so both are held within bounds whatever the state says.
-        last, most = host.send(np.array([[end - 1 - stretch.start for end in ends], sizes]), so_far.device)
-        filled = (self.count[:, None] - so_far[:, -1:] + so_far[:, last]).clamp(min=0).minimum(most).int()
         if rows.shape[1] > capacity:  # the same rounds, in the shorter ring's places
             latest = self.count[:, None] - 1
             places = (latest - (latest - torch.arange(capacity, device=rows.device)) % (capacity - 1)) % (
@@ -148,9 +147,7 @@ class History(Stateful):
             )
             rows, needs = rows.gather(1, places[..., None].expand(-1, -1, rows.shape[2])), needs.gather(1, places)
         charges = stretch.values[:0] if shortest is ring else shortest.rows
-        if ring.packed and ring.n % 32:  # no bit beyond the last box
-            rows[..., -1] &= (1 << ring.n % 32) - 1
-        return Window(rows, needs.clamp(1, stretch.rank), filled, sizes, stretch.timeline.table, depth, charges)
+        return Window(rows, needs, filled, sizes, stretch.timeline.table, depth, charges)
 
     def pause(self, start: int) -> float:
         """The next backfill. With bandit feedback the history holds few rounds, and takes far longer to turn over."""

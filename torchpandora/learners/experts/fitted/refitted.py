@@ -13,7 +13,7 @@ from torchpandora_kernels.constants import OWN
 
 from ....problem.stretch import Stretch
 from ....stopping.play import paid_for
-from ...state import BoxChange, within_boxes
+from ...state import BoxChange
 from ..base import Context, Expert, Proposal, held
 from .history import WINDOWS, History
 
@@ -57,10 +57,10 @@ class Refitted(Expert):
         raise NotImplementedError
 
     def plan(self, blank: Stretch, history: History) -> Proposal:
-        return held(within_boxes(self.order), self.limits if self.own_stop else None, blank.rounds)
+        return held(self.order, self.limits if self.own_stop else None, blank.rounds)
 
     def update(self, stretch: Stretch, history: History) -> Proposal:
-        orders = within_boxes(self.order)[:, None]
+        orders = self.order[:, None]
         limits = self.limits[:, None] if self.own_stop else None
         due = list(itertools.takewhile(stretch.numbers.stop.__ge__, self.due(stretch.start)))
         if due:
