@@ -37,7 +37,7 @@ def test_priors_chosen_without_a_family(benchmark, row, data, setting):
     def run():
         for eagerness, handicap, power in itertools.product((1, 4, 16), (1 / 16, 1 / 4), (1, 2)):
             tuning = auto.VARYING_HEDGE._replace(eagerness=eagerness, handicap=handicap, prior_power=power)
-            with mock.patch.object(auto, "VARYING_HEDGE", tuning):
+            with mock.patch.object(auto, "EDITION", auto.EDITION._replace(varying_hedge=tuning)):
                 yield ratios(data, setting)
 
     grid, held_out = benchmark.pedantic(lambda: [*run()]), {}

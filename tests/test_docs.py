@@ -8,12 +8,11 @@ import inspect
 import re
 import shlex
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
 import torchpandora as tp
-from torchpandora.learners import policies
+from torchpandora.learners import auto
 from torchpandora_kernels import cpu, cuda
 from torchpandora_kernels.cuda.trials import TRIALS
 
@@ -21,8 +20,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```" in page.read_text()]
 
 
-@mock.patch.dict(policies.REGISTERED)
-@mock.patch.dict(policies.ADDED)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
@@ -38,6 +35,18 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, command):
             assert status == 0, error
             ran += 1
     assert ran
+
+
+@pytest.mark.parametrize("feedback", ["full", "bandit"])
+def test_the_manuals_expert_joins_the_default_and_takes_new_boxes(monkeypatch, feedback):
+    code = re.search(r"### An expert.*?```python\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.S)
+    exec(code[1], names := {})
+    monkeypatch.setattr(auto, "EDITION", auto.EDITION._replace(experts=(*auto.EXPERTS, names["row"])))
+    values, learner = tp.streams.correlated(5, 40).tensor(), tp.Learner(list("abcd"), feedback=feedback)
+    learner.fit(values[:20, :4]).add_boxes(["e"])
+    wins = learner.strategy.ensemble.experts["by-wins"].wins
+    assert wins[0].tolist() == values[:20, :4].argmin(-1).bincount(minlength=5).tolist()
+    assert learner(values[20:]).cost.isfinite().all()
 
 
 def test_every_public_name_is_documented():
