@@ -77,3 +77,19 @@ def corpus_case(data, name, setting):
     arguments |= {"features": case["features"]} if setting in ("features", "both") else {}
     arguments |= {"feedback": "bandit"} if setting in ("bandit", "both") else {}
     return arguments, CORPUS[name][SETTINGS.index(setting)]
+
+
+def families(kinds, n, rounds, timeout, skew=1.5, instances=16):
+    """Which solvers are useful, their times, and one-hot features. In each family some take a second or so.
+
+    The others mostly time out. Family j comes with a chance in proportion to j^−skew.
+    """
+    rng = np.random.default_rng(kinds * n)
+    chances = np.arange(1.0, kinds + 1) ** -skew
+    family = rng.choice(kinds, (instances, rounds), p=chances / chances.sum())
+    traits = rng.random((instances, kinds, n))
+    quick = (traits < 0.25) | (traits == traits.min(-1, keepdims=True))
+    quick, speed = (np.take_along_axis(own, family[..., None], 1) for own in (quick, rng.lognormal(0, 1, quick.shape)))
+    useful = rng.random(quick.shape) < np.where(quick, 0.99, 0.05)
+    times = np.where(quick, speed * rng.lognormal(0, 0.5, quick.shape), timeout * rng.random(quick.shape))
+    return useful, np.where(useful, times, timeout), np.eye(kinds)[family]

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 
+import numpy as np
 import ot
 import torch
 
@@ -79,3 +80,32 @@ def plain_sinkhorn_sweeps(values, step_size, tol):
             weights = rows @ kernel
         log_x = log_x + torch.from_numpy(rows).log()[:, None] + torch.from_numpy(columns).log()
     return sweeps / len(values)
+
+
+def ridge_bandit(useful, costs, features, penalty=10.0, noise=1.0, seed=0):
+    """What each round [instances, rounds] of set cover costs, by the ridge rule of Atsidakou et al. (AAAI 2024).
+
+    Each box has a regression of its hit and one of its cost, on a constant and the standardised features, fitted to
+    the rounds in which it was opened. Boxes go by hit over cost, each with `noise` in proportion to its uncertainty.
+    """
+    rng, (instances, rounds, n) = np.random.default_rng(seed), useful.shape
+    spread = features.std(1, keepdims=True)
+    inputs = (features - features.mean(1, keepdims=True)) / np.where(spread > 0, spread, 1)
+    inputs = np.concatenate([np.ones((instances, rounds, 1)), inputs], -1)
+    d = inputs.shape[-1]
+    inverse, moments = np.tile(np.eye(d) / penalty, (instances, n, 1, 1)), np.zeros((2, instances, n, d))
+    paid, spent, count = np.zeros((instances, rounds)), np.zeros((instances, 1)), np.zeros((instances, 1))
+    for t in range(rounds):
+        x, unit = inputs[:, t, None], (spent + 1e-9) / (count + 1e-9)
+        pulled = (inverse @ x[..., None])[..., 0]
+        leverage = (pulled * x).sum(-1)
+        hit, cost = (moments * pulled).sum(-1)
+        jitter = noise * np.sqrt(leverage) * rng.normal(size=(2, instances, n))
+        order = np.argsort(-np.clip(hit + jitter[0] / 2, 0.01, 1) / np.maximum(cost + jitter[1] * unit, unit / 100))
+        found = np.take_along_axis(useful[:, t], order, -1)
+        opened = np.take_along_axis(found.cumsum(-1) - found == 0, order.argsort(-1), -1)
+        paid[:, t] = (costs[:, t] * opened).sum(-1)
+        spent, count = spent + paid[:, t, None], count + opened.sum(-1, keepdims=True)
+        inverse -= (opened / (1 + leverage))[..., None, None] * pulled[..., None] * pulled[..., None, :]
+        moments += (np.stack([useful[:, t], costs[:, t]]) * opened)[..., None] * x
+    return paid

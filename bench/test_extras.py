@@ -78,7 +78,9 @@ def test_short_files(benchmark, row, data):
     """`auto` over the best named policy, on resamples and column subsets of the files."""
 
     def ratio(values):
-        return mean_cost(values) / min(mean_cost(values, policy=p) for p in tp.POLICIES[1:] if p != "ogd")
+        return mean_cost(values) / min(
+            mean_cost(values, policy=p) for p in tp.POLICIES[1:] if p not in ("ogd", "neighbours", "advice")
+        )
 
     cases = [values for seed in (2, 3) for _, values in short.cases(data, 8, seed)]
     ratios, long = np.array(benchmark.pedantic(lambda: [*map(ratio, cases)])), np.array([len(v) >= 200 for v in cases])

@@ -5,7 +5,8 @@ from inputs import FILES, STREAMS, everything, stream_id
 
 import torchpandora as tp
 
-RANDOMISED = ("auto", "poisson", "paper", "kernel", "random")
+RANDOMISED = ("auto", "poisson", "paper", "kernel", "random", "online-greedy")
+POLICIES = [policy for policy in tp.POLICIES if policy not in ("neighbours", "advice")]
 
 
 def mean_cost(values, opening_cost=1, seeds=8, **options):
@@ -16,14 +17,14 @@ def mean_cost(values, opening_cost=1, seeds=8, **options):
 
 def against_named(benchmark, row, values, opening_cost, select, seeds):
     def run():
-        runs = {policy: seeds if policy in RANDOMISED else 1 for policy in tp.POLICIES}
+        runs = {policy: seeds if policy in RANDOMISED else 1 for policy in POLICIES}
         return {
             policy: mean_cost(values, opening_cost, count, policy=policy, select=select)
             for policy, count in runs.items()
         }
 
     costs = benchmark.pedantic(run)
-    best = min(tp.POLICIES[1:], key=costs.get)
+    best = min(POLICIES[1:], key=costs.get)
     row(
         auto=costs["auto"],
         ratio=costs["auto"] / costs[best],

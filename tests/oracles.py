@@ -194,3 +194,22 @@ def search(order, limits, values, rank_of, costs, there):
         steps.append((best < math.inf and best <= limit, spent + best, opened, spent))
     ended = next((step for step in steps if step[0]), steps[-1])
     return Search(*ended[1:], min(step[1] for step in steps))
+
+
+QUANTILES = {
+    "exponential": lambda u, mean: -mean * (1 - u).log(),
+    "uniform": lambda u, mean: 2 * mean * u,
+    "lognormal": lambda u, mean: mean * (0.8 * 2**0.5 * torch.erfinv(2 * u - 1)).exp(),
+    "two-point": lambda u, mean: torch.where(u < 4 / mean, mean / 8, 2 * mean),
+}
+
+
+def independent_boxes(kind, n, rounds, instances):
+    """Values on scales between 8 and 40, and what Weitzman's rule pays on them when it knows their distributions."""
+    generator, quantile, steps = torch.Generator().manual_seed(n), QUANTILES[kind], torch.arange(1, 4097)[:, None]
+    means = 8 + 32 * torch.rand(instances, 1, n, generator=generator)
+    values = quantile(torch.rand(instances, rounds, n, generator=generator).clamp(min=1e-7), means)
+    indices, order = ((4096 + quantile((steps - 0.5) / 4096, means).double().cumsum(1)) / steps).amin(1, True).sort(-1)
+    prices = values.gather(-1, order.expand(values.shape)).cummin(-1).values
+    last = (prices[..., :-1] > indices[..., 1:]).sum(-1, keepdim=True)
+    return values, (last + 1 + prices.gather(-1, last))[..., 0]

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -89,8 +90,11 @@ def _compare(op: Operation[..., Any], kernel: Callable[..., Any], args: tuple[An
     theirs = copy.deepcopy(ours, frozen | {id(part): part.clone() for part in _tensors(ours)})
     found = [*_tensors((trial.compared(kernel(*ours)), trial.state(*ours)))]
     expected = [*_tensors((trial.compared(op.definition(*theirs)), trial.state(*theirs)))]
-    shares = [same.mean(dtype=torch.float32) for same in _agree(found, expected)]
-    if not float(torch.stack(shares).min()) >= 0.9:
+    agreeing = _agree(found, expected)
+    on_the_host = np.split(
+        torch.cat(agreeing).cpu().numpy(), np.cumsum([len(same) for same in agreeing[:-1]], dtype=int)
+    )
+    if min(same.mean() for same in on_the_host) < 0.9:
         raise RuntimeError("it disagrees with torch")
 
 

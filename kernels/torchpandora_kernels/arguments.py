@@ -1,10 +1,11 @@
 """What operations take and return. An operation's torch definition and its kernels share these types.
 
-N counts instances and R rounds. Costs and values are in units of the mean opening cost.
+N counts instances and R rounds. Costs and values are in the learner's unit, which is about the mean opening cost.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Annotated, Any, NamedTuple, Protocol, TypeVar
 
@@ -53,6 +54,7 @@ class Timeline:
     even: bool  # every cost is 1
     plain: bool  # and so is every width, so slots are positions
     tilt: float  # breaks ties between boxes, in mass
+    truer: Tensor | None = None  # [N or 1, boxes]: the costs, where their range is too wide for `costs` to keep
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,11 +65,17 @@ class Timeline:
         """The costs as [N or 1, boxes]."""
         return self.costs.view(-1, self.costs.shape[-1])
 
+    @property
+    def weights(self) -> Tensor:
+        """[N or 1, boxes]: the positive costs by which everything but FTRL weighs the boxes."""
+        return self.table if self.truer is None else self.truer
+
     def at(self, instances: Tensor) -> "Timeline":
         """The timeline of some of the instances."""
         if self.costs.ndim == 1:
             return self
-        return dataclasses.replace(self, costs=self.costs[instances], delays=self.delays[instances])
+        truer = None if self.truer is None else self.truer[instances]
+        return dataclasses.replace(self, costs=self.costs[instances], delays=self.delays[instances], truer=truer)
 
     @property
     def starts(self) -> Tensor:
@@ -183,6 +191,7 @@ class Plan(NamedTuple):
     ceiling: Tensor | None = None  # [N, R]: no limit is above it
     totals: Totals | None = None  # [N, R, samples], for stop=PLAYED
     keys: Tensor | None = None  # [N, R], for stop=SKI_RENTAL, which no other plan may stand beside
+    indices: Tensor | None = None  # [N or 1, R or 1, boxes]: whatever the limit, a price within the next box's stops it
 
     def entries(self, rounds: int) -> np.ndarray:
         """The entry of the second dimension that each round follows."""
@@ -264,6 +273,7 @@ class HedgeSettings(NamedTuple):
     rate: float  # η times the summed gap
     headroom: float  # a selection counts as at most this far above the cheapest
     noise: float  # with bandit feedback, the variance grows by weight² max(1, noise × the round's regret)²; else 0
+    outlier: float = math.inf  # the most that a round of weight 1 adds to the gap, or counts for in the variance
 
 
 class FtrlState(NamedTuple):
@@ -290,6 +300,7 @@ class Wanted(NamedTuple):
     """What FTRL makes of each round's x."""
 
     played: bool = False  # Poisson rounding, played with the balanced stop. Any k boxes of equal cost only
+    enough: float = -math.inf  # a price that ends such a search at once
     poisson: bool = False  # its order and limits
     cumulative: bool = False
     gates: Tensor | None = None  # [slots]: the paper's rounding in phases, see `rounding.paper.in_phases`
@@ -349,6 +360,20 @@ class Beliefs(NamedTuple):
     mean: Tensor  # [N, R or 1, boxes]
     gamma_shape: Tensor  # [N, boxes]
     later: Tensor  # [N or 0, boxes]: a factor on the draws, for every place but the first
+
+
+class Bins(NamedTuple):
+    """The values that each box has shown."""
+
+    counts: Tensor  # [N, BINS, boxes]: of the finite ones
+    sums: Tensor  # the same shape: of their heights above the anchor
+    tries: Tensor  # [N, boxes]: the count of all
+    anchor: Tensor  # [N]: about the least value
+
+
+class Hope(NamedTuple):
+    kappa: float  # about the standard deviations by which a box is hoped to be better than it seems
+    imagined: float  # tries that each box starts with, which are like those of the mean box
 
 
 class Marginals(NamedTuple):

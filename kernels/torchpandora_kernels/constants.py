@@ -44,6 +44,7 @@ ROUGH = 0.03  # the tolerance of those flattened stages
 DRIFT = 300.0  # scalings beyond this are folded into the logits, before a cell that underflowed can matter
 TINY = 1e-13  # stands in for a sum of 0
 GENTLE = 10.0  # a larger rise of a logit is levelled before it is exponentiated
+DEEPEST = -1024.0  # a warm start raises a logit to this. It still holds nothing after any change that is trusted
 
 # FTRL.
 BLOCK_GROWTH = 128  # a block is at most 1 + the rounds so far over this. At 64, an adversary can make x swing
@@ -71,7 +72,11 @@ FALLBACK = 1e-5  # of a box's first gain, which ranks it once the rounds are ser
 FORGOTTEN = 1e-20  # a recency score below this is 0
 NEAR = 1e-6  # reservation values within this share of each other tie
 HUGE = 1e38  # the reservation value of a box that was never finite
+CERTAIN = 2.0**120  # a Gamma draw of this shape is its mean
 LOG_STEPS = 256  # Thompson sampling counts ln(1 + value) in these steps
+
+# A histogram of values. Its first bin is 0.41 / FINENESS wide, and its last begins 3 million openings above that.
+BINS, FINENESS = 48, 3.7  # no round number falls on an edge
 
 # Hindsight.
 BLOCK_ROUNDS = 256  # rounds are summed in blocks of this many, so that a sum does not depend on how they were read

@@ -207,7 +207,7 @@ def test_costs_absences_features_and_advice_reach_the_learner(command, frame, ta
     expected = float(tp.simulate(frame, **given).mean_cost)
     assert answer(command, "run", table, *options, "--save", "l.pt")["mean_cost"] == pytest.approx(expected)
     assert answer(command, "run", table, *options, "--resume", "l.pt")["mean_cost"] < 1.2 * expected
-    assert len(answer(command, "compare", table, *options, "--replicas", 1)["policies"]) == len(tp.POLICIES) + 2
+    assert len(answer(command, "compare", table, *options, "--replicas", 1)["policies"]) == len(tp.POLICIES)
     entry = {"file": table, "missing": "absent"} | {name: f"{name}.csv" for name in ("costs", "features", "advice")}
     summary = tp.study({"seeds": 1, "dtype": "float64", "policy": ["auto", "greedy"], "data": [entry]}, "out").summary
     assert summary["cost"][0].as_py() == pytest.approx(expected)
@@ -288,7 +288,11 @@ def test_names_stay_text_in_the_terminal_the_page_and_the_spreadsheet(command, f
 
 def test_compare_lists_every_policy_best_first(command, table):
     policies = answer(command, "compare", table)["policies"]
-    assert {row["policy"] for row in policies} == set(tp.POLICIES) == set(parser._POLICIES.split(", "))
+    assert (
+        {row["policy"] for row in policies}
+        == set(tp.POLICIES) - {"neighbours", "advice"}
+        == set(parser._POLICIES.split(", "))
+    )
     assert [row["mean_cost"] for row in policies] == sorted(row["mean_cost"] for row in policies)
     assert all(row["ci"] > 0 for row in policies)
 

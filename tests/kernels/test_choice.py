@@ -82,7 +82,7 @@ def test_a_wrong_kernel_is_replaced_by_torch(backend, device, compiled, untried,
     sabotage(monkeypatch, name, spoil)
     with pytest.warns(RuntimeWarning, match=f"plain torch in place of the kernel {name}"):
         result = tp.simulate(VALUES.tensor().to(device), backend=backend, tol=1e-10)
-    assert {op for op, used in result.operations.items() if used == "torch"} == {name, "remember"}
+    assert {op for op, used in result.operations.items() if used == "torch"} == {name}
     assert torch.allclose(result.cost.cpu(), tp.simulate(VALUES.tensor(), backend="torch", tol=1e-10).cost)
 
 

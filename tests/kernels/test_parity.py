@@ -249,3 +249,12 @@ def test_the_cpu_kernel_compares_stops_as_the_definition_does(select, extras):
         states.append({name: part for name, part in learner.state_dict().items() if ".running.stops.rates." in name})
     assert len(states[0]) == 6 and all(part.any() for part in states[0].values())
     torch.testing.assert_close(*states)
+
+
+@KERNELS
+@pytest.mark.parametrize("policy", ["auto", "optimistic-weitzman"])
+def test_optimistic_indices_through_a_change_of_the_floor(backend, device, compiled, policy):
+    values = data(7, 330, False)
+    values[0, :280] += 900
+    costs = [1, 0.5, 2, 1e4, 1, 3, 0.2]
+    assert_same(values, backend, device, policy=policy, feedback="bandit", opening_cost=costs, trace=True)

@@ -239,7 +239,6 @@ def test_x_is_doubly_stochastic_with_unequal_costs_and_puts_the_cheap_useful_box
         ({"advice": np.full((4, 3), math.nan)}, "advice"),
         ({"features": np.ones((4, 2)), "against": "non-adaptive"}, "non-adaptive.*features"),
         ({"advice": np.ones((4, 3)), "policy": "poisson"}, "'poisson' does not use advice"),
-        ({"policy": "neighbours"}, "needs features"),
         ({"update": "exact", "opening_cost": [1, 2, 3]}, "exact"),
         ({"update": "exact", "available": np.ones((4, 3), bool)}, "exact"),
     ],
@@ -248,3 +247,13 @@ def test_x_is_doubly_stochastic_with_unequal_costs_and_puts_the_cheap_useful_box
 def test_bad_extras_are_refused_by_name(options, cause):
     with pytest.raises(ValueError, match=cause):
         tp.simulate(pd.DataFrame(np.ones((4, 3)), columns=list("abc")), **options)
+
+
+@pytest.mark.parametrize(("policy", "extra"), [("neighbours", "features"), ("advice", "advice")])
+def test_a_policy_without_its_extra_warns_and_takes_it_up_when_it_comes(policy, extra):
+    hints = torch.eye(4)[torch.arange(200) % 4]
+    learner, values = tp.Learner(4, policy=policy), hints.log().abs()
+    with pytest.warns(UserWarning, match=f"needs {extra}"):
+        assert learner(values[:20]).cost.mean() >= 2.5
+    assert learner(values, **{extra: hints}).cost[100:].mean() == 1
+    assert policy not in [standing.policy for standing in tp.compare(values[:20], replicas=1)]

@@ -8,7 +8,7 @@ import torch
 
 import torchpandora as tp
 from torchpandora.learners import auto
-from torchpandora.learners.feedback.exploration import CoinFlips, Intervals, ShareOfSpending
+from torchpandora.learners.feedback.exploration import CoinFlips, Intervals, ShareOfOpenings
 from torchpandora.learners.hedge import AdaHedge
 from torchpandora.learners.protocol import as_stretch, blank
 from torchpandora.problem.extras import Chunk
@@ -125,15 +125,15 @@ def test_adahedge(backend, device, compiled, tuning):
 @pytest.mark.parametrize(
     ("make", "power"),
     [
-        (lambda like: ShareOfSpending(like, 8, 0.5), -1 / 3),
-        (lambda like: CoinFlips(1, 1 / 2), -1 / 2),
-        (lambda like: Intervals(8, None), -1 / 3),
+        (lambda context: ShareOfOpenings(context, 4.0), -1 / 3),
+        (lambda _: CoinFlips(1, 1 / 2), -1 / 2),
+        (lambda _: Intervals(8, None), -1 / 3),
     ],
     ids=["auto", "set", "named"],
 )
 def test_a_schedule_explores_at_its_rate_and_weighs_every_round_the_same_on_average(make, power):
     strategy = tp.Learner(8, policy="random", batch_shape=(2000,)).strategy
-    schedule, means, rates = make(torch.zeros(2000, 8)), [], []
+    schedule, means, rates = make(strategy.context()), [], []
     for strategy.rounds in (starts := [256, 2048, 16384]):
         weights = schedule.weights(blank(strategy, rounds=120))
         means.append(float(weights.mean()))
@@ -148,7 +148,8 @@ def test_the_guaranteed_candidate_for_one_box_is_the_poisson_policy_with_its_own
     ensemble, stretch = strategy.ensemble, as_stretch(strategy, Chunk(values[None], strategy.constraint), trace=True)
     plan = ensemble.update(stretch, {}).plans[0]
     paid = losses_of(stretch, [plan], math.inf)[0, :, 0] + values.amin(-1)
-    torch.testing.assert_close(paid, tp.simulate(values, policy="poisson").cost)
+    saved = tp.simulate(values, policy="poisson").cost - paid  # it also stops at a price within one opening
+    assert saved.min() > -1e-9 and (saved.abs() < 1e-9).sum() > 120
 
 
 def test_the_guaranteed_candidate_for_k_boxes_is_the_papers_order_with_the_break_even_stop():

@@ -7,7 +7,8 @@ from .. import __version__
 from ..io.settings import FORMATS, MAX_BOXES, MAX_BYTES, MAX_CELLS, REPEATS, USEFUL
 
 _POLICIES = (
-    "auto, poisson, paper, kernel, cumulative, random, greedy, weitzman, weitzman-conditional, ogd, move-to-front"
+    "auto, poisson, paper, kernel, cumulative, random, greedy, weitzman, weitzman-conditional, ogd, move-to-front, "
+    "optimistic-weitzman, online-greedy"
 )
 _SWITCH = argparse.BooleanOptionalAction
 

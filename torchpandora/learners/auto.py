@@ -11,6 +11,7 @@ from torchpandora_kernels.constants import FREQUENCY
 from .edition import Edition, Row, When, single
 from .experts.base import Behind, Candidate
 from .experts.contextual.advice import Advice, AdviceTuning
+from .experts.contextual.families import FamilyTuning
 from .experts.contextual.linear import LinearTuning
 from .experts.contextual.neighbourhood import NeighboursTuning
 from .experts.contextual.neighbours import NeighbourPlans, Neighbours
@@ -20,12 +21,15 @@ from .experts.fitted.refitted import Refits
 from .experts.fitted.weighted_greedy import WeightedTuning
 from .experts.fitted.weitzman import Weitzman, WeitzmanTuning
 from .experts.ftrl import FTRL, FtrlTuning
+from .experts.online_greedy import OnlineGreedy, OnlineGreedyTuning
+from .experts.optimism.histogram import Optimism
+from .experts.optimism.weitzman import OptimisticTuning, OptimisticWeitzman
 from .experts.rates import Rates, RatesTuning
 from .experts.recency import Recency, RecencyTuning
 from .experts.shuffle import Shuffle
 from .experts.thompson.hit_rates import Forgetting
 from .experts.thompson.sampler import ThompsonSampler, ThompsonTuning
-from .feedback.exploration import by_share_of_spending
+from .feedback.exploration import ShareOfOpenings
 from .hedge import HedgeTuning
 from .learned_stop import StopTuning
 from .renewal import Renewal
@@ -34,14 +38,16 @@ HEDGE = HedgeTuning(
     eagerness=16.0,  # times AdaHedge's rate, so that it settles on a clear leader within a short file
     handicap=1 / 4,  # a step is this share of the cost of every box: a round or two cannot unseat the favourite
     prior_power=4.8,  # and divides the prior by candidates^this, which keeps its force when losses are large
+    outlier=9.0,  # times n units, which is the most that candidates can differ by unless one box is very dear
 )
 BANDIT_HEDGE = HEDGE._replace(
     handicap=1 / 2,  # it grows as the noise of the explored rounds does, so no prior is needed
     prior_power=0.0,
     evidence=2.0,  # the standard deviations by which those few rounds must favour another candidate
+    outlier=1000.0,  # a timeout is no outlier: it is the noise that the rate must allow for
 )
 # Where costs vary, a few timeouts make most of the cost, and an eager mixture would jump after them.
-VARYING_HEDGE = HEDGE._replace(eagerness=1.0, prior_power=2.0)
+VARYING_HEDGE = HEDGE._replace(eagerness=1.0, prior_power=2.0, outlier=BANDIT_HEDGE.outlier)
 
 STOP = StopTuning(
     least_slope=1 / 32,  # so the boldest is 5.7
@@ -102,9 +108,17 @@ NEIGHBOURS = NeighboursTuning(
     relevance=2.0,  # standard deviations by which features must foretell the boxes, before they are followed
     first=16,  # rounds before features are first standardised, since they cannot be trusted sooner
 )
+FAMILIES = FamilyTuning(
+    most=256,  # that are remembered
+    prior=0.3,  # openings of each box that are imagined in a family
+    usual=0.5,  # each costs what the family's mean opening does, and this share of what the box usually costs
+    dominance=8.0,  # the rates that ignore features weigh a family's share of the past to this power
+    few=4,  # with full feedback, a family's past takes over once the window has fewer of its rounds than this
+)
 THOMPSON = ThompsonTuning(
     blocks=8,  # a block is at most the past over this: each costs a GPU some dozens of launches
     blocks_with_all=4,  # with costs that vary, and features or advice too, each costs some hundreds
+    eager_until=512,  # rounds, after which that many will do in every setting
     longest=512,  # and at most this many rounds, so that a change is soon noticed
     prior_hits=0.5,  # beside one miss
     prior_hits_with_costs=0.2,  # where costs vary, trying a box that is no good can cost a whole timeout
@@ -114,7 +128,10 @@ THOMPSON = ThompsonTuning(
     optimism=2.0,  # a box that was not tried on similar rounds is hoped to be this many times cheaper there
     unproven=0.1,  # the power to which what features say is taken, until they have passed the test of relevance
     fade=0.9,  # of each kind of order's record in a block, since the kinds improve at different speeds
-    stop=STOP._replace(first_slope=2**-1.9),  # without features or advice, the prices taken overstate the scale
+    stop=STOP._replace(
+        first_slope=2**-4.9,  # without features or advice, the indices end a search until a line proves better
+        caution=1.0,  # times √t for each doubling of the slope, since a bold stop's losses are large and rare
+    ),
     neighbours=NEIGHBOURS._replace(relevance=2.5),  # what is opened depends on the features, which flatters them
     linear=True,
     refits=2,  # of the linear model, each time that the rounds double
@@ -125,6 +142,14 @@ THOMPSON = ThompsonTuning(
         factor=2.0,  # and their ratio, since a box's rate also moves with its place. Both together mean a change
         kept=8,  # of each box's openings, after a change
     ),
+    values=Optimism(
+        kappa=0.2,  # times √ln t, so that a box which began badly is tried again
+        imagined=2.0,  # openings, which held what the mean box does
+        memory=4096,  # of a box's openings
+        kept=0.25,  # of them, after a change
+        afresh=3.0,  # times its cost is each index above a floor that has just moved
+    ),
+    families=FAMILIES,
 )
 
 # The guaranteed candidates pay 10 to 30% more than the heuristics, unless those are being defeated.
@@ -165,7 +190,7 @@ EXPERTS = (
     Row(
         "neighbours",
         Neighbours,
-        NeighbourPlans(NEIGHBOURS, linear=True),
+        NeighbourPlans(NEIGHBOURS, linear=True, families=FAMILIES),
         when=When(features=True, bandit=False),
         candidates=(
             # It leads, because even with features that are noise it is greedy on a sample of the past.
@@ -187,6 +212,21 @@ EXPERTS = (
 
 # The named policies that do not use FTRL. Each is its method as published, with frequent refits.
 CLASSICAL = WeightedTuning(keep=0.0, rarity=0.0, prior=0.01, novelty=FREQUENCY, depth=256)
+OPTIMISTIC = OptimisticTuning(
+    Optimism(
+        kappa=0.25,  # times √ln t
+        imagined=1.0,
+        memory=2**16,  # of a box's openings, which float32 can still sum well
+        at_zero=1 / 64,  # times √t openings are hoped to hold 0, so that no box is given up for good
+    ),
+    blocks=32,  # a block is at most the past over this
+    longest=1024,
+)
+ONLINE_GREEDY = OnlineGreedyTuning(
+    depth=64,  # positions that have a Hedge of their own
+    rate=8.0,  # η is the root of this times ln n, over the summed squares of the rewards
+    cap=NEIGHBOURS.cap,
+)
 RIVALS = (
     single("random", Shuffle, None),
     single("greedy", Greedy, GreedyTuning(keep=0.0, novelty=0.0, refits=Refits(16), depth=256, with_costs=CLASSICAL)),
@@ -195,19 +235,21 @@ RIVALS = (
     single("ogd", GradientDescent, None),
     # With unequal costs, a dear box that keeps hitting must not hide the cheap ones behind it.
     single("move-to-front", Recency, RecencyTuning(Fading(fade=0.0, keep=0.0), with_costs=Fading(fade=0.5, keep=1.0))),
+    single("optimistic-weitzman", OptimisticWeitzman, OPTIMISTIC, stopping="own"),
+    single("online-greedy", OnlineGreedy, ONLINE_GREEDY),
     single("neighbours", Neighbours, NeighbourPlans(NEIGHBOURS, linear=False), stopping="own"),
     single("advice", Advice, AdviceTuning(trusting=False), stopping="own"),
 )
 
 EDITION = Edition(
-    number=3,
+    number=4,
     experts=EXPERTS,
     own_steps=1.0,  # behind, for a user's algorithm that joins them
     hedge=HEDGE,
     bandit_hedge=BANDIT_HEDGE,
     varying_hedge=VARYING_HEDGE,
     stop=STOP._replace(thinning=8),  # after a thousand rounds the leading stop seldom changes
-    exploration=by_share_of_spending,
+    exploration=ShareOfOpenings,
     exploring=0.12,  # round t adds about this times t^(−1/3) to a usual round's openings
     keeps_costs=True,  # where costs vary, the experts fit to each past round's own
     cost_memory=4096,  # of the times that a box was seen, so that a change in its cost is followed
@@ -217,4 +259,7 @@ EDITION = Edition(
     named_ftrl=FOLLOW,
     named_stop=STOP,
     rivals=RIVALS,
+    dear=16.0,  # times the median cost. A box above that counts in the unit for at most the rest together
+    dear_by_estimate=1000.0,  # the same for a mean of past costs, which a few timeouts can make far above the median
+    guards=True,  # a mixture or a learned stop never opens a box that costs more than the price in hand
 )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from ..problem.constraints import Constraint
-from ..problem.costs import Fixed, unit_of
+from ..problem.costs import Fixed
 from .state import BoxChange, Stateful
 from .strategy import Strategy
 
@@ -24,7 +24,7 @@ def with_boxes(old: Strategy, kept: Sequence[int], constraint: Constraint, costs
     change = BoxChange(numbers, constraint.n - len(kept), old.costs.timeline, new.costs.timeline)
     with torch.no_grad():
         if new.estimator is None:
-            ratio = old.like.new_full((len(old.keys),), unit_of(old.options.opening_cost) / unit_of(costs))
+            ratio = old.like.new_full((len(old.keys),), old.fixed_costs.unit / new.fixed_costs.unit)
         else:
             new.estimator.inherit(old.estimator, change)
             ratio = new.estimator.renew()

@@ -1,8 +1,11 @@
-"""The opening costs that a learner plans with, and the unit that it works in: their mean."""
+"""The opening costs that a learner plans with, and the unit that it works in.
+
+The unit is their mean once they are `tamed`. What a box costs above the sum of those is its surcharge.
+"""
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +15,7 @@ from torchpandora_kernels.arguments import Timeline
 from torchpandora_kernels.constants import ABSENT
 
 from ..problem import host
-from ..problem.costs import Fixed, in_units, unit_of
+from ..problem.costs import Fixed, for_planning, tamed, unit_of
 from ..problem.extras import Chunk
 from ..problem.timeline import timeline_above, timeline_for, timeline_of_costs
 from .damage import require
@@ -23,23 +26,37 @@ LEAST_COST = 0.01  # that a box is planned at, as a share of the mean: real dura
 _ROUNDS_TO_FIND_A_UNIT = 64  # they are played one at a time. After that many of only 0 and inf, the unit stays as given
 
 
+def _surcharge(usual: Tensor) -> Tensor:
+    return (usual - usual.shape[-1]).clamp(min=0)
+
+
 class FixedCosts(NamedTuple):
     """The costs in a learner's options."""
 
     timeline: Timeline
     given: Tensor  # [boxes], in the user's units
     unit: float
-    usual: Tensor | None  # [1, boxes] in that unit, if they are unequal
+    usual: Tensor | None = None  # [1, boxes] in that unit, if they are unequal
+    surcharge: Tensor | None = None  # the same shape, if any box was tamed
+    mean: float = 1.0  # in that unit
 
     @classmethod
-    def of(cls, costs: Fixed, n: int, slots: str, like: Tensor) -> "FixedCosts":
+    def of(cls, costs: Fixed, n: int, slots: str, like: Tensor, dear: float) -> "FixedCosts":
         dtype, device = like.dtype, like.device
         with torch.inference_mode(False):
             given = host.send(np.full(n, costs), device, dtype)
             if not isinstance(costs, tuple):
-                return cls(timeline_for(n, slots, dtype, device), given, costs, None)
-            usual = host.send(in_units(costs)[None], device, dtype)
-            return cls(timeline_of_costs(costs, slots, dtype, device), given, unit_of(costs), usual)
+                return cls(timeline_for(n, slots, dtype, device), given, costs)
+            exact = torch.tensor([costs], dtype=torch.float64, device="cpu")
+            modest = tamed(exact, dear)
+            unit = unit_of(tuple(modest[0].tolist()))
+            timeline = timeline_of_costs(costs, slots, dtype, device, unit)
+            usual = host.send((exact / unit).numpy(), device, dtype)
+            if unit == unit_of(costs):
+                return cls(timeline, given, unit, usual)
+            truer = host.send((for_planning(modest, modest >= 0).maximum(exact) / unit).numpy(), device, dtype)
+            timeline = dataclasses.replace(timeline, truer=truer)
+            return cls(timeline, given, unit, usual, _surcharge(usual), unit_of(costs) / unit)
 
     @property
     def expected(self) -> Tensor:
@@ -68,27 +85,47 @@ class CostEstimator(Stateful):
     has_unit: Tensor  # [instances]: whether it was measured. Costs that vary from the start can be on any scale
 
     def __init__(
-        self, fixed: FixedCosts, instances: int, slots: str, since: int, renewal: Renewal, memory: float
+        self, fixed: FixedCosts, instances: int, slots: str, since: int, renewal: Renewal, memory: float, dear: float
     ) -> None:
         super().__init__()
         self.memory = memory
         self.slots = slots
         self.since = since
         self.renewal = renewal
+        self.dear = dear
+        self._made: tuple[Timeline, Tensor | None] | None = None
         self.given_by_box = fixed.usual is not None
         like = fixed.given.expand(instances, -1)
-        unit = like.mean(-1, keepdim=True)
-        planned = LEAST_COST + (1 - LEAST_COST) * like / unit
+        modest = tamed(like, dear) if self.given_by_box else like
+        unit = modest.mean(-1, keepdim=True)
+        planned, usual = (LEAST_COST + (1 - LEAST_COST) * costs / unit for costs in (modest, like))
         self.keep(False, given=fixed.given)
         self.keep(**{name: sums(like, like.shape[1]) for name in ("paid", "seen", "present", "rounds")})
-        self.keep(planned=planned, usual=planned.clone(), unit=unit)
-        self.keep(has_unit=like.new_full((instances,), since > 0, dtype=torch.bool))
+        self.keep(planned=planned, usual=usual, unit=unit)
+        has_unit = since > 0 or (self.given_by_box and dear < math.inf)
+        self.keep(has_unit=like.new_full((instances,), has_unit, dtype=torch.bool))
+
+    def _derived(self) -> tuple[Timeline, Tensor | None]:
+        """The timeline and the surcharges. They are kept until the estimates are replaced, or loaded."""
+        planned = self.planned
+        if self._made is None or self._made[0].costs is not planned:
+            surcharge = _surcharge(self.usual) if self.dear < math.inf else None
+            shared = timeline_above(LEAST_COST, planned.shape[1], self.slots, planned.dtype, planned.device)
+            own = {"delays": (planned - LEAST_COST) / 2, "truer": None if surcharge is None else planned + surcharge}
+            self._made = dataclasses.replace(shared, costs=planned, **own), surcharge  # type: ignore[arg-type]
+        return self._made
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._made = None
+        super()._load_from_state_dict(*args, **kwargs)
 
     @property
     def timeline(self) -> Timeline:
-        planned = self.planned
-        shared = timeline_above(LEAST_COST, planned.shape[1], self.slots, planned.dtype, planned.device)
-        return dataclasses.replace(shared, costs=planned, delays=(planned - LEAST_COST) / 2)
+        return self._derived()[0]
+
+    @property
+    def surcharge(self) -> Tensor | None:
+        return self._derived()[1]
 
     @property
     def expected(self) -> Tensor:
@@ -116,7 +153,7 @@ class CostEstimator(Stateful):
     def find_unit(self, chunk: Chunk, opened: Tensor | None) -> None:
         """Give them a unit, from one round: by the costs of the boxes `opened`, or else their least value."""
         opened = (self._present(chunk) if opened is None else opened)[:, 0]
-        by_cost = self._costs(chunk)[:, 0].where(opened, 0).sum(-1) / (self.usual * opened).sum(-1)
+        by_cost = tamed(self._costs(chunk)[:, 0].where(opened, 0), self.dear).sum(-1) / (self.usual * opened).sum(-1)
         by_value = chunk.values[:, 0].where(opened & (chunk.values[:, 0] > 0), torch.inf).amin(-1)
         unit = by_cost.where(by_cost > 0, by_value)
         found = ~self.has_unit & unit.isfinite()
@@ -150,8 +187,8 @@ class CostEstimator(Stateful):
         means = means.where(met, self.given if self.given_by_box else typical)
         # One imagined round, in which the box is there as often as the others, keeps a new box's share above 0.
         overall = self.present.sum(-1, keepdim=True) / self.rounds.sum(-1, keepdim=True).clamp(min=1)
-        estimates = torch.stack([means * (self.present + overall) / (self.rounds + 1), means])
-        centres = estimates.mean(-1, keepdim=True)
+        modest = tamed(torch.stack([means * (self.present + overall) / (self.rounds + 1), means]), self.dear)
+        estimates, centres = torch.stack([modest[0], means]), modest.mean(-1, keepdim=True)
         unit, before = centres[0], self.unit
         planned, usual = (estimates.lerp(centres, LEAST_COST) / unit).to(before.dtype)
         self.planned = planned.where(unit > 0, 1)

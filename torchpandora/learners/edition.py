@@ -1,5 +1,6 @@
 """A policy's table of experts, and an edition: all the tables and constants with which a learner plays."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -78,6 +79,9 @@ class Edition(NamedTuple):
     named_ftrl: FtrlTuning
     named_stop: StopTuning
     rivals: Sequence[Row]
+    dear: float = math.inf
+    dear_by_estimate: float = math.inf
+    guards: bool = False
 
     def hedge_for(self, context: Context) -> HedgeTuning:
         return self.bandit_hedge if context.bandit else self.varying_hedge if context.keeps_costs else self.hedge

@@ -16,7 +16,7 @@ from torchpandora_kernels.records import Report
 from ..problem import host
 from ..problem.stretch import Stretch
 from ..stopping.by_prices import needs_prices, stopped_by_prices
-from ..stopping.play import absent_last, by_round, followed, limits_followed, order_followed, paid_for, play
+from ..stopping.play import absent_last, by_round, followed, guarded, limits_followed, order_followed, paid_for, play
 from .edition import Row
 from .experts.base import Candidate, Context, Expert, Observation, Proposal
 from .experts.fitted.history import History
@@ -38,7 +38,7 @@ def _decision(plans: list[Plan], picks: Tensor | None, proposals: Mapping[str, P
     return Decision(plans, picks, kinds, next(iter(proposals.values())).report)
 
 
-def _with_stops(offered: list[tuple[Candidate, Plan]], stops: LearnedStops | None) -> list[Plan]:
+def _with_stops(offered: list[tuple[Candidate, Plan]], stops: LearnedStops | None, stretch: Stretch) -> list[Plan]:
     """Each plan with its candidate's stop. Break-even stands in for a rule that needs the prices."""
     line, ceiling = stops or (None, None)
     plans = []
@@ -49,7 +49,7 @@ def _with_stops(offered: list[tuple[Candidate, Plan]], stops: LearnedStops | Non
             plan = plan._replace(ceiling=ceiling)
         elif candidate.stopping not in ("own", "balanced"):
             plan = Plan(plan.order, stop=BREAK_EVEN, rows=plan.rows)
-        plans.append(plan)
+        plans.append(guarded(plan, stretch))
     return plans
 
 
@@ -66,8 +66,9 @@ class Ensemble(nn.Module):
         self.history = History(context.like, self.experts.values(), context.changed_at, context.bandit)
         if len(self.candidates) > 1:
             self.hedge = AdaHedge(context.like, self.steps, tuning(context), context.stop.headroom)
-        learns_a_stop = self.hedge is not None or self.candidates[0].stopping == "learned"
-        self.stop = LearnedStop(context.like, context.stop) if learns_a_stop else None
+        shares_a_stop = self.hedge is not None or self.candidates[0].stopping == "learned"
+        self.stop = LearnedStop(context.like, context.stop) if shares_a_stop else None
+        self.learns_a_stop = any(isinstance(part, LearnedStop) for part in self.modules())
 
     def add(self, row: Row, context: Context) -> None:
         expert = row.make(context)
@@ -79,7 +80,7 @@ class Ensemble(nn.Module):
         """See `Expert.adapt`."""
         for expert in self.experts.values():
             expert.adapt(before, context)
-        self.history.keep_costs(context.like, self.experts.values(), before.table)
+        self.history.keep_costs(context.like, self.experts.values(), before.weights)
         self._set_priors(context)
 
     def _set_priors(self, context: Context) -> None:
@@ -117,9 +118,8 @@ class Ensemble(nn.Module):
         return {name: self.experts[name].update(shown, self.history) for name in self._able(shown, names)}
 
     def _able(self, stretch: Stretch, names: Iterable[str]) -> list[str]:
-        """Without the experts whose extra the rounds lack."""
-        needs = {name: self.experts[name].needs for name in names}
-        return [name for name, extra in needs.items() if not extra or getattr(stretch.extras, extra) is not None]
+        """Without the experts whose extra the rounds lack. One that is alone must do without."""
+        return [name for name in names if len(self.experts) == 1 or self.experts[name].is_served(stretch)]
 
     def decide(self, shown: Stretch, proposals: Mapping[str, Proposal], stops: LearnedStops | None = None) -> Decision:
         """Give each order its stop, and pick among them. The stop and the mixture learn from what is shown.
@@ -127,7 +127,7 @@ class Ensemble(nn.Module):
         `stops` are those from `stops_ahead`, if it gave any.
         """
         offered = self._offered(proposals)
-        plans = _with_stops(offered, stops or self._learned(shown, offered))
+        plans = _with_stops(offered, stops or self._learned(shown, offered), shown)
         return _decision(plans, None if self.hedge is None else self.hedge.update(shown, plans), proposals)
 
     def _offered(self, proposals: Mapping[str, Proposal]) -> list[tuple[Candidate, Plan]]:
@@ -157,7 +157,7 @@ class Ensemble(nn.Module):
         return None if self.stop is None else self.stop.update(stretch, shared)
 
     def _planned_stops(self, blank: Stretch, offered: list[tuple[Candidate, Plan]]) -> list[Plan]:
-        return _with_stops(offered, None if self.stop is None else self.stop.plan(blank))
+        return _with_stops(offered, None if self.stop is None else self.stop.plan(blank), blank)
 
     @property
     def stops_by_prices(self) -> bool:
@@ -201,7 +201,7 @@ class Ensemble(nn.Module):
 
     def typical(self, blank: Stretch) -> tuple[Tensor, Tensor]:
         """The orders and limits [instances, rounds, boxes] of the leader among the candidates that lack no extra."""
-        hinted = self._able(blank, [key for key, expert in self.experts.items() if expert.needs])
+        hinted = [key for key, expert in self.experts.items() if expert.needs and expert.is_served(blank)]
         proposals = {key: self.experts[key].plan(blank, self.history) for key in hinted}
         barred = []
         for key, expert in self.experts.items():

@@ -102,7 +102,9 @@ def _rounded(path: Tensor, stretch: Stretch, wanted: Wanted) -> Followed:
             out = out._replace(order=plan.order.int(), limits=plan.limits)
         if wanted.played:
             prices = stretch.constraint.prices(stretch.values[:, :, None], plan.order)
-            out = out._replace(played=settle(prices, plan.limits, in_order(timeline.costs, plan.order)))
+            out = out._replace(
+                played=settle(prices, plan.limits.clamp(min=wanted.enough), in_order(timeline.costs, plan.order))
+            )
     if wanted.cumulative:
         out = out._replace(cumulative=cumulative(path, None, timeline).order)
     if wanted.gates is not None:

@@ -40,10 +40,12 @@ def adahedge(state: HedgeState, losses: Tensor, stretch: Stretch, settings: Hedg
         expected = (log_p.exp() * loss).sum(-1)
         mix_loss = -(log_p - eta[:, None] * loss).logsumexp(-1) / eta
         summed = state.losses + loss
+        most = weight * settings.outlier
         after = HedgeState(
             losses=summed - summed.amin(-1, keepdim=True),
-            gap=state.gap + (expected - mix_loss).clamp(min=0),
-            variance=state.variance + (settings.noise > 0) * weight.maximum(settings.noise * expected) ** 2,
+            gap=state.gap + (expected - mix_loss).clamp(min=0).minimum(most),
+            variance=state.variance
+            + (settings.noise > 0) * weight.maximum(settings.noise * expected.minimum(most)) ** 2,
         )
         stretch.update_where_usable(r, state, after)
     return picks
@@ -69,6 +71,7 @@ class HedgeTuning(NamedTuple):
     handicap: float
     prior_power: float
     evidence: float = 0.0
+    outlier: float = math.inf
 
 
 class AdaHedge(Stateful):
@@ -99,7 +102,8 @@ class AdaHedge(Stateful):
     @property
     def settings(self) -> HedgeSettings:
         rate = self.tuning.eagerness * math.log(len(self.handicaps))
-        return HedgeSettings(self.log_prior, self.handicaps, rate, self.headroom, self.tuning.evidence / self.handicap)
+        noise, outlier = self.tuning.evidence / self.handicap, self.tuning.outlier * self.n
+        return HedgeSettings(self.log_prior, self.handicaps, rate, self.headroom, noise, outlier)
 
     def plan(self, blank: Stretch) -> Tensor:
         """The candidate that each hidden round and sample follows."""

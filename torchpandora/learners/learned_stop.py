@@ -23,7 +23,7 @@ from torchpandora_kernels.arguments import (
     StopState,
     expected_by_round,
 )
-from torchpandora_kernels.constants import BLOCK_GROWTH, LINES
+from torchpandora_kernels.constants import BLOCK_GROWTH, LINES, OWN
 from torchpandora_kernels.records import Line
 
 from ..backends import operation
@@ -32,7 +32,7 @@ from ..problem.extras import Extras
 from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
 from ..stopping.lines import line_limits
-from ..stopping.play import by_round, capped_loss, paid_for, settle
+from ..stopping.play import by_round, capped_loss, guarded, of_the_next, paid_for, settle
 from .damage import require
 from .state import Stateful
 
@@ -47,7 +47,7 @@ def compare_stops(
     there. So a search tells of all the bolder stops, and is no evidence for or against the more patient ones.
     """
     out = LearnedStops.empty(stretch)
-    walks = [_walk(stretch, by_round(plan).order[:, :, :1].long(), evidence) for plan in plans]
+    walks = [_walk(stretch, plan, evidence) for plan in plans]
     for r in range(stretch.rounds):
         floor = state.floor.nan_to_num(posinf=0)[:, None]
         scale = state.level.exp()[:, None]
@@ -70,11 +70,13 @@ def compare_stops(
     return out
 
 
-def _walk(stretch: Stretch, order: Tensor, evidence: Evidence) -> tuple[Tensor, ...]:
+def _walk(stretch: Stretch, plan: Plan, evidence: Evidence) -> tuple[Tensor, ...]:
     """At each place [instances, rounds, 1, boxes]: the price, the charge, the cost paid, and whether it is the last."""
+    order = by_round(plan).order[:, :, :1].long().expand(*stretch.weight.shape, 1, -1)
     prices = stretch.constraint.prices(stretch.values[:, :, None], order)
     places = torch.arange(1, order.shape[-1] + 1, device=order.device).expand(order.shape)
     ends = places >= (evidence.opened[:, :, None, None] if evidence.opened.numel() else order.shape[-1])
+    ends = ends if plan.indices is None else ends | (prices <= of_the_next(plan.indices, order))
     return prices, in_order(stretch.costs, order), paid_for(order, stretch.costs), ends
 
 
@@ -107,6 +109,7 @@ class StopTuning(NamedTuple):
     deeper: float
     first_epoch: int
     thinning: int = 1
+    caution: float = 0.0
 
     def family(self) -> dict[str, np.ndarray]:
         """Half the stops are straight and half curved. In each half the slope rises by √2 from one to the next."""
@@ -117,12 +120,18 @@ class StopTuning(NamedTuple):
         return {"straight": slope * (1 - curved), "curved": slope * curved, "prior": prior * 1.001}
 
 
-def tried_limits(line: Line, order: Tensor, draws: Tensor, stretch: Stretch, t: int, tuning: StopTuning) -> Tensor:
-    """The limits to play with bandit feedback. Round t tries a more patient stop with probability t^(−1/3)."""
+def tried_line(line: Line, draws: Tensor, t: int, tuning: StopTuning) -> Line:
+    """The stop to play with bandit feedback. Round t tries a more patient one with probability t^(−1/3)."""
     rungs = ((draws / min(0.5, (t + 1) ** (-1 / 3))).log() / math.log(tuning.deeper)).ceil().clamp(min=0)
     factor = 0.5 ** (rungs / 2)
-    tried = Line.of(floor=line.floor, straight=line.straight * factor, curved=line.curved * factor)
-    return line_limits(tried[:, :, None], paid_for(order, expected_by_round(stretch)))
+    return Line.of(floor=line.floor, straight=line.straight * factor, curved=line.curved * factor)
+
+
+def as_expected(line: Line, order: Tensor, stretch: Stretch) -> Plan:
+    """The plan that stops at this line on what the boxes are expected to cost, which is how `observe` judges it."""
+    if stretch.extras.costs is None:
+        return Plan(order, line=line)
+    return Plan(order, line_limits(line[:, :, None], paid_for(order, expected_by_round(stretch))), OWN)
 
 
 class LearnedStop(Stateful):
@@ -159,12 +168,21 @@ class LearnedStop(Stateful):
         family = StopFamily(
             self.straight, self.curved, self.prior, self.headroom, self.tuning.first_epoch, self.tuning.thinning
         )
+        plans = [guarded(plan, stretch) for plan in plans]
         return stretch.backend.run(compare_stops, self.as_tuple(StopState), stretch, plans, Evidence(**given), family)
+
+    @property
+    def ceiling(self) -> Tensor:
+        """[instances, 1]."""
+        return self.floor.nan_to_num(posinf=0)[:, None] + self.headroom
 
     def leader(self, stretch: Stretch) -> LearnedStops:
         """The present leader for every round, whatever the rounds show."""
         state, shape = self.as_tuple(StopState), stretch.weight.shape
-        best = (state.costs + self.prior).argmin(-1, keepdim=True)
+        costs = state.costs + self.prior
+        if caution := self.tuning.caution:
+            costs = costs.addcmul(state.rounds.sqrt()[:, None], (self.straight + self.curved).log2(), value=caution)
+        best = costs.argmin(-1, keepdim=True)
         floor, scale = state.floor.nan_to_num(posinf=0)[:, None], state.level.exp()[:, None]
         line = Line.of(
             floor=floor.expand(shape), straight=scale * self.straight[best], curved=scale * self.curved[best]
@@ -182,7 +200,12 @@ class LearnedStop(Stateful):
             stretch = dataclasses.replace(
                 stretch, extras=Extras(expected_by_round(stretch).expand(stretch.values.shape))
             )
-        self.update(stretch, [Plan(outcome.order[:, :, None])], weight=counted.to(stretch.weight.dtype), **evidence)
+        self.update(
+            stretch,
+            [Plan(outcome.order[:, :, None])],
+            weight=counted.to(stretch.weight.dtype),
+            **evidence,
+        )
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)

@@ -1,6 +1,7 @@
 """A learner's options: checked once, and passed on as one object."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,11 +90,9 @@ class Options:
         """Whether bandit feedback leaves its rounds alone. A subgradient is known only where every box was opened."""
         if self.interval or is_auto(self.policy):
             return False
-        return (
-            not self.policy.uses("subgradient")
-            if isinstance(self.policy, OwnPolicy)
-            else isinstance(self.policy, FixedPlan)
-        )
+        if isinstance(self.policy, OwnPolicy):
+            return not self.policy.uses("subgradient")
+        return isinstance(self.policy, FixedPlan) or self.policy == "optimistic-weitzman"
 
     @property
     def uses_horizon(self) -> bool:
@@ -109,7 +108,7 @@ class Options:
         return dataclasses.replace(self, policy=self.policy.for_instances(batch_shape, some))
 
     def check_extras(self, extras: Extras[Any]) -> None:
-        """Refuse what this learner would have to ignore."""
+        """Refuse what this learner would have to ignore. One that lacks its extra plays on, with a warning."""
         if self.update == "exact" and extras.varies:
             raise ValueError("update='exact' is the paper's program, which has no absent boxes or costs that vary")
         for policy, name in CONTEXTUAL.items():
@@ -119,7 +118,7 @@ class Options:
             if given and not uses(self.policy, name):
                 raise ValueError(f"policy={str(self.policy)!r} does not use {name}; 'auto' and {policy!r} do")
             if self.policy == policy and not given:
-                raise ValueError(f"policy={policy!r} needs {name} for every round")
+                warnings.warn(f"policy={policy!r} needs {name}; without, every round looks alike to it", stacklevel=2)
 
     def describe(self) -> dict[str, Any]:
         """Plain data. A user's function is known by its name only."""

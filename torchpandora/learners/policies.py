@@ -50,7 +50,7 @@ AnyPolicy = str | Policy | OwnPolicy | FixedPlan
 
 CONTEXTUAL = {"neighbours": "features", "advice": "advice"}  # the extra that each of these plans from
 NAMED = (*USUAL_STOPS, *(row.name for row in auto.RIVALS))
-POLICIES = ("auto", *(name for name in NAMED if name not in CONTEXTUAL))
+POLICIES = ("auto", *NAMED)
 # By `proposer`: policies of their own, and members of `auto`, each with its place.
 REGISTERED: dict[str, Row] = {}
 ADDED: dict[str, tuple[int, Row]] = {}
@@ -64,7 +64,7 @@ def check_policy(policy: Any, names: Sequence[str] | None = None) -> AnyPolicy:
         return FixedPlan.of(policy, names)
     if isinstance(policy, str) and ":" in policy:
         raise ValueError(f"only a command line or a study file can name {policy!r}; here, give the class itself")
-    return one_of(policy, ("auto", *NAMED, *REGISTERED), "policy") if isinstance(policy, str) else OwnPolicy(policy)
+    return one_of(policy, (*POLICIES, *REGISTERED), "policy") if isinstance(policy, str) else OwnPolicy(policy)
 
 
 def is_auto(policy: AnyPolicy) -> bool:

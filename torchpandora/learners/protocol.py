@@ -40,6 +40,8 @@ def as_stretch(strategy: Strategy, chunk: Chunk, samples: int = 1, trace: bool =
         extras=extras,
         unitless=None if estimator is None or fixed else estimator.unitless(strategy.rounds),
         given=Given(chunk.values, charged, costs.unit),
+        surcharge=costs.surcharge,
+        guarded=strategy.edition.guards and strategy.ensemble.learns_a_stop,
     )
 
 

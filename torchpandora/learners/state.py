@@ -28,6 +28,17 @@ def sums(like: Tensor, *shape: int) -> Tensor:
     return like.new_zeros(len(like), *shape, dtype=wide(like.device))
 
 
+def sum_at(terms: Tensor, places: Tensor) -> Tensor:
+    """Move the terms [instances, rows, columns] to these rows, and sum those that meet.
+
+    They are added in the same order each time, which `scatter_add` would not do on a GPU.
+    """
+    if terms.device.type == "cpu":
+        return torch.zeros_like(terms).scatter_add_(1, places.expand_as(terms), terms)
+    instances, columns = (torch.arange(terms.shape[axis], device=terms.device) for axis in (0, 2))
+    return torch.zeros_like(terms).index_put_((instances[:, None, None], places, columns), terms, accumulate=True)
+
+
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """Copy each source into its target. A GPU takes one launch for all those of a type."""
     for dtype in {target.dtype for target in targets}:
@@ -61,7 +72,7 @@ class Stateful(nn.Module):
     """
 
     growing: tuple[str, ...] = ()  # they lengthen together in their second dimension, and take a stored one's length
-    in_cost_units: tuple[str, ...] = ()  # in units of the mean opening cost
+    in_cost_units: tuple[str, ...] = ()  # in the learner's unit
     per_box: Mapping[str, float] = {}  # their last dimension is the box; with what a new box starts at
     permutations: tuple[str, ...] = ()  # of the boxes
     may_be_negative: tuple[str, ...] = ()

@@ -106,8 +106,10 @@ class Strategy(nn.Module):
         if (key := (self.like.dtype, self.like.device)) not in self._fixed_costs:
             if self.like.dtype not in (torch.float32, torch.float64):
                 raise ValueError(f"a Learner works in float32 or float64, but was converted to {self.like.dtype}")
-            options = self.options
-            self._fixed_costs = {key: FixedCosts.of(options.opening_cost, self.constraint.n, options.slots, self.like)}
+            options, n = self.options, self.constraint.n
+            self._fixed_costs = {
+                key: FixedCosts.of(options.opening_cost, n, options.slots, self.like, self.edition.dear)
+            }
         return self._fixed_costs[key]
 
     @property
@@ -121,12 +123,13 @@ class Strategy(nn.Module):
         if isinstance(step_size, str):
             updates = (options.horizon or 1) / (self._interval() or 1)
             step_size = math.sqrt(math.log(max(n, 2)) / max(1, updates))
+        stop = self.edition.stop if is_auto(options.policy) else self.edition.named_stop
         return Context(
             like=self.like.new_zeros(len(self.keys), n),
             constraint=self.constraint,
             timeline=self.costs.timeline,
             backend=self.backend,
-            stop=self.edition.stop if is_auto(options.policy) else self.edition.named_stop,
+            stop=stop._replace(headroom=stop.headroom * self.fixed_costs.mean),
             bandit=options.feedback == "bandit",
             step_size=step_size,
             tol=options.tol,
@@ -182,7 +185,9 @@ class Strategy(nn.Module):
         edition, options = self.edition, self.options
         renewal = edition.bandit_cost_renewal if options.feedback == "bandit" else edition.cost_renewal
         renewal = renewal if is_auto(options.policy) else DOUBLING
-        return CostEstimator(self.fixed_costs, len(self.keys), options.slots, since, renewal, edition.cost_memory)
+        dear = edition.dear if isinstance(options.opening_cost, tuple) else edition.dear_by_estimate
+        settings = options.slots, since, renewal, edition.cost_memory, dear
+        return CostEstimator(self.fixed_costs, len(self.keys), *settings)
 
     def _rows(self, context: Context) -> list[Row]:
         options = self.options

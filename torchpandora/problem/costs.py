@@ -45,3 +45,15 @@ def for_planning(costs: Tensor, there: Tensor) -> Tensor:
     cheapest = costs.where(costs > 0, math.inf).amin(-1, keepdim=True)
     free = FREE_SHARE * cheapest / ((costs == 0) & there).sum(-1, keepdim=True).clamp(min=1)
     return costs.maximum(free.maximum(LEAST_SHARE * costs.mean(-1, keepdim=True)))
+
+
+def tamed(costs: Tensor, dear: float) -> Tensor:
+    """Costs [..., boxes], in which a box above `dear` times the median counts for at most all those that are not.
+
+    The median is the lower one of the positive costs. So a few dear boxes cannot set the scale for the rest.
+    """
+    if dear == math.inf:
+        return costs
+    middle = (2 * costs.shape[-1] - 1 - costs.count_nonzero(-1)[..., None]) // 2
+    modest = costs <= dear * costs.sort(-1).values.gather(-1, middle)
+    return costs.where(modest, costs.minimum((costs * modest).sum(-1, keepdim=True)))

@@ -162,11 +162,17 @@ def _largest(source: Source) -> float:
 
 def _overflows(data: Data, dtype: torch.dtype) -> bool:
     """Whether a selection, in the user's units or in openings, could pass the largest number and seem infeasible."""
-    unit = unit_of(data.opening_cost or 1.0)
+    unit, dearest = unit_of(data.opening_cost or 1.0), 0.0
+    if isinstance(data.opening_cost, tuple):  # a learner's unit leaves out a box that is far dearer than the rest
+        positive = sorted(cost for cost in data.opening_cost if cost > 0)
+        unit, dearest = (
+            min(unit, positive[(len(positive) - 1) // 2] * len(positive) / len(data.opening_cost)),
+            positive[-1],
+        )
     if data.extras.costs is not None:
         unit = 1e-3 * _largest(data.extras.costs) or 1.0
     top, rank = torch.finfo(dtype).max, data.constraint.rank
-    if not 1e4 / top < unit < top / 1e8:
+    if not 1e4 / top < unit < top / 1e8 or dearest / unit > top**0.4:  # its square is summed
         return True
     safe = unit >= 1 and rank == 1 and data.source.dtype.itemsize <= dtype.itemsize
     return not safe and _largest(data.source) > top * min(1, unit) / rank

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -28,7 +28,7 @@ class Given(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Stretch:
-    values: Tensor  # [instances, rounds, boxes] in units of the mean opening cost; inf in a round that is hidden
+    values: Tensor  # [instances, rounds, boxes] in the learner's unit; inf in a round that is hidden
     weight: Tensor  # [instances, rounds]; 0 in a round that is hidden
     constraint: Constraint
     timeline: Timeline
@@ -41,6 +41,8 @@ class Stretch:
     extras: Extras[Tensor] = NO_EXTRAS  # its costs are in the same units, and ABSENT where a box is
     unitless: Tensor | None = None  # [instances]: those that have seen no cost yet, so that their unit means nothing
     given: Given | None = None
+    surcharge: Tensor | None = None  # [instances or 1, boxes]: what a box costs above the rest together
+    guarded: bool = False  # no plan opens a box that is expected to cost more than the price in hand
     faults: Faults = dataclasses.field(default_factory=Faults)
 
     @classmethod
@@ -68,6 +70,22 @@ class Stretch:
     @property
     def available(self) -> Tensor | None:
         return self.extras.available
+
+    @functools.cached_property
+    def guard(self) -> Tensor | None:
+        """The least `Plan.indices` that a plan may have."""
+        return expected_by_round(self) if self.guarded else None
+
+    @functools.cached_property
+    def worth(self) -> Tensor:
+        """The values by which the boxes of a round are compared. A good value in a very dear box is no bargain."""
+        return self.values if self.surcharge is None else self.values + self.surcharge[:, None]
+
+    @functools.cached_property
+    def shortfalls(self) -> Tensor:
+        """How far each box's `worth` is above the dearest of the best selection; 0 in a round that is not `usable`."""
+        dearest = self.worth.where(self.constraint.basis(self.worth), 0).amax(-1, keepdim=True)
+        return (self.worth - dearest).clamp(min=0).where(self.usable[..., None], 0)
 
     def round_keys(self, purpose: Purpose) -> Tensor:
         """[instances, rounds]."""
@@ -113,7 +131,9 @@ class Stretch:
 
     @functools.cached_property
     def survey(self) -> Survey:
-        return self.backend.run(survey, self)
+        return self.backend.run(
+            survey, self if self.surcharge is None else dataclasses.replace(self, values=self.worth)
+        )
 
     @functools.cached_property
     def usable(self) -> Tensor:
@@ -123,6 +143,14 @@ class Stretch:
     @functools.cached_property
     def usable_so_far(self) -> Tensor:
         return self.usable.cumsum(1)
+
+    def cut(self, end_from: Callable[[int], float]) -> Iterator[slice]:
+        """Its rounds in blocks, given the round at which the block of each round ends."""
+        start = self.start
+        while start < self.numbers.stop:
+            stop = int(min(self.numbers.stop, end_from(start)))
+            yield slice(start - self.start, stop - self.start)
+            start = stop
 
     def part(self, some: slice) -> "Stretch":
         """Some consecutive rounds, as views, with the survey if it has been made."""

@@ -12,7 +12,7 @@ from torchpandora_kernels.constants import TILT
 
 from . import host
 from .checks import wide
-from .costs import for_planning, in_units
+from .costs import for_planning, in_units, unit_of
 
 SLOTS = ("auto", "all")
 EVERY_POSITION = 32  # up to this many boxes, "auto" is "all"
@@ -26,7 +26,12 @@ def _following(edge: float, growth: float, least: float) -> float:
 
 
 def cut(
-    costs: np.ndarray, growth: float, dtype: torch.dtype, device: torch.device, least: float | None = None
+    costs: np.ndarray,
+    growth: float,
+    dtype: torch.dtype,
+    device: torch.device,
+    least: float | None = None,
+    mean: float = 1,
 ) -> Timeline:
     """Slots that are whole multiples of `least`, but for the last. By default it is the least of the `costs`."""
     even, least, total = bool(least is None and (costs == 1).all()), least or float(costs.min()), float(costs.sum())
@@ -39,7 +44,7 @@ def cut(
     slots = np.stack([starts, widths, starts + (widths + least) / 2, spans, 1 - starts * spans / widths])
     plain = bool(even and (widths == 1).all())
     # Early masses are about 1 / n, and the tilt of the last box must stay far below that.
-    tilt = TILT if plain else TILT * min(1, EVERY_POSITION / len(costs)) ** 2 * least
+    tilt = TILT if plain else TILT * min(1, EVERY_POSITION / len(costs)) ** 2 * least / mean
     with torch.inference_mode(False):  # it may be cached, and outlive the mode
         tensors = [host.send(part, device, dtype) for part in (costs, (costs - least) / 2, slots)]
     return Timeline(tensors[0], tensors[1], tensors[2], tuple(edges), least, even, plain, tilt)
@@ -51,9 +56,13 @@ def timeline_for(n: int, slots: str, dtype: torch.dtype, device: torch.device) -
     return cut(np.ones(n), GROWTH if slots == "auto" and n > EVERY_POSITION else 0, dtype, device)
 
 
-def timeline_of_costs(costs: tuple[float, ...], slots: str, dtype: torch.dtype, device: torch.device) -> Timeline:
-    given = torch.from_numpy(in_units(costs))
-    return cut(for_planning(given, given >= 0).numpy(), GROWTH if slots == "auto" else FINE, dtype, device)
+def timeline_of_costs(
+    costs: tuple[float, ...], slots: str, dtype: torch.dtype, device: torch.device, unit: float | None = None
+) -> Timeline:
+    """By default in units of their mean."""
+    given, mean = torch.from_numpy(in_units(costs)), 1 if unit is None else unit_of(costs) / unit
+    planned = mean * for_planning(given, given >= 0).numpy()
+    return cut(planned, GROWTH if slots == "auto" else FINE, dtype, device, mean=mean)
 
 
 @functools.lru_cache(maxsize=64)

@@ -18,9 +18,13 @@ from ..stopping.play import play
 
 
 @operation()
-def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool) -> Totals:
-    """What each sample comes to, [N, R, samples]. The scenario-aware cost is right only if it `looks_ahead`."""
+def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool, enough: float = -math.inf) -> Totals:
+    """What each sample comes to, [N, R, samples]. The scenario-aware cost is right only if it `looks_ahead`.
+
+    A price of at most `enough` ends a search at once.
+    """
     plan = stretch.backend.run(round_orders, x, keys, stretch.samples, stretch.timeline, POISSON, None)
+    plan = plan._replace(indices=x.new_full((1, 1, x.shape[-2]), enough))
     totals = stretch.backend.run(play, stretch, [plan], None, None).totals
     if not looks_ahead:
         totals.scenario_aware.copy_(totals.cost)

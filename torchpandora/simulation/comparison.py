@@ -68,7 +68,7 @@ def compare(
 
     Args:
         values, progress, options: as in `simulate`. Features and advice go to the policies that use them.
-        policies: by default all that are named, with those that need the features or the advice given.
+        policies: by default all that are named, but for one that needs features or advice and has none.
         replicas: independent runs of each.
     """
     if (
@@ -81,7 +81,8 @@ def compare(
     extras = Extras(*(options.pop(name, None) for name in ("opening_cost", "available", "features", "advice")))
     data = take(values, options.pop("select", 1), extras)
     given = {policy: name for policy, name in CONTEXTUAL.items() if getattr(data.extras, name) is not None}
-    policies = (*POLICIES, *given) if policies is POLICIES else policies
+    if policies is POLICIES:
+        policies = [policy for policy in POLICIES if policy in given or policy not in CONTEXTUAL]
     policies = [check_policy(policy, names_of(values)) for policy in policies]
     for user, name in given.items():
         if not any(uses(policy, name) for policy in policies):

@@ -36,13 +36,15 @@ def settle(prices: Tensor, limits: Tensor, charges: Tensor) -> Totals:
     stop = ((prices <= limits) & (prices < math.inf)) | (steps == prices.shape[-1])
     last = steps.where(stop, torch.inf).amin(-1, keepdim=True).long() - 1
 
+    costs = paid + prices
+
     def at_the_stop(path: Tensor) -> Tensor:
         return path.expand(stop.shape).gather(-1, last)[..., 0]
 
     return Totals.of(
-        cost=at_the_stop(paid + prices),
+        cost=at_the_stop(costs),
         opened=at_the_stop((charges >= 0).cumsum(-1).to(paid)),
-        scenario_aware=(paid + prices).amin(-1),
+        scenario_aware=costs.amin(-1),
         spent=at_the_stop(paid),
     )
 
@@ -65,6 +67,11 @@ def by_round(plan: Plan) -> Plan:
     )
 
 
+def guarded(plan: Plan, stretch: Stretch) -> Plan:
+    """With the stretch's guard, unless it has indices of its own. Stopping so is never dearer than going on."""
+    return plan if plan.indices is not None or stretch.guard is None else plan._replace(indices=stretch.guard)
+
+
 def limits_of(plan: Plan, stretch: Stretch) -> Tensor:
     """The limits of a plan that has an entry for every round, however it stops."""
     limits = plan.limits
@@ -79,7 +86,13 @@ def limits_of(plan: Plan, stretch: Stretch) -> Tensor:
             limits = paid + look_ahead(in_order(expected_by_round(stretch), plan.order))
         else:
             limits = line_limits(plan.line[:, :, None], paid)
-    return limits if plan.ceiling is None else limits.minimum(plan.ceiling[..., None, None])
+    limits = limits if plan.ceiling is None else limits.minimum(plan.ceiling[..., None, None])
+    return limits if plan.indices is None else limits.maximum(of_the_next(plan.indices, plan.order))
+
+
+def of_the_next(table: Tensor, order: Tensor) -> Tensor:
+    """For each place of the order, the entry of the box that follows. The last box follows itself."""
+    return in_order(table, torch.cat([order[..., 1:], order[..., -1:]], -1))
 
 
 @operation()

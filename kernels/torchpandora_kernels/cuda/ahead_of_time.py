@@ -4,6 +4,7 @@ python -m torchpandora_kernels.cuda.ahead_of_time [most boxes] [fp32 or fp64]
 """
 
 import inspect
+import itertools
 import re
 import subprocess
 import sys
@@ -19,7 +20,19 @@ from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
 from ..constants import DRAWN, PHASED, POISSON
-from .learners import ftrl, greedy, hedge, hit_rates, learned_stop, recency, spending, weighted_greedy, weitzman
+from .learners import (
+    ftrl,
+    greedy,
+    hedge,
+    histogram,
+    history,
+    hit_rates,
+    learned_stop,
+    recency,
+    spending,
+    weighted_greedy,
+    weitzman,
+)
 from .offline import assignment, enumeration, levels, local_search
 from .problem import stretch
 from .projection import solver, sweeps
@@ -36,7 +49,7 @@ _POINTERS = {kinds.Doubles: "*fp64", kinds.Ints: "*i32", kinds.Longs: "*i64", ki
 _BY_ROW = (
     *(stretch.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
     *(hit_rates.draw_kernel, hit_rates.count_kernel, learned_stop.stops_kernel, hedge.mix_kernel),
-    *(weighted_greedy.weighted_kernel, spending.spending_kernel),
+    *(weighted_greedy.weighted_kernel, spending.spending_kernel, histogram.values_kernel, histogram.indices_kernel),
 )
 
 
@@ -49,12 +62,13 @@ def specialisations(largest: int) -> Iterator[tuple[Any, Shape]]:
             yield ftrl.ftrl_kernel, shape._replace(sizes=(many, *shape.sizes))
         yield from ((play.play_kernel, lanes_shape(many, ski)) for ski in (False, True))
         for slots in sizes[:2]:
-            yield from ((poisson.sample_kernel, lanes_shape(many, scores, slots)) for scores in (False, True))
+            for even, scores in itertools.product((False, True), repeat=2):
+                yield poisson.sample_kernel, lanes_shape(many, even, scores, slots)
     for slots in sizes[:2]:
         yield from ((rounding.round_kernel, lanes_shape(kind, slots)) for kind in (POISSON, DRAWN, PHASED))
     for n in sizes:
         yield rounding.cumulative_kernel, row_shape(n)._replace(sizes=(min(n, 32), *row_shape(n).sizes))
-    yield hedge.pick_kernel, lanes_shape()
+    yield from ((entry, lanes_shape()) for entry in (hedge.pick_kernel, history.remember_kernel))
     yield from ((sweeps.normalise_kernel, shape) for shape in sweeps.SHAPES)
     yield streams.generate_kernel, streams.SHAPE
     yield from ((relaxations.relax_kernel, matrix_shape(n, min(n, 32))) for n in sizes)

@@ -144,7 +144,7 @@ def test_what_is_not_a_value_is_never_taken_for_one(value):
 POLICIES = [
     {},
     {"feedback": "bandit"},
-    *({"policy": policy} for policy in tp.POLICIES if policy not in ("auto", "random")),
+    *({"policy": policy} for policy in tp.POLICIES if policy not in ("auto", "random", "neighbours", "advice")),
 ]
 
 

@@ -42,7 +42,7 @@ def test_todays_edition_is_frozen():
 
 def test_a_released_table_never_changes():
     folder = Path(editions.__file__).with_name("tables")
-    for number, digest in {1: "1a3d8fdc26f4", 2: "8c471402799d", 3: "963499b44a21"}.items():
+    for number, digest in {1: "1a3d8fdc26f4", 2: "8c471402799d", 3: "963499b44a21", 4: "95552fe36518"}.items():
         assert hashlib.sha256((folder / f"{number}.json").read_text().encode()).hexdigest().startswith(digest)
 
 

@@ -3,6 +3,7 @@
 The plan that comes of it is PLAYED: it has its totals, and no order. The mixture and `play` take those as they are.
 """
 
+import math
 from collections.abc import Mapping
 
 from torch import Tensor
@@ -21,14 +22,21 @@ from ..feedback.player import Player
 
 def fuses(expert: Expert, stretch: Stretch) -> bool:
     balanced = isinstance(expert, FTRL) and any(own.stopping == "balanced" for own in expert.candidates)
-    return balanced and not stretch.trace and stretch.unitless is None
+    return (
+        balanced and not stretch.trace and stretch.unitless is None and (stretch.timeline.even or not stretch.guarded)
+    )
+
+
+def _enough(stretch: Stretch) -> float:
+    """The guard of boxes that all cost 1."""
+    return 1.0 if stretch.guarded else -math.inf
 
 
 def wanted_of(expert: FTRL, stretch: Stretch) -> Wanted:
     """Where the round kernel can, it plays the samples itself."""
     wanted = expert.wanted(stretch)
     inside = fuses(expert, stretch) and wanted.poisson and stretch.constraint.uniform and stretch.timeline.even
-    return wanted._replace(played=True, poisson=False) if inside else wanted
+    return wanted._replace(played=True, enough=_enough(stretch), poisson=False) if inside else wanted
 
 
 def _update(expert: FTRL, shown: Stretch) -> Proposal:
@@ -37,7 +45,7 @@ def _update(expert: FTRL, shown: Stretch) -> Proposal:
         return expert.rounded(out, shown)
     totals = out.played
     if not wanted.played:
-        totals = shown.backend.run(play_poisson, out.x, shown.round_keys(Purpose.ROUNDING), shown, True)
+        totals = shown.backend.run(play_poisson, out.x, shown.round_keys(Purpose.ROUNDING), shown, True, _enough(shown))
     return expert.rounded(out, shown, poisson=Plan(out.order, stop=PLAYED, totals=totals))
 
 

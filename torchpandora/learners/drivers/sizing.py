@@ -9,12 +9,14 @@ from ...problem.stretch import Stretch
 from ...stopping.play import play
 from ..experts.base import Expert
 from ..experts.contextual.advice import Advice
+from ..experts.contextual.families import Families
 from ..experts.contextual.neighbourhood import Neighbourhood
 from ..experts.contextual.neighbours import Neighbours
 from ..experts.descent import GradientDescent
 from ..experts.fitted.history import Ring
 from ..experts.fitted.refitted import Refitted
 from ..experts.ftrl import FTRL
+from ..experts.online_greedy import OnlineGreedy
 from ..experts.own.algorithm import AlgorithmExpert
 from ..experts.own.fixed import Fixed
 from ..experts.rates import Rates
@@ -39,6 +41,8 @@ def _record_of(part: nn.Module, rounds: int) -> int:
     if isinstance(part, Neighbourhood):
         width = part.features.shape[-1] + (1 + part.keeps_costs) * part.rows.shape[-1] + 2
         return 2 * min(rounds, part.tuning.window) * width
+    if isinstance(part, Families):  # while it pools, it has the rounds of a long block too
+        return 2 * min(rounds, 4 * part.tuning.most) * (part.record.shape[-1] + 4)
     return 0
 
 
@@ -61,6 +65,8 @@ def _plans_of(expert: Expert, stretch: Stretch) -> int:
     match expert:
         case FTRL():
             return _roundings_of(expert, stretch)
+        case OnlineGreedy():
+            return n * (24 + 8 * samples)
         case Refitted():
             return math.ceil(n / 4)
         case ThompsonSampler():  # its temporaries are a block's, which is at most an eighth of a long stretch

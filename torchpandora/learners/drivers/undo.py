@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..experts.contextual.families import Families
 from ..experts.contextual.neighbourhood import Neighbourhood
 from ..experts.fitted.history import History, Ring
 from ..experts.own.proposer import Proposer
@@ -13,7 +14,7 @@ from ..state import Stateful
 from ..strategy import Strategy
 
 _CONTAINERS = {dict, list, set}
-_RECORDS = Ring, Neighbourhood
+_RECORDS = Ring, Neighbourhood, Families
 
 
 def _detached(attributes: dict[str, Any]) -> dict[str, Any]:

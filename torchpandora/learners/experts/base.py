@@ -71,7 +71,7 @@ class Context(NamedTuple):
         return self.like.shape[-1]
 
     def cheapest_first(self) -> Tensor:
-        return self.timeline.table.argsort(dim=-1, stable=True).to(torch.int32).expand(self.like.shape).clone()
+        return self.timeline.weights.argsort(dim=-1, stable=True).to(torch.int32).expand(self.like.shape).clone()
 
 
 class Proposal(NamedTuple):
@@ -110,6 +110,10 @@ class Expert(Stateful):
     remembers: tuple[str, ...] = ()  # the kinds of `History` that it reads. The first has the shortest window
     needs: str | None = None  # the extra that it plans from. In a round without it, another plan stands in
     learns_from_play = False  # with bandit feedback it learns from every box opened, and not only from exploring
+
+    def is_served(self, stretch: Stretch) -> bool:
+        """Whether the rounds come with what it `needs`."""
+        return not self.needs or getattr(stretch.extras, self.needs) is not None
 
     def plan(self, blank: Stretch, history: History) -> Proposal:
         """Plan rounds whose values are hidden, all from what it has learned so far. Nothing changes."""
@@ -159,4 +163,4 @@ def held(order: Tensor, limits: Tensor | None, rounds: int) -> Proposal:
 
 def positive_costs(stretch: Stretch) -> Tensor:
     """[instances or 1, boxes]: expected costs to divide by. A fixed cost may be 0, so the timeline's stands in."""
-    return stretch.timeline.table if stretch.extras.costs is None else stretch.expected
+    return stretch.timeline.weights if stretch.extras.costs is None else stretch.expected

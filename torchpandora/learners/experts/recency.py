@@ -25,7 +25,7 @@ def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fadin
         useful = unpack(stretch.survey.useful[:, r], order.shape[-1]).gather(-1, order.long())
         surplus = (useful.cumsum(-1) - stretch.needs[:, r, None]).clamp(min=0).to(scores.dtype)
         gains = fading.keep**surplus * (useful & (surplus <= fading.depth))
-        raised = fading.fade * scores + gains / in_order(stretch.timeline.costs, order)
+        raised = fading.fade * scores + gains / in_order(stretch.timeline.weights, order)
         raised, places = raised.where(raised > FORGOTTEN, 0).sort(dim=-1, descending=True, stable=True)
         order.copy_(order.gather(-1, places).where(stretch.usable[:, r, None], order))
         scores.copy_(raised.where(stretch.usable[:, r, None], scores))
@@ -58,8 +58,8 @@ class Recency(Expert):
 
     def adapt(self, before: Timeline, context: Context) -> None:
         """Scores are for the cost. Among boxes that have none, the cheapest go first."""
-        costs = in_order(context.timeline.costs, self.order)
-        scores = self.scores * in_order(before.costs, self.order) / costs
+        costs = in_order(context.timeline.weights, self.order)
+        scores = self.scores * in_order(before.weights, self.order) / costs
         places = costs.argsort(dim=-1, stable=True)
         self.scores, ranked = scores.gather(-1, places).sort(dim=-1, descending=True, stable=True)
         self.order = self.order.gather(-1, places.gather(-1, ranked))

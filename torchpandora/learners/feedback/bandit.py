@@ -1,7 +1,6 @@
 """The paper's Algorithm 2: bandit feedback, reduced to full information by rounds that open every box."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import torch
 
@@ -33,7 +32,7 @@ def bandit_reduction(ensemble: Ensemble, schedule: Schedule, stretch: Stretch, p
     # The others plan a block, see it played, and plan the next.
     traced = dataclasses.replace(stretch, trace=stretch.trace or bool(playing))
     totals, orders, picks, reports = [], [], [], []
-    for some in _blocks(ensemble, stretch):
+    for some in stretch.cut(ensemble.block_end):
         block, hidden = traced.part(some), shown.part(some)
         proposals = {name: early.part(some) for name, early in ahead.items()} | ensemble.update_experts(hidden, playing)
         own_stops = stops and LearnedStops(stops.line[:, some], stops.ceiling[:, some])
@@ -49,11 +48,3 @@ def bandit_reduction(ensemble: Ensemble, schedule: Schedule, stretch: Stretch, p
     schedule.observe(shown, outcome.totals[:, :, 0], reveal)
     report = Report(torch.cat(reports, 1)) if reports else next((own.report for own in ahead.values()), None)
     return Played(outcome, torch.cat(picks, 1) if picks else None, report, weight > 0)
-
-
-def _blocks(ensemble: Ensemble, stretch: Stretch) -> Iterator[slice]:
-    start = stretch.start
-    while start < stretch.numbers.stop:
-        stop = int(min(stretch.numbers.stop, ensemble.block_end(start)))
-        yield slice(start - stretch.start, stop - stretch.start)
-        start = stop

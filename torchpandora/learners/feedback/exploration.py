@@ -11,7 +11,6 @@ from torchpandora_kernels.records import Totals
 from ...problem import host
 from ...problem.randomness import Purpose, derive, unit
 from ...problem.stretch import Stretch
-from ..damage import require
 from ..experts.base import Context
 from ..renewal import Renewal
 from ..state import Stateful, running, sums
@@ -76,45 +75,44 @@ class CoinFlips(Schedule):
         return weight * (unit(_draws(stretch), weight.dtype) * weight < self.first)
 
 
-class ShareOfSpending(Schedule):
+class ShareOfOpenings(Schedule):
     """Round t explores with probability r t^(−1/3), where r is `share` times a usual round's part of all the openings.
 
-    So exploring is a small and vanishing part of what is paid, and grows if the plans go wrong. r is set again as the
-    rounds grow fourfold, and is never below what rounds that open only their selection would give.
+    So exploring is a small and vanishing part of what is paid, however dear one box is, and grows if the plans go
+    wrong. What a usual round spends is measured again as the rounds grow fourfold. It counts as at least what the
+    cheapest box costs, for each box selected.
     """
 
-    in_cost_units = ("spent",)
-    rate: Tensor  # r, [instances, 1]
-    spent: Tensor  # [instances]: on the openings of the ordinary rounds since r was set
+    in_cost_units: tuple[str, ...] = ("spent", "usual")
+    usual: Tensor  # [instances, 1]: what a usual round spends
+    spent: Tensor  # [instances]: on the openings of the ordinary rounds since that was measured
     rounds: Tensor  # and their number
 
-    def __init__(self, like: Tensor, rank: int, share: float) -> None:
+    def __init__(self, context: Context, share: float) -> None:
         super().__init__()
         self.share = share
-        self.least = share * rank / like.shape[-1]
-        self.keep(rate=like.new_full((len(like), 1), self.least), spent=sums(like), rounds=sums(like))
+        self.keep(usual=torch.zeros_like(context.like[:, :1]), spent=sums(context.like), rounds=sums(context.like))
 
     def pause(self, start: int) -> float:
         return max(16, Renewal(doublings=2, longest=4096).next(0, start))
 
+    def _rate(self, stretch: Stretch) -> Tensor:
+        costs = stretch.timeline.weights
+        usual = self.usual.maximum(stretch.rank * costs.amin(-1, keepdim=True))
+        return self.share * (usual / costs.sum(-1, keepdim=True)).clamp(max=1)
+
+    def _measured(self, usual: Tensor, shown: Stretch) -> None:
+        self.usual.copy_(usual)
+
     def weights(self, stretch: Stretch) -> Tensor:
-        chance = self.rate * _powers(stretch, -1 / 3)
-        return (unit(_draws(stretch), chance.dtype) < chance) * (self.share / chance)
+        chance = self._rate(stretch) * _powers(stretch, -1 / 3)
+        return (self.share / chance).where(unit(_draws(stretch), chance.dtype) < chance, 0)
 
     def observe(self, shown: Stretch, totals: Totals, revealed: bool) -> None:
         counted = ((shown.weight == 0) | revealed) & totals.cost.isfinite()
         self.spent.copy_(running(self.spent, totals.spent * counted)[:, -1])
         self.rounds += counted.sum(1)
         if shown.numbers.stop == self.pause(shown.start):
-            part = self.spent / self.rounds.clamp(min=1) / shown.timeline.edges[-1]
-            self.rate.copy_((self.share * part[:, None]).clamp(self.least, self.share))
+            self._measured((self.spent / self.rounds.clamp(min=1))[:, None], shown)
             self.spent.zero_()
             self.rounds.zero_()
-
-    def check(self) -> None:
-        super().check()
-        require(self.rate > 0, "it would never explore")
-
-
-def by_share_of_spending(context: Context, share: float) -> Schedule:
-    return ShareOfSpending(context.like, context.constraint.rank, share)

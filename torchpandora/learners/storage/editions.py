@@ -15,6 +15,7 @@ from torchpandora_kernels.arguments import Fading
 from ..edition import Edition, Row, When
 from ..experts.base import Behind, Candidate
 from ..experts.contextual.advice import Advice, AdviceTuning
+from ..experts.contextual.families import FamilyTuning
 from ..experts.contextual.linear import LinearTuning
 from ..experts.contextual.neighbourhood import NeighboursTuning
 from ..experts.contextual.neighbours import NeighbourPlans, Neighbours
@@ -24,24 +25,28 @@ from ..experts.fitted.refitted import Refits
 from ..experts.fitted.weighted_greedy import WeightedTuning
 from ..experts.fitted.weitzman import Weitzman, WeitzmanTuning
 from ..experts.ftrl import FTRL, FtrlTuning
+from ..experts.online_greedy import OnlineGreedy, OnlineGreedyTuning
+from ..experts.optimism.histogram import Optimism
+from ..experts.optimism.weitzman import OptimisticTuning, OptimisticWeitzman
 from ..experts.rates import Rates, RatesTuning
 from ..experts.recency import Recency, RecencyTuning
 from ..experts.shuffle import Shuffle
 from ..experts.thompson.hit_rates import Forgetting
 from ..experts.thompson.sampler import ThompsonSampler, ThompsonTuning
-from ..feedback.exploration import by_share_of_spending
+from ..feedback.exploration import ShareOfOpenings
 from ..hedge import HedgeTuning
 from ..learned_stop import StopTuning
 from ..renewal import Renewal
-from .retired import FirstSampler, by_coin_flips, early_greedy, early_weitzman, slow_ftrl
+from .retired import FirstSampler, by_coin_flips, by_share_of_spending, early_greedy, early_weitzman, slow_ftrl
 
 _PARTS: tuple[Any, ...] = (
-    *(Edition, Row, When, Candidate, Behind, HedgeTuning, StopTuning, Renewal, by_share_of_spending),
+    *(Edition, Row, When, Candidate, Behind, HedgeTuning, StopTuning, Renewal, ShareOfOpenings),
     *(FTRL, FtrlTuning, GradientDescent, Shuffle, Recency, RecencyTuning, Fading, Rates, RatesTuning),
     *(Greedy, GreedyTuning, WeightedTuning, Weitzman, WeitzmanTuning, Refits),
-    *(Neighbours, NeighbourPlans, NeighboursTuning, LinearTuning, Advice, AdviceTuning),
+    *(Neighbours, NeighbourPlans, NeighboursTuning, LinearTuning, FamilyTuning, Advice, AdviceTuning),
     *(ThompsonSampler, ThompsonTuning, Forgetting),
-    *(FirstSampler, slow_ftrl, early_greedy, early_weitzman, by_coin_flips),
+    *(OptimisticWeitzman, OptimisticTuning, Optimism, OnlineGreedy, OnlineGreedyTuning),
+    *(FirstSampler, slow_ftrl, early_greedy, early_weitzman, by_coin_flips, by_share_of_spending),
 )
 _BY_NAME = {part.__name__: part for part in _PARTS}
 _WIDTH = 96  # of what is written on one line

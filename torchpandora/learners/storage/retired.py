@@ -7,6 +7,7 @@ from torchpandora_kernels.arguments import Beliefs, Plan
 from torchpandora_kernels.constants import ROUGH
 
 from ...problem.stretch import Stretch
+from ..damage import require
 from ..experts.base import Context, Expert, Observation, Proposal, positive_costs
 from ..experts.fitted.greedy import Greedy, GreedyTuning
 from ..experts.fitted.history import History
@@ -14,7 +15,7 @@ from ..experts.fitted.refitted import Refits
 from ..experts.fitted.weitzman import Weitzman, WeitzmanTuning
 from ..experts.ftrl import FTRL, FtrlTuning
 from ..experts.thompson.hit_rates import HitCounts, block_end, draw_orders
-from ..feedback.exploration import CoinFlips, Schedule
+from ..feedback.exploration import CoinFlips, Schedule, ShareOfOpenings
 
 
 class FirstSampler(Expert):
@@ -63,3 +64,30 @@ def early_weitzman(context: Context, tuning: WeitzmanTuning) -> Weitzman:
 def by_coin_flips(context: Context, openings: float) -> Schedule:
     """Round t explores with the chance that adds this many `openings` times t^(−1/3)."""
     return CoinFlips(min(0.5, openings / context.n), 1 / 3)
+
+
+class ShareOfSpending(ShareOfOpenings):
+    """It keeps r itself, which is never below what a selection of boxes of the mean cost would give."""
+
+    in_cost_units = ("spent",)
+    rate: Tensor  # [instances, 1]
+
+    def __init__(self, context: Context, share: float) -> None:
+        super().__init__(context, share)
+        self.least = share * context.constraint.rank / context.n
+        self.keep(rate=self.usual + self.least)
+        del self.usual
+
+    def _rate(self, stretch: Stretch) -> Tensor:
+        return self.rate
+
+    def _measured(self, usual: Tensor, shown: Stretch) -> None:
+        self.rate.copy_((self.share * (usual / shown.timeline.edges[-1])).clamp(self.least, self.share))
+
+    def check(self) -> None:
+        super().check()
+        require(self.rate > 0, "it would never explore")
+
+
+def by_share_of_spending(context: Context, share: float) -> Schedule:
+    return ShareOfSpending(context, share)

@@ -15,7 +15,7 @@ from ..stopping.play import play_round
 from ..support.compiler import helper, kernel
 from ..support.rows import INF, copy, fill, transpose
 from ..support.runtime import Array, Arrays, launch, padded
-from ..support.simd import LANES, Pointer, as_whole, at, load, pointer, real, store
+from ..support.simd import LANES, Pointer, as_whole, at, load, pointer, real, store, vmax
 from .update import add_block, add_round, hold_round, reproject
 
 _ROUNDING = int(Purpose.ROUNDING)
@@ -24,14 +24,16 @@ _LAZY_BLOCK = 2  # in a longer block, one whole cumulative order is less work th
 
 @helper
 def _play_poisson(
-    work: Work, times: Times, values: Pointer, shelf: Shelf, key: int, spare: Pointer, out: Pointer
+    work: Work, times: Times, values: Pointer, shelf: Shelf, key: int, enough: float, spare: Pointer, out: Pointer
 ) -> None:
     """Most searches end early, so the first arrivals are worked out before the rest are needed."""
     order, limits, zero = as_whole(spare), at(spare, work.size), real(out, 0)
-    stop = Stop(OWN, limits, limits, zero, zero, zero, real(out, INF), 0)
+    stop = Stop(OWN, limits, limits, zero, zero, zero, real(out, INF), 0, limits, False)
     reach = work.slots if work.n <= 16 else 6
     while True:
         placed = poisson_order(work, times, reach, key, at(spare, 2 * work.size), order, limits)
+        for j in range(0, placed, LANES):
+            store(limits, j, vmax(load(limits, j), real(out, enough)))
         if play_round(values, pointer(times.costs), shelf, order, placed, stop, out) or reach >= work.slots:
             return
         reach = min(work.slots, 3 * reach if times.plain else reach + 6)
@@ -71,6 +73,7 @@ def _rounds(
     shelf_room: int,
     gates: Array,
     lazy: bool,
+    enough: float,
     state: Arrays,
     settings: FtrlSettings,
     out: Arrays,
@@ -96,7 +99,8 @@ def _rounds(
                 store(work.share, i, load(work.v, i) * load(work.per_goal, i))
             for s in range(plays):
                 totals = at(pointer(out.played), TOTALS * (here * plays + s))
-                _play_poisson(work, times, row, shelf_for(rule, here, shelf_memory), derive(key, s), spare, totals)
+                shelf = shelf_for(rule, here, shelf_memory)
+                _play_poisson(work, times, row, shelf, derive(key, s), enough, spare, totals)
             for s in range(plans):
                 place = (here * plans + s) * n
                 order, limits = at(pointer(out.order), place), at(pointer(out.limits), place)
@@ -146,6 +150,6 @@ def follow_leader(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wa
     settings = settings._replace(boost=settings.boost * math.sqrt(times.total * math.log(n)))
     work = values.shape[1] * (slots * padded(n) + 500) * (20 if rule else 2)
     gates = times.costs if wanted.gates is None else wanted.gates
-    inputs = values, Shown.of(stretch), times, rule, shelf_size(rule), gates, wanted.lazy
+    inputs = values, Shown.of(stretch), times, rule, shelf_size(rule), gates, wanted.lazy, wanted.enough
     launch(_rounds, instances, work, scratch, *inputs, state, settings, out)
     return out

@@ -33,6 +33,7 @@ from ..support.simd import (
     vexp,
     where,
 )
+from ..support.tape import recording
 
 _MIXTURE = int(Purpose.MIXTURE)
 _LOST = 30.0  # a candidate whose log weight is this far below the leader's is never drawn, and adds nothing to the gap
@@ -101,6 +102,7 @@ def _mix(
 
             row, shelf = at(pointer(values), (b * rounds + r) * n), shelf_for(rule, b * rounds + r, memory)
             weight = shown.weight[b, r]
+            most = weight * real(loss, settings.outlier)
             for c in range(candidates):
                 stop = stop_of(book, c, b, r, 0, n, in_round(charges.expected, b, r), False, 0)
                 if stop.kind == PLAYED:
@@ -117,9 +119,9 @@ def _mix(
                 store(chance, 0, where(behind < 60, vexp(0 - behind), 0))
                 regret, best = hsum(load(chance, 0) * excess) / total, hmin(after)
                 mixed = (best - math.log(hsum(where(after - best < 60, vexp(best - after), 0)) / total)) / eta
-                state.gap[b] += max(regret - mixed, real(loss, 0))
+                state.gap[b] += min(max(regret - mixed, real(loss, 0)), most)
             if settings.noise > 0:
-                state.variance[b] += max(weight, real(loss, settings.noise) * regret) ** 2
+                state.variance[b] += max(weight, real(loss, settings.noise) * min(regret, most)) ** 2
             summed = summed + excess
             summed = summed - hmin(summed)
         store_within(stored, 0, candidates, summed)
@@ -129,7 +131,8 @@ def _mix(
 def mix(state: HedgeState, stretch: Stretch, plans: Sequence[Plan], settings: HedgeSettings) -> Tensor:
     values, rule = stretch.values.contiguous(), rule_of(stretch)
     instances, rounds, _ = values.shape
-    book, _held = book_of(plans, rounds)
+    # With bandit feedback most blocks show no round, and listing their plans would take longer than the kernel.
+    book, _held = book_of(plans if recording.get() is not None or stretch.weight.any() else (), rounds)
     picks = values.new_empty(instances, rounds, stretch.samples, dtype=int8)
     inputs = values, Shown.of(stretch), stretch.survey.cheapest.contiguous(), Charges.of(stretch), rule, book, settings
     launch(_mix, instances, rounds * (200 + 50 * len(plans)), 2 * LANES + shelf_size(rule), *inputs, state, picks)

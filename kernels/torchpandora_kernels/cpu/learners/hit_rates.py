@@ -5,7 +5,7 @@ import math
 from torch import Tensor, int32
 
 from ...arguments import Beliefs, Counts, Outcome, Stretch, offer
-from ...constants import ERFINV_CENTRE, ERFINV_TAIL, LOG_STEPS, OPENED, Purpose
+from ...constants import CERTAIN, ERFINV_CENTRE, ERFINV_TAIL, LOG_STEPS, OPENED, Purpose
 from ...records import Totals
 from ..problem.constraints import Rule, clear, has_rule, rule_of, shelf_for, shelf_size, shelve, take
 from ..problem.inputs import Shown, Table, in_round
@@ -36,10 +36,16 @@ def _draw(
     size, centres = padded(n), pointer(scratch)
     spreads, rates = at(centres, size), at(centres, 2 * size)
     for b in range(first, last):
+        fixed = means.round_stride == 0
         for i in range(n):
             centres[i], spreads[i] = 1 - 1 / (9 * shapes[b, i]), 1 / (3 * math.sqrt(shapes[b, i]))
+            fixed &= shapes[b, i] >= CERTAIN
         for r in range(rounds):
             for s in range(samples):
+                if fixed and r + s:
+                    for i in range(n):
+                        out[b, r, s, i] = out[b, 0, 0, i]
+                    continue
                 key = derive(derive(derive(shown.keys[b], _ORDER), shown.start + r), s)
                 for i in range(0, size, LANES):
                     root = fma(_normal(uniform_lanes(rates, key, i)), load(spreads, i), load(centres, i))

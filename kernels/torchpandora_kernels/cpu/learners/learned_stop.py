@@ -7,7 +7,7 @@ from ...arguments import Evidence, LearnedStops, Plan, StopFamily, StopState, St
 from ...constants import CURVED, FLOOR, LINES, STRAIGHT, block_length
 from ..problem.constraints import Rule, Shelf, clear, has_rule, rule_of, shelf_for, shelf_size, shelve
 from ..problem.inputs import Charges, in_round
-from ..stopping.plans import Book, book_of, order_of
+from ..stopping.plans import Book, Stop, book_of, next_index, order_of, stop_of
 from ..support.compiler import inlined, kernel
 from ..support.rows import INF
 from ..support.runtime import Array, Arrays, launch
@@ -37,6 +37,7 @@ def _losses(
     shelf: Shelf,
     order: Pointer,
     opened: int,
+    stop: Stop,
     slopes: tuple[Lanes, Lanes],
     prices: tuple[float, float, float],
 ) -> tuple[Lanes, Lanes]:
@@ -54,6 +55,8 @@ def _losses(
             high = where((curved * math.sqrt(paid) * paid + floor >= price) & (high >= INF), loss, high)
             if not bits((low >= INF) | (high >= INF)):
                 return low, high
+        if price <= next_index(stop, order, j, opened):
+            break
     rest = paid + min(price - cheapest, headroom)
     return where(low < INF, low, rest), where(high < INF, high, rest)
 
@@ -119,7 +122,8 @@ def _compare(
                 low = high = splat(prior, 0)
                 for c in range(len(book.entries)):
                     order, paid = order_of(book, c, b, r, 0, n, row), in_round(charges.actual, b, r)
-                    straight, curved = _losses(row, paid, shelf, order, opened, slopes, (floor, cheapest, headroom))
+                    stop, prices = stop_of(book, c, b, r, 0, n, paid, False, 0), (floor, cheapest, headroom)
+                    straight, curved = _losses(row, paid, shelf, order, opened, stop, slopes, prices)
                     low, high = low + straight, high + curved
                 least = hmin(vmin(low, high))
                 weight *= real(prior, stride)

@@ -73,7 +73,7 @@ def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fadin
         order,
         survey,
         stretch.needs,
-        stretch.timeline.table,
+        stretch.timeline.weights,
         fading,
         out,
     )

@@ -34,6 +34,8 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, table: Tensor) -> "Table":
         table = table if table.stride(-1) == 1 else table.contiguous()
+        if table.ndim == 1:
+            return cls(table, 0, 0)
         *leading, n = (1, 1, *table.shape)[-3:]
         strides = [step * (size > 1) for size, step in zip(leading, (0, 0, *table.stride())[-3:], strict=False)]
         span = n + sum((size - 1) * step for size, step in zip(leading, strides, strict=True))
@@ -46,7 +48,8 @@ class Charges(NamedTuple):
 
     @classmethod
     def of(cls, stretch: Stretch) -> "Charges":
-        return cls(Table.of(stretch.costs), Table.of(expected_by_round(stretch)))
+        actual = Table.of(stretch.costs)
+        return cls(actual, actual if stretch.costs.ndim == 1 else Table.of(expected_by_round(stretch)))
 
 
 @inlined

@@ -41,13 +41,13 @@ _BLOCK = 2048  # samples that a thread takes at once
 
 
 @helper
-def _search_one(room: Room, least: float, looks_ahead: bool) -> tuple[Lanes, ...]:
+def _search_one(room: Room, least: float, enough: float, looks_ahead: bool) -> tuple[Lanes, ...]:
     """The totals, and the time at which the search ends: min over the boxes of max(arrival, least cost + value)."""
     times, values, charges, cells = room.times, room.values, room.charges, room.n * LANES
     zero = splat(times, 0)
     end, price, opened, spent = zero + INF, zero + INF, zero, zero
     for i in range(0, cells, LANES):
-        end = vmin(end, vmax(load(times, i), load(values, i) + least))
+        end = vmin(end, vmax(load(times, i), where(load(values, i) > enough, load(values, i) + least, 0)))
     for i in range(0, cells, LANES):
         opens = (load(times, i) <= end) & (load(times, i) < INF)
         price, opened = where(opens, vmin(price, load(values, i)), price), where(opens, opened + 1, opened)
@@ -63,7 +63,7 @@ def _search_one(room: Room, least: float, looks_ahead: bool) -> tuple[Lanes, ...
 
 
 @helper
-def _search_many(room: Room, quotas: Quotas, least: float, looks_ahead: bool) -> tuple[Lanes, ...]:
+def _search_many(room: Room, quotas: Quotas, least: float, enough: float, looks_ahead: bool) -> tuple[Lanes, ...]:
     """The same for several boxes, which are taken in order of arrival."""
     waiting, boxes, zero = room.mass, at(room.kept, quotas.rank * LANES), splat(room.times, 0)
     for i in range(0, room.n * LANES, LANES):
@@ -80,7 +80,7 @@ def _search_many(room: Room, quotas: Quotas, least: float, looks_ahead: bool) ->
             time, box, part = vmin(own, time), where(sooner, i, box), where(sooner, quotas.parts[i], part)
             value = where(sooner, load(room.values, i * LANES), value)
             charge = where(sooner, load(room.charges, i * LANES), charge)
-        going = going & (price > time - least)
+        going = going & (price > vmax(time - least, enough))
         if not bits(going | (paid < aware) if looks_ahead else going):
             break
         price, paid = shelve_lanes(room.kept, boxes, quotas, value, box, part, going), paid + charge
@@ -122,6 +122,7 @@ def _sample(
     line: Times,
     samples: int,
     looks_ahead: bool,
+    ample: float,
     weighing: Arrays,
     totals: Array,
     gradients: Array,
@@ -129,7 +130,7 @@ def _sample(
     """It writes the `totals`, or else the `gradients` of each block of samples."""
     (_, shared, n, slots), rounds = x.shape, keys.shape[1]
     room, least, each = room_in(pointer(scratch), n, line), real(pointer(x), line.least), rounds // shared * samples
-    blocks = -(-each // _BLOCK)
+    blocks, enough = -(-each // _BLOCK), real(pointer(x), ample)
     for lane in range(LANES):
         room.rows[lane] = -1
     for item in range(first, last):
@@ -150,9 +151,9 @@ def _sample(
                     here, s = (here, s + 1) if s + 1 < samples else (here + 1, 0)
             arrive(room, real(room.times, line.total))
             if quotas.uniform and quotas.rank == 1:
-                cost, opened, aware, spent, end = _search_one(room, least, looks_ahead)
+                cost, opened, aware, spent, end = _search_one(room, least, enough, looks_ahead)
             else:
-                cost, opened, aware, spent, end = _search_many(room, quotas, least, looks_ahead)
+                cost, opened, aware, spent, end = _search_many(room, quotas, least, enough, looks_ahead)
             if not gradients.size:
                 out = at(pointer(totals), TOTALS * start)
                 store_totals(out, TOTALS, lanes, room.spare, cost, opened, aware if looks_ahead else cost, spent)
@@ -165,7 +166,7 @@ def _sample(
 
 
 def _launch(
-    x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool, weighing: Weighing | None
+    x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool, enough: float, weighing: Weighing | None
 ) -> tuple[Totals, Tensor]:
     (n, slots), each = x.shape[2:], keys.shape[1] // x.shape[1] * stretch.samples
     blocks, scored = x.shape[1] * -(-each // _BLOCK), weighing is not None
@@ -173,7 +174,7 @@ def _launch(
     gradients = x.new_zeros(len(x), blocks * scored, n, slots)
     weighing = Weighing(*(part.contiguous() for part in weighing or x.new_empty(2, 0, 0)))
     tables = x.contiguous(), keys.contiguous(), Table.of(stretch.values), Table.of(stretch.costs)
-    settings = stretch.quotas, Times.of(stretch.timeline), stretch.samples, looks_ahead, weighing
+    settings = stretch.quotas, Times.of(stretch.timeline), stretch.samples, looks_ahead, enough, weighing
     work, scratch = padded(min(each, _BLOCK)) * 20 * n, room_size(n, slots, stretch.rank)
     launch(_sample, len(x) * blocks, work, scratch, *tables, *settings, totals, gradients)
     return totals, gradients
@@ -184,10 +185,10 @@ def _accepts(x: Tensor, keys: Tensor, stretch: Stretch, *_: object) -> bool:
 
 
 @offer(_accepts)
-def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool) -> Totals:
-    return _launch(x, keys, stretch, looks_ahead, None)[0]
+def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool, enough: float = -INF) -> Totals:
+    return _launch(x, keys, stretch, looks_ahead, enough, None)[0]
 
 
 @offer(_accepts)
 def poisson_gradient(x: Tensor, keys: Tensor, stretch: Stretch, weighing: Weighing) -> Tensor:
-    return _launch(x, keys, stretch, False, weighing)[1].sum(1, dtype=torch.float64).to(x.dtype)
+    return _launch(x, keys, stretch, False, -INF, weighing)[1].sum(1, dtype=torch.float64).to(x.dtype)

@@ -7,15 +7,16 @@ import numpy as np
 from torch import Tensor
 
 from ...arguments import Plan
-from ...constants import COEFFICIENTS, CURVED, FLOOR, LEARNED, SKI_RENTAL, STRAIGHT, TOTALS
+from ...constants import COEFFICIENTS, CURVED, FLOOR, SKI_RENTAL, STRAIGHT, TOTALS
 from ..support.compiler import inlined
 from ..support.rows import INF
 from ..support.runtime import Array
 from ..support.simd import Pointer, as_whole, at, pointer, pointer_like, real
 from ..support.tape import recording
 
-# The columns of an entry: how the plan stops, its sizes, and the address of each tensor, or 0.
-_STOP, _ROWS, _SAMPLES, _ORDER, _LIMITS, _LINE, _CEILING, _TOTALS, _COLUMNS = range(9)
+# The columns of an entry: how the plan stops, its sizes, each tensor's address or 0, and the strides of the indices.
+_COLUMNS = 11
+_STOP, _ROWS, _SAMPLES, _ORDER, _LIMITS, _LINE, _CEILING, _TOTALS, _INDICES, _BY_INSTANCE, _BY_ROUND = range(_COLUMNS)
 
 
 class Book(NamedTuple):
@@ -24,7 +25,7 @@ class Book(NamedTuple):
 
 
 class Stop(NamedTuple):
-    """One round's stop. Its `kind` says which of the rest are read, beside the ceiling."""
+    """One round's stop. Its `kind` says which of the rest are read, beside the ceiling and the indices."""
 
     kind: int
     limits: Pointer
@@ -34,6 +35,8 @@ class Stop(NamedTuple):
     curved: float
     ceiling: float
     key: int  # of ski rental's draws
+    indices: Pointer
+    has_indices: bool
 
 
 def book_of(plans: Sequence[Plan], rounds: int) -> tuple[Book, list[Tensor]]:
@@ -42,11 +45,16 @@ def book_of(plans: Sequence[Plan], rounds: int) -> tuple[Book, list[Tensor]]:
     for index, plan in enumerate(plans):
         rows[index] = plan.entries(rounds)
         line, totals = (None if record is None else record.packed for record in (plan.line, plan.totals))
-        parts = plan.order, plan.limits, line, plan.ceiling, totals
-        kept = [None if part is None else part.contiguous() for part in parts]
-        held += [part for part in kept if part is not None]
+        parts = plan.order, plan.limits, line, plan.ceiling, totals, plan.indices
+        addresses = [0] * len(parts)
+        for column, part in enumerate(parts):
+            if part is not None:
+                held.append(part.contiguous())
+                addresses[column] = held[-1].data_ptr()
         sizes = (plan.order if totals is None else totals).shape[1:3]
-        entries.append([plan.stop, *sizes, *(0 if part is None else part.data_ptr() for part in kept)])
+        instances, entered, n = (1, 1, 0) if plan.indices is None else plan.indices.shape
+        strides = entered * n * (instances > 1), n * (entered > 1)
+        entries.append([plan.stop, *sizes, *addresses, *strides])
     if (tape := recording.get()) is not None:
         tape.held += held
     return Book(np.array(entries, np.int64).reshape(-1, _COLUMNS), rows), held
@@ -82,10 +90,18 @@ def stop_of(
     """A round that `explores` never stops."""
     entry, here = at(pointer(book.entries), _COLUMNS * c), b * book.rows.shape[1] + r
     floor = straight = curved = real(expected, 0)
-    if entry[_STOP] == LEARNED:
+    if entry[_LINE]:
         line = at(pointer_like(expected, entry[_LINE]), COEFFICIENTS * here)
         floor, straight, curved = line[FLOOR], line[STRAIGHT], line[CURVED]
     ceiling = pointer_like(expected, entry[_CEILING])[here] if entry[_CEILING] else real(expected, INF)
     limits = at(pointer_like(expected, entry[_LIMITS]), _place(book, c, b, r, sample) * n)
     ceiling = real(expected, -1) if explores else ceiling
-    return Stop(entry[_STOP], limits, expected, floor, straight, curved, ceiling, key)
+    indices = at(pointer_like(expected, entry[_INDICES]), b * entry[_BY_INSTANCE] + r * entry[_BY_ROUND])
+    has_indices = entry[_INDICES] != 0 and not explores
+    return Stop(entry[_STOP], limits, expected, floor, straight, curved, ceiling, key, indices, has_indices)
+
+
+@inlined
+def next_index(stop: Stop, order: Pointer, j: int, n: int) -> float:
+    """That of the box after place j, or −inf if the plan has none."""
+    return stop.indices[order[min(j + 1, n - 1)]] if stop.has_indices else real(stop.expected, -INF)

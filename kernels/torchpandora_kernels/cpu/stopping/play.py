@@ -15,7 +15,7 @@ from ..support.compiler import helper, inlined, kernel
 from ..support.rows import INF, copy, fill
 from ..support.runtime import Array, launch, padded
 from ..support.simd import Pointer, as_whole, at, pointer, real
-from .plans import Book, Stop, book_of, has_samples, order_of, stop_of, totals_of
+from .plans import Book, Stop, book_of, has_samples, next_index, order_of, stop_of, totals_of
 from .play_lanes import play_in_lanes, suits_lanes
 
 _BLOCK = 1024  # samples that a thread takes at once
@@ -23,7 +23,7 @@ _BLOCK = 1024  # samples that a thread takes at once
 
 @inlined
 def _limit(stop: Stop, order: Pointer, j: int, n: int, paid: float) -> float:
-    """After place j, but for the ceiling."""
+    """After place j, but for the ceiling and the indices."""
     if stop.kind == OWN:
         return stop.limits[j]
     if stop.kind == LEARNED:
@@ -35,9 +35,11 @@ def _limit(stop: Stop, order: Pointer, j: int, n: int, paid: float) -> float:
 @inlined
 def stops(stop: Stop, order: Pointer, j: int, n: int, paid: float, price: float) -> bool:
     """Whether the search ends after place j."""
-    if not price < INF or price > stop.ceiling:
+    if not price < INF:
         return False
-    return price <= _limit(stop, order, j, n, paid)
+    if price <= stop.ceiling and price <= _limit(stop, order, j, n, paid):
+        return True
+    return price <= next_index(stop, order, j, n)
 
 
 @inlined
@@ -170,7 +172,7 @@ def _limits(first: int, last: int, scratch: Array, out: Array, charges: Charges,
         order, paid = order_of(book, 0, b, r, 0, n, row), real(row, 0)
         for j in range(n):
             paid += max(actual[order[j]], real(row, 0))
-            row[j] = min(_limit(stop, order, j, n, paid), stop.ceiling)
+            row[j] = max(min(_limit(stop, order, j, n, paid), stop.ceiling), next_index(stop, order, j, n))
 
 
 @offer(lambda stretch, plan: plan.keys is None)

@@ -87,6 +87,7 @@ class Outputs(NamedTuple):
     by_mass: tl.int32
     phases: tl.int32
     keep_x: tl.int32
+    enough: tl.float64  # see `Wanted`
 
 
 @triton.jit
@@ -169,7 +170,8 @@ def ftrl_kernel(
                 tl.debug_barrier()
                 # Every box costs 1 here.
                 price, paid = opening(order, shown, here, costs, BOXES, MANY)[1], (box + 1).to(real)
-                paying, last = settle(price, paid, tl.load(stops + box, box < n, INF), n, BOXES)
+                limit = tl.maximum(tl.load(stops + box, box < n, INF), tl.full([], out.enough, real))
+                paying, last = settle(price, paid, limit, n, BOXES)
                 count = (last + 1).to(real)
                 store_totals(out.played + (here * out.plays + sample) * TOTALS, paying, count, paid + price, count)
         if MANY:
@@ -287,8 +289,9 @@ def follow_leader(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wa
     settings = settings._replace(boost=settings.boost * math.sqrt(line.edges[-1] * math.log(n)))
     memory = Memory(scratch, out.order.new_empty(instances, n), state.step, state.energy)
     counts = (part.shape[2] for part in (out.played.packed, out.order, out.cumulative, out.phased, out.x))
+    outputs = Outputs._make([*out, *counts, wanted.enough])
     inputs = Shown.of(stretch), Times.of(line), gates, settings, warm_sweeps(n)
-    launch(ftrl_kernel, instances, shape, *inputs, memory, Outputs(*out, *counts))
+    launch(ftrl_kernel, instances, shape, *inputs, memory, outputs)
     for place, part in places:
         part.copy_(place)
     return out._replace(x=out.x[..., :n, :slots])

@@ -73,8 +73,9 @@ def mix_kernel(
             regret, after = tl.sum(chance * excess, 0) / total, behind + excess * eta
             best = tl.min(after, 0)
             mixed = (best - tl.log(tl.sum(tl.exp(best - after), 0) / total)) / eta
-            gap += tl.maximum(regret - mixed, 0.0)
-            spread = tl.maximum(weight, tl.full([], settings.noise, gap.dtype) * regret)
+            most = weight * tl.full([], settings.outlier, gap.dtype)
+            gap += tl.minimum(tl.maximum(regret - mixed, 0.0), most)
+            spread = tl.maximum(weight, tl.full([], settings.noise, gap.dtype) * tl.minimum(regret, most))
             variance += tl.where(settings.noise > 0, spread * spread, 0.0)
             summed += excess
             summed -= tl.min(summed, 0)

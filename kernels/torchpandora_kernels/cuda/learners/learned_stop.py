@@ -9,7 +9,7 @@ import triton.language as tl
 from ...arguments import Evidence, LearnedStops, Plan, StopFamily, StopState, Stretch, offer
 from ..problem.inputs import Charges, Shown
 from ..stopping.plans import Book, book_of
-from ..stopping.play import in_round, look_up, opening
+from ..stopping.play import in_round, look_up, next_indices, opening
 from ..support import kinds
 from ..support.entry import kernel
 from ..support.known import COEFFICIENTS, CURVED, FLOOR, INF, LINES, STRAIGHT
@@ -83,9 +83,13 @@ def stops_kernel(
             stride = block_length(rounds, family.thinning)
             weight *= tl.where((rounds + rounds // stride) % stride == 0, stride, 0).to(weight.dtype)
             for c in range(tl.where(weight > 0, book.plans, 0)):
-                order = look_up(book, instance, r, c, 0)[1]
+                place, order, _limits = look_up(book, instance, r, c, 0)
                 _boxes, prices, paid, _count = opening(order, shown, here, in_round(charges.actual, instance, r), BLOCK)
-                price, spent = _ends(prices, paid, lines, scratch + instance * 2 * BLOCK, opened, BLOCK)
+                ended = prices <= next_indices(
+                    place, order, book.numbers + instance * book.numbers_stride, shown.n, BLOCK
+                )
+                most = tl.minimum(tl.min(tl.where(ended, tl.arange(0, BLOCK) + 1, BLOCK), 0), opened)
+                price, spent = _ends(prices, paid, lines, scratch + instance * 2 * BLOCK, most, BLOCK)
                 losses += spent + tl.minimum(price - cheapest, headroom)
             costs += weight * (losses - tl.min(losses, 0))
             costs -= tl.min(costs, 0)

@@ -79,7 +79,7 @@ def recency_kernel(
 @offer(lambda scores, *_: scores.shape[-1] <= ROW, lambda scores, order, stretch, fading: row_variant(scores))
 def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> Tensor:
     instances, rounds, n = (out := order.new_empty(stretch.values.shape)).shape
-    shape, costs = row_shape(n), stretch.timeline.costs
+    shape, costs = row_shape(n), stretch.timeline.weights
     shown = Survey(*(part.contiguous() for part in stretch.survey)), stretch.needs, costs, stride_of(costs)
     scratch = scores.new_empty(instances, 2, *shape.sizes)
     launch(recency_kernel, instances, shape, scores, order, *shown, out, scratch, fading, rounds, n)

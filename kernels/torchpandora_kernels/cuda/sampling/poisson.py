@@ -3,6 +3,7 @@
 A lane keeps its arrival times in scratch memory, [boxes, lanes], and reads only what it wrote itself.
 """
 
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from ..rounding.dispatch import Tables, arrival_time, row_length
 from ..stopping.play import in_round
 from ..support import kinds
 from ..support.entry import kernel
-from ..support.known import COST, INF, OPENED, SCENARIO_AWARE, SPAN, SPENT_ON_OPENINGS, START, TOTALS, WIDTH
+from ..support.known import COST, HUGE, INF, OPENED, SCENARIO_AWARE, SPAN, SPENT_ON_OPENINGS, START, TOTALS, WIDTH
 from ..support.launch import LANES, ROW, Shape, fits_a_row, lanes_shape, launch
 from ..support.vectors import any_lane, derive, unit
 
@@ -35,6 +36,7 @@ class Samples(NamedTuple):
     rounds: tl.int32
     samples: tl.int32
     looks_ahead: tl.int32
+    enough: tl.float64
 
 
 @triton.jit
@@ -45,22 +47,28 @@ def _search_one(
     end: tl.tensor,
     n: tl.tensor,
     ahead: tl.tensor,
+    EVEN: tl.constexpr,
     LANES: tl.constexpr,
 ) -> Any:
     """The totals of a search that opens the boxes that arrive by its `end`."""
     price, opened, spent = tl.zeros_like(end) + INF, tl.zeros_like(end), tl.zeros_like(end)
     for i in tl.range(n, loop_unroll_factor=4):
         time = tl.load(times + i * LANES)
-        opens = (time <= end) & (time < INF)
+        opens = time <= tl.minimum(end, HUGE)
         price = tl.minimum(price, tl.load(row + i, opens, INF))
-        opened, spent = opened + opens.to(end.dtype), spent + tl.load(actual + i, opens, 0.0)
+        opened, spent = opened + opens.to(end.dtype), spent if EVEN else spent + tl.load(actual + i, opens, 0.0)
+    if EVEN:
+        spent = opened * tl.load(actual)
     aware = spent + price
     for i in range(n * ahead):
         value = tl.load(row + i)
         if any_lane(value + tl.load(actual + i) < aware):
             paid, time = tl.zeros_like(end), tl.load(times + i * LANES)
-            for j in tl.range(n, loop_unroll_factor=4):
-                paid += tl.load(actual + j, tl.load(times + j * LANES) <= time, 0.0)
+            for j in tl.range(n, loop_unroll_factor=8):
+                sooner = tl.load(times + j * LANES) <= time
+                paid += sooner.to(end.dtype) if EVEN else tl.load(actual + j, sooner, 0.0)
+            if EVEN:
+                paid *= tl.load(actual)
             aware = tl.where(time < INF, tl.minimum(aware, paid + value), aware)
     return spent + price, opened, aware, spent
 
@@ -73,6 +81,7 @@ def _search_many(
     shelf: tl.tensor,
     quotas: Quotas,
     least: tl.tensor,
+    enough: tl.tensor,
     n: tl.tensor,
     ahead: tl.tensor,
     LANES: tl.constexpr,
@@ -88,7 +97,7 @@ def _search_many(
             sooner = (own < time) & ((own > before) | ((own == before) & (i > latest)))
             time, box = tl.where(sooner, own, time), tl.where(sooner, i, box)
         there, box = time < INF, tl.maximum(box, 0)
-        going &= price > time - least
+        going &= price > tl.maximum(time - least, enough)
         price = shelve(shelf, quotas, tl.load(row + box, there, INF), box, going, LANES)
         paid += tl.load(actual + box, there, 0.0)
         opened, spent = opened + going.to(zero.dtype), tl.where(going, paid, spent)
@@ -138,11 +147,15 @@ def sample_kernel(
     shelves: kinds.Reals,
     out: kinds.Reals,
     MANY: tl.constexpr,
+    EVEN: tl.constexpr,
     SCORES: tl.constexpr,
     SLOTS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """It writes each sample's totals, or with SCORES each program's gradient. A program then keeps to one x."""
+    """It writes each sample's totals, or with SCORES each program's gradient. A program then keeps to one x.
+
+    With EVEN, every box is there and costs the same.
+    """
     real: tl.constexpr = x.mass.dtype.element_ty
     program, lane, n, quotas = tl.program_id(0).to(tl.int64), tl.arange(0, LANES), x.n, given.quotas
     if SCORES:
@@ -157,20 +170,22 @@ def sample_kernel(
     key, times = derive(tl.load(given.keys + here), flat % given.samples), scratch + program * n * LANES + lane
     least, total, end = tl.full([], x.least, real), tl.full([], x.total, real), tl.full([LANES], INF, real)
 
-    mass, rate = x.mass + rows, x.rate + rows
-    for i in range(n):
+    mass, rate, enough = x.mass + rows, x.rate + rows, tl.full([], given.enough, real)
+    for i in tl.range(n, loop_unroll_factor=2):
         time = arrival_time(mass, rate, x.table, total, unit(derive(key, i), real), x.slots, SLOTS)
-        time = tl.where(tl.load(actual + i) >= 0, time, INF)
+        if not EVEN:
+            time = tl.where(tl.load(actual + i) >= 0, time, INF)
         tl.store(times + i * LANES, time)
-        mass, rate, end = mass + SLOTS, rate + SLOTS, tl.minimum(end, tl.maximum(time, tl.load(row + i) + least))
+        value, mass, rate = tl.load(row + i), mass + SLOTS, rate + SLOTS
+        end = tl.minimum(end, tl.maximum(time, tl.where(value > enough, value + least, 0.0)))
     if MANY:
         shelf = shelves + program * (2 * LANES) * quotas.rank + lane
         clear_shelf(shelf, quotas, here, LANES)
         cost, opened, aware, spent, end = _search_many(
-            times, row, actual, shelf, quotas, least, n, given.looks_ahead, LANES
+            times, row, actual, shelf, quotas, least, enough, n, given.looks_ahead, LANES
         )
     else:
-        cost, opened, aware, spent = _search_one(times, row, actual, end, n, given.looks_ahead, LANES)
+        cost, opened, aware, spent = _search_one(times, row, actual, end, n, given.looks_ahead, EVEN, LANES)
 
     if SCORES:
         weight = (cost - tl.load(weighing.baseline + here)) * tl.load(weighing.weight + here)
@@ -185,10 +200,14 @@ def sample_kernel(
 
 def _shape(x: Tensor, stretch: Stretch, scores: bool) -> Shape:
     assert stretch.quotas is not None
-    return lanes_shape(not stretch.quotas.one_box, scores, row_length(x.shape[3]))
+    return lanes_shape(
+        not stretch.quotas.one_box, stretch.timeline.even and stretch.costs.ndim == 1, scores, row_length(x.shape[3])
+    )
 
 
-def _launch(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool, weighing: Weighing | None) -> Tensor:
+def _launch(
+    x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool, enough: float, weighing: Weighing | None
+) -> Tensor:
     quotas, count, (n, slots) = stretch.quotas, keys.numel() * stretch.samples, x.shape[2:]
     assert quotas is not None
     tables = Tables.of(x, stretch.timeline, keys.shape[1] // x.shape[1] * stretch.samples)
@@ -198,7 +217,7 @@ def _launch(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool, weighi
         out = x.new_zeros(len(x), x.shape[1] * triton.cdiv(tables.sharing, LANES), n, slots)
         programs = len(x) * out.shape[1]
     rows = Table.of(stretch.values, stretch), Table.of(stretch.costs, stretch)
-    given = Samples(*rows, quotas, keys.contiguous(), count, keys.shape[1], stretch.samples, looks_ahead)
+    given = Samples(*rows, quotas, keys.contiguous(), count, keys.shape[1], stretch.samples, looks_ahead, enough)
     weights = Weighing(*(part.contiguous() for part in weighing or (out, out)))
     scratch = x.new_empty(programs, n, LANES), shelves_for(x, quotas, programs)
     launch(sample_kernel, programs, _shape(x, stretch, weighing is not None), tables, given, weights, *scratch, out)
@@ -209,15 +228,15 @@ def _accepts(x: Tensor, keys: Tensor, stretch: Stretch, *_: object) -> bool:
     return fits_a_row(stretch) and x.shape[3] <= ROW
 
 
-def _variant(x: Tensor, keys: Tensor, stretch: Stretch, last: bool | Weighing) -> Hashable:
+def _variant(x: Tensor, keys: Tensor, stretch: Stretch, last: bool | Weighing, *_: object) -> Hashable:
     return str(x.device), x.dtype, _shape(x, stretch, isinstance(last, Weighing)).sizes, last is True
 
 
 @offer(_accepts, _variant)
-def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool) -> Totals:
-    return Totals(_launch(x, keys, stretch, looks_ahead, None))
+def play_poisson(x: Tensor, keys: Tensor, stretch: Stretch, looks_ahead: bool, enough: float = -math.inf) -> Totals:
+    return Totals(_launch(x, keys, stretch, looks_ahead, enough, None))
 
 
 @offer(_accepts, _variant)
 def poisson_gradient(x: Tensor, keys: Tensor, stretch: Stretch, weighing: Weighing) -> Tensor:
-    return _launch(x, keys, stretch, False, weighing).sum(1, dtype=torch.float64).to(x.dtype)
+    return _launch(x, keys, stretch, False, -math.inf, weighing).sum(1, dtype=torch.float64).to(x.dtype)

@@ -12,15 +12,15 @@ from ...arguments import Plan
 from ...constants import COEFFICIENTS
 from ..support import kinds
 
-# The columns of a place: how the plan stops, and where each of its tensors starts. A missing ceiling is at −1.
-_COLUMNS = _STOP, _ORDER, _ORDER_STRIDE, _LIMITS, _LIMITS_STRIDE, _LINE, _CEILING = range(7)
-STOP, ORDER, ORDER_STRIDE, LIMITS, LIMITS_STRIDE, LINE, CEILING = map(tl.constexpr, _COLUMNS)
+# The columns of a place: how the plan stops, and where each of its tensors starts. No ceiling or indices is −1.
+_COLUMNS = _STOP, _ORDER, _ORDER_STRIDE, _LIMITS, _LIMITS_STRIDE, _LINE, _CEILING, _INDICES = range(8)
+STOP, ORDER, ORDER_STRIDE, LIMITS, LIMITS_STRIDE, LINE, CEILING, INDICES = map(tl.constexpr, _COLUMNS)
 COLUMNS = tl.constexpr(len(_COLUMNS))
 
 
 class Book(NamedTuple):
     orders: kinds.Ints  # [instances, all the plans' orders]
-    numbers: kinds.Reals  # [instances, all their limits, totals, lines and ceilings]
+    numbers: kinds.Reals  # [instances, all their limits, totals, lines, ceilings and indices]
     places: kinds.Longs  # [rounds, plans, columns]. The strides are from sample to sample; totals stand in for limits
     orders_stride: tl.int64
     numbers_stride: tl.int64
@@ -37,7 +37,7 @@ class _Joined:
     def start_of(self, part: Tensor) -> int:
         if id(part) not in self.starts:
             self.starts[id(part)] = sum(other.numel() for other in self.parts) // len(self.like)
-            self.parts.append(part)
+            self.parts.append(part if len(part) == len(self.like) else part.expand(len(self.like), *part.shape[1:]))
         return self.starts[id(part)]
 
     def places_of(self, part: Tensor, rows: np.ndarray) -> tuple[np.ndarray, int]:
@@ -56,6 +56,7 @@ class _Joined:
 
 def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
     fixed = all(plan.order.shape[1] == 1 and plan.line is plan.ceiling is plan.totals is None for plan in plans)
+    fixed = fixed and all(plan.indices is None or plan.indices.shape[1] == 1 for plan in plans)
     rounds = np.arange(1 if fixed else values.shape[1])
     places = np.zeros((len(plans), len(_COLUMNS), len(rounds)), np.int64)
     orders, numbers = _Joined(values, torch.int32), _Joined(values, values.dtype)
@@ -63,6 +64,10 @@ def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
         rows = plan.entries(len(rounds))[: len(rounds)]
         place[_STOP] = plan.stop
         place[_CEILING] = -1 if plan.ceiling is None else numbers.start_of(plan.ceiling) + rounds
+        place[_INDICES] = -1
+        if plan.indices is not None:
+            _, entries, n = plan.indices.shape
+            place[_INDICES] = numbers.start_of(plan.indices) + rounds * n * (entries > 1)
         if plan.order.numel():
             place[_ORDER], place[_ORDER_STRIDE] = orders.places_of(plan.order, rows)
         if (limits := plan.totals.packed if plan.totals else plan.limits) is not None:

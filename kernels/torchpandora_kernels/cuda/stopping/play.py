@@ -34,7 +34,7 @@ from ..support.known import (
 )
 from ..support.launch import LANES, Shape, fits_a_row, lanes_shape, launch
 from ..support.vectors import any_lane, derive, unit
-from .plans import CEILING, COLUMNS, LIMITS, LIMITS_STRIDE, LINE, ORDER, ORDER_STRIDE, STOP, Book, book_of
+from .plans import CEILING, COLUMNS, INDICES, LIMITS, LIMITS_STRIDE, LINE, ORDER, ORDER_STRIDE, STOP, Book, book_of
 
 
 @triton.jit
@@ -91,6 +91,13 @@ def look_up(book: Book, instance: tl.tensor, r: tl.tensor, c: tl.tensor, sample:
 
 
 @triton.jit
+def next_indices(place: tl.tensor, order: tl.tensor, numbers: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
+    """The index of the box after each place, or −inf if the plan has none."""
+    start, following = tl.load(place + INDICES), tl.load(order + tl.minimum(tl.arange(0, BLOCK) + 1, n - 1))
+    return tl.load(numbers + start + following, start >= 0, -INF)
+
+
+@triton.jit
 def limits_of(
     place: tl.tensor,
     order: tl.tensor,
@@ -112,7 +119,8 @@ def limits_of(
         following = tl.load(expected + tl.load(order + tl.minimum(index + 1, n - 1)))
         limit = paid + tl.maximum(following - tl.load(expected + tl.load(order)), 0.0)
     ceiling = tl.load(place + CEILING)
-    return tl.minimum(limit, tl.load(numbers + ceiling, ceiling >= 0, INF))
+    limit = tl.minimum(limit, tl.load(numbers + ceiling, ceiling >= 0, INF))
+    return tl.maximum(limit, next_indices(place, order, numbers, n, BLOCK))
 
 
 class Flags(NamedTuple):
@@ -168,7 +176,8 @@ def play_kernel(
     numbers = book.numbers + instance * book.numbers_stride
     stop, ceiling_at = tl.load(place + STOP), tl.load(place + CEILING)
     ceiling = tl.load(numbers + ceiling_at, ceiling_at >= 0, INF)
-    ceiling = tl.where(tl.load(given.explored.start + here, live & (given.explored.given != 0), 0) != 0, -1.0, ceiling)
+    explores = tl.load(given.explored.start + here, live & (given.explored.given != 0), 0) != 0
+    ceiling, indices_at = tl.where(explores, -1.0, ceiling), tl.where(explores, -1, tl.load(place + INDICES))
     line, learned = numbers + tl.load(place + LINE), stop == LEARNED
     floor = tl.load(line + FLOOR, learned, 0.0)
     straight, curved = tl.load(line + STRAIGHT, learned, 1.0), tl.load(line + CURVED, learned, 0.0)
@@ -209,7 +218,8 @@ def play_kernel(
         opened += (going & (charge >= 0)).to(paid.dtype)
         spent, cost = tl.where(going, paid, spent), tl.where(going, paid + price, cost)
         aware = tl.minimum(aware, paid + price)
-        going &= (price > tl.minimum(limit, ceiling)) | (price == INF)
+        limit = tl.maximum(tl.minimum(limit, ceiling), tl.load(numbers + indices_at + following, indices_at >= 0, -INF))
+        going &= (price > limit) | (price == INF)
         box, j, end = following, j + 1, tl.where(any_lane(going | (plays & (paid < aware))), end, 0)
 
     totals, played = out.totals + flat * TOTALS, stop == PLAYED

@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...arguments import (
     Beliefs,
+    Bins,
     Counts,
     Evidence,
     Fading,
@@ -18,6 +19,7 @@ from ...arguments import (
     FtrlState,
     HedgeSettings,
     HedgeState,
+    Hope,
     Marginals,
     Outcome,
     Plan,
@@ -33,7 +35,7 @@ from ...arguments import (
     Window,
     pack,
 )
-from ...constants import BLOCK_GROWTH, BREAK_EVEN, OWN, PLAYED, SKI_RENTAL
+from ...constants import BINS, BLOCK_GROWTH, BREAK_EVEN, OWN, PLAYED, SKI_RENTAL
 from ...records import Line, Totals
 from .base import Trial, made_up, miniature, without_kernels
 
@@ -44,9 +46,15 @@ def _plans(stretch: Stretch) -> list[Plan]:
     shape = *values.shape[:2], stretch.samples, values.shape[-1]
     order = made_up(values, *shape, seed=1).argsort(-1).int()
     ceiling = 4 * made_up(values, *shape[:2], seed=3)
+    indices = 6 * made_up(values, *values.shape, seed=5)
     plans = [
-        Plan(order, 3 * made_up(values, *shape, seed=2), OWN, ceiling=ceiling),
-        Plan(order.flip(-1), line=Line(made_up(values, *shape[:2], len(Line.fields))), ceiling=ceiling),
+        Plan(order, 3 * made_up(values, *shape, seed=2), OWN, ceiling=ceiling, indices=indices),
+        Plan(
+            order.flip(-1),
+            line=Line(made_up(values, *shape[:2], len(Line.fields))),
+            ceiling=ceiling,
+            indices=indices[:1, :1],
+        ),
         Plan(order[:, :, 1:], stop=BREAK_EVEN),
     ]
     totals = Totals(9 * made_up(values, *shape[:-1], len(Totals.fields)))
@@ -81,11 +89,11 @@ def _of_rounding(x: Tensor, keys: Tensor, _: int, timeline: Timeline, *rest: obj
     return _fractional(x, 2), few, 3, timeline.at(0 * few[0]), *rest
 
 
-def _of_samples(x: Tensor, _: Tensor, stretch: Stretch, last: bool | Weighing) -> tuple[object, ...]:
+def _of_samples(x: Tensor, _: Tensor, stretch: Stretch, last: bool | Weighing, *_enough: float) -> tuple[object, ...]:
     small = miniature(stretch)
     if isinstance(last, Weighing):
-        last = Weighing(*made_up(x, 2, *small.values.shape[:2]))
-    return _fractional(x, 1), _keys(small), small, last
+        return _fractional(x, 1), _keys(small), small, Weighing(*made_up(x, 2, *small.values.shape[:2]))
+    return _fractional(x, 1), _keys(small), small, last, 1.0
 
 
 def _of_ftrl(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted: Wanted) -> tuple[object, ...]:
@@ -121,7 +129,7 @@ def _of_hedge(state: HedgeState, stretch: Any, *_: object) -> tuple[object, ...]
         small = dataclasses.replace(small, samples=1)
     losses, (log_prior, handicaps) = made_up(small.values, 2, len(plans)), made_up(small.values, 2, len(plans), seed=1)
     fresh = HedgeState(losses, losses.new_full((2,), 30), losses.new_full((2,), 2))
-    return fresh, small, plans, HedgeSettings(log_prior, handicaps, 9.0, 8.0, 0.5)
+    return fresh, small, plans, HedgeSettings(log_prior, handicaps, 9.0, 8.0, 0.5, 2.0)
 
 
 def _of_stops(state: StopState, stretch: Stretch, _: object, __: object, family: StopFamily) -> tuple[object, ...]:
@@ -140,6 +148,22 @@ def _small(window: Window) -> Window:
     needs = window.needs.new_ones(2, 9).cumsum(1, dtype=torch.int32) % 2 + 1
     charges = made_up(window.costs, 2, 9, window.costs.shape[1], seed=1)[: 2 * len(window.charges)]
     return Window(rows, needs, needs.new_full((2, 1), 8), (8,), window.costs[:1], min(window.depth, 3), charges)
+
+
+class _Rounds(NamedTuple):
+    """As much of a stretch as a ring reads."""
+
+    usable: Tensor
+    usable_so_far: Tensor
+    needs: Tensor
+
+
+def _of_ring(_: Tensor, needs: Tensor, count: Tensor, __: Tensor, stretch: Any) -> tuple[object, ...]:
+    """The ring wraps round, and the second round is not usable."""
+    fresh = made_up(stretch.values, 1, 3, 40)
+    usable = torch.arange(3, device=fresh.device)[None] != 1
+    small = _Rounds(usable, usable.cumsum(1), usable.int())
+    return fresh.new_zeros(1, 5, 40), needs.new_zeros(1, 5), count.new_full((1,), 3), fresh, small
 
 
 def _of_weighted(past: WeightedRounds, serving: Serving) -> tuple[object, ...]:
@@ -183,6 +207,30 @@ def _of_counts(_: Counts, stretch: Stretch, outcome: Outcome | None, *rest: obje
     return counts, small, outcome and _half_opened(small), before, made_up(small.values, 2) / 8
 
 
+def _binned(like: Tensor) -> Bins:
+    """Two boxes in three have fallen into each of the first bins. `like` is [instances, boxes]."""
+    counts = (9 * made_up(like, 2, BINS, like.shape[-1]) - 3).clamp(min=0)
+    counts[:, 8:] = 0
+    heights = 2 ** (torch.arange(BINS, device=like.device)[:, None] / 2 - 2)
+    return Bins(counts, counts * heights, counts.sum(1) + 1, made_up(like, 2, seed=1))
+
+
+def _of_values(bins: Bins, *_: object) -> tuple[object, ...]:
+    values = 12 * made_up(bins.tries, 2, 3, bins.tries.shape[-1], seed=2)
+    opened = (values.shape[-1] * made_up(values, 2, 3, seed=3)).round()
+    return (
+        _binned(bins.tries),
+        values.where(values < 11, math.inf),
+        made_up(values, *values.shape).argsort(-1).int(),
+        opened,
+    )
+
+
+def _of_indices(bins: Bins, _: Tensor, __: Tensor, hope: Hope) -> tuple[object, ...]:
+    small = _binned(bins.tries)
+    return small, 0.5 + made_up(small.tries, *small.tries.shape, seed=2), 16 + small.anchor, hope
+
+
 def _of_relaxation(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[object, ...]:
     """Set cover, since solvers that stop at a gap need not find the same subgradient."""
     small, shares = miniature(stretch), made_up(x, 2, *x.shape[1:])
@@ -220,6 +268,7 @@ TRIALS = {
     "follow_leader": Trial(_of_ftrl, _followed, _left_by_ftrl),
     "mix": Trial(_of_hedge, state=lambda state, *_: state),
     "compare_stops": Trial(_of_stops, state=lambda state, *_: state),
+    "remember": Trial(_of_ring, state=lambda rows, needs, *_: (rows, needs)),
     # This tilt is above rounding errors.
     "fit_greedy": Trial(lambda window, greed: (_small(window), greed._replace(tilt=3.1e-6))),
     "weighted_greedy": Trial(_of_weighted),
@@ -227,5 +276,7 @@ TRIALS = {
     "follow_recent": Trial(_of_recency, state=lambda scores, order, *_: (scores, order)),
     "draw_orders": Trial(_of_draws),
     "count_hits": Trial(_of_counts),
+    "count_values": Trial(_of_values),
+    "fit_indices": Trial(_of_indices, state=lambda bins, *_: bins),
     "count_spending": Trial(_of_spending, state=lambda record, *_: record),
 }

@@ -27,6 +27,7 @@ class RoundPlan(NamedTuple):
     follows_costs: bool  # the limits rise with what is paid: along the `line`, or else by break-even
     line: np.ndarray | None
     ceiling: float
+    indices: np.ndarray | None
     pick: int  # the candidate followed
     weight: float | None  # with bandit feedback: above 0 if the round explores
     kind: int  # see `Proposal`
@@ -36,7 +37,8 @@ class RoundPlan(NamedTuple):
         order = torch.from_numpy(self.order).to(like.device, torch.int32).view(1, 1, 1, -1)
         line = None if self.line is None else Line(torch.from_numpy(self.line).to(like).view(1, 1, -1))
         stop, ceiling = BREAK_EVEN if line is None else LEARNED, like.new_full((1, 1), self.ceiling)
-        return Decision([Plan(order, stop=stop, line=line, ceiling=ceiling)])
+        indices = None if self.indices is None else torch.from_numpy(self.indices).to(like).view(1, 1, -1)
+        return Decision([Plan(order, stop=stop, line=line, ceiling=ceiling, indices=indices)])
 
 
 def limits_as_played(ensemble: Ensemble, stretch: Stretch, decision: Decision) -> Tensor:
@@ -62,12 +64,14 @@ class HostPlan:
         self.follows_costs = own.stop != OWN or blank.unitless is not None
         self.lines = None if own.line is None else _first(own.line.packed)
         self.ceilings = None if own.ceiling is None else _first(own.ceiling)
+        self.indices = None if own.indices is None else _first(own.indices.expand(blank.values.shape))
         self.kinds = [0] * blank.rounds if decision.kinds is None else decision.kinds.tolist()[0]
 
     def at(self, r: int, weight: float | None = None) -> RoundPlan:
         line = None if self.lines is None else self.lines[r].copy()
         ceiling = math.inf if self.ceilings is None else self.ceilings[r]
-        stop = self.limits[r].copy(), self.follows_costs, line, ceiling
+        indices = None if self.indices is None else self.indices[r]
+        stop = self.limits[r].copy(), self.follows_costs, line, ceiling, indices
         return RoundPlan(self.orders[r, 0].copy(), *stop, self.pick, weight, self.kinds[r])
 
 

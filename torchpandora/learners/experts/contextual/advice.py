@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchpandora_kernels.arguments import Plan
 from torchpandora_kernels.constants import OWN
@@ -16,6 +17,10 @@ from .base import Contextual
 
 class AdviceTuning(NamedTuple):
     trusting: bool  # a second plan takes the first selection that the mixture allows
+
+
+def _scores(stretch: Stretch) -> Tensor:
+    return torch.zeros_like(stretch.values) if stretch.extras.advice is None else stretch.extras.advice
 
 
 class Advice(Contextual):
@@ -33,12 +38,10 @@ class Advice(Contextual):
         return [plan, Plan(plan.order, torch.full_like(plan.order, math.inf, dtype=self.stop.level.dtype), OWN)]
 
     def plan(self, blank: Stretch, history: History) -> Proposal:
-        assert blank.extras.advice is not None
-        return Proposal(self._plans(self.planned(blank.extras.advice, blank)))
+        return Proposal(self._plans(self.planned(_scores(blank), blank)))
 
     def update(self, shown: Stretch, history: History) -> Proposal:
-        assert shown.extras.advice is not None
-        return Proposal(self._plans(self.learned(shown.extras.advice, shown)))
+        return Proposal(self._plans(self.learned(_scores(shown), shown)))
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
         return self._plans(super().typical(blank, history)[0])

@@ -50,6 +50,7 @@ class Near(NamedTuple):
     past: Cases  # all the rounds that were searched
     standard: Tensor  # [instances, rounds, d]: the rounds' own features, standardised
     places: Tensor  # [instances, rounds, nearest]: in `past`
+    distances: Tensor  # the same shape
     weights: Tensor  # the same shape
     shares: Tensor | None  # [instances, rounds, past rounds], where costs are kept: see `Neighbourhood._shares`
 
@@ -185,7 +186,7 @@ class Neighbourhood(Stateful):
             if shares is not None:
                 _views(padded.zero_(), width).copy_(shares)
                 shares = padded[..., width - kept :]
-        return Near(past, query, places, weights, shares)
+        return Near(past, query, places, least, weights, shares)
 
     def _by_rank(self, rank: Tensor) -> Tensor:
         return (1 + rank / self.tuning.half_rank) ** -2

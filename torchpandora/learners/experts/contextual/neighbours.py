@@ -1,5 +1,6 @@
 """Greedy on the past rounds with the most similar features."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -8,11 +9,13 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Plan, Timeline, expected_by_round
 
+from ....problem import host
 from ....problem.stretch import Stretch
 from ..base import Context, Proposal, positive_costs
 from ..fitted.history import History
 from ..fitted.weighted_greedy import serving, weighted, weighted_greedy
 from .base import Contextual
+from .families import Families, FamilyTuning, hashed, hashes_of
 from .linear import LinearModel
 from .neighbourhood import Cases, Near, Neighbourhood, NeighboursTuning, squashed
 from .relevance import NeighbourRelevance, forecast
@@ -20,24 +23,28 @@ from .relevance import NeighbourRelevance, forecast
 
 def _cases(stretch: Stretch) -> Cases:
     """A row says how far each value is above the dearest one selected."""
-    values, usable = stretch.values, stretch.usable
-    dearest = values.where(stretch.constraint.basis(values), 0).amax(-1, keepdim=True)
-    rows = (values - dearest).clamp(min=0).where(usable[..., None], 0)
+    rows, usable = stretch.shortfalls, stretch.usable
     prices, costs = stretch.survey.cheapest.where(usable, 0), stretch.costs.clamp(min=0).expand(rows.shape)
     return Cases(squashed(stretch), rows, prices, usable, costs)
+
+
+def _cap(stretch: Stretch, tuning: NeighboursTuning) -> float:
+    """A box that is far dearer than the rest does not count in the cost of every box."""
+    timeline = stretch.timeline
+    return tuning.cap * (timeline.edges[-1] if timeline.truer is None else timeline.shape[0])
 
 
 def _greedy_scores(rows: Tensor, weights: Tensor, stretch: Stretch, tuning: NeighboursTuning) -> Tensor:
     """Scores that fall in greedy's order: next comes the box that lowers the neighbours' values most, for its cost."""
     rank, n = stretch.constraint.rank, rows.shape[-1]
     depth = min(n - 1, 2 * rank + tuning.depth, 64)
-    rows = (rows / (tuning.cap * stretch.timeline.edges[-1])).clamp(max=1)
+    rows = (rows / _cap(stretch, tuning)).clamp(max=1)
     level = torch.ones_like(weights[..., None])
     # A box's turn counts down from `depth`, and is 0 until it is placed. One that is absent takes no place.
     turn = rows.new_zeros(*rows.shape[:2], n).masked_fill(expected_by_round(stretch) == 0, math.nan)
     for place in range(depth + 1):
         falls = (level - rows).clamp(min=0)
-        gains = (falls * weights[..., None]).sum(2) / stretch.timeline.table[:, None]
+        gains = (falls * weights[..., None]).sum(2) / stretch.timeline.weights[:, None]
         if place < depth:
             box = gains.where(turn == 0, -1).argmax(-1, keepdim=True)
             turn = turn.scatter(-1, box, turn.gather(-1, box).where(turn.gather(-1, box) != 0, depth - place))
@@ -49,7 +56,7 @@ def _greedy_scores(rows: Tensor, weights: Tensor, stretch: Stretch, tuning: Neig
 def _scores_with_costs(near: Near, usual: Tensor, stretch: Stretch, tuning: NeighboursTuning) -> Tensor:
     """The same, where each neighbour has its own costs."""
     assert near.shares is not None and near.past.costs is not None
-    rows = (near.past.rows / (tuning.cap * stretch.timeline.edges[-1])).clamp(max=1)
+    rows = (near.past.rows / _cap(stretch, tuning)).clamp(max=1)
     available = stretch.extras.available
     usual = usual[:, None] if available is None else usual[:, None].where(available, math.inf)
     past = weighted(rows, near.past.costs, near.shares, usual, tuning.with_costs)
@@ -62,6 +69,7 @@ class NeighbourPlans(NamedTuple):
 
     neighbours: NeighboursTuning
     linear: bool
+    families: FamilyTuning | None = None
 
 
 class _Verdict(NamedTuple):
@@ -76,6 +84,7 @@ class Neighbours(Contextual):
     """Order the boxes by what they held in the nearest past rounds, whose prices also set the scale of the stop.
 
     With `linear`, a second plan ranks them by a linear model of the same past rounds. It has the same stop.
+    With `families`, a round whose like has nearly left the window goes by all the past rounds with its features.
     Where costs vary, both are trusted only while the features have been seen to tell something.
     """
 
@@ -84,27 +93,42 @@ class Neighbours(Contextual):
 
     def __init__(self, context: Context, plans: NeighbourPlans) -> None:
         super().__init__(context)
-        tuning, linear = plans
-        self.tuning = tuning
-        self.past = Neighbourhood(context.like, context.features, math.inf, tuning)
-        self.past.in_cost_units += ("rows",)
-        self.model = LinearModel(context.like, context.features, tuning.linear) if linear else None
-        self.keep(linear, hit_rates=torch.full_like(context.like, 0.5))
-        self.relevance: NeighbourRelevance | None = None
+        self.plans, self.tuning = plans, plans.neighbours
+        self.keep(plans.linear, hit_rates=torch.full_like(context.like, 0.5))
+        self._begin(context)
         self.adapt(context.timeline, context)
 
+    def _begin(self, context: Context) -> None:
+        """With no past, for this many features."""
+        like, d, (tuning, linear, families) = context.like, context.features, self.plans
+        self.past = Neighbourhood(like, d, math.inf, tuning)
+        self.past.in_cost_units += ("rows",)
+        self.model = LinearModel(like, d, tuning.linear) if linear else None
+        self.families = families and Families(like, families)
+        self.relevance: NeighbourRelevance | None = None
+
     def adapt(self, before: Timeline, context: Context) -> None:
+        if context.features != self.past.features.shape[-1]:  # the first have come in
+            self._begin(context)
         if context.keeps_costs and not self.past.keeps_costs:
-            self.past.keep_costs(before.table)
+            self.past.keep_costs(before.weights)
             self.relevance = NeighbourRelevance(context.like, self.tuning.relevance)
-            self.keep(costs=before.table.expand(context.like.shape).clone())
+            self.keep(costs=before.weights.expand(context.like.shape).clone())
             self.in_cost_units, self.per_box = ("costs",), {**self.per_box, "costs": 1}
 
     def _usual(self, stretch: Stretch) -> Tensor:
         """What each box costs when it is there, [instances or 1, boxes]."""
         return positive_costs(stretch) if self.relevance is None else self.costs
 
+    def _with_features(self, stretch: Stretch) -> Stretch:
+        """In rounds that come with none, each is missing."""
+        if stretch.extras.features is not None:
+            return stretch
+        missing = stretch.values.new_full((*stretch.weight.shape, self.past.features.shape[-1]), math.nan)
+        return dataclasses.replace(stretch, extras=stretch.extras._replace(features=missing))
+
     def plan(self, blank: Stretch, history: History) -> Proposal:
+        blank = self._with_features(blank)
         # A single round is searched as `update` would search it, so that ties fall the same way.
         cases = _cases(blank)
         verdict = self._verdict(self.past.near(cases.features, cases if blank.rounds == 1 else None), blank)
@@ -112,6 +136,7 @@ class Neighbours(Contextual):
         return Proposal(plans, trusted=None if self.relevance is None else self.relevance.shown())
 
     def update(self, shown: Stretch, history: History) -> Proposal:
+        shown = self._with_features(shown)
         verdicts, forecasts, rounds = [], [], _cases(shown)
         for some, renewed in self.past.pieces(shown):
             cases = rounds.part(some)
@@ -138,7 +163,14 @@ class Neighbours(Contextual):
         prices = near.pick(near.past.prices[..., None])[..., 0]
         level = (prices.log1p() * weights).sum(-1) / weights.sum(-1).clamp(min=1e-9)
         rates = scores[..., :0] if self.model is None else self.model.rates(near.standard, self.hit_rates, usual)
-        return _Verdict(scores, level, rates)
+        if self.families is None or self.families.is_empty:
+            return _Verdict(scores, level, rates)
+        pooled, rounds = self.families.rates(
+            hashes_of(stretch), self.hit_rates, usual, (self.hit_rates / usual)[:, None]
+        )
+        equal = (near.distances == 0).sum(-1, keepdim=True)
+        rare = (equal < self.families.tuning.few) & (equal < rounds)
+        return _Verdict(pooled.where(rare, scores), level, pooled.where(rare, rates))
 
     def _plans(self, plan: Plan, verdict: _Verdict) -> list[Plan]:
         if self.model is None:
@@ -158,6 +190,14 @@ class Neighbours(Contextual):
         if costs is not None:
             self.costs = ((costs * seen).sum(1) + positive_costs(stretch)) / count
         self.model.fit(self.past.standard(features), seen, hits, costs)
+        if self.families is None or usable.shape[1] < self.tuning.window:
+            return
+        # The window has just turned over. Features that never repeat in it make no families.
+        hashes = hashed(features)
+        if host.pending(repeat := (hashes.sort(1).values.diff(dim=1) == 0).any(1, keepdim=True)):
+            costs = positive_costs(stretch)[:, None] if costs is None else costs
+            self.families.append(hashes, usable & repeat, seen, hits > 0, costs)
+            self.families.pool()
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
         return super().typical(blank, history) * len(self.candidates)

@@ -147,7 +147,7 @@ class History(Stateful):
             )
             rows, needs = rows.gather(1, places[..., None].expand(-1, -1, rows.shape[2])), needs.gather(1, places)
         charges = stretch.values[:0] if shortest is ring else shortest.rows
-        return Window(rows, needs, filled, sizes, stretch.timeline.table, depth, charges)
+        return Window(rows, needs, filled, sizes, stretch.timeline.weights, depth, charges)
 
     def pause(self, start: int) -> float:
         """The next backfill. With bandit feedback the history holds few rounds, and takes far longer to turn over."""

@@ -47,7 +47,7 @@ class Refitted(Expert):
         self.keep(order=context.cheapest_first())
         if self.own_stop:
             self.in_cost_units = self.may_be_infinite = ("limits",)
-            self.keep(limits=paid_for(self.order, context.timeline.costs))
+            self.keep(limits=paid_for(self.order, context.timeline.weights))
 
     def adapt(self, before: Timeline, context: Context) -> None:
         self.remembers = ("costs",) * context.keeps_costs + self.remembers[-1:]

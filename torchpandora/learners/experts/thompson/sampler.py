@@ -1,31 +1,30 @@
 """Thompson sampling, which `auto` follows with bandit feedback. It learns all that it knows from the boxes opened."""
 
 import math
-from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchpandora_kernels.arguments import Beliefs, Plan, Timeline
-from torchpandora_kernels.constants import LOG_STEPS, OWN
+from torchpandora_kernels.arguments import Beliefs, Plan, Timeline, expected_by_round
+from torchpandora_kernels.constants import CERTAIN
 from torchpandora_kernels.records import Totals
 
 from ....problem.checks import wide
 from ....problem.randomness import Purpose, as_normal
 from ....problem.stretch import Stretch
 from ....stopping.play import opened_boxes
-from ...learned_stop import LearnedStop, StopTuning, tried_limits
-from ...state import running, sums
+from ...learned_stop import LearnedStop, StopTuning, as_expected, tried_line
 from ..base import Context, Expert, Observation, Proposal, positive_costs
+from ..contextual.families import Families, FamilyTuning, hashes_of
 from ..contextual.linear import LinearModel
 from ..contextual.neighbourhood import Cases, Neighbourhood, NeighboursTuning, squashed
 from ..contextual.relevance import Relevance
 from ..fitted.history import History
-from .hit_rates import Forgetting, HitCounts, block_end, by_rate, draw_orders
+from ..optimism.histogram import Change, Histogram, Optimism
+from .hit_rates import Forgetting, block_end, by_rate, draw_orders
+from .posterior import KINDS, Posterior
 from .spending import Spending
-
-KINDS = ("rates", "neighbours", "advice")  # of order
 
 
 class ThompsonTuning(NamedTuple):
@@ -47,6 +46,9 @@ class ThompsonTuning(NamedTuple):
     linear: bool
     refits: int
     forgetting: Forgetting | None
+    values: Optimism | None = None
+    families: FamilyTuning | None = None
+    eager_until: float = math.inf
 
 
 def _draws(stretch: Stretch) -> Tensor:
@@ -62,28 +64,11 @@ def _opened(stretch: Stretch, seen: Observation) -> Tensor:
     return stretch.costs.expand(stretch.values.shape) >= 0 if seen.revealed else opened_boxes(seen.outcome)
 
 
-class Posterior(HitCounts):
-    """The hit counts and, for each kind of order, a learned stop and a fading record of what it has paid."""
-
-    in_cost_units = ("paid",)
-    rounds: Tensor  # [instances, kinds]
-    paid: Tensor  # above the floor
-    squares: Tensor  # of those costs
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context.like)
-        self.keep(**{name: sums(context.like, len(KINDS)) for name in ("rounds", "paid", "squares")})
-        self.stops: dict[str, LearnedStop] = nn.ModuleDict()  # type: ignore[assignment]
-        self.spending: Spending | None = None
-        self.relevance: Relevance | None = None
-
-    def rescale(self, ratio: Tensor) -> None:
-        super().rescale(ratio)
-        self.squares *= ratio[:, None] ** 2
-
-
 class ThompsonSampler(Expert):
     """Rank boxes by a draw from the posterior of their hit rates, over their cost.
+
+    Where the boxes hold values, they go by their optimistic indices instead. The search then ends at the next index or
+    at the learned stop, whichever comes first: the indices alone are too patient if a round's values rise together.
 
     Features give a second kind of order, from the hit rates of similar rounds, and advice a third. The kind is drawn by
     Thompson sampling too. What a block of rounds shows takes effect at its end, so that a block is planned at once.
@@ -100,17 +85,22 @@ class ThompsonSampler(Expert):
         self.past: Neighbourhood | None = None
         self.waiting: Neighbourhood | None = None
         self.model: LinearModel | None = None
+        self.families: Families | None = None
+        self.unpooled: Families | None = None
+        self.seen = tuning.values and Histogram(context.like, context.timeline.weights, tuning.values)
         self.adapt(context.timeline, context)
 
     def adapt(self, before: Timeline, context: Context) -> None:
         for kind, offered in zip(KINDS, (True, context.features, context.advice), strict=True):
             if offered and kind not in self.running.stops:
-                tuning = self.tuning.stop if kind == "rates" else context.stop
+                tuning = self.tuning.stop._replace(headroom=context.stop.headroom) if kind == "rates" else context.stop
                 self.in_force.stops[kind] = LearnedStop(context.like, tuning)
                 self.running.stops[kind] = LearnedStop(context.like, tuning)
         if context.features and self.past is None:
             self.past = Neighbourhood(context.like, context.features, 0, self.tuning.neighbours)
             self.waiting = Neighbourhood(context.like, context.features, 0, self.tuning.neighbours)
+            if self.tuning.families:
+                self.families, self.unpooled = (Families(context.like, self.tuning.families) for _ in range(2))
             if self.tuning.linear:
                 self.model = LinearModel(context.like, context.features, self.tuning.neighbours.linear)
         self.prior_hits = self.tuning.prior_hits_with_costs if context.keeps_costs else self.tuning.prior_hits
@@ -124,40 +114,68 @@ class ThompsonSampler(Expert):
                 posterior.relevance = Relevance(context.like, self.tuning.neighbours.relevance)
         for rounds in (self.past, self.waiting):
             if rounds is not None and context.keeps_costs and not rounds.keeps_costs:
-                rounds.keep_costs(before.table)
+                rounds.keep_costs(before.weights)
 
     def block_end(self, start: int) -> int:
-        return block_end(start, self.changed_at, self.blocks, self.tuning.longest)
+        blocks = self.blocks if start - self.changed_at < self.tuning.eager_until else self.tuning.blocks_with_all
+        return block_end(start, self.changed_at, blocks, self.tuning.longest)
 
     def plan(self, stretch: Stretch, history: History) -> Proposal:
         rates, costs, beliefs = self._beliefs(stretch)
-        orders = {"rates": stretch.backend.run(draw_orders, beliefs, stretch)}
+        orders, indices = {}, None
+        if self.in_force.may_ignore(stretch.extras.features):
+            orders["rates"] = stretch.backend.run(draw_orders, self._by_index(beliefs), stretch)
+            indices = self._indices(stretch)
         if stretch.extras.features is not None:
             informed = beliefs._replace(mean=self._by_features(stretch, rates, costs))
             orders["neighbours"] = stretch.backend.run(draw_orders, informed, stretch)
         if stretch.extras.advice is not None:
             orders["advice"] = stretch.extras.advice.argsort(dim=-1, descending=True, stable=True).int()[:, :, None]
-        order = orders["rates"]
-        line, ceiling = self.in_force.stops["rates"].leader(stretch)
-        kinds = torch.zeros_like(ceiling, dtype=torch.int64)
-        if len(orders) > 1:
-            kinds = self._kinds(stretch.shared(_noise), orders)
-        for kind in orders.keys() - {"rates"}:
+        first, *others = orders
+        order, (line, ceiling) = orders[first], self.in_force.stops[first].leader(stretch)
+        if first != "rates":  # whose stop has seen the most prices
+            ceiling = self.in_force.stops["rates"].ceiling.expand(ceiling.shape)
+        if others:
+            kinds = self.in_force.cheapest_kind(stretch.shared(_noise), orders)
+        else:
+            kinds = torch.full_like(ceiling, KINDS.index(first), dtype=torch.int64)
+        for kind in others:
             chosen = kinds == KINDS.index(kind)
             order = orders[kind].where(chosen[..., None, None], order)
             line = self.in_force.stops[kind].leader(stretch).line.where(chosen, line)
-        draws = _draws(stretch)[..., 0]
-        limits = tried_limits(line, order, draws, stretch, self.block_end(stretch.start), self.tuning.stop)
-        return Proposal([Plan(order, limits, OWN, ceiling=ceiling)], kinds=kinds)
+            indices = None if indices is None else expected_by_round(stretch).where(chosen[..., None], indices)
+        line = tried_line(line, _draws(stretch)[..., 0], self.block_end(stretch.start), self.tuning.stop)
+        return Proposal([as_expected(line, order, stretch)._replace(ceiling=ceiling, indices=indices)], kinds=kinds)
+
+    def _by_index(self, beliefs: Beliefs) -> Beliefs:
+        """Where the boxes hold values, they go by their optimistic indices, with no noise."""
+        if self.seen is None:
+            return beliefs
+        valued, heights = self.in_force.holds_values(), self.seen.heights
+        heights = heights - heights.amin(-1, keepdim=True).clamp(max=0)
+        means = heights.reciprocal()[:, None].where(valued[:, None], beliefs.mean)
+        later = beliefs.later.masked_fill(valued, 1) if len(beliefs.later) else beliefs.later
+        return Beliefs(means, beliefs.gamma_shape.masked_fill(valued, CERTAIN), later)
+
+    def _indices(self, stretch: Stretch) -> Tensor | None:
+        """The `Plan.indices` that go with that order."""
+        if self.seen is None:
+            return None
+        limits = self.seen.indices.limits(stretch.rank).where(self.in_force.holds_values(), 0)[:, None]
+        limits = limits if stretch.available is None else limits.where(stretch.available, 0)
+        return limits.maximum(expected_by_round(stretch))
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
-        rates, costs, (means, _, later) = self._beliefs(blank)
+        rates, costs, beliefs = self._beliefs(blank)
+        (means, _, later), indices = self._by_index(beliefs), self._indices(blank)
         stop = self.in_force.stops["rates"].leader(blank)
         if blank.extras.features is not None:
-            helps = self._kinds(blank.weight[..., None] * 0, ("rates", "neighbours")) > 0
+            offered = KINDS[:2] if self.in_force.may_ignore(blank.extras.features) else KINDS[1:2]
+            helps = self.in_force.cheapest_kind(blank.weight[..., None] * 0, offered) > 0
             means = self._by_features(blank, rates, costs).where(helps[..., None], means)
             stop = stop._replace(line=self.in_force.stops["neighbours"].leader(blank).line.where(helps, stop.line))
-        return [Plan(by_rate(means[:, :, None], later), **stop._asdict())]
+            indices = None if indices is None else expected_by_round(blank).where(helps[..., None], indices)
+        return [Plan(by_rate(means[:, :, None], later), indices=indices, **stop._asdict())]
 
     def _costs(self, stretch: Stretch) -> Tensor:
         spending = self.in_force.spending
@@ -176,12 +194,13 @@ class ThompsonSampler(Expert):
         """Hits over cost [instances, rounds, boxes]: the geometric mean of the neighbours' and the linear model's.
 
         Both lean towards each box's `own` hit rate and `usual` cost, and further until the features have proved useful.
+        A round whose features have been seen before goes by the whole past of that family instead.
         """
         assert self.past is not None
+        overall = (own / usual)[:, None]
         if (spending := self.in_force.spending) is not None:
             # In set cover a box that lost a tie has no hit, but it would have served had it been tried first.
-            is_cover = self.in_force.log_values.sum(-1, keepdim=True) == 0
-            own = spending.rates(self.prior_hits).to(own.dtype).where(is_cover, own)
+            own = own.where(self.in_force.holds_values(), spending.rates(self.prior_hits).to(own.dtype))
         near, shrinkage = self.past.near(squashed(stretch)), self.tuning.shrinkage
         if near.shares is None:
             marks = near.pick(near.past.rows)
@@ -195,30 +214,15 @@ class ThompsonSampler(Expert):
         rates = hits.add(own[:, None], alpha=shrinkage) / costs.add(usual[:, None], alpha=imagined)
         if self.model is not None:
             rates = (rates * self.model.rates(near.standard, own, usual)).sqrt()
-        if self.in_force.relevance is None:
+        if self.in_force.relevance is not None:
+            plain = (own / usual)[:, None]
+            rates = rates.where(
+                self.in_force.relevance.shown()[..., None], plain * (rates / plain) ** self.tuning.unproven
+            )
+        if self.families is None or self.families.is_empty:
             return rates
-        plain = (own / usual)[:, None]
-        return rates.where(self.in_force.relevance.shown()[..., None], plain * (rates / plain) ** self.tuning.unproven)
-
-    def _kinds(self, noise: Tensor, offered: Collection[str]) -> Tensor:
-        """The kind whose mean cost, drawn from a normal posterior with a pooled variance, is least.
-
-        Where costs vary, a few timeouts would decide that, so features are always used: see `_by_features`.
-        """
-        rounds, paid, squares = (
-            part[:, None] for part in (self.in_force.rounds, self.in_force.paid, self.in_force.squares)
-        )
-        count = rounds.sum(-1, keepdim=True)
-        mean = paid.sum(-1, keepdim=True) / count.clamp(min=1)
-        scatter = squares.addcdiv(paid**2, rounds.clamp(min=1e-9), value=-1).clamp(min=0).sum(-1, keepdim=True)
-        variance = (scatter.addcmul(mean, mean) + 1e-9) / (count + 1)
-        weight = rounds + 0.1  # a tenth of a round at the mean of all
-        drawn = (paid.add(mean, alpha=0.1) / weight).addcmul((variance / weight).sqrt(), noise)
-        for kind in set(KINDS) - set(offered):
-            drawn[..., KINDS.index(kind)].fill_(math.inf)
-        if self.in_force.relevance is not None and "neighbours" in offered:
-            drawn[..., KINDS.index("rates")].fill_(math.inf)
-        return drawn.argmin(-1)
+        pooled, rounds = self.families.rates(hashes_of(stretch), own, usual, overall)
+        return pooled.where(rounds > 0, rates)
 
     def observe(self, stretch: Stretch, seen: Observation, followed: Tensor) -> None:
         assert seen.kinds is not None
@@ -230,11 +234,13 @@ class ThompsonSampler(Expert):
         if self.running.spending is not None:
             costs = self.running.spending.count(stretch, None if seen.revealed else seen.outcome, self._costs(stretch))
         if stretch.extras.features is not None:
-            marks = self._marks(stretch, _opened(stretch, seen) if costs is None else costs >= 0)
+            marks = self.in_force.marks(stretch, _opened(stretch, seen) if costs is None else costs >= 0)
             paid = None if costs is None else costs.clamp(min=0)
             self._keep(Cases(squashed(stretch), marks, price.where(solved, 0), solved, paid))
+            if self.unpooled is not None:
+                self.unpooled.append(hashes_of(stretch), solved, marks != 0, marks > 0, stretch.costs)
         if stretch.extras.features is not None or stretch.extras.advice is not None:
-            self._record(seen, followed & solved & (seen.revealed or ~explored))
+            self.running.record(seen, followed & solved & (seen.revealed or ~explored), self.in_force)
         self._count(stretch, seen)
         if stretch.numbers.stop == self.block_end(stretch.start):
             self._end_block(stretch)
@@ -255,15 +261,23 @@ class ThompsonSampler(Expert):
         if len(self.running.stops) > 1:
             for record in (self.running.rounds, self.running.paid, self.running.squares):
                 record *= tuning.fade
+        change = None
         if tuning.forgetting and end - self.changed_at > tuning.forgetting.start:
             changed = self.running.forget(self.in_force, tuning.forgetting)
             for stop in self.running.stops.values():  # the old stop may end a search before the box that is now good
                 stop.costs.masked_fill_(changed, 0)
             if self.running.spending is not None:
                 self.running.spending.fade(tuning.forgetting.most(changed))
+            before, now = (own.stops["rates"] for own in (self.in_force, self.running))
+            moved = (now.floor - before.floor).abs() > 2 * before.level.exp()
+            change = Change(changed[:, 0], moved, now.floor / stretch.rank)
         self.in_force.become(self.running)
+        if self.seen is not None:
+            self.seen.fit(stretch, self._costs(stretch), end - self.changed_at, change)
         if self.past is None or self.waiting is None:
             return
+        if self.families is not None and self.unpooled is not None:
+            self.families.absorb(self.unpooled)
         self.past.absorb(self.waiting)
         if self.model is None:
             self.past.standardise()
@@ -274,40 +288,21 @@ class ThompsonSampler(Expert):
             turned_over = end - self.changed_at > tuning.neighbours.window
             self.model.fit(self.past.standard(features), seen, marks.clamp(min=0), costs, turned_over)
 
-    def _floor(self, stretch: Stretch) -> Tensor:
-        """The floor of one box's value, [instances]; inf until a price has been seen."""
-        return self.in_force.stops["rates"].floor / stretch.constraint.rank
-
-    def _marks(self, stretch: Stretch, opened: Tensor) -> Tensor:
-        """[instances, rounds, boxes]: 1 for a box that was useful among those opened, −1 for the others opened."""
-        values = stretch.values.where(opened, math.inf)
-        level = self.in_force.log_values.sum(-1) / (self.in_force.selected.sum(-1).clamp(min=1) * LOG_STEPS)
-        typical = self._floor(stretch) + level.exp()
-        hit = stretch.constraint.useful(values) & (values <= typical[:, None, None])
-        return (2 * hit - 1).to(values.dtype) * opened
-
     def _count(self, stretch: Stretch, seen: Observation) -> None:
         if seen.revealed:
             # With every value shown, a tie is selected by its box's number, so all useful boxes count as hits.
-            useful = self._marks(stretch, _opened(stretch, seen)) > 0
+            useful = self.in_force.marks(stretch, _opened(stretch, seen)) > 0
             hits = self.running.hits + (useful & stretch.usable[..., None]).sum(1)
-            self.running.count(stretch, None, self.in_force, self._floor(stretch))
+            self.running.count(stretch, None, self.in_force, self.in_force.floor_of_one(stretch))
             self.running.hits.copy_(hits)
+            if self.seen is not None:
+                self.seen.count(stretch, None)
             return
         outcome = seen.outcome
         if stretch.extras.advice is not None:
             # A box that is opened only when it is advised seems far better than it is, so those rounds go uncounted.
             counted = (seen.kinds != KINDS.index("advice")) | (seen.weight > 0)
             outcome = outcome._replace(totals=Totals(outcome.totals.packed.where(counted[..., None, None], 0)))
-        self.running.count(stretch, outcome, self.in_force, self._floor(stretch))
-
-    def _record(self, seen: Observation, counted: Tensor) -> None:
-        """Add the `counted` rounds' costs to their kinds. As in the mixture, a selection counts up to the ceiling."""
-        assert seen.kinds is not None
-        totals, stop = seen.outcome.totals[:, :, 0], self.in_force.stops["rates"]
-        cost = totals.spent + (totals.cost - totals.spent - stop.floor[:, None]).clamp(0, stop.headroom)
-        mine = (seen.kinds[..., None] == torch.arange(len(KINDS), device=cost.device)) & counted[..., None]
-        paid = cost[..., None].to(self.running.paid.dtype).where(mine, 0)
-        self.running.rounds.copy_(running(self.running.rounds, mine)[:, -1])
-        self.running.paid.copy_(running(self.running.paid, paid)[:, -1])
-        self.running.squares.copy_(running(self.running.squares, paid**2)[:, -1])
+        self.running.count(stretch, outcome, self.in_force, self.in_force.floor_of_one(stretch))
+        if self.seen is not None:
+            self.seen.count(stretch, outcome)
