@@ -17,7 +17,9 @@ from torchpandora.simulation.problem import Problem
 from torchpandora.simulation.run import Run, group_size
 
 CASES = {"auto": {}, "select=3": {"select": 3}, "bandit": {"feedback": "bandit"}, "poisson": {"policy": "poisson"}}
-ROUND_BY_ROUND = {f"{name}_kernel" for name in ("ftrl", "recency", "stops", "mix", "count")}  # in one program
+ROUND_BY_ROUND = {
+    f"{name}_kernel" for name in ("ftrl", "recency", "stops", "mix", "count", "values", "greedy", "weitzman")
+}  # in one program
 EXTRAS = {
     "plain": lambda *_: {},
     "varying costs, absences and advice": every_extra,

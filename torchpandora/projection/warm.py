@@ -6,14 +6,21 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Marginals
+from torchpandora_kernels.constants import DEEPEST
 
-from ..backends import Backend
+from ..backends import Backend, operation
 from ..problem.checks import wide
 from .solver import project_near
 
 _REACH = 128.0  # a shift, or a change of one, that float32 carries well
-_DEEPEST = -8 * _REACH  # a cell is raised to this. It still holds nothing after a change within reach
 _EMPTY = {torch.float32: -80.0, torch.float64: -700.0}  # a cell below this is 0, before it is denormal
+
+
+@operation()
+def shift_logits(logits: Tensor, shifts: Tensor) -> Tensor:
+    """Add the `shifts` to the columns, and bring each row's largest to 0. No finite cell is left below DEEPEST."""
+    shifted = (logits - logits.amax(-1, keepdim=True)).add_(shifts[:, None])
+    return shifted.sub_(shifted.amax(-1, keepdim=True)).clamp_(min=DEEPEST).masked_fill_(logits == -math.inf, -math.inf)
 
 
 def project_from(
@@ -24,9 +31,7 @@ def project_from(
     The residual is inf where the shifts had to move so far that x cannot be trusted.
     """
     exact = logits if float(shifts.abs().max()) <= _REACH else logits.to(wide(logits.device))
-    shifted = (exact - exact.amax(-1, keepdim=True)).add_(shifts[:, None])
-    near = shifted.sub_(shifted.amax(-1, keepdim=True)).clamp_(min=_DEEPEST).to(logits.dtype)
-    near = near.masked_fill_(logits == -math.inf, -math.inf) if masked else near
+    near = backend.run(shift_logits, exact, shifts).to(logits.dtype)
     log_x, residual, sweeps = backend.run(project_near, near, marginals, tol, budget, backend)
     if masked:  # means over the cells that are there only come near the change, which is enough for a start
         moved = log_x - near
@@ -37,5 +42,5 @@ def project_from(
         far = change.amax(-1) - change.amin(-1) > 2 * _REACH
     shifts = shifts + change.nan_to_num(0, 0, 0)
     empty = _EMPTY[logits.dtype]
-    x = torch.threshold_(log_x.clamp(min=empty).exp_(), 2 * math.exp(empty), 0)
+    x = torch.threshold_(log_x.clamp_(min=empty).exp_(), 2 * math.exp(empty), 0)
     return x, residual.masked_fill(far, math.inf), sweeps, shifts - shifts.mean(-1, keepdim=True)

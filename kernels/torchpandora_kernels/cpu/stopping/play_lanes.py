@@ -20,6 +20,7 @@ from ..support.simd import (
     gather,
     load,
     pointer,
+    prefetch,
     splat,
     store,
     vmax,
@@ -28,6 +29,7 @@ from ..support.simd import (
 )
 from .lanes import clear_lanes, needs_of, shelve_lanes, store_totals
 
+_MOST_FETCHED = 128  # boxes. A search reads only a small part of a longer row
 _MOST_RANK = 8  # a step passes over the whole shelf, and one search at a time seldom needs to
 
 
@@ -60,6 +62,10 @@ def _play(
         b, r = item // tiles, item % tiles * LANES
         here, lanes = b * rounds + r, min(LANES, rounds - r)
         row, actual, needs = in_round(values, b, r), in_round(charges, b, r), zero + rank
+        if n <= _MOST_FETCHED:  # the next rounds' values arrive while these are played
+            for lane in range(LANES, 2 * LANES):
+                for i in range(0, n, LANES):
+                    prefetch(at(row, lane * values.round_stride + i))
         if quotas.stride:
             for lane in range(lanes):
                 spare[lane] = needs_of(quotas, here + lane)
@@ -91,7 +97,8 @@ def _play(
 
 
 def suits_lanes(stretch: Stretch, plan: Plan) -> bool:
-    shared = plan.stop == OWN and plan.ceiling is None and plan.order.shape[1] == 1 and stretch.values.shape[1] >= LANES
+    plain = plan.stop == OWN and plan.ceiling is None and plan.indices is None
+    shared = plain and plan.order.shape[1] == 1 and stretch.values.shape[1] >= LANES
     if not shared or stretch.trace or stretch.quotas is None or stretch.rank > _MOST_RANK:
         return False
     return LANES * max(*stretch.values.stride()[1:], *stretch.costs.stride()[-2:]) < 2**31  # a gather's reach

@@ -264,6 +264,19 @@ def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
     return types.none(base, types.int64, Vector(base.dtype)), emit
 
 
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Start to bring a cache line in. Any address will do, since nothing is read."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(args[0], byte), word(0), word(3), word(1)])
+
+    return types.none(address), emit
+
+
 def _first_lanes(builder: Any, count: Any) -> Any:
     steps = ir.Constant(ir.VectorType(_I32, LANES), list(range(LANES)))
     return builder.icmp_signed("<", steps, broadcast(builder, builder.trunc(count, _I32)))

@@ -19,7 +19,7 @@ from ..support import kinds
 from ..support.entry import kernel
 from ..support.known import BEND_LIMIT, DRAWN, INF, POISSON, START, TIME, WIDTH
 from ..support.launch import LANES, ROW, Shape, lanes_shape, launch, row_shape, stride_of
-from ..support.vectors import count_within, derive, ranks, unit
+from ..support.vectors import count_within, derive, log_of_draw, ranks, unit
 
 
 class Tables(NamedTuple):
@@ -59,8 +59,8 @@ def arrival_time(
     SLOTS: tl.constexpr,
 ) -> Any:
     """Of the box whose rows are at `mass` and `rate`."""
-    target = -0.5 * tl.log(draw)
-    slot = tl.minimum(count_within(rate, 0.0, target, SLOTS), slots)
+    target = -0.5 * log_of_draw(draw)
+    slot = tl.minimum(count_within(rate, -0.0, target, SLOTS), slots)  # a compiler may drop + −0, but not + 0
     inside = slot < slots
     rest = tl.maximum(target - tl.load(rate + slot - 1, slot > 0, 0.0), 0.0)
     before = tl.load(mass + slot - 1, slot > 0, 0.0)

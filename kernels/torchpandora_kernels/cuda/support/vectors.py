@@ -26,6 +26,22 @@ def unit(key: tl.tensor, dtype: tl.constexpr) -> Any:
 
 
 @triton.jit
+def log_of_draw(draw: tl.tensor) -> Any:
+    """The logarithm. A draw is a normal number, so in float32 half of the library's instructions are not needed."""
+    if draw.dtype == tl.float32:
+        bits = draw.to(tl.int32, bitcast=True)
+        exponent = (bits - 0x3F3504F3) >> 23  # which leaves a factor between 1 / √2 and √2
+        factor = (bits - (exponent << 23)).to(tl.float32, bitcast=True)
+        ratio = (factor - 1.0) / (factor + 1.0)  # the logarithm is twice the atanh of this
+        square = ratio * ratio
+        series = ((square * 0.29787109 + 0.39980521) * square + 0.66666754) * square + 2.0
+        log = exponent.to(tl.float32) * 0.6931471805599453 + ratio * series
+    else:
+        log = tl.log(draw)
+    return log
+
+
+@triton.jit
 def any_lane(flags: tl.tensor) -> Any:
     """Keep it out of the test of a `while`, where Triton's compiler fails on it."""
     return tl.max(flags.to(tl.int32), 0) > 0

@@ -58,7 +58,9 @@ class FractionalExpert(AlgorithmExpert, Fractional):
         bad = misfits(x)
         fault = "is not doubly stochastic" if columns == n else "has a row that is negative, or does not sum to 1"
         stretch.faults.note(f"{self.name} gave a fractional order that {fault}", bad[:, None], stretch.start + r)
-        return x.clamp(min=0).masked_fill_(bad[:, None, None], 1 / columns)
+        x = x.clamp(min=0)
+        is_sound = x.device.type == "cpu" and not bad.any()  # a GPU would have to wait to know it
+        return x if is_sound else x.masked_fill_(bad[:, None, None], 1 / columns)
 
     def _plan_round(self, stretch: Stretch, r: int) -> Plan:
         self._given, timeline = self._asked(stretch, r), stretch.timeline
