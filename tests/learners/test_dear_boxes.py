@@ -4,6 +4,11 @@ import pytest
 import torch
 
 import torchpandora as tp
+from torchpandora.learners import auto
+from torchpandora.learners.hedge import AdaHedge, adahedge
+from torchpandora.learners.protocol import as_stretch
+from torchpandora.problem.extras import Chunk
+from torchpandora_kernels.arguments import HedgeState
 
 VALUES = 10 * torch.rand(8, 300, 7, generator=torch.Generator().manual_seed(0))
 
@@ -48,3 +53,11 @@ def test_one_huge_cost_does_not_slow_the_mixture():
     costs[:8, 11] = 1e9
     values[:8] = values[:8].roll(10, 1)
     assert tp.simulate(values, opening_cost=costs).cost[1000:].mean() < 1.3 * usual
+
+
+def test_one_candidates_huge_loss_does_not_keep_adahedge_from_choosing_between_the_others():
+    stretch = as_stretch(strategy := tp.Learner(7).strategy, Chunk(VALUES[:1], strategy.constraint))
+    losses = torch.tensor([1.0, 0, 0]).repeat(1, 300, 1)
+    losses[0, 0, 2] = 1e9
+    hedge = AdaHedge(VALUES[:1, 0], [0, 0, 0], auto.HEDGE, 8)
+    assert (adahedge(hedge.as_tuple(HedgeState), losses, stretch, hedge.settings)[0, 100:] == 1).all()
