@@ -3,10 +3,12 @@
 import functools
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ....problem.randomness import derive
+from ....problem import host
+from ....problem.randomness import derive_one
 from ....problem.stretch import Stretch
 from ...state import Stateful, sum_at
 from .neighbourhood import squashed
@@ -25,13 +27,12 @@ class FamilyTuning(NamedTuple):
 def hashed(features: Tensor) -> Tensor:
     """A 64-bit hash [instances, rounds] of each round's squashed features."""
     plain = features.float().nan_to_num(torch.inf).add_(0).contiguous()  # one NaN, and one zero
-    return (plain.view(torch.int32) * _factors(features.shape[-1], features.device)).sum(-1)
+    return (plain.view(torch.int32) * host.send(_factors(features.shape[-1]), features.device)).sum(-1)
 
 
 @functools.lru_cache(maxsize=16)
-def _factors(d: int, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):  # it outlives the mode
-        return derive(torch.arange(d, device=device), 0) | 1
+def _factors(d: int) -> np.ndarray:
+    return np.array([derive_one(column, 0) | 1 for column in range(d)], np.int64)
 
 
 def _hashes(stretch: Stretch) -> Tensor:
