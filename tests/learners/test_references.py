@@ -1,5 +1,6 @@
 """The learning algorithms against plain versions, written from their formulas with none of the library's code."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -144,11 +145,17 @@ def test_a_schedule_explores_at_its_rate_and_weighs_every_round_the_same_on_aver
 
 def test_the_guaranteed_candidate_for_one_box_is_the_poisson_policy_with_its_own_stop():
     values = tp.streams.correlated(9, 128, dtype=torch.float64).tensor()
-    strategy = tp.Learner(9, dtype=values.dtype).strategy
-    ensemble, stretch = strategy.ensemble, as_stretch(strategy, Chunk(values[None], strategy.constraint), trace=True)
-    plan = ensemble.update(stretch, {}).plans[0]
-    paid = losses_of(stretch, [plan], math.inf)[0, :, 0] + values.amin(-1)
-    saved = tp.simulate(values, policy="poisson").cost - paid  # it also stops at a price within one opening
+
+    def paid(guarded):
+        strategy = tp.Learner(9, dtype=values.dtype).strategy
+        stretch = as_stretch(strategy, Chunk(values[None], strategy.constraint), trace=True)
+        stretch = dataclasses.replace(stretch, guarded=guarded)
+        plan = strategy.ensemble.update(stretch, {}).plans[0]
+        return losses_of(stretch, [plan], math.inf)[0, :, 0] + values.amin(-1)
+
+    named = tp.simulate(values, policy="poisson").cost
+    torch.testing.assert_close(paid(guarded=False), named)
+    saved = named - paid(guarded=True)  # it also stops at a price within one opening
     assert saved.min() > -1e-9 and (saved.abs() < 1e-9).sum() > 120
 
 
