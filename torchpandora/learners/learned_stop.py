@@ -200,12 +200,7 @@ class LearnedStop(Stateful):
             stretch = dataclasses.replace(
                 stretch, extras=Extras(expected_by_round(stretch).expand(stretch.values.shape))
             )
-        self.update(
-            stretch,
-            [Plan(outcome.order[:, :, None])],
-            weight=counted.to(stretch.weight.dtype),
-            **evidence,
-        )
+        self.update(stretch, [Plan(outcome.order[:, :, None])], weight=counted.to(stretch.weight.dtype), **evidence)
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)

@@ -59,12 +59,12 @@ class OnlineGreedy(Expert):
         worth = (stretch.weight * stretch.usable)[..., None] * (costs.mean(-1, keepdim=True) / costs)[:, None]
         rows = stretch.shortfalls.div(self.tuning.cap * n).clamp(max=1)
         level = torch.ones_like(rows[..., :1])
-        places = draws.new_empty(*draws.shape[:3], n)
+        places = draws.new_full((*draws.shape[:3], n), depth)
         for position in range(depth):
-            taken = places[:, :, 0] < position if position else False
-            falls = (level - rows).clamp(min=0) * (taken == 0)
-            rewards = running(self.rewards[:, position], falls * worth)
-            energy = running(self.energy[:, position], (falls * worth).amax(-1) ** 2)
+            falls = (level - rows).clamp(min=0) * (places[:, :, 0] >= position)
+            gains = falls * worth
+            rewards = running(self.rewards[:, position], gains)
+            energy = running(self.energy[:, position], gains.amax(-1) ** 2)
             if learning:
                 self.rewards[:, position], self.energy[:, position] = rewards[:, -1], energy[:, -1]
             if not position:

@@ -85,8 +85,8 @@ class Families(Stateful):
 
     def pool(self) -> None:
         """Make one family of those with equal features."""
-        ranked = self.hashes.contiguous().sort(1).values
-        places = torch.searchsorted(ranked, self.hashes.contiguous())
+        ranked = self.hashes.sort(1).values
+        places = torch.searchsorted(ranked, self.hashes)
         counts, record = (
             sum_at(own.flatten(2), places[..., None]).view(own.shape) for own in (self.counts, self.record)
         )
