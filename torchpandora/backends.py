@@ -7,6 +7,8 @@ import importlib
 import importlib.util
 import os
 import re
+import shutil
+import sysconfig
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -23,12 +25,18 @@ from .arguments import one_of
 NAMES = ("auto", "torch", "numba", "triton")
 OLDEST_TRITON = (3, 5, 1)  # 3.2 aborts the process while compiling the kernels; 3.3 and 3.4 fail
 HOST_MEMORY = 2**29
+_NO_KERNEL = (
+    "torchpandora has no GPU kernel for {} on this problem, so torch runs it a step at a time, which is far slower. "
+    "The GPU kernels take up to 1,024 boxes, or 512 for k boxes and partitions, and no other matroid. "
+    "The CPU kernels take any size, and may be faster here: try it with the data on the CPU"
+)
 _PACKAGES = {"numba": cpu, "triton": cuda}
 _P = ParamSpec("_P")
 _Out = TypeVar("_Out")
 
 # Whether each specialisation of a kernel agreed with its definition, by (operation, variant).
 _verdicts: dict[tuple[str, Hashable], bool] = {}
+_warned: set[str] = set()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +45,7 @@ class Operation(Generic[_P, _Out]):
 
     definition: Callable[_P, _Out]
     stepwise: bool  # the definition loops in Python, so it sets the pace of any run that needs it
+    for_gpus: bool = False  # on a CPU the definition is as good as a kernel, so none is missed there
 
     @property
     def name(self) -> str:
@@ -46,8 +55,8 @@ class Operation(Generic[_P, _Out]):
         return self.definition(*args, **kwargs)
 
 
-def operation(*, stepwise: bool = False) -> Callable[[Callable[_P, _Out]], Operation[_P, _Out]]:
-    return lambda definition: Operation(definition, stepwise)
+def operation(*, stepwise: bool = False, for_gpus: bool = False) -> Callable[[Callable[_P, _Out]], Operation[_P, _Out]]:
+    return lambda definition: Operation(definition, stepwise, for_gpus)
 
 
 @functools.cache
@@ -56,6 +65,12 @@ def _module(backend: str, name: str) -> Any:
     if package is None or name not in package.MODULES:
         return None
     return importlib.import_module(f"{package.__name__}.{package.MODULES[name]}")
+
+
+def _warn_once(message: str) -> None:
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _tensors(result: Any) -> Iterator[Tensor]:
@@ -114,6 +129,10 @@ def _trusted(op: Operation[..., Any], kernel: Any, args: tuple[Any, ...]) -> boo
     return _verdicts[key]
 
 
+def _was_refused(op: Operation[..., Any]) -> bool:
+    return any(name == op.name and not trusted for (name, _), trusted in _verdicts.items())
+
+
 class Backend:
     """A set of kernels, or none, and a record of what has run on it."""
 
@@ -138,9 +157,14 @@ class Backend:
         return kernel if usable else None
 
     def run(self, op: Operation[_P, _Out], /, *args: _P.args, **kwargs: _P.kwargs) -> _Out:
+        if op.for_gpus and self.name == "numba":
+            return op.definition(*args, **kwargs)
         kernel = self.kernel(op, *args, **kwargs)
         self.ran[op.name] = self.ran.get(op.name, self.name) if kernel else "torch"
-        self._paced_by_torch |= op.stepwise and not kernel
+        if op.stepwise and not kernel:
+            if self.name == "triton" and not self._paced_by_torch and not _was_refused(op):
+                _warn_once(_NO_KERNEL.format(op.name))
+            self._paced_by_torch = True
         return (kernel or op.definition)(*args, **kwargs)
 
     def verdict(self) -> str:
@@ -173,10 +197,33 @@ def _triton_version() -> str | None:
     return importlib.import_module("triton").__version__ if importlib.util.find_spec("triton") else None
 
 
+@functools.cache
+def _what_triton_lacks() -> str | None:
+    """On first use it builds a launcher in C. If that cannot work, this says what to install."""
+    if not _triton_version():
+        return "its GPU kernels need Triton: pip install triton"
+    if os.name == "nt":  # a build for Windows finds a compiler of its own
+        return None
+    if not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
+        return "Triton needs a C compiler: install gcc or clang, or name one in CC"
+    folders = (sysconfig.get_path("include", scheme) for scheme in (sysconfig.get_default_scheme(), "posix_prefix"))
+    if not any(os.path.exists(os.path.join(folder, "Python.h")) for folder in folders):
+        return "Triton needs Python.h: install Python's headers, such as the package python3-dev"
+    return None
+
+
+def _fastest(device: torch.device) -> str:
+    if device.type != "cuda":
+        return "numba" if device.type == "cpu" else "torch"
+    if lacking := _what_triton_lacks():
+        _warn_once(f"torchpandora is using plain torch, which is far slower: {lacking}")
+    return "torch" if lacking else "triton"
+
+
 def choose(name: str, device: torch.device) -> Backend:
     """The fastest back end for `device` if `name` is "auto"; else that one, if it can run there."""
     if one_of(name, NAMES, "backend") == "auto":
-        name = "numba" if device.type == "cpu" else "triton" if device.type == "cuda" and _triton_version() else "torch"
+        name = _fastest(device)
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"backend='numba' runs on the CPU, but the data is on {device}")
     if name == "triton":
@@ -189,9 +236,14 @@ def choose(name: str, device: torch.device) -> Backend:
             message = (
                 f"torchpandora is using plain torch: its kernels need Triton {oldest} (torch 2.9.1), not {version}"
             )
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            _warn_once(message)
             name = "torch"
     return Backend(name)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch's allocator for the CPU has no exception of its own."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
 
 
 def if_it_runs(name: str, device: Any) -> str:

@@ -200,6 +200,12 @@ class Plan(NamedTuple):
         return np.arange(rounds) if self.order.shape[1] > 1 else np.zeros(rounds, np.int64)
 
 
+class Plans(list[Plan]):
+    """The plans of a stretch, which are not changed. A kernel that gathers them leaves that `book` for the next."""
+
+    book: Any = None
+
+
 class Outcome(NamedTuple):
     """How the rounds of a stretch went."""
 
@@ -241,7 +247,7 @@ class StopFamily(NamedTuple):
 class Evidence(NamedTuple):
     """What rounds [N, R] show of the stops. The last two may have no elements."""
 
-    weight: Tensor
+    weight: Tensor  # reals or booleans
     cheapest: Tensor  # the lowest price that was seen; inf if there was none
     opened: Tensor  # how many boxes of the order were seen, if not all
     foretold: Tensor  # a forecast of ln(1 + cheapest price), made before the round
@@ -257,6 +263,14 @@ class LearnedStops(NamedTuple):
     def empty(cls, stretch: Stretch) -> "LearnedStops":
         shape = stretch.values.shape[:2]
         return cls(Line.empty(stretch.values, *shape), stretch.values.new_empty(shape))
+
+
+class Patience(NamedTuple):
+    """How a stop is chosen and tried with bandit feedback."""
+
+    caution: float  # times √t is charged to a stop for each doubling of its slope
+    chance: float  # that a round tries a more patient stop
+    deeper: float  # the chance that such a trial goes one rung further
 
 
 class HedgeState(NamedTuple):
@@ -304,6 +318,7 @@ class Wanted(NamedTuple):
     poisson: bool = False  # its order and limits
     cumulative: bool = False
     gates: Tensor | None = None  # [slots]: the paper's rounding in phases, see `rounding.paper.in_phases`
+    drawn: bool = False  # its rounding for one box, see `rounding.paper.one_box`
     x: bool = False
     lazy: bool = False  # any search ends at a box of value 0, so the cumulative order after one need not be right
 
@@ -316,24 +331,25 @@ class Followed(NamedTuple):
     order: Ints  # [N, R, samples, boxes]
     limits: Tensor  # [N, R, samples, boxes]
     cumulative: Ints  # [N, R, 1, boxes]
-    phased: Ints  # [N, R, samples, boxes]
+    paper: Ints  # [N, R, samples, boxes]
     x: Tensor  # [N, R, boxes, slots]
 
     @classmethod
-    def empty(cls, stretch: Stretch, wanted: Wanted) -> "Followed":
+    def empty(cls, stretch: Stretch, wanted: Wanted, instances: int | None = None) -> "Followed":
         values, samples = stretch.values, stretch.samples
+        rounds = len(values) if instances is None else instances, values.shape[1]
         n, slots = stretch.timeline.shape
 
         def room(*shape: int, dtype: torch.dtype = values.dtype) -> Tensor:
-            return values.new_empty((*values.shape[:2], *shape), dtype=dtype)
+            return values.new_empty((*rounds, *shape), dtype=dtype)
 
         return cls(
-            Report.empty(values, *values.shape[:2]),
-            Totals.empty(values, *values.shape[:2], samples * wanted.played),
+            Report.empty(values, *rounds),
+            Totals.empty(values, *rounds, samples * wanted.played),
             room(samples * wanted.poisson, n, dtype=torch.int32),
             room(samples * wanted.poisson, n),
             room(int(wanted.cumulative), n, dtype=torch.int32),
-            room(samples * (wanted.gates is not None), n, dtype=torch.int32),
+            room(samples * (wanted.drawn or wanted.gates is not None), n, dtype=torch.int32),
             room(n * wanted.x, slots),
         )
 
@@ -360,6 +376,50 @@ class Beliefs(NamedTuple):
     mean: Tensor  # [N, R or 1, boxes]
     gamma_shape: Tensor  # [N, boxes]
     later: Tensor  # [N or 0, boxes]: a factor on the draws, for every place but the first
+
+
+class Prior(NamedTuple):
+    """Of a box's hit rate."""
+
+    hits: float  # beside one miss
+    sharpness: float  # draws are this many times less variable than the posterior
+
+
+class Ranking(NamedTuple):
+    """What the boxes go by, and the price at which each is no longer worth opening. All are [N, boxes]."""
+
+    mean: Tensor  # see `Beliefs`
+    gamma_shape: Tensor
+    limits: Tensor
+
+
+class Forgetting(NamedTuple):
+    """See `torchpandora.learners.auto`."""
+
+    start: int
+    memory: int
+    surprise: float
+    factor: float
+    kept: int
+
+    def most(self, changed: Tensor) -> Tensor:
+        """The openings of a box that are remembered."""
+        return torch.where(changed, self.kept, self.memory)
+
+
+class Indices(NamedTuple):
+    """Weitzman's indices, [N, boxes]."""
+
+    heights: Tensor  # above the anchor
+    anchor: Tensor  # [N, 1]
+
+    def limits(self, rank: int) -> Tensor:
+        """The price at which each box is no longer worth opening.
+
+        Of k values that are spread evenly above the anchor, the dearest is at the index when they have this sum.
+        """
+        each = self.anchor + self.heights
+        return each if rank == 1 else (rank * each).minimum(rank * self.anchor + (rank + 1) / 2 * self.heights)
 
 
 class Bins(NamedTuple):

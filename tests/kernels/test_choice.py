@@ -23,6 +23,7 @@ VALUES = tp.streams.correlated(19, 5, instances=2, dtype=torch.float64)
 @pytest.fixture
 def untried(monkeypatch):
     monkeypatch.setattr(backends, "_verdicts", {})
+    monkeypatch.setattr(backends, "_warned", set())
 
 
 def test_no_other_code_tests_the_name_of_a_back_end():
@@ -128,10 +129,11 @@ def test_float64_with_every_position_of_128_boxes_fits_a_t4(simulator, monkeypat
 
 @TRITON
 @pytest.mark.parametrize("version", ["3.2.0", "3.4.0+git1a2b3c", "3.5.0"])
-def test_an_old_triton_is_never_asked_to_compile(backend, device, monkeypatch, version):
+def test_an_old_triton_is_never_asked_to_compile(backend, device, untried, monkeypatch, version):
     monkeypatch.setattr(backends, "_triton_version", lambda: version)
     with pytest.warns(RuntimeWarning, match="need Triton 3.5.1"):
         assert backends.choose("auto", torch.device("cuda")).name == "torch"
+    backends._warned.clear()
     with pytest.warns(RuntimeWarning, match=re.escape(version)):
         assert set(tp.simulate(VALUES.tensor().to(device), backend=backend).operations.values()) == {"torch"}
 

@@ -11,6 +11,7 @@ from ..arguments import whole
 from ..files import check_writable
 from ..io.settings import COMPANIONS, Settings
 from ..problem.table import Table
+from .devices import device_of, suits_float32
 from .terminal import say
 
 _LEARNER = (
@@ -58,18 +59,6 @@ def check_outputs(args: Any) -> None:
             taken.add(os.path.realpath(path))
         if getattr(args, "resume", None):  # only --save may replace it
             taken.add(os.path.realpath(args.resume))
-
-
-def device_of(args: Any) -> Any:
-    import torch
-
-    from ..studies.ranks import own_device
-
-    try:
-        torch.ones(1, device=(device := own_device(args.device))).item()
-    except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(f"--device {args.device} cannot be used: {str(error).splitlines()[0][:200]}") from None
-    return device
 
 
 @dataclasses.dataclass
@@ -127,6 +116,12 @@ def as_inputs(args: Any, table: Table, dtype: Any = None) -> Inputs:
 
     device = device_of(args)
     usual = wide(device) if table.values.dtype == torch.float64 else table.values.dtype
+    if (
+        device.type == "cuda"
+        and not (dtype or args.dtype)
+        and suits_float32(table, args.opening_cost, getattr(args, "tol", None))
+    ):
+        usual = torch.float32
     values = table.values.to(device, check_dtype(dtype or getattr(torch, args.dtype or "", usual), device))
     cover = not isinstance(values, torch.Tensor) or bool(((values == 0) | values.isinf()).all())
     data = take(dataclasses.replace(table, values=values), selection(args, table.names), Extras(args.opening_cost))

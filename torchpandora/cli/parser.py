@@ -96,7 +96,11 @@ def _playing(parser: Any, replicas: int) -> Any:
     add("--replicas", type=int, metavar="N", help=f"independent runs to average (default {replicas})")
     add("--shuffle", action="store_true", help="each replica takes the rounds in its own random order")
     add("--rounds", type=int, metavar="N", help="play the first N rounds; the file repeats if it is shorter")
-    add("--dtype", choices=("float32", "float64"), help="default: float64 for a table, float32 for baskets and on mps")
+    add(
+        "--dtype",
+        choices=("float32", "float64"),
+        help="default: float64 for a table; float32 for baskets, on mps, and on cuda if the numbers allow it",
+    )
     return add
 
 

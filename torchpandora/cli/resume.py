@@ -19,7 +19,8 @@ from ..problem.names import columns_at
 from ..problem.sources import Baskets
 from ..problem.table import Table
 from ..text import places_by_name
-from .inputs import Inputs, as_inputs, device_of, read_table, selection
+from .devices import device_of
+from .inputs import Inputs, as_inputs, read_table, selection
 from .terminal import say
 
 

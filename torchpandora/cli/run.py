@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..io.settings import Settings
+from .devices import note_a_small_batch
 from .inputs import Inputs, as_inputs, check_outputs, read_table, reading_options
 from .terminal import progress_bar, say, say_json, say_table
 
@@ -11,6 +12,7 @@ def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     from ..simulation.problem import Problem
 
     problem = Problem.of(inputs.data, replicas, args.shuffle, args.seed or 0)
+    note_a_small_batch(problem.source.device, replicas, problem.constraint.n)
     if not any(bool(constraint.price(values).isfinite().any()) for values, constraint, _ in inputs.data.pieces()):
         raise ValueError(
             f"no round has a feasible selection of {problem.constraint.rank} finite values, "

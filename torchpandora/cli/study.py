@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ..files import write_atomically
-from .inputs import check_outputs, device_of, input_path
+from .devices import device_of
+from .inputs import check_outputs, input_path
 from .terminal import progress_bar, say, say_json, say_table
 
 

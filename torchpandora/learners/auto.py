@@ -5,7 +5,7 @@ chosen on the data of docs/performance.md; `bench/test_candidates.py` measures w
 makes a new edition, and leaves stored learners with theirs: see `storage/editions.py`.
 """
 
-from torchpandora_kernels.arguments import Fading
+from torchpandora_kernels.arguments import Fading, Forgetting
 from torchpandora_kernels.constants import FREQUENCY
 
 from .edition import Edition, Row, When, single
@@ -27,7 +27,6 @@ from .experts.optimism.weitzman import OptimisticTuning, OptimisticWeitzman
 from .experts.rates import Rates, RatesTuning
 from .experts.recency import Recency, RecencyTuning
 from .experts.shuffle import Shuffle
-from .experts.thompson.hit_rates import Forgetting
 from .experts.thompson.sampler import ThompsonSampler, ThompsonTuning
 from .feedback.exploration import ShareOfOpenings
 from .hedge import HedgeTuning

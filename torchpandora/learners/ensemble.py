@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpandora_kernels.arguments import LearnedStops, Outcome, Plan, Timeline
+from torchpandora_kernels.arguments import LearnedStops, Outcome, Plan, Plans, Timeline
 from torchpandora_kernels.constants import BREAK_EVEN, OWN
 from torchpandora_kernels.records import Report
 
@@ -41,7 +41,7 @@ def _decision(plans: list[Plan], picks: Tensor | None, proposals: Mapping[str, P
 def _with_stops(offered: list[tuple[Candidate, Plan]], stops: LearnedStops | None, stretch: Stretch) -> list[Plan]:
     """Each plan with its candidate's stop. Break-even stands in for a rule that needs the prices."""
     line, ceiling = stops or (None, None)
-    plans = []
+    plans = Plans()
     for candidate, plan in offered:
         if candidate.stopping == "learned":
             plan = Plan(plan.order, rows=plan.rows, line=line, ceiling=ceiling)
@@ -179,7 +179,7 @@ class Ensemble(nn.Module):
         return [Plan(order.int(), limits, OWN)], None
 
     def play(self, stretch: Stretch, decision: Decision, explored: Tensor | None = None) -> Outcome:
-        """Play the decision on the values. A round that is `explored` opens every box."""
+        """Play the decision on the values. A round for which `explored` is above 0 opens every box."""
         outcome = stretch.backend.run(play, stretch, *self.as_played(stretch, decision), explored)
         if not stretch.trace:
             return outcome

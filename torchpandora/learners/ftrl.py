@@ -19,7 +19,7 @@ from ..projection.solver import project_warm
 from ..projection.sweeps import exp_flushed
 from ..relaxations.dispatch import relax
 from ..rounding.cumulative import cumulative
-from ..rounding.paper import in_phases
+from ..rounding.paper import in_phases, one_box
 from ..rounding.poisson import poisson
 from ..stopping.play import settle
 
@@ -109,7 +109,9 @@ def _rounded(path: Tensor, stretch: Stretch, wanted: Wanted) -> Followed:
         out = out._replace(cumulative=cumulative(path, None, timeline).order)
     if wanted.gates is not None:
         plan = in_phases(path, stretch.sample_keys(Purpose.ROUNDING), timeline, wanted.gates)
-        out = out._replace(phased=plan.order.int())
+        out = out._replace(paper=plan.order.int())
+    if wanted.drawn:
+        out = out._replace(paper=one_box(path, stretch.sample_keys(Purpose.ROUNDING)).order.int())
     return out._replace(x=path) if wanted.x else out
 
 

@@ -18,6 +18,7 @@ from torchpandora_kernels.arguments import (
     Evidence,
     LearnedStops,
     Outcome,
+    Patience,
     Plan,
     StopFamily,
     StopState,
@@ -29,6 +30,7 @@ from torchpandora_kernels.records import Line
 from ..backends import operation
 from ..problem import host
 from ..problem.extras import Extras
+from ..problem.randomness import Purpose
 from ..problem.stretch import Stretch
 from ..problem.timeline import in_order
 from ..stopping.lines import line_limits
@@ -63,7 +65,7 @@ def compare_stops(
         for prices, charges, paid, last in ([part[:, r] for part in walk] for walk in walks):
             limits = line_limits(lines, paid).minimum(out.ceiling[:, r, None, None]).masked_fill(last, math.inf)
             losses += capped_loss(settle(prices, limits, charges), cheapest[:, None], family.headroom)
-        weight = (evidence.weight[:, r] * _sample_weight(state.rounds, family.thinning))[:, None]
+        weight = (evidence.weight[:, r].to(losses.dtype) * _sample_weight(state.rounds, family.thinning))[:, None]
         costs = state.costs + (weight * (losses - losses.amin(-1, keepdim=True))).where(weight > 0, 0)
         after = _with_price(state, cheapest, family.first_epoch)._replace(costs=costs - costs.amin(-1, keepdim=True))
         stretch.update_where_usable(r, state, after, cheapest < math.inf)
@@ -119,12 +121,34 @@ class StopTuning(NamedTuple):
         # Losses differ by whole openings. Were the priors to do so too, rounding errors would settle the ties.
         return {"straight": slope * (1 - curved), "curved": slope * curved, "prior": prior * 1.001}
 
+    def patience(self, t: int) -> Patience:
+        """Round t tries a more patient stop with probability t^(−1/3)."""
+        return Patience(self.caution, min(0.5, (t + 1) ** (-1 / 3)), self.deeper)
 
-def tried_line(line: Line, draws: Tensor, t: int, tuning: StopTuning) -> Line:
-    """The stop to play with bandit feedback. Round t tries a more patient one with probability t^(−1/3)."""
-    rungs = ((draws / min(0.5, (t + 1) ** (-1 / 3))).log() / math.log(tuning.deeper)).ceil().clamp(min=0)
+
+def leading_stop(state: StopState, stretch: Stretch, family: StopFamily, caution: float) -> LearnedStops:
+    """The present leader for every round, whatever the rounds show."""
+    costs = state.costs + family.prior
+    if caution:
+        costs = costs.addcmul(state.rounds.sqrt()[:, None], (family.straight + family.curved).log2(), value=caution)
+    best, shape = costs.argmin(-1, keepdim=True), stretch.weight.shape
+    floor, scale = state.floor.nan_to_num(posinf=0)[:, None], state.level.exp()[:, None]
+    line = Line.of(
+        floor=floor.expand(shape), straight=scale * family.straight[best], curved=scale * family.curved[best]
+    )
+    return LearnedStops(line, line.floor + family.headroom)
+
+
+@operation(for_gpus=True)
+def try_stops(state: StopState, stretch: Stretch, family: StopFamily, patience: Patience) -> LearnedStops:
+    """The stops to play with bandit feedback: the leader, or now and then a more patient one."""
+    line, ceiling = leading_stop(state, stretch, family, patience.caution)
+    draws = stretch.draws(Purpose.STOPPING, 1)[:, :, 0, 0]
+    rungs = ((draws / patience.chance).log() / math.log(patience.deeper)).ceil().clamp(min=0)
     factor = 0.5 ** (rungs / 2)
-    return Line.of(floor=line.floor, straight=line.straight * factor, curved=line.curved * factor)
+    return LearnedStops(
+        Line.of(floor=line.floor, straight=line.straight * factor, curved=line.curved * factor), ceiling
+    )
 
 
 def as_expected(line: Line, order: Tensor, stretch: Stretch) -> Plan:
@@ -165,11 +189,15 @@ class LearnedStop(Stateful):
         given = {"weight": stretch.weight, "opened": nothing, "foretold": nothing} | evidence
         if "cheapest" not in given:
             given["cheapest"] = stretch.survey.cheapest
-        family = StopFamily(
-            self.straight, self.curved, self.prior, self.headroom, self.tuning.first_epoch, self.tuning.thinning
-        )
         plans = [guarded(plan, stretch) for plan in plans]
-        return stretch.backend.run(compare_stops, self.as_tuple(StopState), stretch, plans, Evidence(**given), family)
+        return stretch.backend.run(
+            compare_stops, self.as_tuple(StopState), stretch, plans, Evidence(**given), self.family
+        )
+
+    @property
+    def family(self) -> StopFamily:
+        tuning = self.tuning
+        return StopFamily(self.straight, self.curved, self.prior, self.headroom, tuning.first_epoch, tuning.thinning)
 
     @property
     def ceiling(self) -> Tensor:
@@ -177,17 +205,11 @@ class LearnedStop(Stateful):
         return self.floor.nan_to_num(posinf=0)[:, None] + self.headroom
 
     def leader(self, stretch: Stretch) -> LearnedStops:
-        """The present leader for every round, whatever the rounds show."""
-        state, shape = self.as_tuple(StopState), stretch.weight.shape
-        costs = state.costs + self.prior
-        if caution := self.tuning.caution:
-            costs = costs.addcmul(state.rounds.sqrt()[:, None], (self.straight + self.curved).log2(), value=caution)
-        best = costs.argmin(-1, keepdim=True)
-        floor, scale = state.floor.nan_to_num(posinf=0)[:, None], state.level.exp()[:, None]
-        line = Line.of(
-            floor=floor.expand(shape), straight=scale * self.straight[best], curved=scale * self.curved[best]
-        )
-        return LearnedStops(line, line.floor + self.headroom)
+        return leading_stop(self.as_tuple(StopState), stretch, self.family, self.tuning.caution)
+
+    def tried(self, stretch: Stretch, t: int) -> LearnedStops:
+        """See `try_stops`. The chance of a trial is that of round t."""
+        return stretch.backend.run(try_stops, self.as_tuple(StopState), stretch, self.family, self.tuning.patience(t))
 
     def observe(self, stretch: Stretch, outcome: Outcome, counted: Tensor, revealed: bool) -> None:
         """Learn from searches that showed only what they opened. The stops are compared in the rounds `counted`.
@@ -200,7 +222,7 @@ class LearnedStop(Stateful):
             stretch = dataclasses.replace(
                 stretch, extras=Extras(expected_by_round(stretch).expand(stretch.values.shape))
             )
-        self.update(stretch, [Plan(outcome.order[:, :, None])], weight=counted.to(stretch.weight.dtype), **evidence)
+        self.update(stretch, [Plan(outcome.order[:, :, None])], weight=counted, **evidence)
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)

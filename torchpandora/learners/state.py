@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchpandora_kernels.arguments import Timeline
 
 from ..problem.checks import wide
+from ..problem.sums import cumsum_in_order
 from .damage import require
 
 _State = TypeVar("_State")
@@ -20,7 +21,7 @@ def running(start: Tensor, terms: Tensor) -> Tensor:
 
     It adds one term at a time in the widest type, so sums do not depend on how rounds are split into stretches.
     """
-    return torch.cat([start[:, None].to(wide(start.device)), terms], 1).cumsum(1)
+    return cumsum_in_order(torch.cat([start[:, None].to(wide(start.device)), terms], 1))
 
 
 def sums(like: Tensor, *shape: int) -> Tensor:
@@ -40,10 +41,8 @@ def sum_at(terms: Tensor, places: Tensor) -> Tensor:
 
 
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    """Copy each source into its target. A GPU takes one launch for all those of a type."""
-    for dtype in {target.dtype for target in targets}:
-        places = [place for place, target in enumerate(targets) if target.dtype == dtype]
-        torch._foreach_copy_([targets[place] for place in places], [sources[place] for place in places])
+    """Copy each source into its target, of the same type. As bytes, they take a GPU one launch."""
+    torch._foreach_copy_(*([own.view(torch.uint8) for own in side] for side in (targets, sources)))
 
 
 class BoxChange(NamedTuple):

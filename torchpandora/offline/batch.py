@@ -24,6 +24,7 @@ from ..problem.extras import Chunk, Extras
 from ..problem.intake import Data
 from ..problem.sources import Dense
 from ..problem.stretch import Stretch
+from ..problem.sums import cumsum_in_order
 from ..problem.timeline import timeline_for
 
 _Page = TypeVar("_Page")
@@ -52,7 +53,7 @@ def sum_in_order(terms: Tensor, before: Tensor | None = None) -> Tensor:
     """`before` [N, ...] plus `terms` [N, count, ...], one by one in float64. `sum` may split them among threads."""
     if before is not None:
         terms = torch.cat([before[:, None], terms], 1)
-    return terms.cumsum(1, dtype=torch.float64)[:, -1]
+    return cumsum_in_order(terms, torch.float64)[:, -1]
 
 
 def sum_of_rounds(terms: Tensor, before: Tensor | None = None) -> Tensor:

@@ -89,8 +89,7 @@ class Stretch:
 
     def round_keys(self, purpose: Purpose) -> Tensor:
         """[instances, rounds]."""
-        numbers = torch.arange(self.start, self.start + self.rounds, device=self.keys.device)
-        return derive(derive(self.keys, purpose)[:, None], numbers)
+        return self.backend.run(keys_of_rounds, self.keys, purpose, self.start, self.rounds)
 
     def sample_keys(self, purpose: Purpose) -> Tensor:
         """[instances, rounds, samples]."""
@@ -180,6 +179,11 @@ class Stretch:
         usable = self.usable[:, r] if usable is None else usable
         for old, new in zip(state, after, strict=True):
             old.copy_(new.where(usable.view(-1, *[1] * (old.ndim - 1)), old))
+
+
+@operation(for_gpus=True)
+def keys_of_rounds(keys: Tensor, purpose: int, start: int, rounds: int) -> Tensor:
+    return derive(derive(keys, purpose)[:, None], torch.arange(start, start + rounds, device=keys.device))
 
 
 def _uniform(stretch: Stretch, purpose: Purpose, count: int) -> Tensor:

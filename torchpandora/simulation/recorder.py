@@ -75,6 +75,11 @@ class Recorder:
                 self._field(self.fields, name, part, exact)[instances].index_add_(1, bucket, term.to(exact))
                 self._field(self.known, name, part, exact)[instances].index_add_(1, bucket, counted.to(exact))
 
+    def forget(self, instances: slice) -> None:
+        """Drop what was added for them, since they are to be played again."""
+        for field in (*self.fields.values(), *self.known.values()):
+            field[instances] = 0
+
     def finish(self, dtype: torch.dtype) -> dict[str, Tensor]:
         means = {
             name: ((self.fields[name].sqrt() if name == "cost_stderr" else self.fields[name]) / count).to(dtype)

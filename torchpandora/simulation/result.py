@@ -16,6 +16,7 @@ from ..learners.strategy import Strategy
 from ..learners.summary import fractional_order, typical_plan
 from ..offline.benchmarks import Benchmark, Hindsight
 from ..problem.checks import wide
+from ..problem.sums import cumsum_in_order
 from ..problem.timeline import expand
 from .problem import Problem
 from .regret import benchmark_entries
@@ -24,7 +25,8 @@ from .regret import benchmark_entries
 def running_mean(per_round: Tensor, solvable: Tensor) -> Tensor:
     """The mean over the solvable rounds so far, from entries that each stand for `solvable` rounds."""
     counts = solvable.to(wide(solvable.device))
-    return ((per_round.where(solvable > 0, 0) * counts).cumsum(-1) / counts.cumsum(-1)).to(per_round.dtype)
+    paid = per_round.where(solvable > 0, 0) * counts
+    return (cumsum_in_order(paid.reshape(-1, paid.shape[-1])).view(paid.shape) / counts.cumsum(-1)).to(per_round.dtype)
 
 
 class Learned(NamedTuple):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import positive, whole
-from ..backends import free_memory
+from ..backends import free_memory, is_out_of_memory
 from ..learners.drivers.batch import play_rounds
-from ..learners.drivers.pacing import Pacer
+from ..learners.drivers.pacing import Pacer, most_instances
 from ..learners.drivers.sizing import cells_held, cells_per_round
 from ..learners.options import Options
 from ..learners.policies import check_policy
@@ -22,6 +22,8 @@ from .reactive import Game, reactive_in
 from .recorder import Recorder, checkpoint_rounds
 from .result import Ending, Origin, Result
 
+_LEAST_MEMORY = 2**20  # below this, halving it again cannot be the cure
+
 
 class Run(NamedTuple):
     """How a problem is played and recorded. See `simulate`."""
@@ -32,6 +34,7 @@ class Run(NamedTuple):
     trace: bool = False
     memory: float | None = None
     progress: Callable[[int, int], Any] | None = None
+    heed: Callable[[], Any] | None = None  # is called between stretches, and may raise
 
 
 def simulate(
@@ -109,7 +112,8 @@ def group_size(probe: Strategy, problem: Problem, run: Run, memory: float) -> in
     held = size * cells_held(probe, problem.rounds) + 24 * problem.rounds * problem.shuffle
     rounds = min(problem.rounds, backend.least_stretch(device))
     stretch = size * cells_per_round(probe, run.samples, run.trace) * rounds
-    return max(1, int(min(memory / (held + stretch), backend.stretch_limit(device) / stretch)))
+    fitting = min(memory / (held + stretch), backend.stretch_limit(device) / stretch)
+    return max(1, int(min(fitting, most_instances(probe, run.samples))))
 
 
 def _as_given(problem: Problem, strategy: Strategy) -> float | Tensor | None:
@@ -129,6 +133,8 @@ def _play_group(
         length = 1 if game else pacer.next_length()
         if run.progress:  # stretches start short and double, so that slow runs show life early
             length = min(length, max(16, min(done, rounds // 50)))
+        if run.heed:
+            run.heed()
         if game:
             game.choose(done)
         chunk = group.read(done, min(rounds, done + length), strategy.backend)
@@ -166,12 +172,12 @@ def play_problem(
     together = going or game or instances == 1
     size = instances if together else group_size(fresh(problem.group(0, 1).keys), problem, run, memory)
     size = -(-instances // -(-instances // size))
-    shares, endings = [], []
-    for first in range(0, instances, size):
-        some = slice(first, min(first + size, instances))
+
+    def play_group(some: slice) -> tuple[Strategy, Tensor]:
+        """Its learners at the end, and each candidate's share of their rounds."""
         group, count = problem.group(some.start, some.stop), some.stop - some.start
-        strategy = fresh(group.keys, first)
-        strategy.first_instance = first
+        strategy = fresh(group.keys, some.start)
+        strategy.first_instance = some.start
         held = count * source.dtype.itemsize * cells_held(strategy, rounds)
         followed = group.keys.new_zeros(count, len(strategy.ensemble.candidates))
         for start, fields in _play_group(strategy, group, run, max(memory - held, memory / 8), game):
@@ -180,12 +186,29 @@ def play_problem(
             picks = fields["candidate"].long()
             followed.scatter_add_(1, picks, torch.ones_like(picks))
             if run.progress:
-                run.progress(first * rounds + (start + picks.shape[1]) * count, instances * rounds)
-        shares.append(followed.to(source.dtype) / rounds)
-        endings.append(Ending(strategy))
-        if size < instances:  # the next group needs this one's memory
-            endings[-1].settle()
+                run.progress(some.start * rounds + (start + picks.shape[1]) * count, instances * rounds)
+        return strategy, followed.to(source.dtype) / rounds
 
+    shares, endings, first = [], [], 0
+    while first < instances:
+        some, strategy = slice(first, min(first + size, instances)), None  # the last group's memory is needed again
+        try:
+            strategy, share = play_group(some)
+            ending = Ending(strategy)
+            if size < instances:
+                ending.settle()
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error) or going or game or (size == 1 and memory < _LEAST_MEMORY):
+                raise
+            size, memory = -(-size // 2), memory / 2
+            for each in (recorder, *shorter):
+                each.forget(some)
+            continue
+        shares.append(share)
+        endings.append(ending)
+        first = some.stop
+
+    assert strategy is not None
     tensors = {"orders": None, "selected": None, "followed": torch.cat(shares), **recorder.finish(source.dtype)}
     shaped: dict[str, Any] = {
         k: None if v is None else v.reshape(*problem.batch_shape, *v.shape[1:]) for k, v in tensors.items()

@@ -142,13 +142,13 @@ def _selected(stretch: Stretch, order: Tensor, totals: Totals) -> Tensor:
 def play(
     stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None, selecting: bool = False
 ) -> Outcome:
-    """Play the plan that each sample `picks`, or the only one. A round that is `explored` opens every box.
+    """Play the plan that each sample `picks`, or the only one. A round whose `explored` is above 0 opens every box.
 
     A PLAYED plan has no order, so it cannot be traced, explored or asked what it is `selecting`.
     """
     order, limits = followed(stretch, plans, picks)
     if explored is not None:
-        limits = limits.where(~explored[:, :, None, None], -math.inf)
+        limits = limits.where(explored[:, :, None, None] == 0, -math.inf)
     totals = _played(stretch, order, limits)
     for index, plan in enumerate(plans):
         if plan.totals is not None and picks is not None:

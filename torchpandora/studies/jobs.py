@@ -134,11 +134,17 @@ def _rows(
     return pa.table(columns | {"backend": [backend] * len(columns["cost"]), "options": each("options")})
 
 
-def compute(plan: Plan, job: Job, progress: Callable[[int], Any] | None) -> Iterator[tuple[int, pa.Table]]:
-    """The number and the rows of each shard, as it is finished. `progress` is told how much of `job.work` is done."""
+def compute(
+    plan: Plan, job: Job, progress: Callable[[int], Any] | None, heed: Callable[[], None]
+) -> Iterator[tuple[int, pa.Table]]:
+    """The number and the rows of each shard, as it is finished. `progress` is told how much of `job.work` is done.
+
+    `heed` is called often, and may raise.
+    """
     benchmarks, checkpoints, before = dict(job.benchmarks), plan.config["checkpoints"], 0
 
     def report(done: int, *_: int) -> None:
+        heed()
         if progress:
             progress(before + done)
 
@@ -147,7 +153,9 @@ def compute(plan: Plan, job: Job, progress: Callable[[int], Any] | None) -> Iter
         options, source = plan.options(first, problem.data), problem.source
         ends = [checkpoint_rounds(checkpoints, shard[0].horizon) or [] for _, shard in play]
         shorter = [Recorder(problem.datasets, own[-1], own, source.device) for own in ends[1:]]
-        run = Run(plan.backend, json.loads(first.options)["samples"], checkpoints, progress=progress and report)
+        run = Run(
+            plan.backend, json.loads(first.options)["samples"], checkpoints, progress=progress and report, heed=heed
+        )
         result = play_problem(problem.for_policy(options.policy), options, run, shorter=shorter)
         before += problem.datasets * first.horizon
         recorded = vars(result), *(recorder.finish(source.dtype) for recorder in shorter)

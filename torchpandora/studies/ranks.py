@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 _PATIENCE = datetime.timedelta(days=20)  # a rank that finishes early waits for the slowest
+_ALARMS = itertools.count()  # every rank takes the same steps, so they count alike
 
 
 def own_device(name: Any) -> torch.device:
@@ -26,18 +27,46 @@ def own_device(name: Any) -> torch.device:
     )
 
 
+class _Stopped(Exception):
+    """Another rank has failed."""
+
+
+def _portable(error: Exception, rank: int) -> Exception:
+    """The error as the other ranks are to raise it. Only those that a user can mend keep their type."""
+    if isinstance(error, OSError | ValueError) and type(error).__module__ == "builtins":
+        return error
+    kind = ValueError if isinstance(error, ValueError) else RuntimeError
+    return kind(f"rank {rank} failed with {type(error).__name__}: {error}")
+
+
 class Ranks:
-    def __init__(self, rank: int, count: int, gather: Callable[[Any], list[Any]] = lambda own: [own]) -> None:
-        self.rank, self.count, self._gather = rank, count, gather
+    """`store` is one that all of them share. A rank that fails leaves word there."""
+
+    def __init__(
+        self, rank: int, count: int, gather: Callable[[Any], list[Any]] = lambda own: [own], store: Any = None
+    ) -> None:
+        self.rank, self.count, self._gather, self._store = rank, count, gather, store
+        self._alarm = ""
+
+    def heed(self) -> None:
+        """Leave the present step if another rank has failed in it."""
+        if self.count > 1 and self._store.check([self._alarm]):
+            raise _Stopped
 
     def together(self, step: Callable[[], Any]) -> Any:
         """Run `step` on every rank and return rank 0's result. If it fails anywhere, it fails everywhere."""
+        if self.count == 1:
+            return step()
+        self._alarm, result, own = f"torchpandora/alarm/{next(_ALARMS)}", None, None
         try:
-            own: tuple[Any, Exception | None] = step(), None
-        except (OSError, ValueError) as error:
-            own = None, error
-        outcomes = self._gather(own)
-        for _, failure in outcomes:
+            result = step()
+        except _Stopped:
+            pass
+        except Exception as error:
+            own = error
+            self._store.set(self._alarm, "")
+        outcomes = self._gather((result, own and _portable(own, self.rank)))
+        for failure in (own, *(theirs for _, theirs in outcomes)):
             if failure is not None:
                 raise failure
         return outcomes[0][0]
@@ -60,7 +89,7 @@ def _by_store() -> Ranks:
         store.wait([f"{step}/{other}/read" for other in range(count if rank == 0 else 0)], _PATIENCE)
         return found
 
-    return Ranks(rank, count, gather)
+    return Ranks(rank, count, gather, store)
 
 
 @contextlib.contextmanager
@@ -77,6 +106,6 @@ def join() -> Iterator[Ranks]:
         return found
 
     try:
-        yield Ranks(dist.get_rank(), dist.get_world_size(), gather)
+        yield Ranks(dist.get_rank(), dist.get_world_size(), gather, dist.distributed_c10d._get_default_store())
     finally:
         dist.destroy_process_group(group)

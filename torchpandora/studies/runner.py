@@ -58,7 +58,7 @@ def study(
                 return progress and progress(before + done, total)
 
             for job in share:
-                for number, rows in compute(plan, job, report if progress and first else None):
+                for number, rows in compute(plan, job, report if progress and first else None, ranks.heed):
                     folder.store(number, rows)
                 before += job.work
 

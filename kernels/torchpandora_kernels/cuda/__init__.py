@@ -5,6 +5,7 @@ They run on CUDA, or on CPU tensors when TRITON_INTERPRET=1.
 
 MODULES = {
     "survey": "problem.stretch",
+    "keys_of_rounds": "problem.randomness",
     "generate": "simulation.streams",
     "sweep": "projection.sweeps",
     "project": "projection.solver",
@@ -19,6 +20,11 @@ MODULES = {
     "count_hits": "learners.hit_rates",
     "count_values": "learners.histogram",
     "fit_indices": "learners.histogram",
+    "move_anchor": "learners.histogram",
+    "rank_boxes": "learners.posterior",
+    "try_stops": "learners.posterior",
+    "forget_hits": "learners.posterior",
+    "distances": "learners.distances",
     "count_spending": "learners.spending",
     "compare_stops": "learners.learned_stop",
     "mix": "learners.hedge",

@@ -16,11 +16,11 @@ from typing import Any
 import triton
 import triton.language as tl
 from triton.backends.compiler import GPUTarget
-from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
 from ..constants import DRAWN, PHASED, POISSON
 from .learners import (
+    distances,
     ftrl,
     greedy,
     hedge,
@@ -28,13 +28,14 @@ from .learners import (
     history,
     hit_rates,
     learned_stop,
+    posterior,
     recency,
     spending,
     weighted_greedy,
     weitzman,
 )
 from .offline import assignment, enumeration, levels, local_search
-from .problem import stretch
+from .problem import randomness, stretch
 from .projection import solver, sweeps
 from .relaxations import dispatch as relaxations
 from .rounding import dispatch as rounding
@@ -42,33 +43,45 @@ from .sampling import poisson
 from .simulation import streams
 from .stopping import play
 from .support import kinds
-from .support.launch import Shape, lanes_shape, matrix_shape, row_shape
+from .support.launch import Shape, group_shape, lanes_shape, matrix_shape, row_shape, tile_shape
 
 ARCHITECTURES = (80, 90, 100, 120)
 _POINTERS = {kinds.Doubles: "*fp64", kinds.Ints: "*i32", kinds.Longs: "*i64", kinds.Bytes: "*i8"}
 _BY_ROW = (
-    *(stretch.survey_kernel, recency.recency_kernel, greedy.greedy_kernel, weitzman.weitzman_kernel),
-    *(hit_rates.draw_kernel, hit_rates.count_kernel, learned_stop.stops_kernel, hedge.mix_kernel),
-    *(weighted_greedy.weighted_kernel, spending.spending_kernel, histogram.values_kernel, histogram.indices_kernel),
+    *(hit_rates.draw_kernel, hit_rates.count_kernel, weighted_greedy.weighted_kernel, spending.spending_kernel),
+    *(histogram.values_kernel, histogram.indices_kernel, histogram.anchor_kernel),
+    *(posterior.ranking_kernel, posterior.forget_kernel),
 )
 
 
 def specialisations(largest: int) -> Iterator[tuple[Any, Shape]]:
     """Those that the default slots lead to, for up to this many boxes."""
-    sizes = [n for n in (16, 32, 64, 128, 256, 512) if n <= largest]
-    yield from ((solver.project_kernel, matrix_shape(n, n)) for n in sizes if n <= 128)
+    sizes = [n for n in (8, 16, 32, 64, 128, 256, 512, 1024) if n <= largest]
+    yield from ((solver.project_kernel, matrix_shape(n, n)) for n in sizes[1:] if n <= 128)
     for many in (False, True):
-        for shape in (matrix_shape(n, min(n, 32)) for n in sizes):
-            yield ftrl.ftrl_kernel, shape._replace(sizes=(many, *shape.sizes))
-        yield from ((play.play_kernel, lanes_shape(many, ski)) for ski in (False, True))
-        for slots in sizes[:2]:
+        for n in sizes[1:7] if many else sizes:
+            yield ftrl.ftrl_kernel, ftrl.shape_for(n, min(n, 32), many)
+        for n in sizes:
+            yield stretch.survey_kernel, group_shape(n, many)
+            yield learned_stop.stops_kernel, learned_stop.shape_for(n, many)
+        for ski, scoring in (False, False), (True, False), (False, True):
+            yield play.play_kernel, lanes_shape(many, ski, scoring)
+        for slots in sizes[1:3]:
             for even, scores in itertools.product((False, True), repeat=2):
                 yield poisson.sample_kernel, lanes_shape(many, even, scores, slots)
+    for n in sizes:
+        yield recency.recency_kernel, group_shape(n)
+        yield from ((entry, tile_shape(n)) for entry in (greedy.greedy_kernel, weitzman.weitzman_kernel))
+    yield from ((hedge.mix_kernel, group_shape(candidates)) for candidates in (8, 16))
+    sizes = sizes[1:7]
     for slots in sizes[:2]:
         yield from ((rounding.round_kernel, lanes_shape(kind, slots)) for kind in (POISSON, DRAWN, PHASED))
     for n in sizes:
         yield rounding.cumulative_kernel, row_shape(n)._replace(sizes=(min(n, 32), *row_shape(n).sizes))
-    yield from ((entry, lanes_shape()) for entry in (hedge.pick_kernel, history.remember_kernel))
+    yield from ((entry, lanes_shape()) for entry in (hedge.pick_kernel, posterior.trying_kernel))
+    yield history.remember_kernel, history.SHAPE
+    yield randomness.keys_kernel, randomness.SHAPE
+    yield distances.distances_kernel, distances.SHAPE
     yield from ((sweeps.normalise_kernel, shape) for shape in sweeps.SHAPES)
     yield streams.generate_kernel, streams.SHAPE
     yield from ((relaxations.relax_kernel, matrix_shape(n, min(n, 32))) for n in sizes)
@@ -96,6 +109,12 @@ def compiled_for(entry: Any, real: str, shape: Shape, architecture: int) -> Any:
     return triton.compile(source, target=GPUTarget("cuda", architecture, 32), options=shape.options)
 
 
+def _ptxas(architecture: int) -> str:
+    """Triton 3.5 has one for every GPU. Later releases have another for Blackwell."""
+    tools = triton.knobs.nvidia
+    return str(getattr(tools, "ptxas_blackwell" if architecture >= 100 else "ptxas", tools.ptxas).path)
+
+
 def resources(compiled: Any, architecture: int) -> tuple[int, int, int]:
     """Registers a thread, bytes of spill stores, and bytes of shared memory."""
     ptx = compiled.asm["ptx"]
@@ -104,7 +123,7 @@ def resources(compiled: Any, architecture: int) -> tuple[int, int, int]:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
         command = [
-            get_ptxas(architecture).path,
+            _ptxas(architecture),
             "-v",
             "--gpu-name",
             re.findall(r"\.target (\w+)", ptx)[0],
@@ -131,4 +150,4 @@ def main(largest: int, types: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 512, sys.argv[2:] or ["fp32", "fp64"])
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1024, sys.argv[2:] or ["fp32", "fp64"])

@@ -18,7 +18,9 @@ from torchpandora_kernels.arguments import Bins, Hope
 def binned(values, order, opened, backend="torch"):
     like = values[:, 0]
     bins = Histogram(like, 1.0, Optimism(0, 0, 0)).as_tuple(Bins)
-    return backends.choose(backend, like.device).run(count_values, bins, values, order.int(), opened.to(like))
+    return backends.choose(backend, like.device).run(
+        count_values, bins, values, order.int(), opened.to(like), opened.to(like)
+    )
 
 
 def by_bisection(seen, costs, kappa, imagined):

@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 
 from torchpandora_kernels.arguments import Followed, FtrlSettings, FtrlState, Plan, Timeline, Wanted
-from torchpandora_kernels.constants import OWN
+from torchpandora_kernels.constants import DRAWN, OWN, POISSON
 
 from ...problem import host
 from ...problem.randomness import Purpose
 from ...problem.stretch import Stretch
 from ...projection.solver import project
 from ...relaxations.dispatch import GAP, ITERATIONS
-from ...rounding import paper
-from ...rounding.dispatch import Rounding, round_with
+from ...rounding.dispatch import Rounding, paper_kind, round_with
 from ..damage import require
 from ..exact import Losses, follow_exactly
 from ..ftrl import folded_logits, follow_leader, fractional_order, marginals
@@ -87,13 +86,13 @@ class FTRL(Fractional):
         constraint, on_a_cpu = stretch.constraint, stretch.backend.sized_for_cpu(stretch.values.device)
         inside = stretch.samples < _MANY_SAMPLES or (on_a_cpu and constraint.n > _MANY_BOXES)
         stops = {rounding: own.stopping for rounding, own in zip(self.roundings, self.candidates, strict=True)}
-        poisson = "poisson" in stops and inside
-        phased = "paper" in stops and inside and not constraint.one_box
+        kind, gates = paper_kind(constraint, stretch.timeline) if "paper" in stops and inside else (None, None)
         return Wanted(
-            poisson=poisson,
+            poisson=("poisson" in stops and inside) or kind == POISSON,
             cumulative="cumulative" in stops,
-            gates=paper.gates(stretch.timeline, constraint.rank, constraint.uniform) if phased else None,
-            x=len(stops) > poisson + ("cumulative" in stops) + phased,
+            gates=gates,
+            drawn=kind == DRAWN,
+            x=any(own != "cumulative" and not (inside and own in ("poisson", "paper")) for own in stops),
             lazy=stops.get("cumulative") in ("learned", "break-even") and constraint.one_box and not stretch.trace,
         )
 
@@ -111,7 +110,7 @@ class FTRL(Fractional):
         made = {
             "poisson": Plan(out.order, out.limits, OWN),
             "cumulative": Plan(out.cumulative),
-            "paper": Plan(out.phased),
+            "paper": Plan(out.paper if out.paper.numel() else out.order),  # see `paper_kind`
         }
         plans: dict[Rounding, Plan] = {name: plan for name, plan in made.items() if plan.order.numel()}
         plans.update(ready.items())

@@ -40,7 +40,7 @@ def bandit_reduction(ensemble: Ensemble, schedule: Schedule, stretch: Stretch, p
         seen = player.play(ensemble, block, decision, None if reveal else weight[:, some])
         ensemble.observe(block, seen._replace(revealed=reveal))
         totals.append(seen.outcome.totals.packed)
-        orders.append(seen.outcome.order if stretch.trace else seen.outcome.order[..., :0].clone())
+        orders.append(seen.outcome.order if stretch.trace else seen.outcome.order.new_empty(*hidden.weight.shape, 0))
         picks += [] if seen.picks is None else [seen.picks]
         reports += [] if decision.report is None else [decision.report.packed]
 

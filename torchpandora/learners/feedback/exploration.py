@@ -21,13 +21,6 @@ def paper_interval(n: int, horizon: int) -> int:
     return max(1, round((n / (2 * n + math.sqrt(math.log(n)))) ** (2 / 3) * horizon ** (1 / 3)))
 
 
-def _draws(stretch: Stretch, counters: Tensor | None = None) -> Tensor:
-    """A key [instances, rounds] for each counter, by default the round's number."""
-    if counters is None:
-        counters = torch.arange(stretch.start, stretch.numbers.stop, device=stretch.keys.device)
-    return derive(derive(stretch.keys, Purpose.EXPLORATION)[:, None], counters)
-
-
 def _powers(stretch: Stretch, power: float) -> Tensor:
     """t^power for each round, with t counted from 1."""
     return host.send((np.array(stretch.numbers) + 1.0) ** power, stretch.keys.device, stretch.values.dtype)
@@ -59,7 +52,9 @@ class Intervals(Schedule):
             size = self.length or min(length, max(1, 2 * epoch) - first)
             rows.append((first, t - first, size, 1 if self.length else size))
         starts, offset, sizes, weight = host.send(np.array(rows), stretch.keys.device).T
-        return (((_draws(stretch, starts) >> 1) % sizes == offset) * weight).to(stretch.values.dtype)
+        return (
+            ((derive(derive(stretch.keys, Purpose.EXPLORATION)[:, None], starts) >> 1) % sizes == offset) * weight
+        ).to(stretch.values.dtype)
 
 
 class CoinFlips(Schedule):
@@ -72,7 +67,7 @@ class CoinFlips(Schedule):
 
     def weights(self, stretch: Stretch) -> Tensor:
         weight = _powers(stretch, self.power)
-        return weight * (unit(_draws(stretch), weight.dtype) * weight < self.first)
+        return weight * (unit(stretch.round_keys(Purpose.EXPLORATION), weight.dtype) * weight < self.first)
 
 
 class ShareOfOpenings(Schedule):
@@ -106,7 +101,7 @@ class ShareOfOpenings(Schedule):
 
     def weights(self, stretch: Stretch) -> Tensor:
         chance = self._rate(stretch) * _powers(stretch, -1 / 3)
-        return (self.share / chance).where(unit(_draws(stretch), chance.dtype) < chance, 0)
+        return (self.share / chance).where(unit(stretch.round_keys(Purpose.EXPLORATION), chance.dtype) < chance, 0)
 
     def observe(self, shown: Stretch, totals: Totals, revealed: bool) -> None:
         counted = ((shown.weight == 0) | revealed) & totals.cost.isfinite()

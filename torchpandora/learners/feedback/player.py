@@ -19,7 +19,7 @@ class Player:
 
     def play(self, ensemble: Ensemble, stretch: Stretch, decision: Decision, weight: Tensor | None) -> Observation:
         """A round whose `weight` is above 0 opens every box."""
-        outcome = ensemble.play(stretch, decision, None if weight is None else weight > 0)
+        outcome = ensemble.play(stretch, decision, weight)
         picks = None if decision.picks is None else decision.picks[..., 0]
         return Observation(outcome, stretch.weight if weight is None else weight, picks, decision.kinds)
 

@@ -10,7 +10,7 @@ import json
 from importlib import resources
 from typing import Any
 
-from torchpandora_kernels.arguments import Fading
+from torchpandora_kernels.arguments import Fading, Forgetting
 
 from ..edition import Edition, Row, When
 from ..experts.base import Behind, Candidate
@@ -31,7 +31,6 @@ from ..experts.optimism.weitzman import OptimisticTuning, OptimisticWeitzman
 from ..experts.rates import Rates, RatesTuning
 from ..experts.recency import Recency, RecencyTuning
 from ..experts.shuffle import Shuffle
-from ..experts.thompson.hit_rates import Forgetting
 from ..experts.thompson.sampler import ThompsonSampler, ThompsonTuning
 from ..feedback.exploration import ShareOfOpenings
 from ..hedge import HedgeTuning

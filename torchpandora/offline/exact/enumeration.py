@@ -80,7 +80,7 @@ def order_costs(totals: Tensor, weight: Tensor, chains: Tensor, costs: Tensor) -
     piece = max(1, 2**22 // weight.numel())
     for some, out in zip(chains.long().split(piece), costs.split(piece, 1), strict=True):
         paid = functools.reduce(torch.minimum, (totals[:, :, step] for step in some.unbind(1)))
-        out.copy_(sum_in_order((paid * weight[:, :, None]).cumsum(-1)[..., -1], out))
+        out.copy_(sum_in_order(sum_in_order((paid * weight[:, :, None]).movedim(-1, 1)), out))
     return costs
 
 

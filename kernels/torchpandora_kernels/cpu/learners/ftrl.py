@@ -84,7 +84,7 @@ def _rounds(
     pending = at(gain, slots * size)
     spare = at(pending, slots * size if state.pending.size else 0)
     shelf_memory = at(pointer(scratch), len(scratch) - shelf_room)
-    plays, plans, phased = out.played.shape[2], out.order.shape[2], out.phased.shape[2]
+    plays, plans, phased = out.played.shape[2], out.order.shape[2], out.paper.shape[2]
 
     for b in range(first, last):
         times = times_of(timeline, b, n)
@@ -107,7 +107,7 @@ def _rounds(
                 poisson_order(work, times, slots, derive(key, s), spare, order, limits)
             if rule is not None:
                 for s in range(phased):
-                    order = at(pointer(out.phased), (here * phased + s) * n)
+                    order = at(pointer(out.paper), (here * phased + s) * n)
                     phased_order(work, times, pointer(gates), derive(key, s), spare, order)
             if out.cumulative.shape[2]:
                 order = at(pointer(out.cumulative), here * n)

@@ -13,10 +13,12 @@ from ..support.simd import LANES, at, fma, hsum, load, load_within, pointer, rea
 
 
 @kernel
-def _count(first: int, last: int, scratch: Array, values: Array, order: Array, opened: Array, bins: Arrays) -> None:
+def _count(
+    first: int, last: int, scratch: Array, values: Array, order: Array, opened: Array, paid: Array, bins: Arrays
+) -> None:
     for b in range(first, last):
         for r in range(values.shape[1]):
-            for j in range(int(opened[b, r])):
+            for j in range(int(opened[b, r]) if paid[b, r] < INF else 0):
                 box = order[b, r, j]
                 bins.tries[b, box] += 1
                 if values[b, r, box] < INF:
@@ -27,10 +29,9 @@ def _count(first: int, last: int, scratch: Array, values: Array, order: Array, o
 
 
 @offer()
-def count_values(bins: Bins, values: Tensor, order: Tensor, opened: Tensor) -> Bins:
-    launch(
-        _count, len(values), 16 * values.shape[1], 0, values.contiguous(), order.contiguous(), opened.contiguous(), bins
-    )
+def count_values(bins: Bins, values: Tensor, order: Tensor, opened: Tensor, paid: Tensor) -> Bins:
+    rows = (part.contiguous() for part in (values, order, opened, paid))
+    launch(_count, len(values), 16 * values.shape[1], 0, *rows, bins)
     return bins
 
 
@@ -85,5 +86,15 @@ def _fit(
 @offer()
 def fit_indices(bins: Bins, costs: Tensor, most: Tensor, hope: Hope) -> Tensor:
     out = bins.tries.new_empty(bins.tries.shape)
-    launch(_fit, len(out), bins.counts[0].numel(), 5 * padded(out.shape[1]), costs.contiguous(), bins, most, hope, out)
+    launch(
+        _fit,
+        len(out),
+        bins.counts[0].numel(),
+        5 * padded(out.shape[1]),
+        costs.contiguous(),
+        bins,
+        most.contiguous(),
+        hope,
+        out,
+    )
     return out

@@ -148,6 +148,7 @@ def compare_stops(
     values, rule, out = stretch.values.contiguous(), rule_of(stretch), LearnedStops.empty(stretch)
     instances, rounds, _ = values.shape
     book, _held = book_of(plans, rounds)
+    evidence = evidence._replace(weight=evidence.weight.to(values.dtype))
     inputs = values, Charges.of(stretch), rule, book, Evidence(*(part.contiguous() for part in evidence)), family
     launch(_compare, instances, rounds * (100 + 60 * len(plans)), shelf_size(rule), *inputs, state, out)
     return out

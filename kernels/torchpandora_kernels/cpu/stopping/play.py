@@ -153,7 +153,7 @@ def play(
         return out
     book, _held = book_of(plans, rounds)
     picks = values.new_empty(0, 0, 0, dtype=torch.int8) if picks is None else picks
-    explored = values.new_empty(0, 0, dtype=torch.bool) if explored is None else explored.contiguous()
+    explored = values.new_empty(0, 0, dtype=torch.bool) if explored is None else (explored > 0).contiguous()
     keys = values.new_empty(0, 0, dtype=torch.int64) if plans[0].keys is None else plans[0].keys.contiguous()
     inputs = Table.of(values), Charges.of(stretch), rule, book, picks, explored, keys
     items, work = instances * rounds * -(-stretch.samples // _BLOCK), min(stretch.samples, _BLOCK) * (40 + n)

@@ -1,8 +1,9 @@
-"""Whole stretches of FTRL rounds in one launch, one instance to a program. Twin of `torchpandora.learners.ftrl`.
+"""Whole stretches of FTRL rounds in one launch. Twin of `torchpandora.learners.ftrl`.
 
 Work on the matrix is spread so that each thread has a patch of it; work on a box, such as a search along its
 slots, so that each has a box. All that passes between the two, or from round to round, goes through scratch memory,
-so that few registers are held at any time.
+so that few registers are held at any time. A program has a group of instances if they are small, and takes a large
+matrix a tile of boxes at a time.
 """
 
 import math
@@ -17,32 +18,33 @@ from ... import constants
 from ...arguments import Followed, FtrlSettings, FtrlState, Stretch, Timeline, Wanted, offer
 from ...constants import warm_sweeps
 from ..problem.constraints import basis
-from ..problem.inputs import Shown
-from ..projection.solver import cells, far_out, solve
+from ..problem.inputs import Shown, in_round
+from ..projection.solver import Rows, cells, far_out, solve
 from ..relaxations.losses import one_box_level, relax_quota
-from ..rounding.dispatch import arrival_time, phase_time, store_cumulative, store_poisson
-from ..stopping.play import opening, settle, store_totals
+from ..rounding.dispatch import arrival_time, first_turns, phase_time, store_cumulative, store_poisson
+from ..stopping.play import prices_along
 from ..support import kinds
 from ..support.entry import kernel
+from ..support.groups import across, along, anyone, members, only, store_record
 from ..support.known import (
     BEND,
     DROP,
-    GAP,
     GENTLE,
     INF,
-    RELAXED_COST,
     REPORTED,
-    RESIDUAL,
     ROUNDING,
     SPAN,
-    SWEEPS,
     TIME,
-    TINY,
     TOTALS,
     WIDTH,
 )
-from ..support.launch import Shape, fits_on_chip, launch, matrix_shape, stride_of
+from ..support.launch import ROW, Shape, fits_a_row, fits_on_chip, has_many, launch, matrix_shape, stride_of
 from ..support.vectors import block_length, derive, ranks, unit
+
+_UNTILED = 8192  # cells. A larger matrix would spill from the registers
+_TILE = 4096
+_REPORT = tl.constexpr((constants.RELAXED_COST, constants.GAP, constants.SWEEPS, constants.RESIDUAL))
+_TOTALS = tl.constexpr((constants.COST, constants.OPENED, constants.SCENARIO_AWARE, constants.SPENT_ON_OPENINGS))
 
 
 class Times(NamedTuple):
@@ -64,7 +66,7 @@ class Times(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The state and the room to work in. See `_places`."""
+    """The state and the room to work in. See `Room`."""
 
     scratch: kinds.Scratch
     orders: kinds.Ints  # [instances, boxes], to spare
@@ -80,53 +82,93 @@ class Outputs(NamedTuple):
     orders: kinds.Ints
     limits: kinds.Reals
     cumulative: kinds.Ints
-    phased: kinds.Ints
+    paper: kinds.Ints
     path: kinds.Scratch
     plays: tl.int32
     plans: tl.int32
     by_mass: tl.int32
-    phases: tl.int32
+    papers: tl.int32
     keep_x: tl.int32
     enough: tl.float64  # see `Wanted`
 
 
-@triton.jit
-def _places(scratch: tl.tensor, BOXES: tl.constexpr, SLOTS: tl.constexpr) -> Any:
-    """In an instance's scratch: the logits, x, X, the Poisson rates, the timeline, a and c, and room to spare.
+class Room(NamedTuple):
+    """An instance's scratch memory. The first five are matrices."""
 
-    The pending gains follow the rates.
-    """
+    logits: tl.tensor
+    x: tl.tensor
+    mass: tl.tensor  # X
+    rate: tl.tensor  # half of the integrated Poisson rate
+    pending: tl.tensor
+    table: tl.tensor  # the timeline's
+    a: tl.tensor
+    c: tl.tensor
+    spare: tl.tensor  # two vectors of boxes, and for many boxes two matrices
+
+
+@triton.jit
+def _room(scratch: tl.tensor, own: tl.tensor, MANY: tl.constexpr, BOXES: tl.constexpr, SLOTS: tl.constexpr) -> Any:
     size: tl.constexpr = BOXES * SLOTS
-    table = scratch + 5 * size
-    scales = table + 5 * SLOTS
-    return scratch, scratch + size, scratch + 2 * size, scratch + 3 * size, table, scales, scales + BOXES + SLOTS
+    logits = scratch + own * ((5 + 2 * MANY) * size + 3 * BOXES + 6 * SLOTS)
+    table = logits + 5 * size
+    a = table + 5 * SLOTS
+    c = a + BOXES
+    return Room(logits, logits + size, logits + 2 * size, logits + 3 * size, logits + 4 * size, table, a, c, c + SLOTS)
 
 
 @triton.jit
-def _publish(
-    scratch: tl.tensor,
-    matrix: tl.tensor,
-    a: tl.tensor,
-    c: tl.tensor,
-    cost: tl.tensor,
-    BOXES: tl.constexpr,
-    SLOTS: tl.constexpr,
-) -> None:
-    """Store the scalings of exp L, and from them x and its running sums."""
-    _logits, held, mass, rate, table, scales, _spare = _places(scratch, BOXES, SLOTS)
-    slot, grid, x = (
-        tl.arange(0, SLOTS),
-        cells(BOXES, SLOTS),
-        matrix * (a / tl.maximum(cost, TINY))[:, None] * c[None, :],
-    )
-    so_far, spans, bends = tl.cumsum(x, 1), tl.load(table + SPAN * SLOTS + slot), tl.load(table + BEND * SLOTS + slot)
+def _publish(rows: Rows, room: Room, matrix: tl.tensor, c: tl.tensor, BOXES: tl.constexpr) -> None:
+    """Store x and its running sums. `matrix` is exp L, if that has only one tile."""
+    TILE: tl.constexpr = matrix.shape[0]
+    SLOTS: tl.constexpr = matrix.shape[1]
+    slot = along(SLOTS, room.x)
     tl.debug_barrier()
-    tl.store(scales + tl.arange(0, BOXES), a)
-    tl.store(scales + BOXES + slot, c)
-    tl.store(held + grid, x)
-    tl.store(mass + grid, so_far)
-    tl.store(rate + grid, tl.cumsum((so_far - x) * spans[None, :] + x * bends[None, :], 1))
+    spans, bends = tl.load(room.table + SPAN * SLOTS + slot), tl.load(room.table + BEND * SLOTS + slot)
+    for first in range(0, BOXES, TILE):
+        box, grid = first + along(TILE, room.x), first * SLOTS + cells(TILE, SLOTS, room.x)
+        share = tl.load(room.a + box) / tl.load(rows.heights + box, box < rows.n, 1.0)
+        x = (matrix if TILE == BOXES else tl.exp(tl.load(room.logits + grid))) * share[:, None] * c[None, :]
+        so_far = tl.cumsum(x, 1)
+        tl.store(room.x + grid, x)
+        tl.store(room.mass + grid, so_far)
+        tl.store(room.rate + grid, tl.cumsum(so_far * spans[None, :] + x * (bends - spans)[None, :], 1))
     tl.debug_barrier()
+
+
+@triton.jit
+def _add_gain(rows: Rows, room: Room, first: tl.tensor, gain: tl.tensor, target: tl.tensor, factor: tl.tensor) -> Any:
+    """Add factor × gain / cost to a tile of the `target`. Return the sums of x gain, and of x gain² / cost."""
+    box = first + along(gain.shape[0], room.x)
+    grid = first * gain.shape[1] + cells(gain.shape[0], gain.shape[1], room.x)
+    rise = gain * (1 / tl.load(rows.heights + box, box < rows.n, 1.0))[:, None]
+    saved = tl.load(room.x + grid) * gain
+    tl.store(target + grid, tl.load(target + grid) + factor * rise)
+    return tl.sum(tl.sum(saved, 0), 0), tl.sum(tl.sum(saved * rise, 0), 0)
+
+
+@triton.jit
+def _add_block(room: Room, step: tl.tensor, BOXES: tl.constexpr, SLOTS: tl.constexpr, TILE: tl.constexpr) -> Any:
+    """Move step × what is pending into the logits. Return the largest rise of one."""
+    jump = tl.zeros_like(step)
+    for first in range(0, BOXES, TILE):
+        grid = first * SLOTS + cells(TILE, SLOTS, step)
+        rises = step * tl.load(room.pending + grid)
+        tl.store(room.logits + grid, tl.load(room.logits + grid) + rises)
+        tl.store(room.pending + grid, tl.zeros_like(rises))
+        jump = tl.maximum(jump, tl.max(tl.max(rises, 0), 0))
+    return jump
+
+
+@triton.jit
+def _one_box_search(values: tl.tensor, indices: tl.tensor, place: tl.tensor, enough: tl.tensor, n: tl.tensor) -> Any:
+    """The last place opened and the price there, with no pass in order. The search ends before an index that is not
+    below the price, or at a value that is `enough`."""
+    box = across(values.shape[0], tl.min(place, 0))
+    end = tl.min(tl.maximum(values, indices), 0)
+    first = tl.min(tl.where((tl.maximum(values, indices) == end) & (values < INF), place, n - 1), 0)
+    last = tl.maximum(first, tl.sum(((indices < end) & (box < n)).to(tl.int32), 0) - 1)
+    last = tl.minimum(last, tl.min(tl.where(values <= enough, place, n), 0))
+    return last, tl.min(tl.where(place <= last, values, INF), 0)
 
 
 @kernel
@@ -141,119 +183,151 @@ def ftrl_kernel(
     MANY: tl.constexpr,
     BOXES: tl.constexpr,
     SLOTS: tl.constexpr,
+    TILE: tl.constexpr,
+    GROUP: tl.constexpr,
 ) -> None:
-    real: tl.constexpr = shown.cells.dtype.element_ty
+    """A member past the last instance has scratch memory and outputs of its own, and is shown no round."""
+    real: tl.constexpr = shown.cells.start.dtype.element_ty
     size: tl.constexpr = BOXES * SLOTS
-    instance, box, slot = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), tl.arange(0, SLOTS)
-    n, slots, quotas = shown.n, line.slots, shown.quotas
-    own = memory.scratch + instance * ((5 + 2 * MANY) * size + 3 * BOXES + 6 * SLOTS)
-    store, held, mass, rate, table, scales, spare = _places(own, BOXES, SLOTS)
+    own = members(GROUP)
+    live, instance = own < shown.instances, tl.minimum(own, shown.instances - 1)
+    box, slot, n, slots, quotas = across(BOXES, own), along(SLOTS, own), shown.n, line.slots, shown.quotas
+    room = _room(memory.scratch, own, MANY, BOXES, SLOTS)
     costs, delays = line.costs + instance * line.stride, line.delays + instance * line.stride
-    times, grid, pending = table + TIME * SLOTS, cells(BOXES, SLOTS), rate + size
-    first_a, first_c = tl.load(scales + box), tl.load(scales + BOXES + slot)
-    _publish(own, tl.exp(tl.load(store + grid)), first_a, first_c, tl.load(costs + box, box < n, 0.0), BOXES, SLOTS)
+    rows, table, times, spare = Rows(room.logits, room.a, costs, n), room.table, room.table + TIME * SLOTS, room.spare
     step, energy = tl.load(memory.step + instance), tl.load(memory.energy + instance)
-    least, total = tl.full([], line.least, real), tl.full([], line.total, real)
-    own_key, moved = derive(tl.load(shown.keys + instance), ROUNDING), shown.rounds > 0
+    least, total, zero = tl.full([], line.least, real), tl.full([], line.total, real), tl.zeros(own.shape, real)
+    own_key, stale = derive(tl.load(shown.keys + instance), ROUNDING), shown.rounds > 0
+    _publish(rows, room, tl.exp(tl.load(room.logits + cells(TILE, SLOTS, own))), tl.load(room.c + slot), BOXES)
 
-    # Hoisted out of this loop, addresses and masks would fill the registers of a larger matrix.
-    for r in tl.range(shown.rounds, disable_licm=BOXES > 16):
-        here, key = instance * shown.rounds + r, derive(own_key, shown.start + r)
-        row, quota = shown.cells + here * n, quotas.k + here * quotas.stride
+    # Hoisted out of this loop, addresses and masks would fill the registers.
+    for r in tl.range(shown.rounds, disable_licm=GROUP == 1 and BOXES > 16):
+        here, mine, key = instance * shown.rounds + r, own * shown.rounds + r, derive(own_key, shown.start + r)
+        row = in_round(shown.cells, instance, r)
         for sample in range(tl.maximum(out.plays, out.plans)):
-            order = tl.where(out.plans > 0, out.orders + (here * out.plans + sample) * n, memory.orders + instance * n)
-            stops = tl.where(out.plans > 0, out.limits + (here * out.plans + sample) * n, spare + BOXES)
             draw = unit(derive(derive(key, sample), box), real)
-            time = arrival_time(mass + box * SLOTS, rate + box * SLOTS, table, total, draw, slots, SLOTS)
-            store_poisson(time, least, spare, order, stops, n, BOXES)
-            if out.plays > 0:
-                tl.debug_barrier()
-                # Every box costs 1 here.
-                price, paid = opening(order, shown, here, costs, BOXES, MANY)[1], (box + 1).to(real)
-                limit = tl.maximum(tl.load(stops + box, box < n, INF), tl.full([], out.enough, real))
-                paying, last = settle(price, paid, limit, n, BOXES)
-                count = (last + 1).to(real)
-                store_totals(out.played + (here * out.plays + sample) * TOTALS, paying, count, paid + price, count)
-        if MANY:
-            for sample in range(out.phases):
-                draw = unit(derive(derive(key, sample), box), real)
-                place = ranks(phase_time(mass + box * SLOTS, table, gates, total, draw, slots, SLOTS), spare, n, BOXES)
-                tl.store(out.phased + (here * out.phases + sample) * n + place, box, box < n)
+            time = arrival_time(room.mass + box * SLOTS, room.rate + box * SLOTS, table, total, draw, slots, SLOTS)
+            place, enough = ranks(time, spare, n, BOXES), tl.full([], out.enough, real)
+            order = tl.where(out.plans > 0, out.orders + (mine * out.plans + sample) * n, memory.orders + own * n)
+            stops = tl.where(out.plans > 0, out.limits + (mine * out.plans + sample) * n, spare + BOXES)
+            if MANY or out.plans > 0:
+                store_poisson(time, place, least, order, stops, n, BOXES)
+            if out.plays > 0:  # every box costs 1 here
+                if MANY:
+                    tl.debug_barrier()
+                    price, paid = prices_along(order, shown, instance, r, BOXES, MANY)[1], (box + 1).to(real)
+                    limit = tl.maximum(tl.load(stops + box, box < n, INF), enough)
+                    last = tl.min(tl.where((price <= limit) & (price < INF) & (box < n), box, n - 1), 0)
+                    price_paid = tl.min(tl.where(box == last, price, INF), 0)
+                else:
+                    price, paid = tl.load(row + box, box < n, INF), (place + 1).to(real)
+                    last, price_paid = _one_box_search(price, time - least, place, enough, n)
+                totals, count = out.played + (mine * out.plays + sample) * TOTALS, (last + 1).to(real)
+                store_record(totals, _TOTALS, (count + price_paid, count, tl.min(paid + price, 0), count), live)
+        if TILE == BOXES:
+            for sample in range(out.papers):
+                if MANY:
+                    draw = unit(derive(derive(key, sample), box), real)
+                    turn = phase_time(room.mass + box * SLOTS, table, gates, total, draw, slots, SLOTS)
+                else:
+                    turn = first_turns(room.mass, derive(key, sample), n, BOXES, SLOTS)
+                tl.store(out.paper + (mine * out.papers + sample) * n + ranks(turn, spare, n, BOXES), box, box < n)
         if out.by_mass != 0:
-            by_mass = out.cumulative + here * n
-            if moved:
-                store_cumulative(mass, table, costs, tl.full([], line.tilt, real), by_mass, n, slots, BOXES, SLOTS)
+            by_mass, tilt = out.cumulative + mine * n, tl.full([], line.tilt, real)
+            if stale:
+                store_cumulative(room.mass, table, costs, tilt, by_mass, n, slots, BOXES, SLOTS)
             else:
                 tl.debug_barrier()
                 tl.store(by_mass + box, tl.load(by_mass - n + box, box < n), box < n)
-        if out.keep_x != 0:
-            tl.store(out.path + here * size + grid, tl.load(held + grid))
+        for first in range(0, BOXES * out.keep_x, TILE):
+            cell = first * SLOTS + cells(TILE, SLOTS, own)
+            tl.store(out.path + mine * size + cell, tl.load(room.x + cell))
 
-        error, residual, sweeps = tl.zeros([], real), tl.zeros([], real), tl.zeros([], tl.int32)
-        block, jump = block_length(shown.start + r, settings.block), tl.zeros([], real)
-        seen = tl.load(row + box, box < n, INF)
+        error, residual, sweeps, jump = zero, zero, zero.to(tl.int32), zero
+        block = block_length(shown.start + r, settings.block)
+        seen = tl.load(row + box, (box < n) & live, INF)
         if MANY:
-            labels = tl.load(quotas.parts + box, box < n, -1)
-            value, chosen, dearest = basis(seen, box, labels, quota, quotas.groups)
+            labels, quota = tl.load(quotas.parts + box, box < n, -1), quotas.k + here * quotas.stride
+            value, chosen, dearest = basis(seen, box, labels, quota, quotas)
         else:
             seen += tl.load(delays + box, box < n, 0.0)
             value = tl.min(seen, 0)
-        moved = (value < INF) & (block == 1)
-        if value < INF:
+        solvable = value < INF
+        moved = solvable & (block == 1)
+        if anyone(solvable):
+            weight = tl.load(in_round(shown.weight, instance, r))
+            # The gain goes in at the old step size; a fall of the step then shrinks it with the rest.
+            target, factor = tl.where(block == 1, room.logits, room.pending), tl.where(moved, step * weight, weight)
             if MANY:
                 gains = spare + 2 * BOXES
                 tl.debug_barrier()
-                above, error = relax_quota(
-                    held, mass, gains, gains + size, times, seen, chosen, dearest, labels, quota, quotas.groups,
+                level, error = relax_quota(
+                    room.x, room.mass, gains, gains + size, times, seen, chosen, dearest, labels, quota, quotas.groups,
                     total + 1, tl.full([], settings.gap, real), settings.iterations, slots, BOXES, SLOTS,
                 )  # fmt: skip
-                gain, x = tl.load(gains + grid), tl.load(held + grid)
-                value, top = value + above, tl.max(gain)
+                gain = tl.load(gains + cells(BOXES, SLOTS, own))
+                value, top, squares = value + level, tl.max(gain), _add_gain(rows, room, 0, gain, target, factor)[1]
             else:
-                excess = tl.minimum(seen - value, total)
-                level = one_box_level(mass, times, excess, line.plain, slots, BOXES, SLOTS)
-                gain = tl.maximum((level - excess)[:, None] - tl.load(times + slot)[None, :], 0.0)
-                x = tl.load(held + grid)
-                value, top = value + (level - tl.sum(x * gain)), level - tl.load(times)
-            weight = tl.load(shown.weight + here)
-            rise = gain * (1 / tl.maximum(tl.load(costs + box, box < n, 0.0), TINY))[:, None]
-            energy += block * weight * weight * tl.maximum(tl.sum(x * gain * rise), top * top / total)
-            # The gain goes in at the old step size; a fall of the step then shrinks it with the rest.
-            target, jump = tl.where(moved, store, pending) + grid, step * weight * top / least
-            tl.store(target, tl.load(target) + tl.where(moved, step * weight, weight) * rise)
+                excess = tl.minimum(seen - only(solvable, value, zero), total)
+                level = one_box_level(room.mass, times, excess, line.plain, slots, BOXES, SLOTS)
+                saved, squares, top = zero, zero, level - tl.load(times)
+                tl.debug_barrier()
+                tl.store(spare + box, only(solvable, level - excess, zero))
+                tl.debug_barrier()
+                for first in range(0, BOXES, TILE):
+                    reach = tl.load(spare + first + along(TILE, own))
+                    gain = tl.maximum(reach[:, None] - tl.load(times + slot)[None, :], 0.0)
+                    once, twice = _add_gain(rows, room, first, gain, target, factor)
+                    saved, squares = saved + once, squares + twice
+                value += level - saved
+            energy = only(solvable, energy + block * weight * weight * tl.maximum(squares, top * top / total), energy)
+            jump = step * weight * top / least
         if (block > 1) & (((shown.start + r + 1) & (block - 1)) == 0):
-            rises = step * tl.load(pending + grid)
-            tl.store(store + grid, tl.load(store + grid) + rises)
-            tl.store(pending + grid, tl.zeros_like(rises))
-            jump = tl.max(rises)
+            jump = _add_block(room, step, BOXES, SLOTS, TILE)
             moved = jump > 0
-        if moved:
+        stale = anyone(moved)
+        if stale:
             goal = tl.full([], settings.boost, real) / tl.sqrt(energy)
-            following = tl.where((goal > 0) & (goal < step * DROP), goal, step)
-            a, c = tl.load(scales + box), tl.load(scales + BOXES + slot)
-            cost, widths = tl.load(costs + box, box < n, 0.0), tl.load(table + WIDTH * SLOTS + slot)
-            folded = (following < step) | (jump > GENTLE)
-            if (jump > 1) | ((shown.start + r + 1) % 8 == 0):
-                folded |= far_out(a) | far_out(c)
-            scale, step = tl.where(folded, following / step, 0.0), following
+            following = tl.where(moved & (goal > 0) & (goal < step * DROP), goal, step)
+            c, widths = tl.load(room.c + slot), tl.load(table + WIDTH * SLOTS + slot)
+            folded, due = (following < step) | (jump > GENTLE), (jump > 1) | ((shown.start + r + 1) % 8 == 0)
+            if anyone(due):
+                folded |= due & (far_out(tl.load(room.a + box)) | far_out(c))
+            scale, step = tl.where(moved & folded, following / step, 0.0), following
             tol, budget = tl.full([], settings.tol, real), settings.sweeps
-            matrix, a, c, residual, sweeps = solve(
-                store + grid, a, c, cost, widths, scale, tol, tl.minimum(warm, budget), budget
+            matrix, c, residual, sweeps = solve(
+                rows, c, widths, scale, tol, tl.minimum(warm, budget), budget, moved, BOXES, TILE
             )
-            _publish(own, matrix, a, c, cost, BOXES, SLOTS)
-        report = out.report + REPORTED * here
-        tl.store(report + RELAXED_COST, value)
-        tl.store(report + GAP, error)
-        tl.store(report + SWEEPS, sweeps.to(real))
-        tl.store(report + RESIDUAL, residual)
+            tl.store(room.c + slot, c)
+            _publish(rows, room, matrix, c, BOXES)
+        store_record(out.report + REPORTED * mine, _REPORT, (value, error, sweeps.to(real), residual), live)
 
-    tl.store(memory.step + instance, step)
-    tl.store(memory.energy + instance, energy)
+    tl.debug_barrier()
+    tl.store(memory.step + instance, step, live)
+    tl.store(memory.energy + instance, energy, live)
+
+
+def shape_for(n: int, slots: int, many: bool) -> Shape:
+    """For one box, small matrices go in groups, and large ones in tiles. The sizes are those of `ftrl_kernel`."""
+    boxes, columns = (max(8, triton.next_power_of_2(size)) for size in (n, slots))
+    if not many and max(boxes, columns) <= 16:
+        return Shape((many, boxes, columns, boxes, 128 // max(boxes, columns)), 1)
+    whole = matrix_shape(n, slots)
+    boxes, columns = whole.sizes
+    if many or boxes * columns <= _UNTILED:
+        return whole._replace(sizes=(many, boxes, columns, boxes, 1))
+    return Shape((many, boxes, columns, _TILE // columns, 1), _TILE // 512)
 
 
 def _shape(stretch: Stretch) -> Shape:
-    sizes, warps = matrix_shape(*stretch.timeline.shape)
-    return Shape((stretch.quotas is not None and not stretch.quotas.one_box, *sizes), warps)
+    return shape_for(*stretch.timeline.shape, has_many(stretch))
+
+
+def _accepts(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted: Wanted) -> bool:
+    if not fits_a_row(stretch):
+        return False
+    _, boxes, columns, tile, _ = _shape(stretch).sizes
+    return fits_on_chip(*stretch.timeline.shape) if tile == boxes else columns <= ROW and not wanted.drawn
 
 
 def _variant(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted: Wanted) -> Hashable:
@@ -265,33 +339,34 @@ def _variant(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted:
     return str(state.logits.device), state.logits.dtype, _shape(stretch).sizes, outputs
 
 
-@offer(lambda state, stretch, *_: stretch.quotas is not None and fits_on_chip(*stretch.timeline.shape), _variant)
+@offer(_accepts, _variant)
 def follow_leader(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted: Wanted) -> Followed:
     values, line, shape = stretch.values, stretch.timeline, _shape(stretch)
-    (instances, n, slots), (many, boxes, columns) = state.logits.shape, shape.sizes
-    out = Followed.empty(stretch, wanted._replace(x=False))
-    out = out._replace(x=values.new_empty(*values.shape[:2], boxes * wanted.x, columns))
-    # The state goes into its padded places, as `_places` lays them out.
+    (instances, n, slots), (many, boxes, columns, _, group) = state.logits.shape, shape.sizes
+    programs = triton.cdiv(instances, group)
+    out = Followed.empty(stretch, wanted._replace(x=False), programs * group)
+    out = out._replace(x=values.new_empty(programs * group, values.shape[1], boxes * wanted.x, columns))
+    # The state goes into its padded places, as `_room` lays them out.
     size = boxes * columns
-    scratch = values.new_empty(instances, (5 + 2 * many) * size + 3 * boxes + 6 * columns)
+    scratch = values.new_zeros(programs * group, (5 + 2 * many) * size + 3 * boxes + 6 * columns)
     ends = list(accumulate([size, 3 * size, size, 5 * columns, boxes, columns]))
     logits, _, pending, table, a, c, _ = scratch.tensor_split(ends, 1)
-    logits, table = logits.unflatten(1, (boxes, columns)).fill_(-math.inf), table.unflatten(1, (5, columns)).zero_()
+    logits, table = logits.unflatten(1, (boxes, columns)).fill_(-math.inf), table.unflatten(1, (5, columns))
     table[:, constants.TIME], table[..., :slots] = math.inf, line.slots
-    places = [(logits[:, :n, :slots], state.logits), (c.fill_(1)[:, :slots], state.slot_scalings)]
-    places.append((a.zero_()[:, :n], state.box_scalings))
+    places = [(logits[:instances, :n, :slots], state.logits), (c.fill_(1)[:instances, :slots], state.slot_scalings)]
+    places.append((a[:instances, :n], state.box_scalings))
     if settings.block > 1:
-        places.append((pending.unflatten(1, (boxes, columns)).zero_()[:, :n, :slots], state.pending))
+        places.append((pending.unflatten(1, (boxes, columns))[:instances, :n, :slots], state.pending))
     for place, part in places:
         place.copy_(part)
 
     gates = line.costs if wanted.gates is None else wanted.gates
     settings = settings._replace(boost=settings.boost * math.sqrt(line.edges[-1] * math.log(n)))
-    memory = Memory(scratch, out.order.new_empty(instances, n), state.step, state.energy)
-    counts = (part.shape[2] for part in (out.played.packed, out.order, out.cumulative, out.phased, out.x))
-    outputs = Outputs._make([*out, *counts, wanted.enough])
+    memory = Memory(scratch, out.order.new_empty(programs * group, n), state.step, state.energy)
+    counts = [part.shape[2] for part in (out.played.packed, out.order, out.cumulative, out.paper)]
+    outputs = Outputs._make([*out, *counts, wanted.x, wanted.enough])
     inputs = Shown.of(stretch), Times.of(line), gates, settings, warm_sweeps(n)
-    launch(ftrl_kernel, instances, shape, *inputs, memory, outputs)
+    launch(ftrl_kernel, programs, shape, *inputs, memory, outputs)
     for place, part in places:
         part.copy_(place)
-    return out._replace(x=out.x[..., :n, :slots])
+    return Followed._make(part[:instances] for part in out._replace(x=out.x[..., :n, :slots]))

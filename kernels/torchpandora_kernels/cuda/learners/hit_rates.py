@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...arguments import Beliefs, Counts, Outcome, Stretch, offer
 from ..problem.constraints import basis
-from ..problem.inputs import Shown
+from ..problem.inputs import Shown, in_round
 from ..support import kinds
 from ..support.entry import kernel
 from ..support.known import ERFINV_CENTRE, ERFINV_TAIL, INF, LOG_STEPS, OPENED, ORDER, TOTALS
@@ -92,8 +92,11 @@ def count_kernel(
         count = tl.load(outcome.totals + here * samples * TOTALS + OPENED, samples > 0, 0.0).to(tl.int32)
         opened = index < tl.where(samples > 0, count, n)
         boxes = tl.where(samples > 0, tl.load(outcome.order + here * n + index, opened & (samples > 0), n), index)
-        seen, parts = tl.load(shown.cells + here * n + boxes, opened, INF), tl.load(quotas.parts + boxes, opened, -1)
-        price, chosen, _dearest = basis(seen, boxes, parts, quotas.k + here * quotas.stride, quotas.groups)
+        seen, parts = (
+            tl.load(in_round(shown.cells, instance, r) + boxes, opened, INF),
+            tl.load(quotas.parts + boxes, opened, -1),
+        )
+        price, chosen, _dearest = basis(seen, boxes, parts, quotas.k + here * quotas.stride, quotas)
         if price < INF:
             size = (tl.log(1 + tl.where(chosen, tl.maximum(seen - floor, 0.0), 0.0)) * LOG_STEPS).to(tl.int64)
             own = instance * n + boxes
@@ -111,6 +114,6 @@ def count_kernel(
 def count_hits(counts: Counts, stretch: Stretch, outcome: Outcome | None, before: Counts, floor: Tensor) -> Counts:
     shown = Shown.of(stretch)
     samples = 0 if outcome is None else outcome.totals.packed.shape[2]
-    played = outcome or (shown.cells, shown.quotas.parts)
+    played = outcome or (floor, shown.quotas.parts)
     launch(count_kernel, len(floor), row_shape(shown.n), shown, played, samples, floor, before, counts)
     return counts

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.learned_stop`, one instance to a program and one stop to a lane."""
+"""Twin of `torchpandora.learners.learned_stop`, a group of instances to a program."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -7,14 +7,27 @@ import triton
 import triton.language as tl
 
 from ...arguments import Evidence, LearnedStops, Plan, StopFamily, StopState, Stretch, offer
-from ..problem.inputs import Charges, Shown
-from ..stopping.plans import Book, book_of
-from ..stopping.play import in_round, look_up, next_indices, opening
+from ...constants import CURVED, FLOOR, STRAIGHT
+from ..problem.inputs import ByRound, Charges, Shown, in_round
+from ..stopping.plans import INDICES, Book, book_of
+from ..stopping.play import look_up, prices_along
 from ..support import kinds
 from ..support.entry import kernel
-from ..support.known import COEFFICIENTS, CURVED, FLOOR, INF, LINES, STRAIGHT
-from ..support.launch import fits_a_row, launch, row_shape, row_variant
+from ..support.groups import across, anyone, members, only, store_record
+from ..support.known import COEFFICIENTS, INF, LINES
+from ..support.launch import Shape, fits_a_row, group_shape, has_many, launch, programs_for, variant_of
 from ..support.vectors import block_length
+
+_LINE = tl.constexpr((FLOOR, STRAIGHT, CURVED))
+
+
+class Seen(NamedTuple):
+    """`Evidence`, where it lies."""
+
+    weight: ByRound
+    cheapest: ByRound
+    opened: ByRound
+    foretold: ByRound
 
 
 class Lines(NamedTuple):
@@ -30,16 +43,17 @@ def _ends(
 ) -> Any:
     """The price and the cost paid where each stop ends. Prices fall and limits rise, so that is a bisection."""
     tl.debug_barrier()
-    tl.store(scratch + tl.arange(0, BLOCK), price)
-    tl.store(scratch + BLOCK + tl.arange(0, BLOCK), paid)
+    tl.store(scratch + across(BLOCK, scratch), price)
+    tl.store(scratch + BLOCK + across(BLOCK, scratch), paid)
     tl.debug_barrier()
-    last = tl.zeros([LINES], tl.int32)
+    last = tl.zeros(line.straight.shape, tl.int32)
     for level in tl.static_range(1, 11):
         if BLOCK >> level:
             probe = last + ((BLOCK >> level) - 1)
-            spent = tl.load(scratch + BLOCK + probe)
+            within = probe < opened - 1
+            spent = tl.load(scratch + BLOCK + probe, within, 0.0)
             limit = tl.minimum(line.floor + spent * (line.straight + line.curved * tl.sqrt(spent)), line.ceiling)
-            last += tl.where((tl.load(scratch + probe) > limit) & (probe < opened - 1), BLOCK >> level, 0)
+            last += tl.where((tl.load(scratch + probe, within, -INF) > limit), BLOCK >> level, 0)
     return tl.load(scratch + last), tl.load(scratch + BLOCK + last)
 
 
@@ -48,68 +62,82 @@ def stops_kernel(
     shown: Shown,
     charges: Charges,
     book: Book,
-    evidence: Evidence,
+    evidence: Seen,
     family: StopFamily,
     state: StopState,
     out: LearnedStops,
     scratch: kinds.Scratch,
     cut_short: tl.int32,
     forecast: tl.int32,
+    MANY: tl.constexpr,
     BLOCK: tl.constexpr,
+    GROUP: tl.constexpr,
 ) -> None:
-    instance, lane = tl.program_id(0).to(tl.int64), tl.arange(0, LINES)
+    live, instance = members(GROUP) < shown.instances, tl.minimum(members(GROUP), shown.instances - 1)
+    lane, index, n = across(LINES, instance), across(BLOCK, instance), shown.n
     costs, level = tl.load(state.costs + instance * LINES + lane), tl.load(state.level + instance)
     least, recent = tl.load(state.floor + instance), tl.load(state.recent + instance)
     rounds, epoch = tl.load(state.rounds + instance), tl.load(state.epoch + instance)
     straight, curved = tl.load(family.straight + lane), tl.load(family.curved + lane)
     prior, headroom = tl.load(family.prior + lane), tl.full([], family.headroom, level.dtype)
+    best, numbers = tl.argmin(costs + prior, 0), book.numbers + instance * book.numbers_stride
 
     for r in range(shown.rounds):
-        here, best = instance * shown.rounds + r, tl.argmin(costs + prior, 0)
-        floor, scale = tl.where(least < INF, least, 0.0), tl.exp(level)
+        here, floor, scale = instance * shown.rounds + r, tl.where(least < INF, least, 0.0), tl.exp(level)
         if forecast != 0:
-            scale = tl.sqrt(scale * tl.maximum(tl.exp(tl.load(evidence.foretold + here)) - floor, 1.0))
-        tl.store(out.line + here * COEFFICIENTS + FLOOR, floor)
-        tl.store(out.line + here * COEFFICIENTS + STRAIGHT, scale * tl.load(family.straight + best))
-        tl.store(out.line + here * COEFFICIENTS + CURVED, scale * tl.load(family.curved + best))
-        tl.store(out.ceiling + here, floor + headroom)
+            scale = tl.sqrt(scale * tl.maximum(tl.exp(tl.load(in_round(evidence.foretold, instance, r))) - floor, 1.0))
+        slopes = scale * tl.load(family.straight + best), scale * tl.load(family.curved + best)
+        store_record(out.line + here * COEFFICIENTS, _LINE, (floor, slopes[0], slopes[1]), live)
+        tl.store(out.ceiling + here, floor + headroom, live)
 
-        cheapest, weight = tl.load(evidence.cheapest + here), tl.load(evidence.weight + here)
-        if cheapest < INF:
-            opened = tl.where(
-                cut_short != 0, tl.load(evidence.opened + here, cut_short != 0, 0.0).to(tl.int32), shown.n
-            )
-            lines, losses = Lines(floor, scale * straight, scale * curved, floor + headroom), tl.zeros_like(costs)
+        cheapest = tl.load(in_round(evidence.cheapest, instance, r))
+        priced = cheapest < INF
+        if anyone(priced):
             stride = block_length(rounds, family.thinning)
-            weight *= tl.where((rounds + rounds // stride) % stride == 0, stride, 0).to(weight.dtype)
-            for c in range(tl.where(weight > 0, book.plans, 0)):
-                place, order, _limits = look_up(book, instance, r, c, 0)
-                _boxes, prices, paid, _count = opening(order, shown, here, in_round(charges.actual, instance, r), BLOCK)
-                ended = prices <= next_indices(
-                    place, order, book.numbers + instance * book.numbers_stride, shown.n, BLOCK
+            sampled = priced & (((rounds + rounds // stride) & (stride - 1)) == 0)
+            weight = tl.load(in_round(evidence.weight, instance, r), sampled, 0).to(level.dtype) * stride.to(
+                level.dtype
+            )
+            if anyone(weight > 0):
+                opened = tl.where(
+                    cut_short != 0, tl.load(in_round(evidence.opened, instance, r), cut_short != 0, 0.0).to(tl.int32), n
                 )
-                most = tl.minimum(tl.min(tl.where(ended, tl.arange(0, BLOCK) + 1, BLOCK), 0), opened)
-                price, spent = _ends(prices, paid, lines, scratch + instance * 2 * BLOCK, most, BLOCK)
-                losses += spent + tl.minimum(price - cheapest, headroom)
-            costs += weight * (losses - tl.min(losses, 0))
-            costs -= tl.min(costs, 0)
-            least, recent, rounds = tl.minimum(least, cheapest), tl.minimum(recent, cheapest), rounds + 1
-            level += (tl.log(1 + (cheapest - least)) - level) / rounds.to(level.dtype)
-            turns = rounds >= family.first_epoch * epoch * epoch
+                lines, losses = Lines(floor, scale * straight, scale * curved, floor + headroom), tl.zeros_like(costs)
+                for c in range(book.plans):
+                    place, order, _limits = look_up(book, instance, r, c, 0)
+                    boxes, prices = prices_along(order, shown, instance, r, BLOCK, MANY)
+                    paid = tl.cumsum(tl.maximum(tl.load(in_round(charges.actual, instance, r) + boxes), 0.0), 0)
+                    start, following = tl.load(place + INDICES), tl.load(order + tl.minimum(index + 1, n - 1))
+                    ended = prices <= tl.load(numbers + start + following, start >= 0, -INF)
+                    most = tl.minimum(tl.min(tl.where(ended, index + 1, BLOCK), 0), opened)
+                    price, spent = _ends(prices, paid, lines, scratch + members(GROUP) * 2 * BLOCK, most, BLOCK)
+                    losses += spent + tl.minimum(price - cheapest, headroom)
+                charged = costs + weight * (losses - tl.min(losses, 0))
+                costs = only(weight > 0, charged - tl.min(charged, 0), costs)
+                best = tl.argmin(costs + prior, 0)
+            least, recent, rounds = tl.minimum(least, cheapest), tl.minimum(recent, cheapest), rounds + priced
+            level = only(priced, level + (tl.log(1 + (cheapest - least)) - level) / rounds.to(level.dtype), level)
+            turns = priced & (rounds >= family.first_epoch * epoch * epoch)
             least, recent = tl.where(turns, recent, least), tl.where(turns, INF, recent)
             epoch += turns.to(tl.int64)
 
     tl.debug_barrier()
-    tl.store(state.costs + instance * LINES + lane, costs)
-    tl.store(state.level + instance, level)
-    tl.store(state.floor + instance, least)
-    tl.store(state.recent + instance, recent)
-    tl.store(state.rounds + instance, rounds)
-    tl.store(state.epoch + instance, epoch)
+    tl.store(state.costs + instance * LINES + lane, costs, live)
+    tl.store(state.level + instance, level, live)
+    tl.store(state.floor + instance, least, live)
+    tl.store(state.recent + instance, recent, live)
+    tl.store(state.rounds + instance, rounds, live)
+    tl.store(state.epoch + instance, epoch, live)
 
 
-def _variant(state: StopState, stretch: Stretch, *_: object) -> Hashable:
-    return row_variant(stretch.values)
+def shape_for(n: int, many: bool) -> Shape:
+    """The stops are a longer vector than a few boxes are, so a group has at most 8."""
+    shape = group_shape(n, many)
+    return shape._replace(sizes=(*shape.sizes[:-1], min(8, shape.sizes[-1])))
+
+
+def _variant(state: StopState, stretch: Stretch, plans: Sequence[Plan], evidence: Evidence, _: object) -> Hashable:
+    return variant_of(stretch.values, shape_for(stretch.values.shape[2], has_many(stretch)), evidence.weight.dtype)
 
 
 @offer(lambda state, stretch, *_: fits_a_row(stretch), _variant)
@@ -117,9 +145,9 @@ def compare_stops(
     state: StopState, stretch: Stretch, plans: Sequence[Plan], evidence: Evidence, family: StopFamily
 ) -> LearnedStops:
     values, out = stretch.values, LearnedStops.empty(stretch)
-    shape, evidence = row_shape(values.shape[2]), Evidence(*(part.contiguous() for part in evidence))
-    inputs = Shown.of(stretch), Charges.of(stretch), book_of(plans, values), evidence, family
-    scratch = values.new_empty(len(values), 2, *shape.sizes)
+    shape, seen = shape_for(values.shape[2], has_many(stretch)), Seen(*map(ByRound.of, evidence))
+    inputs = Shown.of(stretch), Charges.of(stretch), book_of(plans, values), seen, family
+    programs, (_, block, group) = programs_for(len(values), shape), shape.sizes
     given = evidence.opened.numel() > 0, evidence.foretold.numel() > 0
-    launch(stops_kernel, len(values), shape, *inputs, state, out, scratch, *given)
+    launch(stops_kernel, programs, shape, *inputs, state, out, values.new_empty(programs * group, 2, block), *given)
     return out

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.experts.recency`, one instance to a program and one place to a lane."""
+"""Twin of `torchpandora.learners.experts.recency`, a group of instances to a program."""
 
 from typing import Any
 
@@ -9,8 +9,9 @@ from torch import Tensor
 from ...arguments import Fading, Stretch, Survey, offer
 from ..support import kinds
 from ..support.entry import kernel
+from ..support.groups import across, anyone, members, most
 from ..support.known import FORGOTTEN, INF
-from ..support.launch import ROW, launch, row_shape, row_variant, stride_of
+from ..support.launch import ROW, group_shape, launch, programs_for, stride_of, variant_of
 
 
 @triton.jit
@@ -19,13 +20,14 @@ def _places(score: tl.tensor, gains: tl.tensor, turn: tl.tensor, scratch: tl.ten
 
     `turn` numbers those from 0.
     """
-    index = tl.arange(0, BLOCK)
+    index, movers = across(BLOCK, scratch), tl.sum(gains.to(tl.int32), 0)
     tl.store(scratch + turn, score, gains)
     tl.store(scratch + BLOCK + turn, index.to(score.dtype), gains)
     tl.debug_barrier()
-    place = index
-    for mover in range(tl.sum(gains.to(tl.int32), 0)):
-        raised, start = tl.load(scratch + mover), tl.load(scratch + BLOCK + mover).to(tl.int32)
+    place = index + 0 * movers
+    for mover in range(most(movers)):
+        raised = tl.load(scratch + mover, mover < movers, -1.0)
+        start = tl.load(scratch + BLOCK + mover, mover < movers, -1.0).to(tl.int32)
         ahead = (score > raised) | ((score == raised) & (index < start))
         overtaken = ~ahead & ~gains & (index < start)
         place = tl.where(index == start, tl.sum(ahead.to(tl.int32), 0), place + overtaken.to(tl.int32))
@@ -43,44 +45,48 @@ def recency_kernel(
     out: kinds.Ints,
     scratch: kinds.Scratch,
     fading: Fading,
+    instances: tl.int64,
     rounds: tl.int32,
     n: tl.int32,
     BLOCK: tl.constexpr,
+    GROUP: tl.constexpr,
 ) -> None:
-    instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    scores, order, real, width = scores + instance * n, order + instance * n, index < n, tl.cdiv(n, 32)
+    instance = members(GROUP)
+    live, index, width = instance < instances, across(BLOCK, instance), tl.cdiv(n, 32)
+    scores, order, real = scores + instance * n, order + instance * n, live & (index < n)
     for r in range(rounds):
         here, boxes = instance * rounds + r, tl.load(order + index, real, 0)
         tl.store(out + here * n + index, boxes, real)
-        if tl.load(survey.cheapest + here) < INF:
-            score = tl.load(scores + index, real, 0.0)
-            hit = tl.load(survey.useful + here * width + (boxes >> 5), real, 0) >> (boxes & 31) & 1
+        usable = tl.load(survey.cheapest + here, live, INF) < INF
+        if anyone(usable):
+            score, moving = tl.load(scores + index, real, 0.0), real & usable
+            if BLOCK <= 32:
+                hit = tl.load(survey.useful + here, usable, 0) >> boxes & real.to(tl.int32)
+            else:
+                hit = tl.load(survey.useful + here * width + (boxes >> 5), real, 0) >> (boxes & 31) & 1
             found = tl.cumsum(hit, 0)
-            surplus = tl.maximum(found - tl.load(needs + here), 0)
+            surplus = tl.maximum(found - tl.load(needs + here, live, 0), 0)
             # keep^surplus by squaring, which is exact for a half.
-            gain, factor = (
-                tl.where(surplus <= fading.depth, hit, 0).to(score.dtype),
-                tl.full([], fading.keep, score.dtype),
-            )
+            gain = tl.where(surplus <= fading.depth, hit, 0).to(score.dtype)
+            factor = tl.full([], fading.keep, score.dtype)
             for bit in tl.static_range(11):
-                if BLOCK >> bit:
+                if BLOCK >> (bit + 1):
                     gain, factor = tl.where((surplus >> bit & 1) != 0, gain * factor, gain), factor * factor
-            score = tl.full([], fading.fade, score.dtype) * score + gain / tl.load(
-                costs + instance * costs_stride + boxes
-            )
+            cost = tl.load(costs + instance * costs_stride + boxes, gain > 0, 1.0)
+            score = tl.full([], fading.fade, score.dtype) * score + gain / cost
             score = tl.where(score > FORGOTTEN, score, 0.0)
             place = _places(score, gain > 0, found - 1, scratch + 2 * instance * BLOCK, BLOCK)
             tl.debug_barrier()
-            tl.store(scores + place, score, real)
-            tl.store(order + place, boxes, real)
+            tl.store(scores + place, score, moving)
+            tl.store(order + place, boxes, moving)
             tl.debug_barrier()
 
 
-@offer(lambda scores, *_: scores.shape[-1] <= ROW, lambda scores, order, stretch, fading: row_variant(scores))
+@offer(lambda scores, *_: scores.shape[-1] <= ROW, lambda scores, *_: variant_of(scores, group_shape(scores.shape[-1])))
 def follow_recent(scores: Tensor, order: Tensor, stretch: Stretch, fading: Fading) -> Tensor:
     instances, rounds, n = (out := order.new_empty(stretch.values.shape)).shape
-    shape, costs = row_shape(n), stretch.timeline.weights
+    shape, costs = group_shape(n), stretch.timeline.weights
     shown = Survey(*(part.contiguous() for part in stretch.survey)), stretch.needs, costs, stride_of(costs)
-    scratch = scores.new_empty(instances, 2, *shape.sizes)
-    launch(recency_kernel, instances, shape, scores, order, *shown, out, scratch, fading, rounds, n)
+    scratch, sizes = scores.new_empty(instances, 2, shape.sizes[0]), (instances, rounds, n)
+    launch(recency_kernel, programs_for(instances, shape), shape, scores, order, *shown, out, scratch, fading, *sizes)
     return out

@@ -10,11 +10,12 @@ from ...arguments import Window, offer
 from ..problem.inputs import Fits
 from ..support import kinds
 from ..support.entry import kernel
+from ..support.groups import across, next_turn
 from ..support.known import HUGE, INF, NEAR
-from ..support.launch import ROW, launch, row_shape, row_variant
+from ..support.launch import ROW, launch, tile_shape, variant_of
 from ..support.vectors import append
 
-_TILE = tl.constexpr(8)
+_TILES = tl.constexpr(2)  # that are in flight at once
 
 
 @triton.jit
@@ -27,23 +28,30 @@ def _reservations(
     least_only: tl.tensor,
     n: tl.tensor,
     BLOCK: tl.constexpr,
+    ROWS: tl.constexpr,
 ) -> Any:
     """Newton's method from above on Σ (σ − c)₊ = rows × cost, for the `wanted` boxes; inf for the others.
 
     If only the least σ matters, each step starts from the least so far, and a box that cannot beat it stops.
     """
-    box, level = tl.arange(0, BLOCK), tl.where(wanted, tl.zeros_like(cost) + HUGE, INF)
-    while tl.max(wanted.to(tl.int32), 0) > 0:
+    entries = tl.arange(0, ROWS)
+    box, level, turn = across(BLOCK, entries), tl.where(wanted, tl.zeros_like(cost) + HUGE, INF), next_turn(0, wanted)
+    while turn > 0:
         bound = tl.where(least_only, tl.min(level, 0), level)
-        below, total, top = tl.zeros_like(cost), tl.zeros_like(cost), tl.zeros_like(cost)
-        for start in range(0, going, _TILE):
-            for offset in tl.static_range(_TILE):
-                there = start + offset < going
-                value = tl.load(table + tl.load(alive + start + offset, there, 0) * n + box, there & wanted, INF)
-                inside = tl.where(value <= bound, value, 0.0)
-                below, total, top = below + tl.where(value <= bound, 1.0, 0.0), total + inside, tl.maximum(top, inside)
+        counts = tl.zeros([BLOCK, ROWS], cost.dtype)
+        sums, tops = counts, counts
+        for start in range(0, going, _TILES * ROWS):
+            for offset in tl.static_range(0, _TILES * ROWS, ROWS):
+                there = start + offset + entries < going
+                row = table + tl.load(alive + start + offset + entries, there, 0) * n
+                value = tl.load(row + box, there & wanted[:, None], INF)
+                inside = tl.where(value <= bound[:, None], value, 0.0)
+                counts += tl.where(value <= bound[:, None], 1.0, 0.0)
+                sums, tops = sums + inside, tl.maximum(tops, inside)
+        below, total, top = tl.sum(counts, 1), tl.sum(sums, 1), tl.max(tops, 1)
         level = tl.where(wanted, tl.where(below > 0, (total + going * cost) / tl.maximum(below, 1.0), INF), level)
         wanted = wanted & (top > level) & (level < bound)
+        turn = next_turn(turn, wanted)
     return level
 
 
@@ -58,6 +66,7 @@ def weitzman_kernel(
     limits: kinds.Reals,
     lists: kinds.Ints,
     BLOCK: tl.constexpr,
+    ROWS: tl.constexpr,
 ) -> None:
     n, capacity, most = fits.n, fits.capacity, fits.most
     instance, index = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
@@ -65,14 +74,15 @@ def weitzman_kernel(
         rows + instance * capacity * n,
         tl.load(fits.costs + instance * fits.costs_stride + index, index < n, 1.0),
     )
-    alive = lists + instance * 2 * most
+    SPAN: tl.constexpr = max(32, BLOCK)
+    alive, some = lists + instance * 2 * most, tl.arange(0, SPAN)
     missing, order, stops, before = alive + most, index, cost, tl.full([], -1, tl.int32)
 
     for fit in range(fits.count):
         count = tl.load(fits.filled + instance * fits.count + fit)
         if count != before:
-            for start in range(0, count, BLOCK):
-                row = start + index
+            for start in range(0, count, SPAN):
+                row = start + some
                 tl.store(alive + row, row, row < count)
                 tl.store(missing + row, tl.load(fits.needs + instance * capacity + row, row < count), row < count)
             going, level, overall = count, tl.zeros([], cost.dtype), tl.where(index < n, cost, INF)
@@ -86,7 +96,7 @@ def weitzman_kernel(
                             charges + (instance * capacity + tl.load(alive + entry)) * n + index, index < n, 0.0
                         )
                     mean = spent / (counted + 1).to(cost.dtype)
-                    sigma = _reservations(table, alive, going, mean, overall < INF, place > 0, n, BLOCK)
+                    sigma = _reservations(table, alive, going, mean, overall < INF, place > 0, n, BLOCK, ROWS)
                     overall = tl.where((place == 0) & (index < n), tl.minimum(sigma, HUGE), overall)
                     sigma = tl.where((place > 0) & (tl.min(sigma, 0) < HUGE), sigma, overall)
                 least = tl.min(sigma, 0)
@@ -95,11 +105,11 @@ def weitzman_kernel(
                 order = tl.where(index == place, box, order)
                 stops = tl.where(index >= place - 1, rank * level, stops)
                 kept = tl.zeros([], tl.int32)
-                for start in range(0, tl.where(place < fits.depth, going, 0), BLOCK):
-                    there = start + index < going
-                    row = tl.load(alive + start + index, there, 0)
+                for start in range(0, tl.where(place < fits.depth, going, 0), SPAN):
+                    there = start + some < going
+                    row = tl.load(alive + start + some, there, 0)
                     served = tl.load(table + row * n + box, there, INF) <= least
-                    lacking = tl.load(missing + start + index, there, 0) - served.to(tl.int32)
+                    lacking = tl.load(missing + start + some, there, 0) - served.to(tl.int32)
                     entry, kept = append(lacking > 0, kept)
                     tl.debug_barrier()
                     tl.store(alive + entry, row, lacking > 0)
@@ -114,12 +124,14 @@ def weitzman_kernel(
 
 @offer(
     lambda window, _: window.costs.shape[1] <= ROW,
-    lambda window, rank: row_variant(window.costs, window.depth > 0, len(window.charges) > 0),
+    lambda window, rank: variant_of(
+        window.costs, tile_shape(window.costs.shape[1]), window.depth > 0, len(window.charges) > 0
+    ),
 )
 def fit_weitzman(window: Window, rank: int) -> tuple[Tensor, Tensor]:
     fits, instances = Fits.of(window), len(window.rows)
     out = window.needs.new_empty(instances, fits.count, fits.n), window.costs.new_empty(instances, fits.count, fits.n)
     lists = window.needs.new_empty(instances, 2, fits.most)
     charges = (window.charges, True) if len(window.charges) else (window.rows, False)
-    launch(weitzman_kernel, instances, row_shape(fits.n), fits, window.rows, *charges, rank, *out, lists)
+    launch(weitzman_kernel, instances, tile_shape(fits.n), fits, window.rows, *charges, rank, *out, lists)
     return out

@@ -31,7 +31,7 @@ def assignment_kernel(
     SLOTS: tl.constexpr,
 ) -> None:
     instance, slot, some = tl.program_id(0).to(tl.int64), tl.arange(0, SLOTS), tl.arange(0, BOXES)
-    matrix = scratch + instance * tl.cdiv(n, BOXES) * BOXES * SLOTS + cells(BOXES, SLOTS)
+    matrix = scratch + instance * tl.cdiv(n, BOXES) * BOXES * SLOTS + cells(BOXES, SLOTS, scratch)
     widths, tiny = tl.load(slot_widths + slot, slot < slots, 0.0), tl.full([], TINY, tl.float64)
     prices, temperature = tl.zeros_like(widths), tl.load(warmest + instance)
     least = temperature + INF

@@ -1,7 +1,9 @@
 """Stretches and windows, as the kernels take them."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -10,22 +12,16 @@ from ..support import kinds
 from ..support.launch import stride_of
 
 
-class Shown(NamedTuple):
-    cells: kinds.Reals  # the values. Triton keeps that name for itself in a tuple
-    weight: kinds.Reals
-    keys: kinds.Longs
-    start: tl.int64
-    rounds: tl.int32
-    samples: tl.int32
-    n: tl.int32
-    quotas: Quotas
+class ByRound(NamedTuple):
+    """A number for each instance and round, where it lies."""
+
+    start: kinds.Reals
+    instance_stride: tl.int64
+    round_stride: tl.int64
 
     @classmethod
-    def of(cls, stretch: Stretch) -> "Shown":
-        assert stretch.quotas is not None
-        _, rounds, n = stretch.values.shape
-        tensors = stretch.values.contiguous(), stretch.weight.contiguous(), stretch.keys
-        return cls(*tensors, stretch.start, rounds, stretch.samples, n, stretch.quotas)
+    def of(cls, numbers: Tensor) -> "ByRound":
+        return cls(numbers, *numbers.stride()[:2])
 
 
 class Table(NamedTuple):
@@ -37,8 +33,37 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, table: Tensor, stretch: Stretch) -> "Table":
-        table = (table if table.stride(-1) == 1 else table.contiguous()).expand(stretch.values.shape)
+        return cls.like(table, stretch.values.shape)
+
+    @classmethod
+    def like(cls, table: Tensor, shape: Sequence[int]) -> "Table":
+        table = (table if table.stride(-1) == 1 else table.contiguous()).expand(shape)
         return cls(table, *table.stride()[:2])
+
+
+@triton.jit
+def in_round(table: Table, instance: tl.tensor, r: tl.tensor) -> Any:
+    """The address of a row, or of a number in a `ByRound`."""
+    return table.start + instance * table.instance_stride + r * table.round_stride
+
+
+class Shown(NamedTuple):
+    cells: Table  # the values. Triton keeps that name for itself in a tuple
+    weight: ByRound
+    keys: kinds.Longs
+    start: tl.int64
+    instances: tl.int64
+    rounds: tl.int32
+    samples: tl.int32
+    n: tl.int32
+    quotas: Quotas
+
+    @classmethod
+    def of(cls, stretch: Stretch) -> "Shown":
+        assert stretch.quotas is not None
+        instances, rounds, n = stretch.values.shape
+        tensors = Table.of(stretch.values, stretch), ByRound.of(stretch.weight), stretch.keys
+        return cls(*tensors, stretch.start, instances, rounds, stretch.samples, n, stretch.quotas)
 
 
 class Charges(NamedTuple):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...arguments import Stretch, offer
 from ..problem.constraints import basis
-from ..problem.inputs import Shown
+from ..problem.inputs import Shown, in_round
 from ..projection.solver import cells
 from ..support import kinds
 from ..support.entry import kernel
@@ -30,18 +30,21 @@ def relax_kernel(
     SLOTS: tl.constexpr,
 ) -> None:
     """An instance's scratch holds five matrices. The first two come filled: x, and 0 for the subgradient."""
-    values, rounds, n, quotas = shown.cells, shown.rounds, shown.n, shown.quotas
-    real: tl.constexpr = values.dtype.element_ty
+    rounds, n, quotas = shown.rounds, shown.n, shown.quotas
+    real: tl.constexpr = times.dtype.element_ty
     size: tl.constexpr = BOXES * SLOTS
-    instance, box, grid = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), cells(BOXES, SLOTS)
+    instance, box, grid = tl.program_id(0).to(tl.int64), tl.arange(0, BOXES), cells(BOXES, SLOTS, scratch)
     x = scratch + instance * 5 * size
     total, mass, gain, cuts = x + size, x + 2 * size, x + 3 * size, x + 4 * size
     tl.store(mass + grid, tl.cumsum(tl.load(x + grid), 1))
     for r in tl.range(rounds, disable_licm=True):
         here = instance * rounds + r
         quota = quotas.k + here * quotas.stride
-        row, labels = tl.load(values + here * n + box, box < n, INF), tl.load(quotas.parts + box, box < n, -1)
-        value, chosen, dearest = basis(row, box, labels, quota, quotas.groups)
+        row, labels = (
+            tl.load(in_round(shown.cells, instance, r) + box, box < n, INF),
+            tl.load(quotas.parts + box, box < n, -1),
+        )
+        value, chosen, dearest = basis(row, box, labels, quota, quotas)
         error = tl.zeros([], real)
         if value < INF:
             tl.debug_barrier()
@@ -50,7 +53,10 @@ def relax_kernel(
                 tl.full([], far, real), tl.full([], gap, real), budget, slots, BOXES, SLOTS,
             )  # fmt: skip
             value += above
-            tl.store(total + grid, tl.load(total + grid) - tl.load(shown.weight + here) * tl.load(gain + grid))
+            tl.store(
+                total + grid,
+                tl.load(total + grid) - tl.load(in_round(shown.weight, instance, r)) * tl.load(gain + grid),
+            )
         tl.store(bounds + 2 * here, value)
         tl.store(bounds + 2 * here + 1, error)
 

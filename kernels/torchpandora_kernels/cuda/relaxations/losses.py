@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 
 from ..projection.solver import cells
+from ..support.groups import across, next_turn, only
 from ..support.known import BISECTIONS, FEW_BISECTIONS, INF, LOOSE, SHORT32, SHORT64
 from ..support.vectors import count_within
 
@@ -27,20 +28,31 @@ def one_box_level(
 ) -> Any:
     """The least λ at which the cells with time + excess <= λ hold mass 1. Each trial moves an end onto a cell."""
     low, high = tl.load(times), tl.load(times + slots - 1)
-    while low < high:
+    rows, turn = mass - 1 + across(BOXES, mass) * SLOTS, next_turn(0, low < high)
+    while turn > 0:
         middle = tl.sqrt(low * high)
-        middle = tl.where((middle >= low) & (middle < high), middle, low)
+        going = low < high  # a member that is done looks at no cell
+        middle = only(going, tl.where((middle >= low) & (middle < high), middle, low), 0.0)
         if plain != 0:
             # The times are 1, 2, 3 and so on. The test is the one that the search makes, so rounding cannot differ.
-            nearest = tl.maximum(tl.floor(middle - excess + 0.5), 0.0)
-            count = tl.maximum(nearest.to(tl.int32) - (excess + nearest > middle).to(tl.int32), 0)
+            nearest = tl.floor(middle + 0.5 - excess)
+            last = tl.maximum(tl.where(excess + nearest > middle, nearest - 1, nearest), 0.0)
+            count, following = last.to(tl.int32), last + 1
         else:
             count = count_within(times, excess, middle, SLOTS)
-        held = tl.load(mass + tl.arange(0, BOXES) * SLOTS + count - 1, count > 0, 0.0)
-        if tl.sum(held, 0) >= _nearly_one(excess.dtype):
-            high = tl.max(tl.where(count > 0, excess + tl.load(times + count - 1, count > 0), low), 0)
+            last, following = tl.load(times - 1 + count, count > 0), tl.load(times + count, count < slots, INF)
+        there = count > 0
+        enough = tl.sum(tl.load(rows + count, there, 0.0), 0) >= _nearly_one(excess.dtype)
+        if len(enough.shape) > 0:
+            # Either end is the extreme of some cells, and the greatest is the least of their negatives.
+            ends = tl.where(enough, tl.where(there, -excess - last, -low), excess + following)
+            end = tl.min(ends, 0)
+            low, high = tl.where(going & ~enough, tl.minimum(end, high), low), tl.where(going & enough, -end, high)
+        elif enough:
+            high = tl.max(tl.where(there, excess + last, low), 0)
         else:
-            low = tl.minimum(tl.min(excess + tl.load(times + count, count < slots, INF), 0), high)
+            low = tl.minimum(tl.min(excess + following, 0), high)
+        turn = next_turn(turn, low < high)
     return high
 
 
@@ -97,7 +109,7 @@ def relax_quota(
     SLOTS: tl.constexpr,
 ) -> Any:
     """The value above the cheapest price, and its gap. The first four are matrices in scratch memory."""
-    slot, grid = tl.arange(0, SLOTS), cells(BOXES, SLOTS)
+    slot, grid = tl.arange(0, SLOTS), cells(BOXES, SLOTS, x)
     waits = tl.load(times + slot + 1, slot + 1 < slots, 0.0) - tl.load(times + slot, slot + 1 < slots, 0.0)
     cost = tl.where(parts >= 0, tl.minimum(tl.maximum(values - dearest, -far), far), far)
     start = tl.load(times + slots - 1) - tl.sum(tl.where(chosen, cost, 0.0), 0)

@@ -15,11 +15,13 @@ from torch import Tensor
 
 from ... import constants
 from ...arguments import Plan, Timeline, offer
+from ..projection.solver import cells
 from ..support import kinds
 from ..support.entry import kernel
+from ..support.groups import across, along, next_turn, only
 from ..support.known import BEND_LIMIT, DRAWN, INF, POISSON, START, TIME, WIDTH
 from ..support.launch import LANES, ROW, Shape, lanes_shape, launch, row_shape, stride_of
-from ..support.vectors import count_within, derive, log_of_draw, ranks, unit
+from ..support.vectors import count_within, derive, first_largest, log_of_draw, unit
 
 
 class Tables(NamedTuple):
@@ -79,15 +81,15 @@ def arrival_time(
 @triton.jit
 def store_poisson(
     time: tl.tensor,
+    place: tl.tensor,
     least: tl.tensor,
-    spare: tl.tensor,
     order: tl.tensor,
     limits: tl.tensor,
     n: tl.tensor,
     BOXES: tl.constexpr,
 ) -> None:
     """The order of arrival. Each arrival sets the limit of the one before it, and the first that of the last."""
-    box, place = tl.arange(0, BOXES), ranks(time, spare, n, BOXES)
+    box = across(BOXES, order)
     tl.store(order + place, box, box < n)
     tl.store(limits + tl.where(place > 0, place, n) - 1, tl.where(place > 0, time - least, INF), box < n)
 
@@ -104,18 +106,38 @@ def store_cumulative(
     BOXES: tl.constexpr,
     SLOTS: tl.constexpr,
 ) -> None:
-    box = tl.arange(0, BOXES)
-    handicap, places = tl.where(box < n, tilt * box.to(tilt.dtype), INF), box
-    placed, used = tl.zeros([], tl.int32), tl.zeros([], tilt.dtype)
+    box = across(BOXES, mass)
+    placed, used = tl.zeros(mass.shape, tl.int32), tl.zeros(mass.shape, tilt.dtype)
+    handicap, places = used + tl.where(box < n, tilt * box.to(tilt.dtype), INF), placed + box
     for slot in range(slots):
         column = tl.minimum(slot, slots - 2)
         held = tl.load(mass + box * SLOTS + column, (column >= 0) & (box < n), 0.0)
         end = tl.load(table + START * SLOTS + slot + 1, slot + 1 < slots, INF)
-        while (used < end) & (placed < n):
-            best = tl.argmax(held - handicap, 0)
-            places, handicap = tl.where(box == best, placed, places), tl.where(box == best, INF, handicap)
-            placed, used = placed + 1, used + tl.load(costs + best, best < n, 0.0)
+        going = (used < end) & (placed < n)
+        turn = next_turn(0, going)
+        while turn > 0:
+            best = first_largest(held - handicap)
+            chosen = box == only(going, best, best * 0 - 1)
+            places, handicap = tl.where(chosen, placed, places), tl.where(chosen, INF, handicap)
+            placed, used = only(going, placed + 1, placed), used + tl.load(costs + best, going & (best < n), 0.0)
+            going = (used < end) & (placed < n)
+            turn = next_turn(turn, going)
     tl.store(out + places, box, box < n)
+
+
+@triton.jit
+def first_turns(mass: tl.tensor, key: tl.tensor, n: tl.tensor, BOXES: tl.constexpr, SLOTS: tl.constexpr) -> Any:
+    """The paper's rounding for one box: each box's first turn, counted from −2n, or a uniform draw if it has none."""
+    box, position = along(BOXES, mass), along(SLOTS, mass)
+    ladders = tl.cumsum(tl.load(mass + cells(BOXES, SLOTS, mass)), 0)
+    tops, real = tl.max(ladders, 0), box[:, None] < n - 1
+    turns = tl.zeros(ladders.shape, tl.int32)
+    for second in tl.static_range(1, -1, -1):
+        turn = 2 * position + second
+        drawn = tl.sum((real & (ladders < (unit(derive(key, turn), tops.dtype) * tops)[None, :])).to(tl.int32), 0)
+        turns = tl.where(drawn[None, :] == box[:, None], (turn - 2 * n)[None, :], turns)
+    first = tl.min(turns, 1)
+    return tl.where(first < 0, first.to(tops.dtype), unit(derive(key, 2 * n + box), tops.dtype))
 
 
 @triton.jit
@@ -207,8 +229,7 @@ def _shape(timeline: Timeline, kind: int) -> Shape:
     n, slots = timeline.shape
     if kind != constants.CUMULATIVE:
         return lanes_shape(kind, row_length(slots))
-    sizes, warps = row_shape(n)
-    return Shape((row_length(slots), *sizes), warps)
+    return row_shape(n)._replace(sizes=(row_length(slots), *row_shape(n).sizes))
 
 
 def _variant(x: Tensor, keys: Tensor, samples: int, timeline: Timeline, kind: int, _: object) -> Hashable:

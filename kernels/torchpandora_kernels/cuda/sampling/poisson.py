@@ -20,9 +20,10 @@ from ..rounding.dispatch import Tables, arrival_time, row_length
 from ..stopping.play import in_round
 from ..support import kinds
 from ..support.entry import kernel
+from ..support.groups import anyone
 from ..support.known import COST, HUGE, INF, OPENED, SCENARIO_AWARE, SPAN, SPENT_ON_OPENINGS, START, TOTALS, WIDTH
 from ..support.launch import LANES, ROW, Shape, fits_a_row, lanes_shape, launch
-from ..support.vectors import any_lane, derive, unit
+from ..support.vectors import derive, unit
 
 
 class Samples(NamedTuple):
@@ -62,7 +63,7 @@ def _search_one(
     aware = spent + price
     for i in range(n * ahead):
         value = tl.load(row + i)
-        if any_lane(value + tl.load(actual + i) < aware):
+        if anyone(value + tl.load(actual + i) < aware):
             paid, time = tl.zeros_like(end), tl.load(times + i * LANES)
             for j in tl.range(n, loop_unroll_factor=8):
                 sooner = tl.load(times + j * LANES) <= time
@@ -103,7 +104,7 @@ def _search_many(
         opened, spent = opened + going.to(zero.dtype), tl.where(going, paid, spent)
         aware = tl.minimum(aware, paid + price)
         taken, last = tl.where(going, price, taken), tl.where(going, time, last)
-        left = tl.where(any_lane(going | (there & (paid < aware) & (ahead != 0))), left - 1, 0)
+        left = tl.where(anyone(going | (there & (paid < aware) & (ahead != 0))), left - 1, 0)
     return spent + taken, opened, aware, spent, tl.maximum(last, taken + least)
 
 

@@ -1,5 +1,6 @@
 """Handing several plans to a kernel: their orders in one tensor, their numbers in another, and a book of places."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ...arguments import Plan
+from ...arguments import Plan, Plans
 from ...constants import COEFFICIENTS
 from ..support import kinds
 
@@ -16,6 +17,7 @@ from ..support import kinds
 _COLUMNS = _STOP, _ORDER, _ORDER_STRIDE, _LIMITS, _LIMITS_STRIDE, _LINE, _CEILING, _INDICES = range(8)
 STOP, ORDER, ORDER_STRIDE, LIMITS, LIMITS_STRIDE, LINE, CEILING, INDICES = map(tl.constexpr, _COLUMNS)
 COLUMNS = tl.constexpr(len(_COLUMNS))
+_KEPT_PLACES = 2**15
 
 
 class Book(NamedTuple):
@@ -46,15 +48,38 @@ class _Joined:
         start = self.start_of(part[:, rows[0] : rows[-1] + 1])
         return start + (rows - rows[0]) * samples * width, width * (samples > 1)
 
-    def tensor(self) -> Tensor:
-        if len(self.parts) > 1:
-            return torch.cat([part.flatten(1) for part in self.parts], 1)
-        if self.parts:
-            return self.parts[0].contiguous().flatten(1)
-        return self.like.new_empty(len(self.like), 1, dtype=self.dtype)
+    def flat(self) -> list[Tensor]:
+        return [part.flatten(1) for part in self.parts] or [self.like.new_empty(len(self.like), 1, dtype=self.dtype)]
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, 1)
+
+
+def _side_by_side(orders: list[Tensor], numbers: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Where each instance's row of either kind starts. If both need joining, they are joined as words in one launch."""
+    if len(orders) == 1 or len(numbers) == 1 or any(part.stride(1) != 1 for part in numbers):
+        return _joined(orders), _joined(numbers)
+    words, length = [part.view(torch.int32) for part in numbers], sum(part.shape[1] for part in orders)
+    joined = torch.cat([*words, *orders, orders[0][:, : length % 2]], 1)  # a row holds whole doubles
+    return joined[:, sum(part.shape[1] for part in words) :], joined.view(numbers[0].dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _sent(places: bytes, device: torch.device) -> Tensor:
+    """Blocks of the same length have the same places, so few tables are sent."""
+    with torch.inference_mode(False):
+        return torch.frombuffer(bytearray(places), dtype=torch.int64).to(device, non_blocking=True)
 
 
 def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
+    if not isinstance(plans, Plans):
+        return _book_of(plans, values)
+    plans.book = plans.book or _book_of(plans, values)
+    return plans.book
+
+
+def _book_of(plans: Sequence[Plan], values: Tensor) -> Book:
     fixed = all(plan.order.shape[1] == 1 and plan.line is plan.ceiling is plan.totals is None for plan in plans)
     fixed = fixed and all(plan.indices is None or plan.indices.shape[1] == 1 for plan in plans)
     rounds = np.arange(1 if fixed else values.shape[1])
@@ -74,7 +99,8 @@ def book_of(plans: Sequence[Plan], values: Tensor) -> Book:
             place[_LIMITS], place[_LIMITS_STRIDE] = numbers.places_of(limits, rows)
         if plan.line:
             place[_LINE] = numbers.start_of(plan.line.packed) + COEFFICIENTS * rounds
-    sent = torch.from_numpy(places.transpose(2, 0, 1).copy()).to(values.device, non_blocking=True)
-    all_orders, all_numbers = orders.tensor(), numbers.tensor()
-    strides = all_orders.shape[1], all_numbers.shape[1], 0 if fixed else len(plans) * len(_COLUMNS)
+    send = _sent if places.size <= _KEPT_PLACES else _sent.__wrapped__
+    sent = send(places.transpose(2, 0, 1).tobytes() or bytes(8), values.device)
+    all_orders, all_numbers = _side_by_side(orders.flat(), numbers.flat())
+    strides = all_orders.stride(0), all_numbers.stride(0), 0 if fixed else len(plans) * len(_COLUMNS)
     return Book(all_orders, all_numbers, sent, *strides, len(plans))

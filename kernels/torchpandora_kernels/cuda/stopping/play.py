@@ -1,6 +1,6 @@
 """Playing a plan on a round's values. Twin of `torchpandora.stopping.play`.
 
-The kernel gives each search a lane. A kernel that goes round by round plays with a box to a lane: see `opening`.
+The kernel gives each search a lane. A kernel that goes round by round plays with a box to a lane: see `prices_along`.
 """
 
 from collections.abc import Hashable, Sequence
@@ -13,10 +13,11 @@ from torch import Tensor
 
 from ...arguments import Outcome, Plan, Quotas, Stretch, offer
 from ..problem.constraints import prices
-from ..problem.inputs import Charges, Shown, Table
+from ..problem.inputs import ByRound, Charges, Shown, Table, in_round
 from ..problem.shelves import clear_shelf, shelve, shelved_box, shelves_for
 from ..support import kinds
 from ..support.entry import kernel
+from ..support.groups import across, anyone
 from ..support.known import (
     BREAK_EVEN,
     COST,
@@ -32,8 +33,8 @@ from ..support.known import (
     STRAIGHT,
     TOTALS,
 )
-from ..support.launch import LANES, Shape, fits_a_row, lanes_shape, launch
-from ..support.vectors import any_lane, derive, unit
+from ..support.launch import LANES, Shape, has_many, lanes_shape, launch
+from ..support.vectors import derive, unit
 from .plans import CEILING, COLUMNS, INDICES, LIMITS, LIMITS_STRIDE, LINE, ORDER, ORDER_STRIDE, STOP, Book, book_of
 
 
@@ -43,40 +44,18 @@ def _lower(a: tl.tensor, b: tl.tensor) -> Any:
 
 
 @triton.jit
-def opening(
-    order: tl.tensor, shown: Shown, here: tl.tensor, charges: tl.tensor, BLOCK: tl.constexpr, MANY: tl.constexpr = True
+def prices_along(
+    order: tl.tensor, shown: Shown, instance: tl.tensor, r: tl.tensor, BLOCK: tl.constexpr, MANY: tl.constexpr
 ) -> Any:
-    """The boxes of the order at this address, and after each the price, the cost paid and the boxes opened."""
-    real, quotas = tl.arange(0, BLOCK) < shown.n, shown.quotas
-    boxes = tl.load(order + tl.arange(0, BLOCK), real, 0)
-    seen = tl.load(shown.cells + here * shown.n + boxes, real, INF)
+    """The boxes of the order at this address, and the price after each."""
+    index, quotas, here = across(BLOCK, instance), shown.quotas, instance * shown.rounds + r
+    boxes = tl.load(order + index, index < shown.n, 0)
+    seen = tl.load(in_round(shown.cells, instance, r) + boxes, index < shown.n, INF)
     if MANY:
-        price = prices(seen, tl.load(quotas.parts + boxes), quotas.k + here * quotas.stride, quotas.groups)
+        price = prices(seen, tl.load(quotas.parts + boxes), quotas.k + here * quotas.stride, quotas)
     else:
         price = tl.associative_scan(seen, 0, _lower)
-    charge = tl.load(charges + boxes)
-    return boxes, price, tl.cumsum(tl.maximum(charge, 0.0), 0), tl.cumsum((charge >= 0).to(tl.int32), 0)
-
-
-@triton.jit
-def settle(price: tl.tensor, paid: tl.tensor, limit: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
-    """The cost, and the place of the last box opened."""
-    index = tl.arange(0, BLOCK)
-    last = tl.min(tl.where((price <= limit) & (price < INF) & (index < n), index, n - 1), 0)
-    return tl.min(tl.where(index == last, paid + price, INF), 0), last
-
-
-@triton.jit
-def store_totals(out: tl.tensor, cost: tl.tensor, opened: tl.tensor, totals: tl.tensor, spent: tl.tensor) -> None:
-    tl.store(out + COST, cost)
-    tl.store(out + OPENED, opened)
-    tl.store(out + SCENARIO_AWARE, tl.min(totals, 0))
-    tl.store(out + SPENT_ON_OPENINGS, spent)
-
-
-@triton.jit
-def in_round(table: Table, instance: tl.tensor, r: tl.tensor) -> Any:
-    return table.start + instance * table.instance_stride + r * table.round_stride
+    return boxes, price
 
 
 @triton.jit
@@ -90,52 +69,6 @@ def look_up(book: Book, instance: tl.tensor, r: tl.tensor, c: tl.tensor, sample:
     return place, order, numbers + tl.load(place + LIMITS) + sample * tl.load(place + LIMITS_STRIDE)
 
 
-@triton.jit
-def next_indices(place: tl.tensor, order: tl.tensor, numbers: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
-    """The index of the box after each place, or −inf if the plan has none."""
-    start, following = tl.load(place + INDICES), tl.load(order + tl.minimum(tl.arange(0, BLOCK) + 1, n - 1))
-    return tl.load(numbers + start + following, start >= 0, -INF)
-
-
-@triton.jit
-def limits_of(
-    place: tl.tensor,
-    order: tl.tensor,
-    own: tl.tensor,
-    numbers: tl.tensor,
-    paid: tl.tensor,
-    expected: tl.tensor,
-    n: tl.tensor,
-    BLOCK: tl.constexpr,
-) -> Any:
-    """The limits of a plan that `look_up` found, however it stops. `numbers` are its instance's in the book."""
-    index, stop, limit = tl.arange(0, BLOCK), tl.load(place + STOP), paid
-    if stop == OWN:
-        limit = tl.load(own + index, index < n, 0.0)
-    if stop == LEARNED:
-        line = numbers + tl.load(place + LINE)
-        limit = tl.load(line + FLOOR) + paid * (tl.load(line + STRAIGHT) + tl.load(line + CURVED) * tl.sqrt(paid))
-    if stop == BREAK_EVEN:
-        following = tl.load(expected + tl.load(order + tl.minimum(index + 1, n - 1)))
-        limit = paid + tl.maximum(following - tl.load(expected + tl.load(order)), 0.0)
-    ceiling = tl.load(place + CEILING)
-    limit = tl.minimum(limit, tl.load(numbers + ceiling, ceiling >= 0, INF))
-    return tl.maximum(limit, next_indices(place, order, numbers, n, BLOCK))
-
-
-class Flags(NamedTuple):
-    """Bytes for each round or sample, if they are `given`."""
-
-    start: kinds.Bytes
-    given: tl.int32
-
-    @classmethod
-    def of(cls, flags: Tensor | None, like: Tensor) -> "Flags":
-        if flags is None:
-            return cls(like.new_empty(1, dtype=torch.int8), False)
-        return cls(flags.contiguous().view(torch.int8), True)
-
-
 class Searches(NamedTuple):
     """What is to be played."""
 
@@ -143,8 +76,10 @@ class Searches(NamedTuple):
     charges: Charges
     quotas: Quotas
     book: Book
-    picks: Flags
-    explored: Flags
+    picks: kinds.Bytes
+    has_picks: tl.int32
+    explored: ByRound
+    has_explored: tl.int32
     keys: kinds.Longs  # for ski rental
     count: tl.int64  # instances × rounds × samples
     rounds: tl.int32
@@ -162,21 +97,42 @@ class Outputs(NamedTuple):
     selecting: tl.int32
 
 
+class Scoring(NamedTuple):
+    """See `torchpandora.stopping.play.capped_loss`."""
+
+    cheapest: ByRound
+    headroom: tl.float64
+
+
 @kernel
 def play_kernel(
-    given: Searches, shelves: kinds.Reals, out: Outputs, MANY: tl.constexpr, SKI: tl.constexpr, LANES: tl.constexpr
+    given: Searches,
+    shelves: kinds.Reals,
+    out: Outputs,
+    scoring: Scoring,
+    MANY: tl.constexpr,
+    SKI: tl.constexpr,
+    SCORING: tl.constexpr,
+    LANES: tl.constexpr,
 ) -> None:
+    """When `SCORING`, sample c is the first of plan c, and its loss takes the place of its totals."""
     book, quotas, n = given.book, given.quotas, given.n
     flat = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     live, flat = flat < given.count, tl.minimum(flat, given.count - 1)
     here, sample = flat // given.samples, flat % given.samples
     instance, r = here // given.rounds, here % given.rounds
-    pick = tl.load(given.picks.start + flat, live & (given.picks.given != 0), 0).to(tl.int32)
+    if SCORING:
+        pick, sample, cheapest = sample, 0, tl.load(in_round(scoring.cheapest, instance, r))
+        live &= cheapest < INF
+        if not anyone(live):
+            return
+    else:
+        pick = tl.load(given.picks + flat, live & (given.has_picks != 0), 0).to(tl.int32)
     place, order, own = look_up(book, instance, r, pick, sample)
     numbers = book.numbers + instance * book.numbers_stride
     stop, ceiling_at = tl.load(place + STOP), tl.load(place + CEILING)
     ceiling = tl.load(numbers + ceiling_at, ceiling_at >= 0, INF)
-    explores = tl.load(given.explored.start + here, live & (given.explored.given != 0), 0) != 0
+    explores = tl.load(in_round(given.explored, instance, r), live & (given.has_explored != 0), 0.0) > 0
     ceiling, indices_at = tl.where(explores, -1.0, ceiling), tl.where(explores, -1, tl.load(place + INDICES))
     line, learned = numbers + tl.load(place + LINE), stop == LEARNED
     floor = tl.load(line + FLOOR, learned, 0.0)
@@ -190,14 +146,14 @@ def play_kernel(
         key = derive(tl.load(given.keys + here), sample)
 
     # Triton's layout pass can crash on a variable that only a loop's condition reads, so the body reads `end` too.
-    box, j, going, end = tl.load(order, plays, 0), 0, plays, tl.where(any_lane(plays), n, 0)
+    box, j, going, end = tl.load(order, plays, 0), 0, plays, tl.where(anyone(plays), n, 0)
     first_cost, zero = tl.load(expected + box), tl.zeros_like(floor)
     paid, opened, spent, cost, restart, patience = zero, zero, zero, zero, zero, zero
-    price, aware, chosen = zero + INF, zero + INF, box
+    price, aware, chosen, looking = zero + INF, zero + INF, box, plays
     while j < end:
-        following = tl.load(order + tl.minimum(j + 1, n - 1), plays, 0)
-        charge = tl.load(actual + box)
-        value = tl.load(row + box, charge >= 0, INF)
+        following = tl.load(order + tl.minimum(j + 1, n - 1), looking, 0)
+        charge = tl.load(actual + box, looking, 0.0)
+        value = tl.load(row + box, looking & (charge >= 0), INF)
         if MANY:
             price = shelve(shelf, quotas, value, box, going, LANES)
         else:
@@ -214,19 +170,28 @@ def play_kernel(
         else:
             ahead = tl.maximum(tl.load(expected + following, stop == BREAK_EVEN, 0.0) - first_cost, 0.0)
             limit = floor + paid * (straight + curved * tl.sqrt(paid)) + ahead
-            limit = tl.load(own + j, stop == OWN, limit)
+            limit = tl.load(own + j, going & (stop == OWN), limit)
         opened += (going & (charge >= 0)).to(paid.dtype)
         spent, cost = tl.where(going, paid, spent), tl.where(going, paid + price, cost)
         aware = tl.minimum(aware, paid + price)
-        limit = tl.maximum(tl.minimum(limit, ceiling), tl.load(numbers + indices_at + following, indices_at >= 0, -INF))
+        limit = tl.maximum(
+            tl.minimum(limit, ceiling), tl.load(numbers + indices_at + following, going & (indices_at >= 0), -INF)
+        )
         going &= (price > limit) | (price == INF)
-        box, j, end = following, j + 1, tl.where(any_lane(going | (plays & (paid < aware))), end, 0)
+        looking = going if SCORING else going | (looking & (paid < aware))
+        box, j, end = following, j + 1, tl.where(anyone(looking), end, 0)
 
     totals, played = out.totals + flat * TOTALS, stop == PLAYED
-    tl.store(totals + COST, tl.load(own + COST, played, cost), live)
+    cost, spent = tl.load(own + COST, played, cost), tl.load(own + SPENT_ON_OPENINGS, played, spent)
+    if SCORING:
+        tl.store(
+            out.totals + flat, tl.minimum(cost - cheapest, spent + tl.full([], scoring.headroom, cost.dtype)), live
+        )
+        return
+    tl.store(totals + COST, cost, live)
     tl.store(totals + OPENED, tl.load(own + OPENED, played, opened), live)
     tl.store(totals + SCENARIO_AWARE, tl.load(own + SCENARIO_AWARE, played, aware), live)
-    tl.store(totals + SPENT_ON_OPENINGS, tl.load(own + SPENT_ON_OPENINGS, played, spent), live)
+    tl.store(totals + SPENT_ON_OPENINGS, spent, live)
     for slot in range(quotas.rank * out.selecting):
         if MANY:
             chosen = shelved_box(shelf, slot, LANES)
@@ -235,9 +200,8 @@ def play_kernel(
         tl.store(out.orders + here * n + step, tl.load(order + step, plays), plays & (sample == 0))
 
 
-def _shape(stretch: Stretch, plans: Sequence[Plan]) -> Shape:
-    assert stretch.quotas is not None
-    return lanes_shape(not stretch.quotas.one_box, any(plan.keys is not None for plan in plans))
+def _shape(stretch: Stretch, plans: Sequence[Plan], scoring: bool = False) -> Shape:
+    return lanes_shape(has_many(stretch), any(plan.keys is not None for plan in plans), scoring)
 
 
 def _variant(
@@ -246,19 +210,49 @@ def _variant(
     return str(stretch.values.device), stretch.values.dtype, _shape(stretch, plans).sizes, stretch.trace, selecting
 
 
-@offer(lambda stretch, *_: fits_a_row(stretch), _variant)
+def _launch(
+    stretch: Stretch,
+    plans: Sequence[Plan],
+    picks: Tensor | None,
+    explored: Tensor | None,
+    out: Outputs,
+    scoring: Scoring | None,
+) -> None:
+    values, quotas = stretch.values, stretch.quotas
+    assert quotas is not None
+    (instances, rounds, n), samples = values.shape, len(plans) if scoring else stretch.samples
+    count = instances * rounds * samples
+    keys = values.new_empty(1, dtype=torch.int64) if plans[0].keys is None else plans[0].keys.contiguous()
+    tables = Table.of(values, stretch), Charges.of(stretch), quotas, book_of(plans, values)
+    chosen = values.new_empty(1, dtype=torch.int8) if picks is None else picks.contiguous(), picks is not None
+    exploring = ByRound.of(values if explored is None else explored.to(values.dtype)), explored is not None
+    given = Searches(*tables, *chosen, *exploring, keys, count, rounds, samples, n)
+    programs, shape = triton.cdiv(count, LANES), _shape(stretch, plans, scoring is not None)
+    launch(
+        play_kernel, programs, shape, given, shelves_for(values, quotas, programs), out, scoring or (values, 0, 0, 0.0)
+    )
+
+
+@offer(lambda stretch, *_: stretch.quotas is not None, _variant)
 def play(
     stretch: Stretch, plans: Sequence[Plan], picks: Tensor | None, explored: Tensor | None, selecting: bool = False
 ) -> Outcome:
-    values, out, quotas = stretch.values, Outcome.empty(stretch, selecting), stretch.quotas
-    assert quotas is not None
-    instances, rounds, n = values.shape
-    count = instances * rounds * stretch.samples
-    keys = values.new_empty(1, dtype=torch.int64) if plans[0].keys is None else plans[0].keys.contiguous()
-    tables = Table.of(values, stretch), Charges.of(stretch), quotas, book_of(plans, values)
-    given = Searches(
-        *tables, Flags.of(picks, values), Flags.of(explored, values), keys, count, rounds, stretch.samples, n
-    )
-    programs, outputs = triton.cdiv(count, LANES), Outputs(*out, stretch.trace, selecting)
-    launch(play_kernel, programs, _shape(stretch, plans), given, shelves_for(values, quotas, programs), outputs)
+    out = Outcome.empty(stretch, selecting)
+    _launch(stretch, plans, picks, explored, Outputs(*out, stretch.trace, selecting), None)
     return out
+
+
+def losses_of(stretch: Stretch, plans: Sequence[Plan], cheapest: Tensor, headroom: float) -> Tensor:
+    """Twin of the function of that name, but a round with no selection has no losses written."""
+    losses = cheapest.new_empty(*cheapest.shape, len(plans))
+    if plans:
+        unused = losses.new_empty(1, dtype=torch.int32)
+        _launch(
+            stretch,
+            plans,
+            None,
+            None,
+            Outputs(losses, unused, unused, False, False),
+            Scoring(ByRound.of(cheapest), headroom),
+        )
+    return losses

@@ -22,16 +22,35 @@ class Shape(NamedTuple):
 
     sizes: tuple[int, ...]
     warps: int
+    registers: int = 255  # the most that a thread may have
 
     @property
     def options(self) -> dict[str, Any]:
-        """All the registers that its threads may have."""
-        return {"num_warps": self.warps, "maxnreg": min(255, 2048 // self.warps)}
+        """Products and sums are fused whatever Triton's default is. AMD's back end refuses a limit on registers."""
+        limit = {} if torch.version.hip else {"maxnreg": min(self.registers, 2048 // self.warps)}
+        return {"num_warps": self.warps, "enable_fp_fusion": True, **limit}
 
 
 def row_shape(n: int) -> Shape:
     block = max(32, triton.next_power_of_2(n))
     return Shape((block,), min(8, max(1, block // 64)))
+
+
+def group_shape(n: int, *sizes: int) -> Shape:
+    """These sizes, then a vector of n, and how many such vectors a program takes at once. See `groups`."""
+    block = max(8, triton.next_power_of_2(n))
+    return Shape((*sizes, block, 128 // block if block <= 32 else 1), min(8, max(1, block // 128)))
+
+
+def tile_shape(n: int) -> Shape:
+    """A vector of n, and how many rows of a table a program reads at once."""
+    block = max(8, triton.next_power_of_2(n))
+    return Shape((block, max(4, 128 // block)), min(8, max(1, block // 128)))
+
+
+def programs_for(members: int, shape: Shape) -> int:
+    """Of a kernel whose last size is its group."""
+    return triton.cdiv(members, shape.sizes[-1])
 
 
 def lanes_shape(*sizes: int) -> Shape:
@@ -54,7 +73,16 @@ def fits_a_row(stretch: Stretch) -> bool:
 
 
 def row_variant(like: Tensor, *more: Hashable) -> Hashable:
-    return str(like.device), like.dtype, row_shape(like.shape[-1]).sizes, *more
+    return variant_of(like, row_shape(like.shape[-1]), *more)
+
+
+def variant_of(like: Tensor, shape: Shape, *more: Hashable) -> Hashable:
+    return str(like.device), like.dtype, shape.sizes, *more
+
+
+def has_many(stretch: Stretch) -> bool:
+    """Whether a round may select more than any one box."""
+    return stretch.quotas is not None and not stretch.quotas.one_box
 
 
 def stride_of(table: Tensor) -> int:

@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 
 from ...constants import MIXERS
+from .groups import across, anyone
 from .known import BLOCK_GROWTH, GOLDEN, INF
 
 _MIX_1, _MIX_2 = (tl.constexpr(word) for word in MIXERS)
@@ -42,49 +43,61 @@ def log_of_draw(draw: tl.tensor) -> Any:
 
 
 @triton.jit
-def any_lane(flags: tl.tensor) -> Any:
-    """Keep it out of the test of a `while`, where Triton's compiler fails on it."""
-    return tl.max(flags.to(tl.int32), 0) > 0
-
-
-@triton.jit
 def block_length(number: tl.tensor, longest: tl.tensor) -> Any:
-    """Twin of `constants.block_length`."""
-    length, most = tl.full([], 1, tl.int32), tl.minimum(number // BLOCK_GROWTH + 1, longest).to(tl.int32)
-    while 2 * length <= most:
-        length *= 2
-    return length
+    """Twin of `constants.block_length`. A float without its mantissa is the power of two below it."""
+    most = tl.minimum(number // BLOCK_GROWTH + 1, longest).to(tl.float32)
+    return (most.to(tl.int32, bitcast=True) & 0x7F800000).to(tl.float32, bitcast=True).to(tl.int32)
 
 
 @triton.jit
 def ranks(keys: tl.tensor, scratch: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr) -> Any:
     """Each of the first n keys' place in the stable ascending order: the number of keys that go before it."""
-    index = tl.arange(0, BLOCK)
+    index = across(BLOCK, scratch)
     tl.debug_barrier()
     tl.store(scratch + index, tl.where(index < n, keys, INF))
     tl.debug_barrier()
-    TILE: tl.constexpr = 16 if BLOCK == 16 else 32
-    ahead, others = tl.zeros([BLOCK, TILE], tl.int32), scratch + tl.arange(0, TILE)[None, :] + 0 * index[:, None]
-    # Read back, so that the layout of the tile does not spread to the work that made the keys.
-    own = tl.load(scratch + index)[:, None]
-    for start in range(0, n, TILE):
-        ahead += tl.where(tl.load(others + start) < own, 1, 0)
-    place = tl.sum(ahead, 1)
+    if len(scratch.shape) > 0:
+        place = tl.zeros(keys.shape, tl.int32)
+        for other in tl.static_range(BLOCK):
+            place += tl.where(tl.load(scratch + other) < keys, 1, 0)
+    else:
+        # Each thread reads four at once. Its own is read back, so that this layout does not spread to their making.
+        others, own = scratch + tl.arange(0, 4)[None, :] + 0 * index[:, None], tl.load(scratch + index)[:, None]
+        ahead = tl.zeros([BLOCK, 4], tl.int32)
+        for _ in range(0, n, 32):
+            for offset in tl.static_range(0, min(BLOCK, 32), 4):
+                ahead += tl.where(tl.load(others + offset) < own, 1, 0)
+            others += 32
+        place = tl.sum(ahead, 1)
     # Equal keys share a place, which shows in the sum.
-    if 2 * tl.sum(tl.where(index < n, place, 0), 0) != n * (n - 1):
+    if anyone(2 * tl.sum(tl.where(index < n, place, 0), 0) != n * (n - 1)):
         for other in range(n):
             place += tl.where((tl.load(scratch + other) == keys) & (other < index), 1, 0)
     return place
 
 
 @triton.jit
+def first_largest(keys: tl.tensor) -> Any:
+    """`tl.argmax`. A warp reduces integers in one instruction, and floats sort as these do, −0 apart."""
+    if len(keys.shape) == 1 and keys.dtype == tl.float32:
+        bits = keys.to(tl.int32, bitcast=True)
+        bits ^= bits >> 31 & 0x7FFFFFFF
+        first = tl.min(tl.where(bits == tl.max(bits, 0), tl.arange(0, keys.shape[0]), keys.shape[0]), 0)
+    else:
+        first = tl.argmax(keys, 0)
+    return first
+
+
+@triton.jit
 def count_within(table: tl.tensor, shift: tl.tensor, bound: tl.tensor, SIZE: tl.constexpr) -> Any:
     """How many of a rising table's SIZE entries have entry + shift <= bound, by bisection in each lane."""
     count = tl.zeros((shift + bound).shape, tl.int32)
+    inside = tl.load(table + count + (SIZE - 1)) + shift > bound
     for level in tl.static_range(1, 11):
         if SIZE >> level:
-            count += tl.where(tl.load(table + count + ((SIZE >> level) - 1)) + shift <= bound, SIZE >> level, 0)
-    return count + tl.where(tl.load(table + count) + shift <= bound, 1, 0)
+            entry = tl.load(table + count + ((SIZE >> level) - 1), inside, 0.0)
+            count += tl.where(entry + shift <= bound, SIZE >> level, 0)
+    return tl.where(inside, count, SIZE)
 
 
 @triton.jit

@@ -1,6 +1,7 @@
 """The trials of the kernels that play and learn rounds."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,14 +16,18 @@ from ...arguments import (
     Evidence,
     Fading,
     Followed,
+    Forgetting,
     FtrlSettings,
     FtrlState,
     HedgeSettings,
     HedgeState,
     Hope,
+    Indices,
     Marginals,
     Outcome,
+    Patience,
     Plan,
+    Prior,
     Recipe,
     Serving,
     StopFamily,
@@ -35,7 +40,7 @@ from ...arguments import (
     Window,
     pack,
 )
-from ...constants import BINS, BLOCK_GROWTH, BREAK_EVEN, OWN, PLAYED, SKI_RENTAL
+from ...constants import BINS, BLOCK_GROWTH, BREAK_EVEN, LINES, OWN, PLAYED, SKI_RENTAL
 from ...records import Line, Totals
 from .base import Trial, made_up, miniature, without_kernels
 
@@ -71,7 +76,13 @@ def _of_play(stretch: Any, given: Sequence[Plan], _: object, __: object, selecti
     if any(plan.keys is not None for plan in given):
         plans = [Plan(plans[0].order, stop=SKI_RENTAL, keys=_keys(small))]
     draws = made_up(small.values, *small.values.shape[:2], small.samples)
-    return small, plans, (len(plans) * draws).to(torch.int8), draws[..., 0] > 0.8 if small.trace else None, selecting
+    return (
+        small,
+        plans,
+        (len(plans) * draws).to(torch.int8),
+        (draws[..., 0] - 0.8).clamp(min=0) if small.trace else None,
+        selecting,
+    )
 
 
 def _played(out: Outcome) -> object:
@@ -124,7 +135,7 @@ def _followed(out: Followed) -> object:
 
 def _of_hedge(state: HedgeState, stretch: Any, *_: object) -> tuple[object, ...]:
     small = miniature(stretch, 2)
-    plans = _plans(small)
+    plans = list(itertools.islice(itertools.cycle(_plans(small)), state.losses.shape[1]))
     if stretch.samples == 1:
         small = dataclasses.replace(small, samples=1)
     losses, (log_prior, handicaps) = made_up(small.values, 2, len(plans)), made_up(small.values, 2, len(plans), seed=1)
@@ -132,13 +143,13 @@ def _of_hedge(state: HedgeState, stretch: Any, *_: object) -> tuple[object, ...]
     return fresh, small, plans, HedgeSettings(log_prior, handicaps, 9.0, 8.0, 0.5, 2.0)
 
 
-def _of_stops(state: StopState, stretch: Stretch, _: object, __: object, family: StopFamily) -> tuple[object, ...]:
+def _of_stops(
+    state: StopState, stretch: Stretch, _: object, evidence: Evidence, family: StopFamily
+) -> tuple[object, ...]:
     small = miniature(stretch, 2)
-    level, floor, recent = made_up(small.values, 3, 2)
-    rounds = state.rounds.new_full((2,), family.first_epoch - 1)
-    fresh = StopState(9 * made_up(floor, 2, len(family.prior)), level, floor, recent, rounds, torch.ones_like(rounds))
+    fresh = _stop(small.values)._replace(rounds=state.rounds.new_full((2,), family.first_epoch - 1))
     opened = torch.full_like(small.weight, small.values.shape[2])
-    evidence = Evidence(small.weight, small.survey.cheapest, opened, 2 * small.weight)
+    evidence = Evidence(small.weight.to(evidence.weight.dtype), small.survey.cheapest, opened, 2 * small.weight)
     return fresh, small, [plan for plan in _plans(small) if plan.line], evidence, family
 
 
@@ -223,12 +234,45 @@ def _of_values(bins: Bins, *_: object) -> tuple[object, ...]:
         values.where(values < 11, math.inf),
         made_up(values, *values.shape).argsort(-1).int(),
         opened,
+        values[..., 0].where(values[..., 0] < 9, math.inf),
     )
 
 
 def _of_indices(bins: Bins, _: Tensor, __: Tensor, hope: Hope) -> tuple[object, ...]:
     small = _binned(bins.tries)
     return small, 0.5 + made_up(small.tries, *small.tries.shape, seed=2), 16 + small.anchor, hope
+
+
+def _counted(like: Tensor, n: int, seed: int = 0) -> Counts:
+    """The first of two instances has selected no value above the floor."""
+    hits, misses, selected, sizes = (40 * made_up(like, 4, 2, n, seed=seed)).long()
+    return Counts(hits + misses, hits, selected, sizes * torch.arange(2, device=like.device)[:, None])
+
+
+def _of_ranking(_: Counts, costs: Tensor, __: Tensor, prior: Prior, ___: Indices, ____: int) -> tuple[object, ...]:
+    own, expected, heights = 0.5 + made_up(costs, 3, 2, costs.shape[1])
+    return _counted(costs, costs.shape[1]), own, expected[:1], prior, Indices(3 * heights - 2, own[:, :1] + 1), 2
+
+
+def _stop(like: Tensor, seed: int = 0) -> StopState:
+    level, floor, recent = 3 * made_up(like, 3, 2, seed=seed)
+    rounds = torch.full_like(level, 15, dtype=torch.int64)
+    return StopState(9 * made_up(like, 2, LINES), level / 9, floor, recent, rounds, torch.ones_like(rounds))
+
+
+def _of_trying(state: StopState, stretch: Stretch, family: StopFamily, _: Patience) -> tuple[object, ...]:
+    return _stop(state.level), miniature(stretch), family, Patience(0.3, 0.7, 0.6)
+
+
+def _of_forgetting(counts: Counts, _: Counts, stop: StopState, *__: object) -> tuple[object, ...]:
+    before, block = (_counted(stop.level, counts.hits.shape[1], seed) for seed in (0, 1))
+    now = Counts(*(old + new * (new[1:] > 0) for old, new in zip(before, block, strict=True)))
+    return now, before, _stop(stop.level), _stop(stop.level, 1), Forgetting(0, 31, 3.0, 2.0, 7)
+
+
+def _of_distances(queries: Tensor, *_: object) -> tuple[object, ...]:
+    past = made_up(queries, 2, 5, 3, seed=1)
+    return made_up(queries, 2, 4, 3), past, past[..., 0] < 0.7
 
 
 def _of_relaxation(x: Tensor, stretch: Stretch, gap: float, budget: int) -> tuple[object, ...]:
@@ -256,6 +300,7 @@ def _of_projection(logits: Tensor, marginals: Marginals, _: float, __: int, back
 
 TRIALS = {
     "survey": Trial(lambda stretch: (miniature(stretch),)),
+    "keys_of_rounds": Trial(lambda keys, *_: (torch.arange(-1, 2, device=keys.device), 3, 2**33, 5)),
     "generate": Trial(_of_stream),
     "sweep": Trial(lambda log_x, marginals, count: (*_matrices(log_x, marginals), 2)),
     "project": Trial(_of_projection, lambda out: out[0] * out[0].shape[-1]),
@@ -278,5 +323,10 @@ TRIALS = {
     "count_hits": Trial(_of_counts),
     "count_values": Trial(_of_values),
     "fit_indices": Trial(_of_indices, state=lambda bins, *_: bins),
+    "move_anchor": Trial(lambda bins: (_binned(bins.tries),)),
+    "rank_boxes": Trial(_of_ranking),
+    "try_stops": Trial(_of_trying),
+    "forget_hits": Trial(_of_forgetting, state=lambda counts, _, stop, *__: (counts, stop.costs)),
+    "distances": Trial(_of_distances),
     "count_spending": Trial(_of_spending, state=lambda record, *_: record),
 }

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....backends import Backend, operation
 from ....problem.stretch import Stretch
 from ...damage import require
 from ...state import Stateful
@@ -69,6 +70,12 @@ def _squash(stretch: Stretch) -> Tensor:
 def squashed(stretch: Stretch) -> Tensor:
     """sign(f) ln(1 + |f|), which keeps features of any scale within reach of each other."""
     return stretch.shared(_squash)
+
+
+@operation(for_gpus=True)
+def distances(queries: Tensor, past: Tensor, usable: Tensor) -> Tensor:
+    """L1, from `queries` [instances, rounds, d] to `past` [instances, kept, d]; inf to one that is not `usable`."""
+    return torch.cdist(queries, past, p=1).where(usable[:, None], torch.inf)
 
 
 def _views(padded: Tensor, width: int) -> Tensor:
@@ -155,7 +162,7 @@ class Neighbourhood(Stateful):
     def standard(self, features: Tensor) -> Tensor:
         return ((features - self.mean) * self.precision).nan_to_num(0).clamp(-10, 10)
 
-    def near(self, features: Tensor, own: Cases | None = None) -> Near:
+    def near(self, features: Tensor, backend: Backend, own: Cases | None = None) -> Near:
         """The neighbours of rounds with these squashed features. Given their `own` cases, each sees those before it.
 
         Equal distances share a rank, or where costs are kept, their ranks' weights.
@@ -167,7 +174,7 @@ class Neighbourhood(Stateful):
             past = Cases(*(part.new_zeros(len(part), 1, *part.shape[2:]) for part in past if part is not None))
         standard = self.standard(past.features)
         query = self.standard(features) if own is None else standard[:, kept:]
-        distance = torch.cdist(query, standard, p=1).where(past.usable[:, None], torch.inf)
+        distance = backend.run(distances, query, standard, past.usable)
         width = distance.shape[-1] if own is None else min(self.tuning.window, self._doubled())
         if own is not None:
             # Each round gets the same view of its own past, however the rounds are split.

@@ -131,7 +131,9 @@ class Neighbours(Contextual):
         blank = self._with_features(blank)
         # A single round is searched as `update` would search it, so that ties fall the same way.
         cases = _cases(blank)
-        verdict = self._verdict(self.past.near(cases.features, cases if blank.rounds == 1 else None), blank)
+        verdict = self._verdict(
+            self.past.near(cases.features, blank.backend, cases if blank.rounds == 1 else None), blank
+        )
         plans = self._plans(self.planned(verdict.scores, blank, foretold=verdict.level), verdict)
         return Proposal(plans, trusted=None if self.relevance is None else self.relevance.shown())
 
@@ -140,7 +142,7 @@ class Neighbours(Contextual):
         verdicts, forecasts, rounds = [], [], _cases(shown)
         for some, renewed in self.past.pieces(shown):
             cases = rounds.part(some)
-            near = self.past.near(cases.features, cases)
+            near = self.past.near(cases.features, shown.backend, cases)
             verdicts.append(self._verdict(near, shown.part(some)))
             forecasts += [] if self.relevance is None else [forecast(near)]
             self.past.append(cases)

@@ -137,7 +137,8 @@ class History(Stateful):
         """
         shortest, ring, so_far = self.rings[kinds[0]], self.rings[kinds[-1]], stretch.usable_so_far
         last = host.send(np.array(ends) - 1 - stretch.start, so_far.device)
-        filled = (self.count[:, None] - so_far[:, -1:] + so_far[:, last]).clamp(max=shortest.window).int()
+        filled = self.count[:, None] - so_far[:, -1:] + so_far[:, last]
+        filled = (filled.clamp(max=shortest.window) if ends[-1] > shortest.window else filled).int()
         sizes = tuple(min(end, shortest.window) for end in ends)
         rows, needs, capacity = ring.rows, ring.needs, shortest.rows.shape[1]
         if rows.shape[1] > capacity:  # the same rounds, in the shorter ring's places

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Bins, Hope, Outcome
+from torchpandora_kernels.arguments import Bins, Hope, Indices, Outcome
 from torchpandora_kernels.constants import BINS, FINENESS
 
 from ....backends import operation
@@ -25,9 +25,12 @@ def bin_of(height: Tensor) -> Tensor:
 
 
 @operation(stepwise=True)
-def count_values(bins: Bins, values: Tensor, order: Tensor, opened: Tensor) -> Bins:
-    """Add to `bins`, in place, the first `opened` [instances, rounds] boxes of each order, and read no other."""
-    within = torch.arange(order.shape[-1], device=order.device) < opened[..., None]
+def count_values(bins: Bins, values: Tensor, order: Tensor, opened: Tensor, paid: Tensor) -> Bins:
+    """Add to `bins`, in place, the first `opened` [instances, rounds] boxes of each order, and read no other.
+
+    A round for which inf was `paid` adds nothing.
+    """
+    within = torch.arange(order.shape[-1], device=order.device) < opened.where(paid < math.inf, 0)[..., None]
     seen = torch.zeros_like(within).scatter(-1, order.long(), within)
     found = seen & (values < math.inf)
     heights = (values - bins.anchor[:, None, None]).where(found, 0)
@@ -61,6 +64,22 @@ def fit_indices(bins: Bins, costs: Tensor, most: Tensor, hope: Hope) -> Tensor:
     return ((share * target + total) / count).where(count > 0, math.inf).amin(1)
 
 
+def _binned_again(counts: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+    """Each bin's values go whole to the bin of their mean."""
+    places = bin_of((sums / counts).where(counts > 0, 0))
+    return sum_at(counts, places), sum_at(sums, places)
+
+
+@operation(for_gpus=True)
+def move_anchor(bins: Bins) -> Bins:
+    """To the mean of the first bin that completes the lowest 1/256 of the values, so that no outlier sets it."""
+    counts, sums = bins.counts.sum(-1), bins.sums.sum(-1)
+    first = (256 * counts.cumsum(1) < counts.sum(1, keepdim=True)).sum(1, keepdim=True)
+    shift = (sums / counts).gather(1, first)[:, 0].nan_to_num(0).maximum(-bins.anchor)
+    moved = _binned_again(bins.counts, bins.sums - shift[:, None, None] * bins.counts)
+    return Bins(*moved, bins.tries, bins.anchor + shift)
+
+
 class Optimism(NamedTuple):
     """See `auto`."""
 
@@ -78,21 +97,6 @@ class Change(NamedTuple):
     in_boxes: Tensor  # some are far better or worse than they were
     in_floor: Tensor  # it has moved by far more than a usual price is above it
     floor: Tensor
-
-
-class Indices(NamedTuple):
-    """Weitzman's indices, [instances, boxes]."""
-
-    heights: Tensor  # above the anchor
-    anchor: Tensor  # [instances, 1]
-
-    def limits(self, rank: int) -> Tensor:
-        """The price at which each box is no longer worth opening.
-
-        Of k values that are spread evenly above the anchor, the dearest is at the index when they have this sum.
-        """
-        each = self.anchor + self.heights
-        return each if rank == 1 else (rank * each).minimum(rank * self.anchor + (rank + 1) / 2 * self.heights)
 
 
 class Histogram(Stateful):
@@ -115,6 +119,7 @@ class Histogram(Stateful):
         self.keep(counts=like.new_zeros(instances, BINS, n), sums=like.new_zeros(instances, BINS, n))
         self.keep(tries=torch.zeros_like(like), anchor=like.new_zeros(instances), heights=like + costs)
         self.keep(has_forgotten=like.new_zeros(instances, dtype=torch.bool))
+        self.keep(False, memory=like.new_full((1,), tuning.memory))
 
     @property
     def indices(self) -> Indices:
@@ -125,49 +130,36 @@ class Histogram(Stateful):
         if outcome is None:
             boxes = torch.arange(self.tries.shape[-1], dtype=torch.int32, device=self.tries.device)
             order = absent_last(boxes.expand(stretch.values.shape), stretch.available)
-            opened = (stretch.costs >= 0).sum(-1).to(self.tries.dtype) * stretch.usable
+            opened = (stretch.costs >= 0).sum(-1).to(self.tries.dtype).expand(stretch.weight.shape)
+            paid = stretch.survey.cheapest
         else:
             totals = outcome.totals[:, :, 0]
-            order, opened = outcome.order, totals.opened.where(totals.cost < math.inf, 0)
-        stretch.backend.run(count_values, self.as_tuple(Bins), stretch.values, order, opened)
+            order, opened, paid = outcome.order, totals.opened, totals.cost
+        stretch.backend.run(count_values, self.as_tuple(Bins), stretch.values, order, opened, paid)
 
     def fit(self, stretch: Stretch, costs: Tensor, age: int, change: Change | None = None) -> None:
         """Renew the indices, `age` rounds after boxes were last added or removed. Optimism grows slowly with that."""
         if age in (1, 4, 16, 64, 256) or age % 1024 == 0:
-            self._move_anchor()
+            self.counts, self.sums, _, self.anchor = stretch.backend.run(move_anchor, self.as_tuple(Bins))
         tuning, costs = self.tuning, costs.expand(self.tries.shape)
-        most = torch.full_like(self.anchor, tuning.memory)
+        most = self.memory.expand(len(costs))
         if change is not None:
             # The block after a change differs from the past again, but it is all that tells of the present.
-            self.has_forgotten.copy_(change.in_floor | (change.in_boxes > self.has_forgotten))
-            most.masked_fill_(self.has_forgotten, tuning.kept).masked_fill_(change.in_floor, 0)
+            self.has_forgotten = change.in_floor | (change.in_boxes > self.has_forgotten)
+            most = most.masked_fill(self.has_forgotten, tuning.kept).masked_fill_(change.in_floor, 0)
         hope = Hope(tuning.kappa * math.sqrt(math.log(2 + age)), tuning.imagined)
         heights = stretch.backend.run(fit_indices, self.as_tuple(Bins), costs, most, hope)
         if change is not None:
-            self.anchor.copy_(change.floor.where(change.in_floor, self.anchor))
+            self.anchor = change.floor.where(change.in_floor, self.anchor)
             heights = (tuning.afresh * costs).where(change.in_floor[:, None], heights)
         if tuning.at_zero:
             hoped = (self.tries + 1) * costs / (tuning.at_zero * math.sqrt(age))
             heights = heights.minimum(hoped - self.anchor[:, None])
-        self.heights.copy_(heights)
-
-    def _move_anchor(self) -> None:
-        """To the mean of the first bin that completes the lowest 1/256 of the values, so that no outlier sets it."""
-        counts, sums = self.counts.sum(-1), self.sums.sum(-1)
-        first = (256 * counts.cumsum(1) < counts.sum(1, keepdim=True)).sum(1, keepdim=True)
-        shift = (sums / counts).gather(1, first)[:, 0].nan_to_num(0).maximum(-self.anchor)
-        self.anchor = self.anchor + shift
-        self.sums = self.sums - shift[:, None, None] * self.counts
-        self._bin_again()
-
-    def _bin_again(self) -> None:
-        """Each bin's values go whole to the bin of their mean."""
-        places = bin_of((self.sums / self.counts).where(self.counts > 0, 0))
-        self.counts, self.sums = (sum_at(own, places) for own in (self.counts, self.sums))
+        self.heights = heights
 
     def rescale(self, ratio: Tensor) -> None:
         super().rescale(ratio)
-        self._bin_again()
+        self.counts, self.sums = _binned_again(self.counts, self.sums)
 
     def inherit(self, old: Any, change: BoxChange) -> None:
         """A new box is hoped to hold the least value seen."""

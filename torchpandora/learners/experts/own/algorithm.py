@@ -16,7 +16,7 @@ from ....problem.plan import is_permutation
 from ....problem.randomness import Purpose, derive
 from ....problem.stretch import Stretch
 from ....stopping.play import opened_boxes
-from ...learned_stop import LearnedStop, as_expected, tried_line
+from ...learned_stop import LearnedStop, as_expected
 from ...state import BoxChange
 from ..base import Candidate, Context, Expert, Observation, Proposal
 from ..fitted.history import History
@@ -115,9 +115,7 @@ class AlgorithmExpert(Expert):
             return plan
         if not self.learns_from_play:
             return plan._replace(**self.stop.update(stretch, [plan])._asdict())
-        line, ceiling = self.stop.leader(stretch)
-        draws = stretch.draws(Purpose.STOPPING, 1)[:, :, 0, 0]
-        line = tried_line(line, draws, stretch.start, self.stop.tuning)
+        line, ceiling = self.stop.tried(stretch, stretch.start)
         return as_expected(line, plan.order, stretch)._replace(ceiling=ceiling)
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:

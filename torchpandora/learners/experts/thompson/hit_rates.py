@@ -1,13 +1,12 @@
 """Counting each box's hits among the times that it was opened, and drawing orders from the posterior."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Beliefs, Counts, Outcome
-from torchpandora_kernels.constants import LOG_STEPS
+from torchpandora_kernels.arguments import Beliefs, Counts, Forgetting, Indices, Outcome, Prior, Ranking, StopState
+from torchpandora_kernels.constants import CERTAIN, LOG_STEPS
 
 from ....backends import operation
 from ....problem.checks import wide
@@ -62,18 +61,52 @@ def block_end(start: int, changed_at: int, blocks: int, longest: int = 1024) -> 
     return changed_at + (age // size + 1) * size
 
 
-class Forgetting(NamedTuple):
-    """See `auto`."""
+def hit_beliefs(counts: Counts, costs: Tensor, prior: Prior) -> tuple[Tensor, Tensor]:
+    """Each box's mean hit rate, and the shape of a Gamma distribution that varies as the rate's posterior does."""
+    hits = counts.hits.to(costs.dtype) + prior.hits
+    total = counts.opened.to(costs.dtype) + (prior.hits + 1)
+    return hits / total, prior.sharpness * hits * (total + 1) / (total - hits)
 
-    start: int
-    memory: int
-    surprise: float
-    factor: float
-    kept: int
 
-    def most(self, changed: Tensor) -> Tensor:
-        """The openings of a box that are remembered."""
-        return torch.where(changed, self.kept, self.memory)
+def holds_values(counts: Counts) -> Tensor:
+    """[instances, 1]: whether any value above the floor was selected, which in set cover none ever is."""
+    return counts.log_values.sum(-1, keepdim=True) > 0
+
+
+@operation(for_gpus=True)
+def rank_boxes(counts: Counts, costs: Tensor, expected: Tensor, prior: Prior, indices: Indices, rank: int) -> Ranking:
+    """By hits over `costs`. Where the boxes hold values, they go by their `indices`, with no noise.
+
+    No limit is below what its box is `expected` to cost.
+    """
+    rates, shape = hit_beliefs(counts, costs, prior)
+    valued, heights = holds_values(counts), indices.heights
+    heights = heights - heights.amin(-1, keepdim=True).clamp(max=0)
+    limits = indices.limits(rank).where(valued, 0).maximum(expected)
+    return Ranking(heights.reciprocal().where(valued, rates / costs), shape.masked_fill(valued, CERTAIN), limits)
+
+
+@operation(for_gpus=True)
+def forget_hits(
+    counts: Counts, before: Counts, stop: StopState, stop_before: StopState, tuning: Forgetting
+) -> tuple[Tensor, Tensor]:
+    """Fade, in place, the counts from `before` the latest block. If that block contradicts them, keep only a trace.
+
+    Return whether it did, and whether the floor has moved by far more than a usual price is above it: both [instances].
+    """
+    old = torch.stack(before)
+    fresh = torch.stack(counts) - old
+    past, block = (Counts(*both.to(wide(old.device))) for both in (old, fresh))
+    expected = block.opened * (past.hits + 0.5) / (past.opened + 1)
+    # On the scale of roots, a count varies by about a half.
+    noise = (1 + block.opened / (past.opened + 1)).sqrt() / 2
+    surprising = (block.hits.sqrt() - expected.sqrt()).abs() > tuning.surprise * noise
+    large = torch.maximum(block.hits, expected) > tuning.factor * torch.minimum(block.hits, expected)
+    changed = (surprising & large).any(-1, keepdim=True)
+    faded = fresh + (old * (tuning.most(changed) / past.opened).clamp(max=1)).round().long()
+    copy_all(counts, faded.unbind())
+    stop.costs.masked_fill_(changed, 0)  # the old stop may end a search before the box that is now good
+    return changed[:, 0], (stop.floor - stop_before.floor).abs() > 2 * stop_before.level.exp()
 
 
 class HitCounts(Stateful):
@@ -87,24 +120,6 @@ class HitCounts(Stateful):
 
     def count(self, stretch: Stretch, outcome: Outcome | None, before: "HitCounts", floor: Tensor) -> None:
         stretch.backend.run(count_hits, self.as_tuple(Counts), stretch, outcome, before.as_tuple(Counts), floor)
-
-    def forget(self, before: "HitCounts", tuning: Forgetting) -> Tensor:
-        """Fade the counts from `before` the latest block. If that block contradicts them, keep only a trace.
-
-        Return whether it did, [instances, 1].
-        """
-        old = torch.stack(before.as_tuple(Counts))
-        fresh = torch.stack(self.as_tuple(Counts)) - old
-        past, block = (Counts(*counts.to(wide(old.device))) for counts in (old, fresh))
-        expected = block.opened * (past.hits + 0.5) / (past.opened + 1)
-        # On the scale of roots, a count varies by about a half.
-        noise = (1 + block.opened / (past.opened + 1)).sqrt() / 2
-        surprising = (block.hits.sqrt() - expected.sqrt()).abs() > tuning.surprise * noise
-        large = torch.maximum(block.hits, expected) > tuning.factor * torch.minimum(block.hits, expected)
-        changed = (surprising & large).any(-1, keepdim=True)
-        faded = fresh + (old * (tuning.most(changed) / past.opened).clamp(max=1)).round().long()
-        copy_all(self.as_tuple(Counts), faded.unbind())
-        return changed
 
     def check(self) -> None:
         super().check()

@@ -6,6 +6,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor, nn
 
+from torchpandora_kernels.arguments import Counts, Forgetting, StopState
 from torchpandora_kernels.constants import LOG_STEPS
 
 from ....problem.stretch import Stretch
@@ -13,7 +14,7 @@ from ...learned_stop import LearnedStop
 from ...state import running, sums
 from ..base import Context, Observation
 from ..contextual.relevance import Relevance
-from .hit_rates import HitCounts
+from .hit_rates import HitCounts, forget_hits
 from .spending import Spending
 
 KINDS = ("rates", "neighbours", "advice")  # of order
@@ -38,13 +39,16 @@ class Posterior(HitCounts):
         super().rescale(ratio)
         self.squares *= ratio[:, None] ** 2
 
-    def holds_values(self) -> Tensor:
-        """[instances, 1]: whether it has selected any value above the floor, which in set cover it never does."""
-        return self.log_values.sum(-1, keepdim=True) > 0
+    def forget(self, before: "Posterior", tuning: Forgetting, stretch: Stretch) -> tuple[Tensor, Tensor]:
+        """See `forget_hits`."""
+        counts = self.as_tuple(Counts), before.as_tuple(Counts)
+        stops = self.stops["rates"].as_tuple(StopState), before.stops["rates"].as_tuple(StopState)
+        return stretch.backend.run(forget_hits, *counts, *stops, tuning)
 
     def floor_of_one(self, stretch: Stretch) -> Tensor:
         """The floor of one box's value, [instances]; inf until a price has been seen."""
-        return self.stops["rates"].floor / stretch.constraint.rank
+        floor = self.stops["rates"].floor
+        return floor if stretch.rank == 1 else floor / stretch.rank
 
     def marks(self, stretch: Stretch, opened: Tensor) -> Tensor:
         """[instances, rounds, boxes]: 1 for a box that was useful among those opened, −1 for the others opened."""

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpandora_kernels.arguments import Beliefs, Plan, Timeline, expected_by_round
-from torchpandora_kernels.constants import CERTAIN
+from torchpandora_kernels.arguments import Beliefs, Counts, Forgetting, Plan, Prior, Timeline, expected_by_round
 from torchpandora_kernels.records import Totals
 
 from ....problem.checks import wide
 from ....problem.randomness import Purpose, as_normal
 from ....problem.stretch import Stretch
 from ....stopping.play import opened_boxes
-from ...learned_stop import LearnedStop, StopTuning, as_expected, tried_line
+from ...learned_stop import LearnedStop, StopTuning, as_expected
 from ..base import Context, Expert, Observation, Proposal, positive_costs
 from ..contextual.families import Families, FamilyTuning, hashes_of
 from ..contextual.linear import LinearModel
@@ -22,7 +21,7 @@ from ..contextual.neighbourhood import Cases, Neighbourhood, NeighboursTuning, s
 from ..contextual.relevance import Relevance
 from ..fitted.history import History
 from ..optimism.histogram import Change, Histogram, Optimism
-from .hit_rates import Forgetting, block_end, by_rate, draw_orders
+from .hit_rates import block_end, by_rate, draw_orders, hit_beliefs, holds_values, rank_boxes
 from .posterior import KINDS, Posterior
 from .spending import Spending
 
@@ -51,13 +50,13 @@ class ThompsonTuning(NamedTuple):
     eager_until: float = math.inf
 
 
-def _draws(stretch: Stretch) -> Tensor:
-    """Uniform [instances, rounds, 1 + kinds]: one for the stop, and one for each kind."""
-    return stretch.draws(Purpose.STOPPING, 1 + len(KINDS))[:, :, 0]
-
-
 def _noise(stretch: Stretch) -> Tensor:
-    return as_normal(_draws(stretch)[..., 1:])
+    """Normal [instances, rounds, kinds]. The first draw of this purpose is the stop's."""
+    return as_normal(stretch.draws(Purpose.STOPPING, 1 + len(KINDS))[:, :, 0, 1:])
+
+
+def _of_kind(stretch: Stretch, kind: str) -> Tensor:
+    return torch.full_like(stretch.weight, KINDS.index(kind), dtype=torch.int64)
 
 
 def _opened(stretch: Stretch, seen: Observation) -> Tensor:
@@ -103,7 +102,8 @@ class ThompsonSampler(Expert):
                 self.families, self.unpooled = (Families(context.like, self.tuning.families) for _ in range(2))
             if self.tuning.linear:
                 self.model = LinearModel(context.like, context.features, self.tuning.neighbours.linear)
-        self.prior_hits = self.tuning.prior_hits_with_costs if context.keeps_costs else self.tuning.prior_hits
+        hits = self.tuning.prior_hits_with_costs if context.keeps_costs else self.tuning.prior_hits
+        self.prior = Prior(hits, self.tuning.sharpness)
         hinted = len(self.running.stops) > 1
         self.blocks = self.tuning.blocks_with_all if context.keeps_costs and hinted else self.tuning.blocks
         if context.keeps_costs and self.running.spending is None:
@@ -121,58 +121,50 @@ class ThompsonSampler(Expert):
         return block_end(start, self.changed_at, blocks, self.tuning.longest)
 
     def plan(self, stretch: Stretch, history: History) -> Proposal:
-        rates, costs, beliefs = self._beliefs(stretch)
-        orders, indices = {}, None
+        orders, indices, t = {}, None, self.block_end(stretch.start)
         if self.in_force.may_ignore(stretch.extras.features):
-            orders["rates"] = stretch.backend.run(draw_orders, self._by_index(beliefs), stretch)
-            indices = self._indices(stretch)
+            beliefs, indices = self._without_features(stretch)
+            orders["rates"] = stretch.backend.run(draw_orders, beliefs, stretch)
         if stretch.extras.features is not None:
+            rates, costs, beliefs = self._beliefs(stretch)
             informed = beliefs._replace(mean=self._by_features(stretch, rates, costs))
             orders["neighbours"] = stretch.backend.run(draw_orders, informed, stretch)
         if stretch.extras.advice is not None:
             orders["advice"] = stretch.extras.advice.argsort(dim=-1, descending=True, stable=True).int()[:, :, None]
         first, *others = orders
-        order, (line, ceiling) = orders[first], self.in_force.stops[first].leader(stretch)
+        order, (line, ceiling) = orders[first], self.in_force.stops[first].tried(stretch, t)
         if first != "rates":  # whose stop has seen the most prices
             ceiling = self.in_force.stops["rates"].ceiling.expand(ceiling.shape)
         if others:
             kinds = self.in_force.cheapest_kind(stretch.shared(_noise), orders)
         else:
-            kinds = torch.full_like(ceiling, KINDS.index(first), dtype=torch.int64)
+            kinds = stretch.shared(_of_kind, first)
         for kind in others:
             chosen = kinds == KINDS.index(kind)
             order = orders[kind].where(chosen[..., None, None], order)
-            line = self.in_force.stops[kind].leader(stretch).line.where(chosen, line)
+            line = self.in_force.stops[kind].tried(stretch, t).line.where(chosen, line)
             indices = None if indices is None else expected_by_round(stretch).where(chosen[..., None], indices)
-        line = tried_line(line, _draws(stretch)[..., 0], self.block_end(stretch.start), self.tuning.stop)
         return Proposal([as_expected(line, order, stretch)._replace(ceiling=ceiling, indices=indices)], kinds=kinds)
 
-    def _by_index(self, beliefs: Beliefs) -> Beliefs:
-        """Where the boxes hold values, they go by their optimistic indices, with no noise."""
+    def _without_features(self, stretch: Stretch) -> tuple[Beliefs, Tensor | None]:
+        """See `rank_boxes`. With the beliefs come the `Plan.indices` of their orders."""
         if self.seen is None:
-            return beliefs
-        valued, heights = self.in_force.holds_values(), self.seen.heights
-        heights = heights - heights.amin(-1, keepdim=True).clamp(max=0)
-        means = heights.reciprocal()[:, None].where(valued[:, None], beliefs.mean)
-        later = beliefs.later.masked_fill(valued, 1) if len(beliefs.later) else beliefs.later
-        return Beliefs(means, beliefs.gamma_shape.masked_fill(valued, CERTAIN), later)
-
-    def _indices(self, stretch: Stretch) -> Tensor | None:
-        """The `Plan.indices` that go with that order."""
-        if self.seen is None:
-            return None
-        limits = self.seen.indices.limits(stretch.rank).where(self.in_force.holds_values(), 0)[:, None]
-        limits = limits if stretch.available is None else limits.where(stretch.available, 0)
-        return limits.maximum(expected_by_round(stretch))
+            return self._beliefs(stretch)[2], None
+        counts, costs = self.in_force.as_tuple(Counts), self._costs(stretch)
+        given = counts, costs, stretch.expected, self.prior, self.seen.indices, stretch.rank
+        mean, shape, limits = stretch.backend.run(rank_boxes, *given)
+        later = self._later(costs)
+        later = later.masked_fill(holds_values(counts), 1) if len(later) else later
+        limits = limits[:, None] if stretch.available is None else limits[:, None].where(stretch.available, 0)
+        return Beliefs(mean[:, None], shape, later), limits
 
     def typical(self, blank: Stretch, history: History) -> list[Plan]:
-        rates, costs, beliefs = self._beliefs(blank)
-        (means, _, later), indices = self._by_index(beliefs), self._indices(blank)
+        (means, _, later), indices = self._without_features(blank)
         stop = self.in_force.stops["rates"].leader(blank)
         if blank.extras.features is not None:
             offered = KINDS[:2] if self.in_force.may_ignore(blank.extras.features) else KINDS[1:2]
             helps = self.in_force.cheapest_kind(blank.weight[..., None] * 0, offered) > 0
-            means = self._by_features(blank, rates, costs).where(helps[..., None], means)
+            means = self._by_features(blank, *self._beliefs(blank)[:2]).where(helps[..., None], means)
             stop = stop._replace(line=self.in_force.stops["neighbours"].leader(blank).line.where(helps, stop.line))
             indices = None if indices is None else expected_by_round(blank).where(helps[..., None], indices)
         return [Plan(by_rate(means[:, :, None], later), indices=indices, **stop._asdict())]
@@ -183,12 +175,13 @@ class ThompsonSampler(Expert):
 
     def _beliefs(self, stretch: Stretch) -> tuple[Tensor, Tensor, Beliefs]:
         """Each box's mean hit rate, its cost, and a Gamma distribution that varies as the rate's posterior does."""
-        hits = self.in_force.hits.to(stretch.values.dtype) + self.prior_hits
-        total = self.in_force.opened.to(hits.dtype) + (self.prior_hits + 1)
-        rates, costs, spending = hits / total, self._costs(stretch), self.in_force.spending
-        shape = self.tuning.sharpness * hits * (total + 1) / (total - hits)
-        later = hits[:0] if spending is None else spending.after_a_miss(costs, self.prior_hits)
-        return rates, costs, Beliefs((rates / costs)[:, None], shape, later)
+        costs = self._costs(stretch)
+        rates, shape = hit_beliefs(self.in_force.as_tuple(Counts), costs, self.prior)
+        return rates, costs, Beliefs((rates / costs)[:, None], shape, self._later(costs))
+
+    def _later(self, costs: Tensor) -> Tensor:
+        spending = self.in_force.spending
+        return costs[:0] if spending is None else spending.after_a_miss(costs, self.prior.hits)
 
     def _by_features(self, stretch: Stretch, own: Tensor, usual: Tensor) -> Tensor:
         """Hits over cost [instances, rounds, boxes]: the geometric mean of the neighbours' and the linear model's.
@@ -200,8 +193,8 @@ class ThompsonSampler(Expert):
         overall = (own / usual)[:, None]
         if (spending := self.in_force.spending) is not None:
             # In set cover a box that lost a tie has no hit, but it would have served had it been tried first.
-            own = own.where(self.in_force.holds_values(), spending.rates(self.prior_hits).to(own.dtype))
-        near, shrinkage = self.past.near(squashed(stretch)), self.tuning.shrinkage
+            own = own.where(holds_values(self.in_force.as_tuple(Counts)), spending.rates(self.prior.hits).to(own.dtype))
+        near, shrinkage = self.past.near(squashed(stretch), stretch.backend), self.tuning.shrinkage
         if near.shares is None:
             marks = near.pick(near.past.rows)
             hits, misses = (((marks == mark) * near.weights[..., None]).sum(2) for mark in (1, -1))
@@ -226,24 +219,30 @@ class ThompsonSampler(Expert):
 
     def observe(self, stretch: Stretch, seen: Observation, followed: Tensor) -> None:
         assert seen.kinds is not None
-        totals, explored = seen.outcome.totals[:, :, 0], seen.weight > 0
-        price = totals.cost - totals.spent
         for kind, stop in self.running.stops.items():
-            stop.observe(stretch, seen.outcome, followed & (seen.kinds == KINDS.index(kind)), seen.revealed)
-        solved, costs = price < math.inf, None
+            counted = followed & (seen.kinds == KINDS.index(kind)) if len(self.running.stops) > 1 else followed
+            stop.observe(stretch, seen.outcome, counted, seen.revealed)
+        costs = None
         if self.running.spending is not None:
             costs = self.running.spending.count(stretch, None if seen.revealed else seen.outcome, self._costs(stretch))
+        if stretch.extras.features is not None or stretch.extras.advice is not None:
+            self._judge_hints(stretch, seen, followed, costs)
+        self._count(stretch, seen)
+        if stretch.numbers.stop == self.block_end(stretch.start):
+            self._end_block(stretch)
+
+    def _judge_hints(self, stretch: Stretch, seen: Observation, followed: Tensor, costs: Tensor | None) -> None:
+        """Learn from rounds that came with features or advice. `costs` are those that were seen, where they vary."""
+        totals, explored = seen.outcome.totals[:, :, 0], seen.weight > 0
+        price = totals.cost - totals.spent
+        solved = price < math.inf
         if stretch.extras.features is not None:
             marks = self.in_force.marks(stretch, _opened(stretch, seen) if costs is None else costs >= 0)
             paid = None if costs is None else costs.clamp(min=0)
             self._keep(Cases(squashed(stretch), marks, price.where(solved, 0), solved, paid))
             if self.unpooled is not None:
                 self.unpooled.append(hashes_of(stretch), solved, marks != 0, marks > 0, stretch.costs)
-        if stretch.extras.features is not None or stretch.extras.advice is not None:
-            self.running.record(seen, followed & solved & (seen.revealed or ~explored), self.in_force)
-        self._count(stretch, seen)
-        if stretch.numbers.stop == self.block_end(stretch.start):
-            self._end_block(stretch)
+        self.running.record(seen, followed & solved & (seen.revealed or ~explored), self.in_force)
 
     def _keep(self, cases: Cases) -> None:
         """Hold rounds for the end of the block, and see whether the linear model foretold them."""
@@ -263,14 +262,12 @@ class ThompsonSampler(Expert):
                 record *= tuning.fade
         change = None
         if tuning.forgetting and end - self.changed_at > tuning.forgetting.start:
-            changed = self.running.forget(self.in_force, tuning.forgetting)
-            for stop in self.running.stops.values():  # the old stop may end a search before the box that is now good
-                stop.costs.masked_fill_(changed, 0)
+            changed, moved = self.running.forget(self.in_force, tuning.forgetting, stretch)
+            for kind in self.running.stops.keys() - {"rates"}:  # as `forget_hits` did with that one
+                self.running.stops[kind].costs.masked_fill_(changed[:, None], 0)
             if self.running.spending is not None:
-                self.running.spending.fade(tuning.forgetting.most(changed))
-            before, now = (own.stops["rates"] for own in (self.in_force, self.running))
-            moved = (now.floor - before.floor).abs() > 2 * before.level.exp()
-            change = Change(changed[:, 0], moved, now.floor / stretch.rank)
+                self.running.spending.fade(tuning.forgetting.most(changed[:, None]))
+            change = Change(changed, moved, self.running.floor_of_one(stretch))
         self.in_force.become(self.running)
         if self.seen is not None:
             self.seen.fit(stretch, self._costs(stretch), end - self.changed_at, change)
