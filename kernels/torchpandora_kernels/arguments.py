@@ -151,6 +151,8 @@ class Stretch(Protocol):
     @property
     def trace(self) -> bool: ...
     @property
+    def abreast(self) -> Tensor | None: ...  # [N]: the instances that a CPU may put in the lanes of one vector
+    @property
     def timeline(self) -> Timeline: ...
     @property
     def costs(self) -> Tensor: ...  # [boxes], or [N, R, boxes]: what opening really costs, or ABSENT

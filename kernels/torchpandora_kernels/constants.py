@@ -42,6 +42,7 @@ ABSENT = -1.0  # the charge of a box that is not there: it is passed for free, a
 DEPTH = 30.0  # logits of a wider range are solved flattened first
 ROUGH = 0.03  # the tolerance of those flattened stages
 DRIFT = 300.0  # scalings beyond this are folded into the logits, before a cell that underflowed can matter
+LEAST_DIAGONAL = 0.004  # of the Jacobian, by which a step may be divided
 TINY = 1e-13  # stands in for a sum of 0
 GENTLE = 10.0  # a larger rise of a logit is levelled before it is exponentiated
 DEEPEST = -1024.0  # a warm start raises a logit to this. It still holds nothing after any change that is trusted

@@ -42,6 +42,7 @@ def as_stretch(strategy: Strategy, chunk: Chunk, samples: int = 1, trace: bool =
         given=Given(chunk.values, charged, costs.unit),
         surcharge=costs.surcharge,
         guarded=strategy.edition.guards and strategy.ensemble.learns_a_stop,
+        abreast=strategy.abreast,
     )
 
 

@@ -14,6 +14,7 @@ from ..arguments import one_of
 from ..problem.checks import check_tol
 from ..problem.constraints import Constraint
 from ..problem.extras import Extras
+from ..problem.stretch import abreast
 from . import auto
 from .costs import CostEstimator, FixedCosts
 from .damage import require
@@ -86,6 +87,7 @@ class Strategy(nn.Module):
         self.backend_name = backend
         self.rounds = 0
         self.first_instance = 0  # in messages
+        self.abreast = abreast(torch.arange(len(keys), device="cpu"))
         self.register_buffer("keys", keys)
         self.register_buffer("like", keys.new_zeros(0, dtype=dtype), persistent=False)
         self._backends: dict[Any, backends.Backend] = {}

@@ -17,6 +17,8 @@ from .extras import NO_EXTRAS, Extras
 from .faults import Faults
 from .randomness import Purpose, derive, keys_of_samples, uniform
 
+_ALONE = 16
+
 
 class Given(NamedTuple):
     """Rounds in the user's own numbers, for the user's own code. Nothing in them is hidden."""
@@ -43,6 +45,7 @@ class Stretch:
     given: Given | None = None
     surcharge: Tensor | None = None  # [instances or 1, boxes]: what a box costs above the rest together
     guarded: bool = False  # no plan opens a box that is expected to cost more than the price in hand
+    abreast: Tensor | None = None  # see `abreast`
     faults: Faults = dataclasses.field(default_factory=Faults)
 
     @classmethod
@@ -184,6 +187,17 @@ class Stretch:
 @operation(for_gpus=True)
 def keys_of_rounds(keys: Tensor, purpose: int, start: int, rounds: int) -> Tensor:
     return derive(derive(keys, purpose)[:, None], torch.arange(start, start + rounds, device=keys.device))
+
+
+def abreast(numbers: Tensor) -> Tensor | None:
+    """Of instances with these numbers, those that CPU kernels may run side by side, or None if there are none.
+
+    That layout rounds differently, and a few instances would waste its lanes. So the first few never take it, and the
+    others always do: an instance's result then does not depend on how many are run with it.
+    """
+    if numbers.device.type != "cpu" or not (later := numbers >= _ALONE).any():
+        return None
+    return later
 
 
 def _uniform(stretch: Stretch, purpose: Purpose, count: int) -> Tensor:

@@ -91,6 +91,12 @@ class Group:
         label = self.data if self.problem.labels is None else self.problem.labels[self.data]
         return self.instances // self.problem.datasets * 2**32 + label
 
+    @property
+    def numbers(self) -> Tensor:
+        """A number for each that is small for only a few, and like the `labels` does not change as more are added."""
+        replica, label = self.labels // 2**32 + 1, self.labels % 2**32 + 1
+        return replica * label - 1
+
     @functools.cached_property
     def keys(self) -> Tensor:
         return instance_keys(self.problem.seed, self.labels)

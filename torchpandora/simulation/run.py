@@ -17,11 +17,13 @@ from ..learners.policies import check_policy
 from ..learners.strategy import FRESH, Strategy
 from ..problem.extras import Extras
 from ..problem.intake import names_of, take, widened
+from ..problem.stretch import abreast
 from .problem import Group, Problem
 from .reactive import Game, reactive_in
 from .recorder import Recorder, checkpoint_rounds
 from .result import Ending, Origin, Result
 
+_LANES = 16
 _LEAST_MEMORY = 2**20  # below this, halving it again cannot be the cure
 
 
@@ -116,6 +118,15 @@ def group_size(probe: Strategy, problem: Problem, run: Run, memory: float) -> in
     return max(1, int(min(fitting, most_instances(probe, run.samples))))
 
 
+def _evened(size: int, instances: int) -> int:
+    """A size of at most this, which makes about equal groups. Whole vectors of instances waste no lanes."""
+    if size >= instances:
+        return instances
+    unit = _LANES if size >= _LANES else 1
+    groups = math.ceil(instances / (size // unit * unit))
+    return unit * math.ceil(instances / groups / unit)
+
+
 def _as_given(problem: Problem, strategy: Strategy) -> float | Tensor | None:
     if problem.data.extras.costs is not None:
         return None
@@ -171,13 +182,14 @@ def play_problem(
     recorder = Recorder(instances, rounds, ends, source.device)
     together = going or game or instances == 1
     size = instances if together else group_size(fresh(problem.group(0, 1).keys), problem, run, memory)
-    size = -(-instances // -(-instances // size))
+    size = _evened(size, instances)
 
     def play_group(some: slice) -> tuple[Strategy, Tensor]:
         """Its learners at the end, and each candidate's share of their rounds."""
         group, count = problem.group(some.start, some.stop), some.stop - some.start
         strategy = fresh(group.keys, some.start)
         strategy.first_instance = some.start
+        strategy.abreast = strategy.abreast if going else abreast(group.numbers)
         held = count * source.dtype.itemsize * cells_held(strategy, rounds)
         followed = group.keys.new_zeros(count, len(strategy.ensemble.candidates))
         for start, fields in _play_group(strategy, group, run, max(memory - held, memory / 8), game):

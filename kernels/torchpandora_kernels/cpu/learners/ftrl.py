@@ -9,13 +9,14 @@ from ..problem.inputs import Shown
 from ..problem.randomness import derive
 from ..projection.workspace import Times, Work, aim_at, exponentiate, lay_out, times_of, work_size
 from ..relaxations.dispatch import Round, relax, spare_size
-from ..rounding.orders import cumulative_order, phased_order, poisson_order
+from ..rounding.orders import cumulative_order, drawn_order, make_ladders, phased_order, poisson_order
 from ..stopping.plans import Stop
 from ..stopping.play import play_round
 from ..support.compiler import helper, kernel
 from ..support.rows import INF, copy, fill, transpose
 from ..support.runtime import Array, Arrays, launch, padded
 from ..support.simd import LANES, Pointer, as_whole, at, load, pointer, real, store, vmax
+from .ftrl_abreast import follow_abreast, suits_abreast
 from .update import add_block, add_round, hold_round, reproject
 
 _ROUNDING = int(Purpose.ROUNDING)
@@ -67,6 +68,7 @@ def _rounds(
     last: int,
     scratch: Array,
     values: Array,
+    chosen: Array,
     shown: Shown,
     timeline: Times,
     rule: Rule,
@@ -84,9 +86,10 @@ def _rounds(
     pending = at(gain, slots * size)
     spare = at(pending, slots * size if state.pending.size else 0)
     shelf_memory = at(pointer(scratch), len(scratch) - shelf_room)
-    plays, plans, phased = out.played.shape[2], out.order.shape[2], out.paper.shape[2]
+    plays, plans, papers = out.played.shape[2], out.order.shape[2], out.paper.shape[2]
 
-    for b in range(first, last):
+    for item in range(first, last):
+        b = chosen[item] if len(chosen) else item
         times = times_of(timeline, b, n)
         aim_at(work, times)
         _load(work, state, b, pending)
@@ -105,9 +108,13 @@ def _rounds(
                 place = (here * plans + s) * n
                 order, limits = at(pointer(out.order), place), at(pointer(out.limits), place)
                 poisson_order(work, times, slots, derive(key, s), spare, order, limits)
-            if rule is not None:
-                for s in range(phased):
-                    order = at(pointer(out.paper), (here * phased + s) * n)
+            for s in range(papers):
+                order = at(pointer(out.paper), (here * papers + s) * n)
+                if rule is None:
+                    if s == 0:
+                        make_ladders(work, gain)
+                    drawn_order(work, gain, derive(key, s), spare, order)
+                else:
                     phased_order(work, times, pointer(gates), derive(key, s), spare, order)
             if out.cumulative.shape[2]:
                 order = at(pointer(out.cumulative), here * n)
@@ -150,6 +157,10 @@ def follow_leader(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wa
     settings = settings._replace(boost=settings.boost * math.sqrt(times.total * math.log(n)))
     work = values.shape[1] * (slots * padded(n) + 500) * (20 if rule else 2)
     gates = times.costs if wanted.gates is None else wanted.gates
-    inputs = values, Shown.of(stretch), times, rule, shelf_size(rule), gates, wanted.lazy, wanted.enough
+    alone = stretch.keys[:0]  # which stands for all
+    if stretch.abreast is not None and suits_abreast(stretch):
+        follow_abreast(stretch.abreast.nonzero()[:, 0], state, stretch, settings, wanted, out)
+        instances = len(alone := (~stretch.abreast).nonzero()[:, 0])
+    inputs = values, alone, Shown.of(stretch), times, rule, shelf_size(rule), gates, wanted.lazy, wanted.enough
     launch(_rounds, instances, work, scratch, *inputs, state, settings, out)
     return out

@@ -89,6 +89,16 @@ def add_block(work: Work, pending: Pointer, step: float) -> float:
 
 
 @helper
+def settle(work: Work, settings: FtrlSettings) -> tuple[float, int]:
+    """Project from the present scalings, or failing that from cold: (residual, sweeps)."""
+    residual, sweeps = balance(work, settings.tol, min(settings.sweeps, warm_sweeps(work.n)))
+    if not residual <= settings.tol:
+        residual, more = anneal(work, settings.tol, settings.sweeps)
+        sweeps += more
+    return residual, sweeps
+
+
+@helper
 def reproject(work: Work, state: FtrlState, b: int, rise: float, settings: FtrlSettings) -> tuple[float, int]:
     """Lower instance b's step size if that is due, and project: (residual, sweeps)."""
     target = settings.boost / math.sqrt(state.energy[b])
@@ -99,8 +109,4 @@ def reproject(work: Work, state: FtrlState, b: int, rise: float, settings: FtrlS
         fold(work, scale)
         level_columns(work, True)
         exponentiate(work)
-    residual, sweeps = balance(work, settings.tol, min(settings.sweeps, warm_sweeps(work.n)))
-    if not residual <= settings.tol:
-        residual, more = anneal(work, settings.tol, settings.sweeps)
-        sweeps += more
-    return residual, sweeps
+    return settle(work, settings)

@@ -7,44 +7,17 @@ from torch import Tensor
 
 from ...arguments import Plan, Timeline, offer
 from ...constants import CUMULATIVE, DRAWN, OWN, PHASED, POISSON, TIME
-from ..problem.randomness import derive, uniform_lanes, uniform_of_each
-from ..projection.workspace import Times, Work, lay_out, times_of, work_size
+from ..problem.randomness import derive, uniform_of_each
+from ..projection.workspace import Times, lay_out, times_of, work_size
 from ..support.compiler import helper, kernel
-from ..support.rows import INF, argsort, fill, transpose
+from ..support.rows import INF, fill, transpose
 from ..support.runtime import Array, launch, padded
-from ..support.simd import LANES, Pointer, at, count, load, pointer, real, splat, store, where
-from .orders import cumulative_order, phased_order, poisson_order
+from ..support.simd import LANES, Pointer, at, load, pointer, real, splat, store, where
+from .orders import cumulative_order, drawn_order, make_ladders, phased_order, poisson_order
 from .poisson import Room, arrive, room_in, room_size, table_of, tabulate
 
 _BLOCK = 512  # samples that a thread takes at once
 _MOST_IN_LANES = 96  # boxes. More fill the lanes well by themselves
-
-
-@helper
-def _make_ladders(work: Work) -> None:
-    """Turn x into the running sums of X over the boxes, a row for each position, padded with inf."""
-    matrix, size = work.matrix, work.size
-    for cell in range(size, work.n * size, LANES):
-        store(matrix, cell, load(matrix, cell) + load(matrix, cell - size))
-    for row in range(0, work.n * size, size):
-        for i in range(1, size):
-            matrix[row + i] = matrix[row + i] + matrix[row + i - 1] if i < work.n else real(matrix, INF)
-
-
-@helper
-def _drawn_order(work: Work, key: int, spare: Pointer, order: Pointer) -> None:
-    """The paper's rounding for one box, from the ladders."""
-    n, size, turns, draws = work.n, work.size, spare, at(spare, work.size)
-    for i in range(0, size, LANES):
-        store(turns, i, uniform_lanes(spare, key, 2 * n + i))
-    for i in range(0, 2 * size, LANES):
-        store(draws, i, uniform_lanes(spare, key, i))
-    for turn in range(2 * n - 1, -1, -1):  # backwards, so that a box keeps its first turn
-        ladder, box = at(work.matrix, turn // 2 * size), 0
-        for i in range(0, size, LANES):
-            box += count(load(ladder, i) < draws[turn] * ladder[n - 1])
-        turns[min(box, n - 1)] = turn - 2 * n
-    argsort(turns, n, draws, order)
 
 
 @kernel
@@ -73,7 +46,7 @@ def _round(
             held = own
             transpose(work.matrix, work.size, at(pointer(x), own * n * slots), slots, slots, n)
             if kind == DRAWN:
-                _make_ladders(work)
+                make_ladders(work, work.logits)
         for s in range(block * _BLOCK, min(samples, (block + 1) * _BLOCK)):
             key, order = derive(keys[b, r], s), at(pointer(orders), (here * samples + s) * n)
             if kind == POISSON:
@@ -81,7 +54,7 @@ def _round(
             elif kind == CUMULATIVE:
                 cumulative_order(work, times, spare, False, spare, order)
             elif kind == DRAWN:
-                _drawn_order(work, key, spare, order)
+                drawn_order(work, work.logits, key, spare, order)
             else:
                 phased_order(work, times, pointer(gates), key, spare, order)
 

@@ -38,7 +38,7 @@ _ONE_BY_ONE = 4  # a slot with room for more boxes than this is filled by a thre
 
 
 @inlined
-def _grown(y: Lanes) -> Lanes:
+def grown(y: Lanes) -> Lanes:
     """e^y − 1 for 0 <= y <= BEND_LIMIT, with none of the work that a wider range takes."""
     half = 0.5 * y  # the series is then short
     series = fma(fma(fma(fma(half, 1 / 40320, 1 / 5040), half, 1 / 720), half, 1 / 120), half, 1 / 24)
@@ -51,8 +51,8 @@ def log_time_in_slot(rest: Lanes, mass: Lanes, curve: Lanes) -> Lanes:
     """The y at which curve (e^y − 1 − y) + mass y reaches `rest`, by two Newton steps."""
     y = vmin(2 * rest / vmax(mass + vsqrt(mass * mass + 2 * curve * rest), 1e-30), BEND_LIMIT)
     for _ in range(2):
-        grown = _grown(y)
-        y = vmin(vmax(y - (curve * (grown - y) + mass * y - rest) / vmax(curve * grown + mass, 1e-30), 0), BEND_LIMIT)
+        rise = grown(y)
+        y = vmin(vmax(y - (curve * (rise - y) + mass * y - rest) / vmax(curve * rise + mass, 1e-30), 0), BEND_LIMIT)
     return y
 
 
@@ -72,7 +72,7 @@ def _arrivals(work: Work, times: Times, reach: int, cells: Pointer, stride: int,
         mass += cell
     rest, density = target - rate_before, density / width
     y = log_time_in_slot(rest, mass_before, density * start)
-    time = where(start > 0, fma(_grown(y), start, start), rest / vmax(density, 1e-30))
+    time = where(start > 0, fma(grown(y), start, start), rest / vmax(density, 1e-30))
     late = vexp((target - rate) * share) * times.total if reach == work.slots else zero + INF
     return 2 * where(rate < target, late, time)
 
@@ -205,6 +205,36 @@ def cumulative_order(work: Work, times: Times, values: Pointer, lazy: bool, spar
                 return
     for place in range(placed, n):  # only if a cost is NaN
         order[place] = 0
+
+
+@helper
+def make_ladders(work: Work, ladders: Pointer) -> None:
+    """The running sums of X over the boxes, a row for each position, padded with inf."""
+    n, size = work.n, work.size
+    for i in range(0, size, LANES):
+        mass = splat(ladders, 0)
+        for t in range(n):
+            mass = fma(load(work.matrix, t * size + i) * work.u[t], load(work.share, i), mass)
+            store(ladders, t * size + i, mass)
+    for i in range(1, size):  # the positions are inside, so that their sums overlap
+        for cell in range(i, n * size, size):
+            ladders[cell] = ladders[cell] + ladders[cell - 1] if i < n else real(ladders, INF)
+
+
+@helper
+def drawn_order(work: Work, ladders: Pointer, key: int, spare: Pointer, order: Pointer) -> None:
+    """The paper's rounding for one box."""
+    n, size, turns, draws = work.n, work.size, spare, at(spare, work.size)
+    for i in range(0, size, LANES):
+        store(turns, i, uniform_lanes(spare, key, 2 * n + i))
+    for i in range(0, 2 * size, LANES):
+        store(draws, i, uniform_lanes(spare, key, i))
+    for turn in range(2 * n - 1, -1, -1):  # backwards, so that a box keeps its first turn
+        ladder, box = at(ladders, turn // 2 * size), 0
+        for i in range(0, size, LANES):
+            box += count(load(ladder, i) < draws[turn] * ladder[n - 1])
+        turns[min(box, n - 1)] = turn - 2 * n
+    argsort(turns, n, draws, order)
 
 
 @helper

@@ -306,7 +306,13 @@ def load_within(_: Any, base: Any, offset: Any, end: Any, filler: Any) -> Any:
 def store_within(_: Any, base: Any, offset: Any, end: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(builder, args[0], args[1], args[3].type.element)
-        _masked(builder, "store", address, builder.sub(args[2], args[1]), args[3])
+        count = builder.sub(args[2], args[1])
+        # A masked store takes AMD's processors dozens of cycles.
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES))) as (whole, part):
+            with whole:
+                builder.store(args[3], address, align=4)
+            with part:
+                _masked(builder, "store", address, count, args[3])
 
     return types.none(base, types.int64, types.int64, Vector(base.dtype)), emit
 
@@ -334,14 +340,27 @@ def gather(_: Any, base: Any, indices: Any, count: Any, filler: Any) -> Any:
 
 @intrinsic
 def look_up(_: Any, table: Any, places: Any) -> Any:
-    """In each lane, the lane of `table` that `places` names. LLVM makes one permutation of this where it can."""
+    """In each lane, the lane of `table` that `places` names. LLVM makes a permutation of this, if it fits a register."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        index, found = builder.fptosi(args[1], ir.VectorType(_I32, LANES)), args[0]
-        for lane in map(_I32, range(LANES)):
-            entry = builder.extract_element(args[0], builder.extract_element(index, lane))
+    def permuted(builder: Any, table: Any, index: Any) -> Any:
+        found = table
+        for lane in map(_I32, range(table.type.count)):
+            entry = builder.extract_element(table, builder.extract_element(index, lane))
             found = builder.insert_element(found, entry, lane)
         return found
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index = builder.fptosi(args[1], ir.VectorType(_I32, LANES))
+        if "+avx512f" in context.codegen().magic_tuple()[2]:
+            return permuted(builder, args[0], index)
+        halves, found = (list(range(LANES // 2)), list(range(LANES // 2, LANES))), []
+        for own in (_shuffle(builder, index, index, half) for half in halves):
+            last = ir.Constant(own.type, [LANES // 2 - 1] * (LANES // 2))
+            low, high = (
+                permuted(builder, _shuffle(builder, args[0], args[0], half), builder.and_(own, last)) for half in halves
+            )
+            found.append(builder.select(builder.icmp_signed(">", own, last), high, low))
+        return _shuffle(builder, *found, list(range(LANES)))
 
     return table(table, places), emit
 

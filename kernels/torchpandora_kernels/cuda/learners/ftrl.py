@@ -41,6 +41,8 @@ from ..support.known import (
 from ..support.launch import ROW, Shape, fits_a_row, fits_on_chip, has_many, launch, matrix_shape, stride_of
 from ..support.vectors import block_length, derive, ranks, unit
 
+# Before 3.7, Triton gives the lanes to the boxes however they are laid out, and 3.5 fails to compile a group.
+_GROUPED = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7)
 _UNTILED = 8192  # cells. A larger matrix would spill from the registers
 _TILE = 4096
 _REPORT = tl.constexpr((constants.RELAXED_COST, constants.GAP, constants.SWEEPS, constants.RESIDUAL))
@@ -310,7 +312,7 @@ def ftrl_kernel(
 def shape_for(n: int, slots: int, many: bool) -> Shape:
     """For one box, small matrices go in groups, and large ones in tiles. The sizes are those of `ftrl_kernel`."""
     boxes, columns = (max(8, triton.next_power_of_2(size)) for size in (n, slots))
-    if not many and max(boxes, columns) <= 16:
+    if _GROUPED and not many and max(boxes, columns) <= 16:
         return Shape((many, boxes, columns, boxes, 128 // max(boxes, columns)), 1)
     whole = matrix_shape(n, slots)
     boxes, columns = whole.sizes

@@ -30,7 +30,7 @@ def _weigh(
     ROWS: tl.constexpr,
 ) -> Any:
     """For each box, over the listed rows in which it is useful: the sum of their amounts, and their number."""
-    BITS: tl.constexpr = min(32, BLOCK)
+    BITS: tl.constexpr = 32 if BLOCK > 32 else BLOCK
     entries, width = tl.arange(0, ROWS), tl.cdiv(n, 32)
     word, bit = across(BLOCK // BITS, entries), 1 << tl.arange(0, BITS)[None, :, None]
     total = tl.zeros([BLOCK // BITS, BITS, ROWS], amounts.dtype.element_ty)
@@ -78,7 +78,7 @@ def greedy_kernel(
         rows + instance * capacity * width,
         tl.load(fits.costs + instance * fits.costs_stride + index, index < n, 1.0),
     )
-    SPAN: tl.constexpr = max(32, BLOCK)
+    SPAN: tl.constexpr = BLOCK if BLOCK > 32 else 32
     some = tl.arange(0, SPAN)
     firsts, missing = scratch + instance * 2 * most, lists + instance * 2 * most
     amounts, listed = firsts + most, missing + most

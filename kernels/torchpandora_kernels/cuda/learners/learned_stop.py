@@ -122,7 +122,7 @@ def stops_kernel(
             epoch += turns.to(tl.int64)
 
     tl.debug_barrier()
-    tl.store(state.costs + instance * LINES + lane, costs, live)
+    tl.store(state.costs + instance * LINES + lane, costs, live & (lane < LINES))
     tl.store(state.level + instance, level, live)
     tl.store(state.floor + instance, least, live)
     tl.store(state.recent + instance, recent, live)

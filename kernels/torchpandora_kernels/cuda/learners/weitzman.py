@@ -74,7 +74,7 @@ def weitzman_kernel(
         rows + instance * capacity * n,
         tl.load(fits.costs + instance * fits.costs_stride + index, index < n, 1.0),
     )
-    SPAN: tl.constexpr = max(32, BLOCK)
+    SPAN: tl.constexpr = BLOCK if BLOCK > 32 else 32
     alive, some = lists + instance * 2 * most, tl.arange(0, SPAN)
     missing, order, stops, before = alive + most, index, cost, tl.full([], -1, tl.int32)
 

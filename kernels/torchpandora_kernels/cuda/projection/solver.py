@@ -18,11 +18,10 @@ from ...constants import warm_sweeps
 from ..support import kinds
 from ..support.entry import kernel
 from ..support.groups import along, anyone, most, next_turn, only, store_only
-from ..support.known import DEPTH, DRIFT, HUGE, INF, ROUGH, TINY
+from ..support.known import DEPTH, DRIFT, HUGE, INF, LEAST_DIAGONAL, ROUGH, TINY
 from ..support.launch import fits_on_chip, launch, matrix_shape
 
 _ANDERSON_SWEEPS = tl.constexpr(14)
-_LEAST_DIAGONAL = tl.constexpr(0.004)
 
 
 class Rows(NamedTuple):
@@ -160,7 +159,7 @@ def _newton_step(
         norm = following
         passes = only(going, passes + 1, passes)
         far = tl.max(tl.abs(residual) / goals, 0) > tl.maximum(0.1 * error, 0.5 * tol)
-        going &= (curvature > 0) & far & (passes <= 2 * max(16, c.shape[0]))
+        going &= (curvature > 0) & far & (passes <= 2 * c.shape[0])
         turn = next_turn(turn, going)
     spread = tl.maximum(tl.max(step, 0) - tl.min(step, 0), 1.0)
     return step * ((1.0 + tl.log(spread)) / spread), passes
@@ -201,7 +200,7 @@ def _balance(
         a, sums = _sweep(rows, tile, c, TILED)
         if turn == 1 if len(going.shape) > 0 else False:
             kept = c * c * _coupling(rows, tile, a, c, True, TILED) / tl.maximum(sums, TINY)
-            boost = 1 / tl.maximum(1 - kept, _LEAST_DIAGONAL)
+            boost = 1 / tl.maximum(1 - kept, LEAST_DIAGONAL)
         short, previous = real - sums * per_width, error
         error, sweeps = tl.max(tl.abs(short), 0), only(going, sweeps + 1, sweeps)
         going &= (error > goal) & (sweeps < budget)

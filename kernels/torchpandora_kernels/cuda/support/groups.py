@@ -97,6 +97,6 @@ def store_record(place: tl.tensor, columns: tl.constexpr, fields: tl.tuple, want
 def store_only(flags: tl.tensor, places: tl.tensor, new: tl.tensor) -> None:
     """`tl.store`, under such a test."""
     if len(flags.shape) > 0:
-        tl.store(places, new, flags)
+        tl.store(places, new, flags & tl.full(places.shape, 1, tl.int1))
     else:
         tl.store(places, new)

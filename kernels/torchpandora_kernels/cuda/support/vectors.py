@@ -58,14 +58,14 @@ def ranks(keys: tl.tensor, scratch: tl.tensor, n: tl.tensor, BLOCK: tl.constexpr
     tl.debug_barrier()
     if len(scratch.shape) > 0:
         place = tl.zeros(keys.shape, tl.int32)
-        for other in tl.static_range(BLOCK):
-            place += tl.where(tl.load(scratch + other) < keys, 1, 0)
+        for offset in tl.static_range(BLOCK):
+            place += tl.where(tl.load(scratch + offset) < keys, 1, 0)
     else:
         # Each thread reads four at once. Its own is read back, so that this layout does not spread to their making.
         others, own = scratch + tl.arange(0, 4)[None, :] + 0 * index[:, None], tl.load(scratch + index)[:, None]
         ahead = tl.zeros([BLOCK, 4], tl.int32)
         for _ in range(0, n, 32):
-            for offset in tl.static_range(0, min(BLOCK, 32), 4):
+            for offset in tl.static_range(0, 32 if BLOCK > 32 else BLOCK, 4):
                 ahead += tl.where(tl.load(others + offset) < own, 1, 0)
             others += 32
         place = tl.sum(ahead, 1)
