@@ -72,6 +72,7 @@ SPENT = 1e-3  # a served round that weighs less than this share of its first wei
 FALLBACK = 1e-5  # of a box's first gain, which ranks it once the rounds are served
 FORGOTTEN = 1e-20  # a recency score below this is 0
 NEAR = 1e-6  # reservation values within this share of each other tie
+SAMPLE, LEAST_SAMPLE = 16, 16  # a first guess at them is made on one row in this many, if that gives this many rows
 HUGE = 1e38  # the reservation value of a box that was never finite
 CERTAIN = 2.0**120  # a Gamma draw of this shape is its mean
 LOG_STEPS = 256  # Thompson sampling counts ln(1 + value) in these steps

@@ -18,7 +18,7 @@ def instructions_a_round(strategy: Strategy, samples: int) -> int:
     """More than the warp instructions that any one Triton kernel runs for an instance and round."""
     n, slots = (max(8, 1 << (size - 1).bit_length()) for size in strategy.costs.timeline.shape)
     many = not strategy.constraint.one_box
-    learning = 10 * n * slots * (1 + 7 * many) + 200 * strategy.composition.features
+    learning = 10 * n * slots * (1 + 2 * many) + 200 * strategy.composition.features
     return learning + samples * (n * n // 8 + 10 * n * (1 + 3 * many))
 
 

@@ -71,7 +71,7 @@ from ..support.simd import (
 from .update import settle
 
 _ROUNDING = int(Purpose.ROUNDING)
-_FOLD_EVERY = 16  # rounds. A fold is a pass for all the lanes, so they make it together, before any must
+_FOLD_EVERY = 32  # rounds. A fold is a pass for all the lanes, so they make it together, before any must
 _VECTORS, _NUMBERS = 4, 12
 
 
@@ -88,7 +88,8 @@ class Room(NamedTuple):
     weight: Pointer
     step: Pointer
     energy: Pointer
-    keys: Pointer  # of each lane's sample
+    own_keys: Pointer  # of each lane's roundings
+    keys: Pointer  # and of its present sample
 
 
 def _room_size(n: int) -> int:
@@ -101,8 +102,9 @@ def _room_in(memory: Pointer, n: int) -> Room:
     values = at(memory, 2 * cells)
     vectors = values, at(values, vector), at(values, 2 * vector), as_whole(at(values, 3 * vector))
     record = at(values, _VECTORS * vector)
-    numbers = at(record, 4 * LANES), at(record, 5 * LANES), at(record, 6 * LANES), as_long(at(record, 7 * LANES))
-    return Room(memory, at(memory, cells), *vectors, record, *numbers)
+    numbers = at(record, 4 * LANES), at(record, 5 * LANES), at(record, 6 * LANES)
+    keys = as_long(at(record, 7 * LANES))
+    return Room(memory, at(memory, cells), *vectors, record, *numbers, keys, at(keys, LANES))
 
 
 @helper
@@ -181,7 +183,7 @@ def _play(room: Room, n: int, enough: float) -> None:
 
 @helper
 def _round(
-    all_of: Abreast, room: Room, line: Times, shown: Shown, members: Array, r: int, enough: float, out: Arrays
+    all_of: Abreast, room: Room, line: Times, start: int, members: Array, r: int, enough: float, out: Arrays
 ) -> None:
     """Write the random roundings of round r that are wanted."""
     n, rounds, plays, plans, papers = (
@@ -193,7 +195,7 @@ def _round(
     )
     for s in range(max(plays, plans, papers)):
         for lane in range(len(members)):
-            room.keys[lane] = derive(derive(derive(shown.keys[members[lane]], _ROUNDING), shown.start + r), s)
+            room.keys[lane] = derive(derive(room.own_keys[lane], start + r), s)
         if plays or plans:
             arrival_times(room.mass, n, line, room.keys, all_of.spare, room.times)
             places_by(room.times, n, room.places)
@@ -290,7 +292,7 @@ def _reproject(
     # The gain went in at the old step size; a fall of the step shrinks it with the rest.
     falling = lanes_of(moved) & (target > 0) & (target < step * DROP)
     store(room.step, 0, where(falling, target, step))
-    folded = bits(falling | (rise > GENTLE)) | far_out(all_of.a, all_of.n) | far_out(all_of.c, all_of.n)
+    folded = bits(falling | (rise > 2 * GENTLE)) | far_out(all_of)
     if due or moved & folded:
         fold_abreast(all_of, moved if due else moved & folded, where(falling, target / step, 1))
     residual, sweeps = at(room.record, RESIDUAL * LANES), at(room.record, SWEEPS * LANES)
@@ -324,6 +326,8 @@ def _rounds(
     for group in range(first, last):
         members, moved = chosen[group * LANES : (group + 1) * LANES], 1
         _load(all_of, room, state, members)
+        for lane in range(len(members)):
+            room.own_keys[lane] = derive(shown.keys[members[lane]], _ROUNDING)
         for r in range(rounds):
             for lane in range(LANES):
                 b = members[min(lane, len(members) - 1)]
@@ -343,7 +347,7 @@ def _rounds(
                     for t in range(n):
                         scale = all_of.a[i * LANES + lane] * all_of.c[t * LANES + lane]
                         out.x[members[lane], r, i, t] = all_of.matrix[cell_of(all_of, i, t) + lane] * scale
-            _round(all_of, room, line, shown, members, r, enough, out)
+            _round(all_of, room, line, shown.start, members, r, enough, out)
 
             block, count = block_length(shown.start + r, settings.block), shown.start + r + 1
             rise = _receive(all_of, room, at(pointer(line.slots), TIME * n), block)

@@ -1,7 +1,7 @@
-"""Twin of `torchpandora.learners.hedge`, for up to 16 candidates: one to a lane."""
+"""Twin of `torchpandora.learners.hedge`. The plans are scored first; what is left is a scan, an instance to a lane."""
 
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor, int8
 
@@ -9,7 +9,7 @@ from ...arguments import HedgeSettings, HedgeState, Plan, Stretch, offer
 from ...constants import COST, PLAYED, SPENT_ON_OPENINGS, Purpose
 from ..problem.constraints import Rule, Shelf, clear, has_rule, rule_of, shelf_for, shelf_size, shelve
 from ..problem.inputs import Charges, Shown, in_round
-from ..problem.randomness import derive, unit
+from ..problem.randomness import derive, uniform_of_each
 from ..stopping.plans import Book, Stop, book_of, order_of, stop_of, totals_of
 from ..stopping.play import stops
 from ..support.compiler import inlined, kernel
@@ -17,26 +17,26 @@ from ..support.rows import INF
 from ..support.runtime import Array, launch
 from ..support.simd import (
     LANES,
+    Lanes,
     Pointer,
+    as_long,
     at,
-    bits,
-    count,
-    hmin,
-    hsum,
+    fma,
     load,
-    load_within,
-    lowest_bit,
     pointer,
     real,
+    splat,
     store,
-    store_within,
     vexp,
+    vlog,
+    vmax,
+    vmin,
+    vsqrt,
     where,
 )
 from ..support.tape import recording
 
 _MIXTURE = int(Purpose.MIXTURE)
-_LOST = 30.0  # a candidate whose log weight is this far below the leader's is never drawn, and adds nothing to the gap
 
 
 @inlined
@@ -53,56 +53,25 @@ def _search(values: Pointer, charges: Pointer, shelf: Shelf, order: Pointer, n: 
     return paid + price, paid
 
 
-@inlined
-def _draw(chance: Pointer, total: float, candidates: int, key: int) -> int:
-    c, ladder, target = 0, chance[0], unit(key) * total
-    while ladder < target and c < candidates - 1:
-        c += 1
-        ladder += chance[c]
-    return c
-
-
 @kernel
-def _mix(
+def _score(
     first: int,
     last: int,
     scratch: Array,
+    losses: Array,
     values: Array,
-    shown: Shown,
     cheapest: Array,
     charges: Charges,
     rule: Rule,
     book: Book,
-    settings: HedgeSettings,
-    state: HedgeState,
-    picks: Array,
+    headroom: float,
 ) -> None:
-    (_, rounds, samples), n, candidates = picks.shape, values.shape[2], state.losses.shape[1]
-    chance, loss, memory = pointer(scratch), at(pointer(scratch), LANES), at(pointer(scratch), 2 * LANES)
-    log_prior = load_within(pointer(settings.log_prior), 0, candidates, 0)
-    handicaps = load_within(pointer(settings.handicaps), 0, candidates, 0)
+    (_, rounds, candidates), n, spare = losses.shape, values.shape[2], pointer(scratch)
     for b in range(first, last):
-        stored, own_key = at(pointer(state.losses), b * candidates), derive(shown.keys[b], _MIXTURE)
-        summed = load_within(stored, 0, candidates, INF)
         for r in range(rounds):
-            eta = real(loss, settings.rate) / state.gap[b]
-            behind = summed + handicaps * math.sqrt(state.variance[b])
-            behind = (behind - hmin(behind)) * eta - log_prior
-            behind = behind - hmin(behind)
-            alone, leader, total = count(behind < _LOST) == 1, lowest_bit(bits(behind <= 0)), real(loss, 1)
-            if not alone:
-                store(chance, 0, where(behind < 60, vexp(0 - behind), 0))
-                total = hsum(load(chance, 0))
-            for s in range(samples):
-                picks[b, r, s] = (
-                    leader if alone else _draw(chance, total, candidates, derive(derive(own_key, shown.start + r), s))
-                )
             if not cheapest[b, r] < INF:
                 continue
-
-            row, shelf = at(pointer(values), (b * rounds + r) * n), shelf_for(rule, b * rounds + r, memory)
-            weight = shown.weight[b, r]
-            most = weight * real(loss, settings.outlier)
+            row, shelf = at(pointer(values), (b * rounds + r) * n), shelf_for(rule, b * rounds + r, spare)
             for c in range(candidates):
                 stop = stop_of(book, c, b, r, 0, n, in_round(charges.expected, b, r), False, 0)
                 if stop.kind == PLAYED:
@@ -111,29 +80,143 @@ def _mix(
                 else:
                     order = order_of(book, c, b, r, 0, n, row)
                     cost, spent = _search(row, in_round(charges.actual, b, r), shelf, order, n, stop)
-                loss[c] = weight * min(cost - cheapest[b, r], spent + real(loss, settings.headroom))
-            least = hmin(load_within(loss, 0, candidates, INF))
-            excess = load_within(loss, 0, candidates, least) - least
-            regret, after = loss[leader] - least, behind + excess * eta
-            if not alone or count(after < regret * eta + _LOST) > 1:
-                store(chance, 0, where(behind < 60, vexp(0 - behind), 0))
-                regret, best = hsum(load(chance, 0) * excess) / total, hmin(after)
-                mixed = (best - math.log(hsum(where(after - best < 60, vexp(best - after), 0)) / total)) / eta
-                state.gap[b] += min(max(regret - mixed, real(loss, 0)), most)
-            if settings.noise > 0:
-                state.variance[b] += max(weight, real(loss, settings.noise) * min(regret, most)) ** 2
-            summed = summed + excess
-            summed = summed - hmin(summed)
-        store_within(stored, 0, candidates, summed)
+                losses[b, r, c] = min(cost - cheapest[b, r], spent + real(spare, headroom))
 
 
-@offer(lambda state, stretch, *_: has_rule(stretch) and state.losses.shape[1] <= LANES)
+class Room(NamedTuple):
+    """Scratch memory. The first four have a vector for each candidate, and the others are one vector."""
+
+    summed: Pointer
+    behind: Pointer  # minus the log weight, from 0 for the leader
+    chance: Pointer  # in proportion
+    loss: Pointer
+    gap: Pointer
+    variance: Pointer
+    weight: Pointer  # −1 in a round that is not usable
+    pick: Pointer
+    keys: Pointer
+    candidates: int
+
+
+@inlined
+def _room_in(memory: Pointer, candidates: int) -> Room:
+    size = candidates * LANES
+    tables, gap = (memory, at(memory, size), at(memory, 2 * size), at(memory, 3 * size)), at(memory, 4 * size)
+    vectors = gap, at(gap, LANES), at(gap, 2 * LANES), at(gap, 3 * LANES), as_long(at(gap, 4 * LANES))
+    return Room(*tables, *vectors, candidates)
+
+
+@inlined
+def _share(behind: Lanes) -> Lanes:
+    return where(behind < 60, vexp(0 - vmin(behind, 60)), 0)
+
+
+@inlined
+def _weigh(room: Room, settings: HedgeSettings) -> Lanes:
+    """Work out each candidate's chance, and return their total."""
+    eta, spread = settings.rate / load(room.gap, 0), vsqrt(load(room.variance, 0))
+    least = leader = splat(room.gap, INF)
+    for c in range(room.candidates):
+        least = vmin(least, load(room.summed, c * LANES) + spread * settings.handicaps[c])
+    for c in range(room.candidates):
+        behind = (load(room.summed, c * LANES) + spread * settings.handicaps[c] - least) * eta - settings.log_prior[c]
+        leader = vmin(leader, behind)
+        store(room.behind, c * LANES, behind)
+    total = splat(room.gap, 0)
+    for c in range(0, room.candidates * LANES, LANES):
+        store(room.behind, c, load(room.behind, c) - leader)
+        store(room.chance, c, _share(load(room.behind, c)))
+        total += load(room.chance, c)
+    return total
+
+
+@inlined
+def _learn(room: Room, total: Lanes, settings: HedgeSettings) -> None:
+    """A lane whose round is not usable has no losses, and stays as it is."""
+    zero, length, usable = splat(room.gap, 0), room.candidates * LANES, load(room.weight, 0) >= 0
+    eta, weight = settings.rate / load(room.gap, 0), vmax(load(room.weight, 0), 0)
+    least = best = lowest = zero + INF
+    regret = mixed = zero
+    for c in range(0, length, LANES):
+        least = vmin(least, load(room.loss, c))
+    for c in range(0, length, LANES):
+        excess = weight * (load(room.loss, c) - least)
+        after, summed = fma(excess, eta, load(room.behind, c)), load(room.summed, c) + excess
+        regret, best, lowest = fma(load(room.chance, c), excess, regret), vmin(best, after), vmin(lowest, summed)
+        store(room.behind, c, after)
+        store(room.summed, c, summed)
+    lowest = where(usable, lowest, 0)
+    for c in range(0, length, LANES):
+        mixed += _share(load(room.behind, c) - best)
+        store(room.summed, c, load(room.summed, c) - lowest)
+    regret, most = regret / total, weight * settings.outlier
+    gap = vmin(vmax(regret - (best - vlog(mixed / total)) / eta, 0), most)
+    store(room.gap, 0, load(room.gap, 0) + where(usable, gap, 0))
+    if settings.noise > 0:
+        spread = vmax(weight, vmin(regret, most) * settings.noise)
+        store(room.variance, 0, load(room.variance, 0) + where(usable, spread * spread, 0))
+
+
+@kernel
+def _mix(
+    first: int,
+    last: int,
+    scratch: Array,
+    losses: Array,
+    shown: Shown,
+    cheapest: Array,
+    settings: HedgeSettings,
+    state: HedgeState,
+    picks: Array,
+) -> None:
+    (instances, rounds, samples), candidates = picks.shape, state.losses.shape[1]
+    room = _room_in(pointer(scratch), candidates)
+    for start in range(first * LANES, last * LANES, LANES):
+        lanes = min(LANES, instances - start)
+        for lane in range(LANES):
+            b = start + min(lane, lanes - 1)
+            room.gap[lane], room.variance[lane], room.weight[lane] = state.gap[b], state.variance[b], -1
+            for c in range(candidates):
+                room.summed[c * LANES + lane] = state.losses[b, c]
+        total = _weigh(room, settings)
+        for r in range(rounds):
+            for lane in range(lanes):
+                room.keys[lane] = derive(derive(shown.keys[start + lane], _MIXTURE), shown.start + r)
+            for s in range(samples):
+                target, ladder, pick = uniform_of_each(room.gap, room.keys, s) * total, 0 * total, 0 * total
+                for c in range(candidates - 1):
+                    ladder += load(room.chance, c * LANES)
+                    pick = where(ladder < target, pick + 1, pick)
+                store(room.pick, 0, pick)
+                for lane in range(lanes):
+                    picks[start + lane, r, s] = room.pick[lane]
+
+            learns = False
+            for lane in range(lanes):
+                usable = cheapest[start + lane, r] < INF
+                room.weight[lane], learns = shown.weight[start + lane, r] if usable else -1, learns | usable
+                for c in range(candidates):
+                    room.loss[c * LANES + lane] = losses[start + lane, r, c] if usable else 0
+            if learns:
+                _learn(room, total, settings)
+                total = _weigh(room, settings)
+        for lane in range(lanes):
+            state.gap[start + lane], state.variance[start + lane] = room.gap[lane], room.variance[lane]
+            for c in range(candidates):
+                state.losses[start + lane, c] = room.summed[c * LANES + lane]
+
+
+@offer(lambda state, stretch, *_: has_rule(stretch))
 def mix(state: HedgeState, stretch: Stretch, plans: Sequence[Plan], settings: HedgeSettings) -> Tensor:
-    values, rule = stretch.values.contiguous(), rule_of(stretch)
-    instances, rounds, _ = values.shape
+    rule, cheapest, candidates = rule_of(stretch), stretch.survey.cheapest.contiguous(), state.losses.shape[1]
+    instances, rounds, _ = stretch.values.shape
+    losses = cheapest.new_empty(instances, rounds, candidates)
     # With bandit feedback most blocks show no round, and listing their plans would take longer than the kernel.
-    book, _held = book_of(plans if recording.get() is not None or stretch.weight.any() else (), rounds)
-    picks = values.new_empty(instances, rounds, stretch.samples, dtype=int8)
-    inputs = values, Shown.of(stretch), stretch.survey.cheapest.contiguous(), Charges.of(stretch), rule, book, settings
-    launch(_mix, instances, rounds * (200 + 50 * len(plans)), 2 * LANES + shelf_size(rule), *inputs, state, picks)
+    if plans and (recording.get() is not None or stretch.weight.any()):
+        book, _held = book_of(plans, rounds)
+        inputs = stretch.values.contiguous(), cheapest, Charges.of(stretch), rule, book, settings.headroom
+        launch(_score, instances, rounds * 50 * candidates, shelf_size(rule), losses, *inputs)
+    picks = losses.new_empty(instances, rounds, stretch.samples, dtype=int8)
+    work, scratch = rounds * candidates * (100 + 4 * stretch.samples), (4 * candidates + 6) * LANES
+    launch(_mix, -(-instances // LANES), work, scratch, losses, Shown.of(stretch), cheapest, settings, state, picks)
     return picks

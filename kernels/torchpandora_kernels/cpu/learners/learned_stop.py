@@ -114,7 +114,7 @@ def _compare(
 
             row = at(pointer(values), (b * rounds + r) * n)
             stride = block_length(state.rounds[b], family.thinning)
-            sampled = stride == 1 or (state.rounds[b] + state.rounds[b] // stride) % stride == 0
+            sampled = (state.rounds[b] + (state.rounds[b] >> lowest_bit(stride))) & (stride - 1) == 0
             if sampled and weight > 0 and _has_values(row, n):
                 shelf = shelf_for(rule, b * rounds + r, pointer(scratch))
                 slopes = load(pointer(family.straight), 0) * scale, load(pointer(family.curved), LANES) * scale

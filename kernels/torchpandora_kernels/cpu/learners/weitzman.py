@@ -3,12 +3,13 @@
 from torch import Tensor, int32
 
 from ...arguments import Window, offer
-from ...constants import HUGE, NEAR
-from ..support.compiler import helper, kernel
+from ...constants import HUGE, LEAST_SAMPLE, NEAR, SAMPLE
+from ..support.compiler import helper, inlined, kernel
 from ..support.rows import INF, SORT_VECTORS, argsort, copy, fill, first_at_most, row_of, smallest
 from ..support.runtime import Array, launch, padded
 from ..support.simd import (
     LANES,
+    Lanes,
     Pointer,
     as_whole,
     at,
@@ -38,29 +39,55 @@ def _mean_costs(charges: Pointer, alive: Pointer, going: int, n: int, usual: Poi
         store(out, i, total / real(out, going + 1))
 
 
+@inlined
+def _newton_step(
+    rows: Pointer, alive: Pointer, going: int, n: int, i: int, costs: Pointer, bound: Lanes
+) -> tuple[Lanes, Lanes]:
+    """For the boxes from i, the σ that the values up to `bound` would give, and the largest of those values."""
+    zero, whole = splat(rows, 0), i + LANES <= n
+    below, total, top = zero, zero, zero
+    for j in range(going):
+        row = load(rows, alive[j] * n + i) if whole else load_within(at(rows, alive[j] * n), i, n, INF)
+        inside = where(row <= bound, row, zero)
+        below, total, top = below + where(row <= bound, zero + 1, zero), total + inside, vmax(top, inside)
+    return fma(load_within(costs, i, n, 1), going, total) / below, top
+
+
 @helper
-def _reservations(
+def _descend(
     rows: Pointer, alive: Pointer, going: int, n: int, costs: Pointer, least_only: bool, sigma: Pointer
 ) -> None:
     """Newton's method from above on Σ (σ − c)₊ = rows × cost, for each box whose σ is not inf on entry.
 
     If only the least σ matters, each box starts from the least so far, and one that cannot beat it stops.
     """
-    zero, one, least = splat(rows, 0), splat(rows, 1), real(rows, INF)
+    least = smallest(sigma, padded(n))
     for i in range(0, n, LANES):
         level = load(sigma, i)
         wanted = level < INF
         while bits(wanted):
             bound = vmin(level, least) if least_only else level
-            below, total, top = zero, zero, zero
-            for j in range(going):
-                row = load_within(at(rows, alive[j] * n), i, n, INF)
-                inside = where(row <= bound, row, zero)
-                below, total, top = where(row <= bound, below + one, below), total + inside, vmax(top, inside)
-            level = where(wanted, fma(load_within(costs, i, n, 1), going, total) / below, level)
+            following, top = _newton_step(rows, alive, going, n, i, costs, bound)
+            level = where(wanted, following, level)
             least = min(least, hmin(level))
             wanted = wanted & (top > level) & (level < bound)
         store(sigma, i, level)
+
+
+@helper
+def _reservations(
+    rows: Pointer, alive: Pointer, going: int, n: int, costs: Pointer, least_only: bool, sigma: Pointer, spare: Pointer
+) -> None:
+    """`_descend`. Each step reads all the rows, so the first is taken from what a sample of them gives."""
+    if going >= SAMPLE * LEAST_SAMPLE:
+        copy(spare, sigma, padded(n))
+        _descend(rows, alive, going // SAMPLE, n, costs, least_only, spare)
+        least = smallest(spare, padded(n))
+        for i in range(0, n, LANES):
+            guess = vmin(splat(rows, least) if least_only else load(spare, i), HUGE)
+            following = vmin(_newton_step(rows, alive, going, n, i, costs, guess)[0], HUGE)
+            store(sigma, i, where(load(sigma, i) < INF, following, INF))
+    _descend(rows, alive, going, n, costs, least_only, sigma)
 
 
 @helper
@@ -80,7 +107,7 @@ def _fit(window: Window, b: int, going: int, spare: Pointer, order: Pointer) -> 
     if varies:
         _mean_costs(charges, alive, going, n, usual, costs)
     if going:
-        _reservations(rows, alive, going, n, costs, False, overall)
+        _reservations(rows, alive, going, n, costs, False, overall, at(spare, 3 * size))
     for i in range(size):
         overall[i] = min(overall[i], huge) if i < n else INF
     extracted = 0
@@ -91,7 +118,7 @@ def _fit(window: Window, b: int, going: int, spare: Pointer, order: Pointer) -> 
                 store(sigma, i, where(load(overall, i) < INF, splat(rows, huge), INF))
             if varies:
                 _mean_costs(charges, alive, going, n, usual, costs)
-            _reservations(rows, alive, going, n, costs, True, sigma)
+            _reservations(rows, alive, going, n, costs, True, sigma, at(spare, 3 * size))
             source = sigma if smallest(sigma, size) < huge else overall
         least = smallest(source, size)
         box = first_at_most(source, size, least * (1 + NEAR))

@@ -11,7 +11,7 @@ from numba.extending import register_jitable
 
 from ...constants import DRIFT, LEAST_DIAGONAL, TINY
 from ..support.compiler import helper, inlined
-from ..support.rows import INF
+from ..support.rows import INF, fill
 from ..support.simd import (
     LANES,
     Lanes,
@@ -33,6 +33,7 @@ from ..support.simd import (
 from .workspace import Work, exponentiate, flushed_exp
 
 SPARE_VECTORS = 7
+_LEAST_SCALING = 1e-9
 _MOST_SWEEPS = 14  # an instance that needs more is better off alone, with Newton's steps
 
 
@@ -70,29 +71,45 @@ def cell_of(all_of: Abreast, box: int, position: int) -> int:
 
 
 @inlined
-def _products(all_of: Abreast, apart: int, step: int, vector: Pointer, out: Pointer, squared: bool) -> None:
-    """K, or its squares, times a vector. The lines of K are `apart`, and four of them share each load of the vector."""
-    for line in range(0, all_of.size, 4):
-        cells = at(all_of.matrix, line * apart)
-        first = second = third = fourth = splat(out, 0)
-        for j in range(all_of.n):
-            factor, k, m = load(vector, j * LANES), load(cells, 0), load(cells, apart)
-            first, second = fma(k * k if squared else k, factor, first), fma(m * m if squared else m, factor, second)
-            k, m, cells = load(cells, 2 * apart), load(cells, 3 * apart), at(cells, step)
-            third, fourth = fma(k * k if squared else k, factor, third), fma(m * m if squared else m, factor, fourth)
-        store(out, line * LANES, first)
-        store(out, (line + 1) * LANES, second)
-        store(out, (line + 2) * LANES, third)
-        store(out, (line + 3) * LANES, fourth)
+def _row_sums(all_of: Abreast, box: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Of K diag(c), for four boxes, which share each load of c."""
+    cells, apart = at(all_of.matrix, cell_of(all_of, box, 0)), all_of.size * LANES
+    first = second = third = fourth = splat(cells, 0)
+    for t in range(0, all_of.n * LANES, LANES):
+        c = load(all_of.c, t)
+        first, second = fma(load(cells, t), c, first), fma(load(cells, apart + t), c, second)
+        third, fourth = fma(load(cells, 2 * apart + t), c, third), fma(load(cells, 3 * apart + t), c, fourth)
+    return first, second, third, fourth
+
+
+@inlined
+def _add_rows(all_of: Abreast, box: int, sums: Pointer, squares: Pointer, squared: bool) -> None:
+    """Add four rows of diag(a) K to the `sums`, and if they are wanted, their squares to those."""
+    cells, apart, a = at(all_of.matrix, cell_of(all_of, box, 0)), all_of.size * LANES, at(all_of.a, box * LANES)
+    first, second, third, fourth = load(a, 0), load(a, LANES), load(a, 2 * LANES), load(a, 3 * LANES)
+    for t in range(0, all_of.n * LANES, LANES):
+        if squared:
+            p, q = load(cells, t) * first, load(cells, apart + t) * second
+            total, square = load(sums, t) + (p + q), fma(p, p, fma(q, q, load(squares, t)))
+            p, q = load(cells, 2 * apart + t) * third, load(cells, 3 * apart + t) * fourth
+            store(squares, t, fma(p, p, fma(q, q, square)))
+            store(sums, t, total + (p + q))
+        else:
+            total = fma(load(cells, apart + t), second, fma(load(cells, t), first, load(sums, t)))
+            store(sums, t, fma(load(cells, 3 * apart + t), fourth, fma(load(cells, 2 * apart + t), third, total)))
 
 
 @helper
-def far_out(scalings: Pointer, n: int) -> int:
-    """The lanes in which it is time to fold them into the logits."""
-    low = high = splat(scalings, 1)
-    for i in range(0, n * LANES, LANES):
-        low, high = vmin(low, load(scalings, i)), vmax(high, load(scalings, i))
-    return bits((high > DRIFT) | (low < 1 / DRIFT))
+def far_out(all_of: Abreast) -> int:
+    """The lanes in which it is time to fold the scalings into the logits.
+
+    Large scalings would show the cells that underflowed. Small ones only let the logits rise, so they may go further.
+    """
+    low_a = high_a = low_c = high_c = splat(all_of.a, 1)
+    for i in range(0, all_of.n * LANES, LANES):
+        low_a, high_a = vmin(low_a, load(all_of.a, i)), vmax(high_a, load(all_of.a, i))
+        low_c, high_c = vmin(low_c, load(all_of.c, i)), vmax(high_c, load(all_of.c, i))
+    return bits((high_a * high_c > DRIFT * DRIFT) | (low_a * low_c < _LEAST_SCALING))
 
 
 @helper
@@ -118,28 +135,32 @@ def fold_abreast(all_of: Abreast, chosen: int, scale: Lanes) -> None:
 
 
 @inlined
-def _sweep(all_of: Abreast, going: int, sums: Pointer) -> Lanes:
-    """Give the rows their sums in the lanes that are `going`. Return how far the columns' `sums` are from 1."""
-    a, length, error = all_of.a, all_of.n * LANES, splat(sums, 0)
-    _products(all_of, all_of.size * LANES, LANES, all_of.c, sums, False)
-    for i in range(0, length, LANES):
-        store(a, i, where(lanes_of(going), 1 / vmax(load(sums, i), TINY), load(a, i)))
-    _products(all_of, LANES, all_of.size * LANES, a, sums, False)
+def _sweep(all_of: Abreast, going: int, sums: Pointer, boosts: Pointer, first: bool) -> Lanes:
+    """Give the rows their sums in the lanes that are `going`. Return how far the columns' `sums` are from 1.
+
+    The `first` also finds the inverse of the Jacobian's diagonal, which hastens the columns that one box nearly fills.
+    """
+    a, c, length, error, mask = all_of.a, all_of.c, all_of.n * LANES, splat(sums, 0), lanes_of(going)
+    fill(sums, length, 0.0)
+    fill(boosts, length if first else 0, 0.0)
+    # Four rows are used twice while they are in cache. The second use lags, which hides the division's latency.
+    for box in range(0, all_of.size + 4, 4):
+        if box < all_of.size:
+            for row, total in enumerate(_row_sums(all_of, box)):
+                own, scaling = (box + row) * LANES, 1 / vmax(total, TINY)
+                store(a, own, vmax(where(mask, scaling, 0), where(mask, 0, load(a, own))))
+        if box and first:
+            _add_rows(all_of, box - 4, sums, boosts, True)
+        elif box:
+            _add_rows(all_of, box - 4, sums, boosts, False)
     for t in range(0, length, LANES):
-        store(sums, t, load(sums, t) * load(all_of.c, t))
-        error = vmax(error, vabs(load(sums, t) - 1))
+        total = load(sums, t) * load(c, t)
+        store(sums, t, total)
+        error = vmax(error, vabs(total - 1))
+        if first:
+            total = vmax(total, TINY)
+            store(boosts, t, total / vmax(total - load(boosts, t) * load(c, t) * load(c, t), total * LEAST_DIAGONAL))
     return error
-
-
-@inlined
-def _find_boosts(all_of: Abreast, sums: Pointer, squares: Pointer, boosts: Pointer) -> None:
-    """The inverse of the Jacobian's diagonal, which hastens the columns that one box nearly fills."""
-    for i in range(0, all_of.n * LANES, LANES):
-        store(squares, i, load(all_of.a, i) * load(all_of.a, i))
-    _products(all_of, LANES, all_of.size * LANES, squares, boosts, True)
-    for t in range(0, all_of.n * LANES, LANES):
-        total, c = vmax(load(sums, t), TINY), load(all_of.c, t)
-        store(boosts, t, total / vmax(total - load(boosts, t) * c * c, total * LEAST_DIAGONAL))
 
 
 @helper
@@ -154,16 +175,14 @@ def balance_abreast(all_of: Abreast, going: int, tol: float, residual: Pointer, 
     goal, zero, unsettled = tol - min(0.5 * tol, 4e-7 if width(c) == 32 else 1e-15), splat(c, 0), 0
     known = previous = nn = nf = zero
     for turn in range(_MOST_SWEEPS):
-        error = _sweep(all_of, going, sums)
+        error = _sweep(all_of, going, sums, boosts, turn == 0)
         store(residual, 0, where(lanes_of(going), error, load(residual, 0)))
         store(sweeps, 0, where(lanes_of(going), zero + (turn + 1), load(sweeps, 0)))
         going = going & ~bits(error <= goal)
         if not going:
             break
         if not turn:
-            _find_boosts(all_of, sums, misses, boosts)
-            for t in range(0, 4 * vector, LANES):
-                store(misses, t, zero)
+            fill(misses, 4 * vector, 0.0)
         mixing = lanes_of(going) & (error < 0.6)
         known, previous = where(mixing & (error < 2 * previous), known, 0), error
 
@@ -193,7 +212,7 @@ def balance_abreast(all_of: Abreast, going: int, tol: float, residual: Pointer, 
             plain = where(lanes_of(rough), zero + 1, 0)
             for t in range(0, length, LANES):
                 store(c, t, load(c, t) / vmax(fma(load(sums, t), plain, 1 - plain), TINY))
-            unsettled = unsettled | rough & far_out(c, all_of.n)
+            unsettled = unsettled | rough & far_out(all_of)
             going = going & ~unsettled
     return going | unsettled
 

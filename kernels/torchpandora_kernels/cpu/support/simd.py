@@ -340,7 +340,7 @@ def gather(_: Any, base: Any, indices: Any, count: Any, filler: Any) -> Any:
 
 @intrinsic
 def look_up(_: Any, table: Any, places: Any) -> Any:
-    """In each lane, the lane of `table` that `places` names. LLVM makes a permutation of this, if it fits a register."""
+    """In each lane, the lane of `table` that `places` names. Within a register, LLVM makes this a permutation."""
 
     def permuted(builder: Any, table: Any, index: Any) -> Any:
         found = table

@@ -38,13 +38,12 @@ from ..support.known import (
     TOTALS,
     WIDTH,
 )
-from ..support.launch import ROW, Shape, fits_a_row, fits_on_chip, has_many, launch, matrix_shape, stride_of
+from ..support.launch import CELLS, ROW, Shape, fits_a_row, fits_on_chip, has_many, launch, matrix_shape, stride_of
 from ..support.vectors import block_length, derive, ranks, unit
 
 # Before 3.7, Triton gives the lanes to the boxes however they are laid out, and 3.5 fails to compile a group.
 _GROUPED = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7)
-_UNTILED = 8192  # cells. A larger matrix would spill from the registers
-_TILE = 4096
+_TILE = 4096  # cells
 _REPORT = tl.constexpr((constants.RELAXED_COST, constants.GAP, constants.SWEEPS, constants.RESIDUAL))
 _TOTALS = tl.constexpr((constants.COST, constants.OPENED, constants.SCENARIO_AWARE, constants.SPENT_ON_OPENINGS))
 
@@ -309,20 +308,22 @@ def ftrl_kernel(
     tl.store(memory.energy + instance, energy, live)
 
 
-def shape_for(n: int, slots: int, many: bool) -> Shape:
+def shape_for(n: int, slots: int, many: bool, double: bool = False) -> Shape:
     """For one box, small matrices go in groups, and large ones in tiles. The sizes are those of `ftrl_kernel`."""
     boxes, columns = (max(8, triton.next_power_of_2(size)) for size in (n, slots))
     if _GROUPED and not many and max(boxes, columns) <= 16:
         return Shape((many, boxes, columns, boxes, 128 // max(boxes, columns)), 1)
     whole = matrix_shape(n, slots)
     boxes, columns = whole.sizes
-    if many or boxes * columns <= _UNTILED:
-        return whole._replace(sizes=(many, boxes, columns, boxes, 1))
+    if many or boxes * columns <= CELLS:
+        # Left to itself, a small matrix takes registers that save it little, and fewer programs fit a processor.
+        registers = 255 if double or boxes * columns > 4096 else 128 if boxes * columns <= 256 else 168
+        return Shape((many, boxes, columns, boxes, 1), whole.warps, registers)
     return Shape((many, boxes, columns, _TILE // columns, 1), _TILE // 512)
 
 
 def _shape(stretch: Stretch) -> Shape:
-    return shape_for(*stretch.timeline.shape, has_many(stretch))
+    return shape_for(*stretch.timeline.shape, has_many(stretch), stretch.values.itemsize > 4)
 
 
 def _accepts(state: FtrlState, stretch: Stretch, settings: FtrlSettings, wanted: Wanted) -> bool:

@@ -1,6 +1,6 @@
 """Twin of `torchpandora.learners.experts.fitted.weitzman`. A program makes all of one instance's fits, in turn."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
@@ -10,47 +10,58 @@ from ...arguments import Window, offer
 from ..problem.inputs import Fits
 from ..support import kinds
 from ..support.entry import kernel
-from ..support.groups import across, next_turn
-from ..support.known import HUGE, INF, NEAR
+from ..support.groups import across, along, anyone, next_turn
+from ..support.known import HUGE, INF, LEAST_SAMPLE, NEAR, SAMPLE
 from ..support.launch import ROW, launch, tile_shape, variant_of
 from ..support.vectors import append
 
 _TILES = tl.constexpr(2)  # that are in flight at once
 
 
+class Rows(NamedTuple):
+    table: tl.tensor
+    alive: tl.tensor  # the numbers of those that still count
+    n: tl.tensor
+
+
+@triton.jit
+def _newton_step(
+    rows: Rows, going: tl.tensor, cost: tl.tensor, bound: tl.tensor, wanted: tl.tensor, ROWS: tl.constexpr
+) -> Any:
+    """The σ that the values up to `bound` would give, which is never too low; and the largest of those values."""
+    BLOCK: tl.constexpr = cost.shape[0]
+    entries, counts = tl.arange(0, ROWS), tl.zeros([BLOCK, ROWS], cost.dtype)
+    box, sums, tops = along(BLOCK, entries) if BLOCK >= 32 else across(BLOCK, entries), counts, counts
+    for start in range(0, going, _TILES * ROWS):
+        for offset in tl.static_range(0, _TILES * ROWS, ROWS):
+            there = start + offset + entries < going
+            row = rows.table + tl.load(rows.alive + start + offset + entries, there, 0) * rows.n
+            value = tl.load(row + box, there & wanted[:, None], INF)
+            inside = tl.where(value <= bound[:, None], value, 0.0)
+            counts += tl.where(value <= bound[:, None], 1.0, 0.0)
+            sums, tops = sums + inside, tl.maximum(tops, inside)
+    below = tl.sum(counts, 1)
+    return tl.where(below > 0, (tl.sum(sums, 1) + going * cost) / tl.maximum(below, 1.0), INF), tl.max(tops, 1)
+
+
 @triton.jit
 def _reservations(
-    table: tl.tensor,
-    alive: tl.tensor,
-    going: tl.tensor,
-    cost: tl.tensor,
-    wanted: tl.tensor,
-    least_only: tl.tensor,
-    n: tl.tensor,
-    BLOCK: tl.constexpr,
-    ROWS: tl.constexpr,
+    rows: Rows, going: tl.tensor, cost: tl.tensor, asked: tl.tensor, least_only: tl.tensor, ROWS: tl.constexpr
 ) -> Any:
-    """Newton's method from above on Σ (σ − c)₊ = rows × cost, for the `wanted` boxes; inf for the others.
+    """Newton's method from above on Σ (σ − c)₊ = rows × cost, for the boxes `asked`; inf for the others.
 
-    If only the least σ matters, each step starts from the least so far, and a box that cannot beat it stops.
+    If only the least σ matters, each step starts from the least so far, and a box that cannot beat it stops. Each
+    step reads all the rows, so the first is taken from what a sample of them gives.
     """
-    entries = tl.arange(0, ROWS)
-    box, level, turn = across(BLOCK, entries), tl.where(wanted, tl.zeros_like(cost) + HUGE, INF), next_turn(0, wanted)
+    level, wanted, turn = tl.where(asked, tl.zeros_like(cost) + HUGE, INF), asked, next_turn(0, asked)
+    stage = tl.where(going >= SAMPLE * LEAST_SAMPLE, 0, 2)  # on the sample; the step from its σ; from above
     while turn > 0:
         bound = tl.where(least_only, tl.min(level, 0), level)
-        counts = tl.zeros([BLOCK, ROWS], cost.dtype)
-        sums, tops = counts, counts
-        for start in range(0, going, _TILES * ROWS):
-            for offset in tl.static_range(0, _TILES * ROWS, ROWS):
-                there = start + offset + entries < going
-                row = table + tl.load(alive + start + offset + entries, there, 0) * n
-                value = tl.load(row + box, there & wanted[:, None], INF)
-                inside = tl.where(value <= bound[:, None], value, 0.0)
-                counts += tl.where(value <= bound[:, None], 1.0, 0.0)
-                sums, tops = sums + inside, tl.maximum(tops, inside)
-        below, total, top = tl.sum(counts, 1), tl.sum(sums, 1), tl.max(tops, 1)
-        level = tl.where(wanted, tl.where(below > 0, (total + going * cost) / tl.maximum(below, 1.0), INF), level)
+        following, top = _newton_step(rows, tl.where(stage > 0, going, going // SAMPLE), cost, bound, wanted, ROWS)
+        level = tl.where(wanted, following, level)
         wanted = wanted & (top > level) & (level < bound)
+        if (stage == 1) | ((stage == 0) & ~anyone(wanted)):
+            level, wanted, stage = tl.where(asked, tl.minimum(level, HUGE), INF), asked, stage + 1
         turn = next_turn(turn, wanted)
     return level
 
@@ -96,7 +107,7 @@ def weitzman_kernel(
                             charges + (instance * capacity + tl.load(alive + entry)) * n + index, index < n, 0.0
                         )
                     mean = spent / (counted + 1).to(cost.dtype)
-                    sigma = _reservations(table, alive, going, mean, overall < INF, place > 0, n, BLOCK, ROWS)
+                    sigma = _reservations(Rows(table, alive, n), going, mean, overall < INF, place > 0, ROWS)
                     overall = tl.where((place == 0) & (index < n), tl.minimum(sigma, HUGE), overall)
                     sigma = tl.where((place > 0) & (tl.min(sigma, 0) < HUGE), sigma, overall)
                 least = tl.min(sigma, 0)
