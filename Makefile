@@ -5,6 +5,7 @@ unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 PARITY := -q -m triton tests/kernels/test_parity.py tests/projection
 QUICK := tests/io tests/offline/test_hindsight.py tests/relaxations/test_non_adaptive.py tests/report/test_plan.py
+OLD_TRITON := tests/kernels/test_lanes.py tests/kernels/test_choice.py -k "groups_agree and 6 or one_kernel_compiles"
 RUNNER := pytest pytest-xdist hypothesis pot pandas openpyxl
 DEVICE ?= cuda
 
@@ -22,9 +23,10 @@ slow: .venv/installed-test
 	$(PYTEST) $(PARITY) --sm 80 --backwards
 	$(PYTEST) -q -m triton tests/kernels/test_parity.py -k "the_default_policy and 19" --interpreter
 
-# A quick set of tests, with the lowest version that pyproject.toml allows of all that the library needs but torch.
+# A quick set of tests, some of them Triton's, with the lowest version that pyproject.toml allows of all that the library needs but torch.
 lowest: .venv/lowest/installed
 	.venv/lowest/bin/pytest -q -n auto --maxprocesses 4 -m "not slow and not triton" $(QUICK)
+	.venv/lowest/bin/pytest -q -n auto --maxprocesses 4 -m triton $(OLD_TRITON)
 
 # The tests without Triton, on the oldest torch that pyproject.toml allows. It downloads gigabytes, so CI leaves it out.
 floor: .venv/floor/installed
@@ -66,9 +68,9 @@ $(BIN)/pip:
 
 .venv/lowest/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PYTHON) -m venv .venv/lowest
-	{ grep ^torch= constraints.txt; sed -n '/^dependencies/,/^]/{/"torch>/d;s/ *"\(.*\)>=\(.*\)",/\1==\2/p}' pyproject.toml; } \
-		> .venv/lowest/pins.txt
-	.venv/lowest/bin/pip install -q --no-compile -c .venv/lowest/pins.txt -e . $(RUNNER)
+	{ grep ^torch= constraints.txt; sed -n '/^dependencies/,/^]/{/"torch>/d;s/ *"\(.*\)>=\(.*\)",/\1==\2/p}' pyproject.toml; \
+		sed -n 's/ *"triton>=\(.*\);.*/triton==\1/p' pyproject.toml; } > .venv/lowest/pins.txt
+	.venv/lowest/bin/pip install -q --no-compile -c .venv/lowest/pins.txt -e . $(RUNNER) triton
 	touch $@
 
 .venv/floor/installed: pyproject.toml | $(BIN)/pip

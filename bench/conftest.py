@@ -36,6 +36,13 @@ def data(request):
     return request.config.getoption("--data") or pytest.skip("needs --data")
 
 
+@pytest.fixture
+def ptxsim():
+    if not stand_in.running.startswith("the simulator"):
+        pytest.skip("needs the simulator: add --sm 80")
+    return pytest.importorskip("ptxsim")
+
+
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
     return release.unpacked(tmp_path_factory.mktemp("release"), release.EVERY_ROUND)

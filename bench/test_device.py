@@ -1,7 +1,6 @@
 """The Triton path. Counts are the same on any device; timings are taken only on a real one."""
 
 import itertools
-import math
 
 import pytest
 import stand_in
@@ -46,7 +45,7 @@ def test_per_round_with_32_boxes_and_4096_rounds(benchmark, row, place, case, ex
             options = {name: part for name, part in options.items() if name not in ("advice", "features")}
         return lambda: tp.simulate(tp.streams.correlated(32, rounds, device=place), backend="triton", **options)
 
-    runner(2)()
+    runner(300)()
     launches, waits, result = benchmark.pedantic(count, (runner(4096),))
     kernels = sum(number for name, number in launches.items() if name.endswith("_kernel"))
     row(launches=launches.total() / 4096, of_them_kernels=kernels / 4096, waits=waits / 4096, backend=result.backend)
@@ -59,38 +58,6 @@ def test_instances_at_once_in_40_gb(benchmark, row, place, case):
     problem = Problem.of(take(stream, options.pop("select", 1)))
     probe = Strategy(Options(**options), problem.largest, problem.group(0, 1).keys, torch.float32, "triton")
     row(instances=benchmark.pedantic(group_size, (probe, problem, Run("triton"), 40e9)))
-
-
-@pytest.fixture
-def ptxsim():
-    if not stand_in.running.startswith("the simulator"):
-        pytest.skip("needs the simulator: add --sm 80")
-    return pytest.importorskip("ptxsim")
-
-
-@pytest.mark.parametrize("n", [16, 32, 64, 128, 256])
-def test_warp_instructions_of_the_default_policy(benchmark, row, ptxsim, n):
-    """A round's share, over 4,096 rounds of values."""
-    values = tp.streams.correlated(n, 4096).tensor()
-    tp.simulate(values[:2], backend="triton")
-    ptxsim.reset()
-    benchmark.pedantic(lambda: tp.simulate(values, backend="triton"))
-    counts = {name.removesuffix("_kernel"): round(total / 4096) for name, total in sorted(ptxsim.by_kernel.items())}
-    row(**counts, all=round(ptxsim.by_kernel.total() / 4096))
-
-
-@pytest.mark.parametrize("n", [16, 32, 64, 128, 256])
-def test_warp_instructions_of_the_round_kernel(benchmark, row, ptxsim, n):
-    values = tp.streams.planted(n, 200, instances=8).tensor()
-
-    def run():
-        ptxsim.reset()
-        return tp.simulate(values, policy="poisson", step_size=math.sqrt(math.log(n) / 200), backend="triton")
-
-    run()
-    result = benchmark.pedantic(run)
-    assert set(ptxsim.launches) == {"ftrl_kernel"}
-    row(per_round=round(ptxsim.by_opcode.total() / result.cost.numel()), sweeps=float(result.sweeps.mean()))
 
 
 @pytest.mark.parametrize("cover", [False, True])
@@ -172,7 +139,7 @@ def test_speed_of_a_whole_study(race, row, device, tmp_path):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("n", [16, 32, 128])
+@pytest.mark.parametrize("n", [8, 16, 32, 128])
 def test_speed_of_the_device(race, row, device, n, case):
     """Rounds a second over all instances, streams included. Each side gets a batch that keeps it busy."""
     sides = [(device, "auto", 8192, 1000), (device, "torch", 1024, 10), ("cpu", "numba", 64, 200)]

@@ -138,6 +138,16 @@ def test_an_old_triton_is_never_asked_to_compile(backend, device, untried, monke
         assert set(tp.simulate(VALUES.tensor().to(device), backend=backend).operations.values()) == {"torch"}
 
 
+@pytest.mark.parametrize("architecture", [80, 120])
+def test_one_kernel_compiles_ahead_of_time(simulator, architecture):
+    from torchpandora_kernels.cuda import ahead_of_time
+    from torchpandora_kernels.cuda.learners import history
+
+    compiled = ahead_of_time.compiled_for(history.remember_kernel, "fp32", history.SHAPE, architecture)
+    registers, spills, _ = ahead_of_time.resources(compiled, architecture)
+    assert registers > 0 == spills
+
+
 @pytest.mark.slow
 def test_every_kernel_compiles_ahead_of_time_without_spills_in_float32():
     pytest.importorskip("triton")

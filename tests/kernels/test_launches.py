@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.parametrize("backend", ["triton"], i
 
 @pytest.mark.parametrize(
     ("options", "launches", "waits"),
-    [({}, 1, 0.05), ({"select": 3}, 2, 0.05), ({"feedback": "bandit"}, 5, 0.2)],
+    [({}, 1, 0.05), ({"select": 3}, 2, 0.05), ({"feedback": "bandit"}, 3, 0.2)],
     ids=["auto", "k", "bandit"],
 )
 @pytest.mark.parametrize("extras", [False, True])
@@ -56,6 +56,17 @@ def test_a_users_algorithm_waits_for_the_host_no_more_as_the_rounds_grow(backend
 
     waits(2)
     assert 0 < waits(20) == waits(200)
+
+
+def test_bandit_play_takes_a_launch_in_two_rounds(backend, device, compiled):
+    """After the kernels' checks."""
+
+    def counted(rounds):
+        stream = tp.streams.correlated(32, rounds, device=device)
+        return count(lambda: tp.simulate(stream, backend=backend, feedback="bandit"))[0].total()
+
+    counted(300)
+    assert counted(4096) <= 2048
 
 
 def test_a_chunk_of_a_stream_is_one_launch(backend, device, compiled):

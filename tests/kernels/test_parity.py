@@ -228,8 +228,10 @@ def test_graphic_and_linear_matroids_are_surveyed_mixed_and_played_alike(kind, c
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
+@pytest.mark.filterwarnings("ignore:torchpandora has no GPU kernel")
 def test_a_matrix_too_large_for_the_chip_is_swept_in_tiles(backend, device):
-    ours = assert_same(data(130, 2, True, 1), backend, device, "torch", policy="poisson", slots="all")
+    """For k boxes the round kernel has no tiles of its own."""
+    ours = assert_same(data(130, 2, True, 1), backend, device, "torch", policy="poisson", slots="all", select=2)
     assert (ours.operations["follow_leader"], ours.operations["sweep"]) == ("torch", "triton")
 
 

@@ -263,6 +263,40 @@ def test_one_torchrun_script_runs_several_studies_with_or_without_its_own_group(
     assert (output := process.communicate(timeout=300)[0]).count("rows [48, 48, 48]") == 2, output
 
 
+FAILING = """
+import os, sys, time, torch.distributed as dist, torchpandora as tp
+
+class Failing(tp.Algorithm):
+    def __init__(self, like):
+        super().__init__()
+
+    def order(self, costs):
+        return costs.argsort(-1)
+
+    def update(self, values):
+        if os.environ["RANK"] == "1":
+            raise ZeroDivisionError("the algorithm's own")
+        time.sleep(0.01)
+
+config = {"seeds": 4000, "batch": 1, "n": 4, "horizon": 20, "policy": [Failing], "data": [{"stream": "planted"}]}
+for folder in ("/by the store", "/by a group"):
+    try:
+        tp.study(config, sys.argv[1] + folder)
+    except Exception as error:
+        sys.stdout.write(f"rank {os.environ['RANK']}: {error}\\n")
+    if not dist.is_initialized():
+        dist.init_process_group("gloo")
+"""
+
+
+@pytest.mark.slow
+def test_an_error_on_one_rank_ends_the_others(tmp_path):
+    """The script catches the error, so torchrun ends nobody. The sound rank has minutes of work."""
+    (tmp_path / "script.py").write_text(FAILING)
+    output = launch(None, None, 2, [tmp_path / "script.py", tmp_path]).communicate(timeout=120)[0]
+    assert output.count("rank 0: rank 1 failed with") == 2 and output.count("the algorithm's own") == 4, output
+
+
 def test_a_full_disk_is_named_and_finished_work_is_kept(config, tmp_path, monkeypatch, command):
     out, sync = tmp_path / "out", os.fsync
 

@@ -42,7 +42,7 @@ def sum_at(terms: Tensor, places: Tensor) -> Tensor:
 
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """Copy each source into its target, of the same type. As bytes, they take a GPU one launch."""
-    torch._foreach_copy_(*([own.view(torch.uint8) for own in side] for side in (targets, sources)))
+    torch._foreach_copy_([own.view(torch.uint8) for own in targets], [own.view(torch.uint8) for own in sources])
 
 
 class BoxChange(NamedTuple):

@@ -360,7 +360,7 @@ def look_up(_: Any, table: Any, places: Any) -> Any:
                 permuted(builder, _shuffle(builder, args[0], args[0], half), builder.and_(own, last)) for half in halves
             )
             found.append(builder.select(builder.icmp_signed(">", own, last), high, low))
-        return _shuffle(builder, *found, list(range(LANES)))
+        return _shuffle(builder, found[0], found[1], list(range(LANES)))
 
     return table(table, places), emit
 

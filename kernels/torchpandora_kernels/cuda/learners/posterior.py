@@ -82,13 +82,14 @@ def trying_kernel(
     LANES: tl.constexpr,
 ) -> None:
     """A lane takes a stop, and then a round."""
-    real: tl.constexpr = state.level.dtype.element_ty
     instance, lane = tl.program_id(0).to(tl.int64), tl.arange(0, LINES)
+    scale = tl.exp(tl.load(state.level + instance))
+    real: tl.constexpr = scale.dtype
     slopes = tl.load(family.straight + lane) + tl.load(family.curved + lane)
     caution = tl.full([], patience.caution, real) * tl.sqrt(tl.load(state.rounds + instance).to(real))
     costs = tl.load(state.costs + instance * LINES + lane) + tl.load(family.prior + lane)
     best, least = tl.argmin(costs + caution * tl.log2(slopes), 0), tl.load(state.floor + instance)
-    floor, scale = tl.where(least < INF, least, 0.0), tl.exp(tl.load(state.level + instance))
+    floor = tl.where(least < INF, least, 0.0)
     straight, curved = scale * tl.load(family.straight + best), scale * tl.load(family.curved + best)
     key = derive(tl.load(keys + instance), STOPPING)
     for first in range(0, rounds, LANES):

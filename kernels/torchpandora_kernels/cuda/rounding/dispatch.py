@@ -74,7 +74,8 @@ def arrival_time(
     for _ in tl.static_range(2):
         grown = tl.exp(y) - 1.0
         miss = curve * (grown - y) + before * y - rest
-        y = tl.minimum(tl.maximum(y - miss / tl.maximum(curve * grown + before, 1e-30), 0.0), BEND_LIMIT)
+        y -= miss / tl.maximum(curve * grown + before, 1e-30)
+    y = tl.minimum(tl.maximum(y, 0.0), BEND_LIMIT)  # the steps come from above, so only rounding can leave this range
     return 2.0 * tl.where(slot > 0, start * tl.exp(tl.where(inside, y, rest)), rest / tl.maximum(density, 1e-30))
 
 

@@ -14,10 +14,9 @@ from torch import Tensor
 
 from ...arguments import Quotas, Stretch, Weighing, offer
 from ...records import Totals
-from ..problem.inputs import Table
+from ..problem.inputs import Table, in_round
 from ..problem.shelves import clear_shelf, shelve, shelves_for
 from ..rounding.dispatch import Tables, arrival_time, row_length
-from ..stopping.play import in_round
 from ..support import kinds
 from ..support.entry import kernel
 from ..support.groups import anyone
@@ -58,18 +57,25 @@ def _search_one(
         opens = time <= tl.minimum(end, HUGE)
         price = tl.minimum(price, tl.load(row + i, opens, INF))
         opened, spent = opened + opens.to(end.dtype), spent if EVEN else spent + tl.load(actual + i, opens, 0.0)
+    cost = tl.load(actual)
     if EVEN:
-        spent = opened * tl.load(actual)
+        spent = opened * cost
     aware = spent + price
-    for i in range(n * ahead):
+    HELD: tl.constexpr = 16 if EVEN else 0  # the times that stay in registers
+    if EVEN:
+        box = tl.arange(0, HELD)[:, None]
+        held = tl.load(times + box * LANES, box < n * ahead, INF)
+    for i in tl.range(n * ahead, loop_unroll_factor=2):
         value = tl.load(row + i)
-        if anyone(value + tl.load(actual + i) < aware):
+        if anyone(value + (cost if EVEN else tl.load(actual + i)) < aware):
             paid, time = tl.zeros_like(end), tl.load(times + i * LANES)
-            for j in tl.range(n, loop_unroll_factor=8):
+            if EVEN:
+                paid = tl.sum((held <= time).to(end.dtype), 0)
+            for j in tl.range(HELD, n, loop_unroll_factor=8):
                 sooner = tl.load(times + j * LANES) <= time
                 paid += sooner.to(end.dtype) if EVEN else tl.load(actual + j, sooner, 0.0)
             if EVEN:
-                paid *= tl.load(actual)
+                paid *= cost
             aware = tl.where(time < INF, tl.minimum(aware, paid + value), aware)
     return spent + price, opened, aware, spent
 
@@ -125,13 +131,15 @@ def _store_scores(
         time, row = tl.load(times + i * LANES), mass + i * SLOTS
         half, own = tl.minimum(0.5 * tl.minimum(time, end), total), tl.where(time < INF, weight, 0.0)
         top, reach, held, before = tl.max(half, 0), 0, tl.zeros_like(end), tl.zeros_like(end)
-        while tl.load(starts + reach, reach < x.slots, INF) < top:
-            share = tl.minimum(tl.maximum((half - tl.load(starts + reach)) / tl.load(widths + reach), 0.0), 1.0)
-            after = tl.load(row + reach)
+        start = 0 * top
+        while start < top:
+            width, after = tl.load(widths + reach), tl.load(row + reach)
+            share = tl.minimum(tl.maximum((half - start) / width, 0.0), 1.0)
+            start = tl.where(reach + 1 < x.slots, start + width, INF)
             held, before, reach = held + share * (after - before), after, reach + 1
         arrived = tl.where((time <= end) & (half < total), own / tl.maximum(held, 1e-30), 0.0)
         beyond = tl.log(tl.maximum(half, 1e-30) / tl.load(widths))  # ln of the time over the end of the slot
-        for slot in range(reach):
+        for slot in tl.range(reach, loop_unroll_factor=2):
             start, width, span = tl.load(starts + slot), tl.load(widths + slot), tl.load(x.table + SPAN * SLOTS + slot)
             inside, beyond = tl.minimum(tl.maximum(beyond, 0.0), span), beyond - span
             share = tl.minimum(tl.maximum((half - start) / width, 0.0), 1.0)
@@ -172,7 +180,7 @@ def sample_kernel(
     least, total, end = tl.full([], x.least, real), tl.full([], x.total, real), tl.full([LANES], INF, real)
 
     mass, rate, enough = x.mass + rows, x.rate + rows, tl.full([], given.enough, real)
-    for i in tl.range(n, loop_unroll_factor=2):
+    for i in tl.range(n, loop_unroll_factor=4):
         time = arrival_time(mass, rate, x.table, total, unit(derive(key, i), real), x.slots, SLOTS)
         if not EVEN:
             time = tl.where(tl.load(actual + i) >= 0, time, INF)
