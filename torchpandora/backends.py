@@ -30,6 +30,7 @@ _NO_KERNEL = (
     "The GPU kernels take up to 1,024 boxes, or 512 for k boxes and partitions, and no other matroid. "
     "The CPU kernels take any size, and may be faster here: try it with the data on the CPU"
 )
+_SWEPT = ("project", "project_near")  # their definitions still sweep on a kernel
 _PACKAGES = {"numba": cpu, "triton": cuda}
 _P = ParamSpec("_P")
 _Out = TypeVar("_Out")
@@ -162,7 +163,7 @@ class Backend:
         kernel = self.kernel(op, *args, **kwargs)
         self.ran[op.name] = self.ran.get(op.name, self.name) if kernel else "torch"
         if op.stepwise and not kernel:
-            if self.name == "triton" and not self._paced_by_torch and not _was_refused(op):
+            if self.name == "triton" and not (self._paced_by_torch or op.name in _SWEPT or _was_refused(op)):
                 _warn_once(_NO_KERNEL.format(op.name))
             self._paced_by_torch = True
         return (kernel or op.definition)(*args, **kwargs)

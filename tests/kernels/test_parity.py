@@ -80,6 +80,7 @@ def test_samples_along_the_lanes(backend, device, compiled, policy, select, feed
 
 
 @KERNELS
+@pytest.mark.filterwarnings("ignore:torchpandora has no GPU kernel")
 @pytest.mark.parametrize("policy", tp.POLICIES)
 @pytest.mark.parametrize(("select", "cover"), [(1, False), (1, True), (3, True)])
 def test_every_policy(backend, device, request, policy, select, cover):

@@ -5,7 +5,7 @@ They run on CUDA, or on CPU tensors when TRITON_INTERPRET=1.
 
 MODULES = {
     "survey": "problem.stretch",
-    "keys_of_rounds": "problem.randomness",
+    "keys_of_rounds": "problem.stretch",
     "generate": "simulation.streams",
     "sweep": "projection.sweeps",
     "project": "projection.solver",
@@ -21,10 +21,10 @@ MODULES = {
     "count_values": "learners.histogram",
     "fit_indices": "learners.histogram",
     "move_anchor": "learners.histogram",
-    "rank_boxes": "learners.posterior",
-    "try_stops": "learners.posterior",
-    "forget_hits": "learners.posterior",
-    "distances": "learners.distances",
+    "rank_boxes": "learners.hit_rates",
+    "try_stops": "learners.learned_stop",
+    "forget_hits": "learners.hit_rates",
+    "distances": "learners.neighbourhood",
     "count_spending": "learners.spending",
     "compare_stops": "learners.learned_stop",
     "mix": "learners.hedge",

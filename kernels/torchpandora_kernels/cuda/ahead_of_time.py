@@ -20,7 +20,6 @@ from triton.compiler import ASTSource
 
 from ..constants import DRAWN, PHASED, POISSON
 from .learners import (
-    distances,
     ftrl,
     greedy,
     hedge,
@@ -28,14 +27,14 @@ from .learners import (
     history,
     hit_rates,
     learned_stop,
-    posterior,
+    neighbourhood,
     recency,
     spending,
     weighted_greedy,
     weitzman,
 )
 from .offline import assignment, enumeration, levels, local_search
-from .problem import randomness, stretch
+from .problem import stretch
 from .projection import solver, sweeps
 from .relaxations import dispatch as relaxations
 from .rounding import dispatch as rounding
@@ -50,7 +49,7 @@ _POINTERS = {kinds.Doubles: "*fp64", kinds.Ints: "*i32", kinds.Longs: "*i64", ki
 _BY_ROW = (
     *(hit_rates.draw_kernel, hit_rates.count_kernel, weighted_greedy.weighted_kernel, spending.spending_kernel),
     *(histogram.values_kernel, histogram.indices_kernel, histogram.anchor_kernel),
-    *(posterior.ranking_kernel, posterior.forget_kernel),
+    *(hit_rates.ranking_kernel, hit_rates.forget_kernel),
 )
 
 
@@ -78,10 +77,10 @@ def specialisations(largest: int) -> Iterator[tuple[Any, Shape]]:
         yield from ((rounding.round_kernel, lanes_shape(kind, slots)) for kind in (POISSON, DRAWN, PHASED))
     for n in sizes:
         yield rounding.cumulative_kernel, row_shape(n)._replace(sizes=(min(n, 32), *row_shape(n).sizes))
-    yield from ((entry, lanes_shape()) for entry in (hedge.pick_kernel, posterior.trying_kernel))
+    yield from ((entry, lanes_shape()) for entry in (hedge.pick_kernel, learned_stop.trying_kernel))
     yield history.remember_kernel, history.SHAPE
-    yield randomness.keys_kernel, randomness.SHAPE
-    yield distances.distances_kernel, distances.SHAPE
+    yield stretch.keys_kernel, stretch.KEYS
+    yield neighbourhood.distances_kernel, neighbourhood.SHAPE
     yield from ((sweeps.normalise_kernel, shape) for shape in sweeps.SHAPES)
     yield streams.generate_kernel, streams.SHAPE
     yield from ((relaxations.relax_kernel, matrix_shape(n, min(n, 32))) for n in sizes)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchpandora as tp
@@ -18,6 +18,7 @@ from torchpandora.learners.experts.thompson.spending import Spending
 from torchpandora.learners.protocol import blank
 from torchpandora.problem.extras import Extras
 from torchpandora_kernels.arguments import Outcome, Serving, WeightedRounds
+from torchpandora_kernels.constants import FALLBACK
 from torchpandora_kernels.records import Totals
 
 
@@ -31,7 +32,9 @@ def mean(values, **options):
 
 @pytest.mark.parametrize("name", ["torch", "numba"])
 @given(seed=st.integers(0, 999), n=st.integers(1, 20))
+@example(seed=0, n=14)
 def test_greedy_ranks_by_hits_over_cost_on_the_rounds_that_are_left(name, seed, n):
+    """A box also keeps a trace of its hits in all the rounds, which decides if it is cheap enough."""
     rng = np.random.default_rng(seed)
     useful, costs, weights = rng.random((30, n)) < 0.2, rng.lognormal(0, 2, (30, n)), rng.random(30)
     parts = 1.0 - useful, costs, weights[None], np.full((1, n), 1e-9)
@@ -39,10 +42,10 @@ def test_greedy_ranks_by_hits_over_cost_on_the_rounds_that_are_left(name, seed, 
     order = Backend(name).run(weighted_greedy, past, Serving(1.0, n, 1e-12))[0, 0].tolist()
     assert sorted(order) == list(range(n))
     left = np.ones(30, bool)
-    for box in order:
+    for place, box in enumerate(order):
         if useful[left].any():
-            rates = weights[left] @ useful[left] / (weights[left] @ costs[left])
-            assert rates[box] == pytest.approx(rates.max(), rel=1e-3)
+            rates = (weights[left] @ useful[left] + FALLBACK * weights @ useful) / (weights[left] @ costs[left])
+            assert rates[box] == pytest.approx(rates[order[place:]].max(), rel=1e-6)
         left &= ~useful[:, box]
 
 

@@ -1,12 +1,13 @@
 """Twin of `torchpandora.learners.learned_stop`, a group of instances to a program."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 
-from ...arguments import Evidence, LearnedStops, Plan, StopFamily, StopState, Stretch, offer
+from ...arguments import Evidence, LearnedStops, Patience, Plan, StopFamily, StopState, Stretch, offer
 from ...constants import CURVED, FLOOR, STRAIGHT
 from ..problem.inputs import ByRound, Charges, Shown, in_round
 from ..stopping.plans import INDICES, Book, book_of
@@ -14,9 +15,9 @@ from ..stopping.play import look_up, prices_along
 from ..support import kinds
 from ..support.entry import kernel
 from ..support.groups import across, anyone, members, only, store_record
-from ..support.known import COEFFICIENTS, INF, LINES
-from ..support.launch import Shape, fits_a_row, group_shape, has_many, launch, programs_for, variant_of
-from ..support.vectors import block_length
+from ..support.known import COEFFICIENTS, INF, LINES, STOPPING
+from ..support.launch import Shape, fits_a_row, group_shape, has_many, lanes_shape, launch, programs_for, variant_of
+from ..support.vectors import block_length, derive, unit
 
 _LINE = tl.constexpr((FLOOR, STRAIGHT, CURVED))
 
@@ -150,4 +151,46 @@ def compare_stops(
     programs, (_, block, group) = programs_for(len(values), shape), shape.sizes
     given = evidence.opened.numel() > 0, evidence.foretold.numel() > 0
     launch(stops_kernel, programs, shape, *inputs, state, out, values.new_empty(programs * group, 2, block), *given)
+    return out
+
+
+@kernel
+def trying_kernel(
+    state: StopState,
+    family: StopFamily,
+    patience: Patience,
+    log_deeper: tl.float64,
+    keys: kinds.Longs,
+    start: tl.int64,
+    rounds: tl.int32,
+    out: LearnedStops,
+    LANES: tl.constexpr,
+) -> None:
+    """A lane takes a stop, and then a round."""
+    instance, lane = tl.program_id(0).to(tl.int64), tl.arange(0, LINES)
+    scale = tl.exp(tl.load(state.level + instance))
+    real: tl.constexpr = scale.dtype
+    slopes = tl.load(family.straight + lane) + tl.load(family.curved + lane)
+    caution = tl.full([], patience.caution, real) * tl.sqrt(tl.load(state.rounds + instance).to(real))
+    costs = tl.load(state.costs + instance * LINES + lane) + tl.load(family.prior + lane)
+    best, least = tl.argmin(costs + caution * tl.log2(slopes), 0), tl.load(state.floor + instance)
+    floor = tl.where(least < INF, least, 0.0)
+    straight, curved = scale * tl.load(family.straight + best), scale * tl.load(family.curved + best)
+    key = derive(tl.load(keys + instance), STOPPING)
+    for first in range(0, rounds, LANES):
+        r = first + tl.arange(0, LANES)
+        draw, here = unit(derive(derive(derive(key, start + r), 0), 0), real), instance * rounds + r
+        rungs = tl.ceil(tl.log(draw / tl.full([], patience.chance, real)) / tl.full([], log_deeper, real))
+        factor = tl.exp2(-0.5 * tl.maximum(rungs, 0.0))
+        store_record(
+            out.line + here * COEFFICIENTS, _LINE, (floor + 0 * factor, straight * factor, curved * factor), r < rounds
+        )
+        tl.store(out.ceiling + here, floor + tl.full([], family.headroom, real), r < rounds)
+
+
+@offer(variant=lambda state, *_: variant_of(state.level, lanes_shape()))
+def try_stops(state: StopState, stretch: Stretch, family: StopFamily, patience: Patience) -> LearnedStops:
+    out, (instances, rounds) = LearnedStops.empty(stretch), stretch.weight.shape
+    numbers = patience, math.log(patience.deeper), stretch.keys, stretch.start, rounds
+    launch(trying_kernel, instances, lanes_shape(), state, family, *numbers, out)
     return out

@@ -2,6 +2,7 @@
 
 import torch
 import triton.language as tl
+from torch import Tensor
 
 from ...arguments import Quotas, Stretch, Survey, offer, words
 from ..support import kinds
@@ -9,7 +10,10 @@ from ..support.entry import kernel
 from ..support.groups import across, members
 from ..support.known import INF
 from ..support.launch import Shape, fits_a_row, group_shape, has_many, launch, programs_for, variant_of
+from ..support.vectors import derive
 from .constraints import basis
+
+KEYS = Shape((256,), 4)
 
 
 @kernel
@@ -52,4 +56,27 @@ def survey(stretch: Stretch) -> Survey:
     out = Survey(values.new_empty(instances, rounds), values.new_empty(instances, rounds, words(n), dtype=torch.int32))
     count, shape = instances * rounds, _shape(stretch)
     launch(survey_kernel, programs_for(count, shape), shape, values, stretch.quotas, out, count, n)
+    return out
+
+
+@kernel
+def keys_kernel(
+    keys: kinds.Longs,
+    purpose: tl.int32,
+    start: tl.int64,
+    rounds: tl.int32,
+    out: kinds.Longs,
+    count: tl.int64,
+    GROUP: tl.constexpr,
+) -> None:
+    here = members(GROUP)
+    key = derive(derive(tl.load(keys + here // rounds, here < count), purpose), start + here % rounds)
+    tl.store(out + here, key.to(tl.int64), here < count)
+
+
+@offer(variant=lambda keys, *_: str(keys.device))
+def keys_of_rounds(keys: Tensor, purpose: int, start: int, rounds: int) -> Tensor:
+    out = keys.new_empty(len(keys), rounds)
+    numbers = int(purpose), start, rounds
+    launch(keys_kernel, programs_for(out.numel(), KEYS), KEYS, keys.contiguous(), *numbers, out, out.numel())
     return out

@@ -1,4 +1,4 @@
-"""Twin of `torchpandora.learners.experts.contextual.neighbourhood.distances`, a tile of pairs to a program."""
+"""Twin of `torchpandora.learners.experts.contextual.neighbourhood`, a tile of pairs to a program."""
 
 import torch
 import triton
