@@ -80,7 +80,7 @@ def test_speed_on_one_thread_over_the_last_release(benchmark, row, last_release,
 
 
 @pytest.mark.parametrize(
-    ("n", "rounds", "options", "most"), [(32, ROUNDS, {"feedback": "bandit"}, 0.5), (1024, 256, {}, 2)]
+    ("n", "rounds", "options", "most"), [(32, ROUNDS, {"feedback": "bandit"}, 0.5), (1024, 1024, {}, 2)]
 )
 def test_launches_a_round(benchmark, row, ptxsim, n, rounds, options, most):
     """After the kernels' checks, the last of which bandit play makes after 256 rounds."""
@@ -90,7 +90,8 @@ def test_launches_a_round(benchmark, row, ptxsim, n, rounds, options, most):
 
     run(300 if options else 2)
     launches, _, result = benchmark.pedantic(count, (lambda: run(rounds),))
-    row(launches=launches.total() / rounds)
+    row(launches=launches.total() / rounds, longest_program=f"{max(ptxsim.longest.values()):.2g}")
+    assert max(ptxsim.longest.values()) <= 10**8
     assert launches.total() <= most * rounds and result.backend == "triton"
 
 
@@ -112,7 +113,7 @@ def test_warp_instructions_that_32_features_add(benchmark, row, ptxsim):
 def test_the_longest_program_and_the_largest_launch(benchmark, row, ptxsim, monkeypatch, n, select):
     """One program's instances, in the stretches that they would have alone and in the largest group."""
     instances = max(1, 128 // n) if n <= 32 else 1
-    values = tp.streams.correlated(n, 10_000 if n <= 16 else ROUNDS, instances=instances).tensor()
+    values = tp.streams.correlated(n, 17_000 if n <= 32 else ROUNDS, instances=instances).tensor()
     probe = Strategy(Options(), as_constraint(select, n), torch.arange(1), values.dtype, "triton")
     programs = pacing.most_instances(probe, 1) // instances
 

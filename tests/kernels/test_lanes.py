@@ -10,6 +10,7 @@ from torchpandora.problem import stretch
 from torchpandora_kernels.cpu.learners import ftrl
 
 FIELDS = "cost", "opened", "scenario_aware_cost", "relaxed_cost", "x", "candidate", "orders"
+SLOW = pytest.mark.slow
 TRITON = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 
@@ -75,7 +76,9 @@ def test_side_by_side_in_float32_x_is_doubly_stochastic(abreast, options):
         assert (result.x.sum(axis) - 1).abs().max() <= 1.01e-3
 
 
-@pytest.mark.parametrize("options", [{}, {"policy": "poisson"}, {"feedback": "bandit"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"policy": "poisson"}, pytest.param({"feedback": "bandit"}, marks=SLOW)], ids=str
+)
 def test_on_a_cpu_no_result_depends_on_the_batch_the_memory_or_the_threads(options):
     values = data(8, 300, 70, dtype=torch.float32)
     whole = tp.simulate(values, **options)
@@ -102,7 +105,7 @@ def test_a_studys_rows_do_not_depend_on_how_its_seeds_were_added(tmp_path, abrea
 
 
 @TRITON
-@pytest.mark.parametrize("n", [6, pytest.param(13, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [6, pytest.param(13, marks=SLOW)])
 def test_groups_agree_with_torch(backend, device, compiled, n):
     values = data(n, 14, 19)
     for options in ({}, {"policy": "paper", "trace": True}):

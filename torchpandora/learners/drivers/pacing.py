@@ -3,6 +3,7 @@
 import math
 import time
 
+from ..experts.fitted.history import WINDOWS
 from ..strategy import Strategy
 from .sizing import cells_per_round
 
@@ -23,10 +24,17 @@ def instructions_a_round(strategy: Strategy, samples: int) -> int:
 
 
 def most_instances(strategy: Strategy, samples: int) -> float:
-    """Those that a GPU takes at once. A refit has about the work of a short stretch, so it leaves room for one."""
+    """Those that a GPU takes at once, so that neither one refit nor a short stretch is too much for a launch."""
     if strategy.backend.sized_for_cpu(strategy.like.device):
         return math.inf
-    return LAUNCH / max(_SHORT_STRETCH * instructions_a_round(strategy, 1), instructions_a_round(strategy, samples))
+    refit = 4 * max(WINDOWS.values()) * strategy.constraint.n * (1 if strategy.constraint.one_box else 2)
+    first_round = _early(0) * instructions_a_round(strategy, samples)
+    return LAUNCH / max(refit, first_round, _SHORT_STRETCH * instructions_a_round(strategy, 1))
+
+
+def _early(rounds: float) -> float:
+    """How many times as much work a round is after so few, when refits are frequent and x still moves far."""
+    return 1 + 512 / (rounds + 96)
 
 
 class Pacer:
@@ -38,18 +46,25 @@ class Pacer:
         self.most = max(1, int(room // (cells_per_round(strategy, samples, trace) * like.itemsize * instances)))
         self.timed = backend.sized_for_cpu(like.device)
         self.started = 0.0
-        if self.timed:  # a guess, until the clock can tell
-            n, slots = strategy.costs.timeline.shape
-            each = 1 if strategy.constraint.one_box else 30 if strategy.constraint.groups else 30 * n
-            rounds = 8 * SECONDS * _STEPS_A_SECOND / (instances * (n * slots * each + 100 * n * samples))
-        else:  # more samples than these have programs of their own
-            in_a_program = max(_LEAST_IN_A_PROGRAM, instructions_a_round(strategy, min(samples, 16)))
-            rounds = min(PROGRAM / in_a_program, LAUNCH / (instances * instructions_a_round(strategy, samples)))
-        self.length = max(1, min(self.most, int(rounds)))
+        self.played = strategy.rounds - strategy.composition.changed_at
+        # The rounds that a launch, and one of its programs, can take. Many samples have programs of their own.
+        self.in_a_launch = LAUNCH / (instances * instructions_a_round(strategy, samples))
+        self.in_a_program = PROGRAM / max(_LEAST_IN_A_PROGRAM, instructions_a_round(strategy, min(samples, 16)))
+        # On a CPU this is a guess, until the clock can tell.
+        n, slots = strategy.costs.timeline.shape
+        each = 1 if strategy.constraint.one_box else 30 if strategy.constraint.groups else 30 * n
+        steps = instances * (n * slots * each + 100 * n * samples)
+        self.length = self._within(8 * SECONDS * _STEPS_A_SECOND / steps)
 
     def next_length(self) -> int:
         now = time.perf_counter()
-        if self.timed and self.started:
-            self.length = max(1, min(self.most, int(self.length * min(8, SECONDS / max(1e-6, now - self.started)))))
-        self.started = now
+        if not self.timed:  # a long stretch soon leaves the early rounds behind
+            in_a_program = self.in_a_program / _early(self.played + self.in_a_program / 16)
+            self.length = self._within(min(in_a_program, self.in_a_launch / _early(self.played)))
+        elif self.started:
+            self.length = self._within(self.length * min(8, SECONDS / max(1e-6, now - self.started)))
+        self.started, self.played = now, self.played + self.length
         return self.length
+
+    def _within(self, rounds: float) -> int:
+        return max(1, min(self.most, int(rounds)))

@@ -201,8 +201,8 @@ def ftrl_kernel(
     own_key, stale = derive(tl.load(shown.keys + instance), ROUNDING), shown.rounds > 0
     _publish(rows, room, tl.exp(tl.load(room.logits + cells(TILE, SLOTS, own))), tl.load(room.c + slot), BOXES)
 
-    # Hoisted out of this loop, addresses and masks would fill the registers.
-    for r in tl.range(shown.rounds, disable_licm=GROUP == 1 and BOXES > 16):
+    # Hoisted out of this loop, addresses and masks would fill the registers. A group shares most of them.
+    for r in tl.range(shown.rounds, disable_licm=GROUP == 1):
         here, mine, key = instance * shown.rounds + r, own * shown.rounds + r, derive(own_key, shown.start + r)
         row = in_round(shown.cells, instance, r)
         for sample in range(tl.maximum(out.plays, out.plans)):

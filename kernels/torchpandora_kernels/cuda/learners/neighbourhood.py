@@ -11,7 +11,7 @@ from ..support.entry import kernel
 from ..support.known import INF
 from ..support.launch import Shape, launch, variant_of
 
-SHAPE = Shape((16, 128), 4)
+SHAPE = Shape((16, 128), 1)  # a thread has 16 rounds and 4 past ones, so that it loads little for each pair
 
 
 @kernel
