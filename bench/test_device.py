@@ -141,13 +141,13 @@ def test_speed_of_a_whole_study(race, row, device, tmp_path):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("n", [8, 16, 32, 128])
 def test_speed_of_the_device(race, row, device, n, case):
-    """Rounds a second over all instances, streams included. Each side gets a batch that keeps it busy."""
-    sides = [(device, "auto", 8192, 1000), (device, "torch", 1024, 10), ("cpu", "numba", 64, 200)]
+    """Rounds a second over all instances, streams of values included. Each side gets a batch that keeps it busy."""
+    sides = [(device, "auto", 8192, 2000), (device, "torch", 1024, 10), ("cpu", "numba", 256, 2000)]
     if device.type != "cuda":  # a rehearsal
         sides = [(where, backend, 4, 4) for where, backend, *_ in sides]
 
     def runner(where, backend, instances, rounds):
-        stream = tp.streams.correlated(n, rounds, instances=instances, cover=True, device=where)
+        stream = tp.streams.correlated(n, rounds, instances=instances, device=where)
         return lambda: tp.simulate(stream, backend=backend, checkpoints=4, **CASES[case])
 
     seconds, (result, *_) = race(*(runner(*side) for side in sides), rounds=2)
