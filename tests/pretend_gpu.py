@@ -78,9 +78,7 @@ def pretend_gpu():
         return mirror
 
     with contextlib.ExitStack() as stack:
-        for cache in (timeline.timeline_for, timeline.timeline_above, paper.gates):
-            cache.cache_clear()
-            stack.callback(cache.cache_clear)
+        caches = [timeline.timeline_for, timeline.timeline_above, paper.gates]
         stack.enter_context(mock.patch.object(ProxyBuffer, "of", marked_mirror))
         stack.enter_context(mock.patch.object(backends, "_verdicts", {}))
         stack.enter_context(mock.patch.object(torch.cuda, "mem_get_info", lambda device: (2**30, 2**31)))
@@ -89,7 +87,10 @@ def pretend_gpu():
         with contextlib.suppress(ImportError):
             from triton.runtime.jit import JITFunction
 
+            from torchpandora_kernels.cuda.stopping.plans import _sent
+
             run = JITFunction.run
+            caches.append(_sent)
 
             def checked(kernel, *args, **options):
                 if not all(mode.holds(part) for part in args if torch.is_tensor(part)):
@@ -97,4 +98,7 @@ def pretend_gpu():
                 return run(kernel, *args, **options)
 
             stack.enter_context(mock.patch.object(JITFunction, "run", checked))
+        for cache in caches:
+            cache.cache_clear()
+            stack.callback(cache.cache_clear)
         yield stack.enter_context(mode)

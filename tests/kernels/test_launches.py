@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.parametrize("backend", ["triton"], i
 
 @pytest.mark.parametrize(
     ("options", "launches", "waits"),
-    [({}, 1, 0.05), ({"select": 3}, 2, 0.05), ({"feedback": "bandit"}, 3, 0.2)],
+    [({}, 1, 0.05), ({"select": 3}, 2, 0.05), ({"feedback": "bandit"}, 4, 0.2)],
     ids=["auto", "k", "bandit"],
 )
 @pytest.mark.parametrize("extras", [False, True])

@@ -84,6 +84,7 @@ class Batch:
     dtype: torch.dtype
     advance: Callable[[float], Any] = lambda _: None  # told of the work done, counted in instances
     weights: Tensor | None = None  # [instances, rounds] if a round may stand for several
+    crowd: int = 1  # how many instances share the work that enumeration may take
 
     def __len__(self) -> int:
         return len(self.instances)

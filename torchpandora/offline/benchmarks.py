@@ -29,6 +29,8 @@ from .upper.best_stop import best_playable
 from .upper.local_search import MANY_BOXES, improve
 
 _CLOSED = 1e-7  # of the cost above the cheapest selections: bounds this close count as equal
+_ROUNDING = 1e-5  # of the upper bound: float32 data and HiGHS's tolerances can put a certificate so far above it
+LOOSE = 0.9  # a lower bound under this share of the upper one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,11 @@ class Hindsight:
     exact: Tensor
     size: Tensor | None
 
+    @property
+    def loose(self) -> Tensor:
+        """Whether `lower` is more than a tenth below `upper`, so that regret against it says little."""
+        return self.lower < LOOSE * self.upper
+
     def __getattr__(self, name: str) -> Any:
         if "_benchmark" not in vars(self) or name not in self.__dataclass_fields__:
             raise AttributeError(f"'Hindsight' object has no attribute {name!r}")
@@ -63,6 +70,7 @@ class Benchmark:
     """The best fixed order or set for each instance of `data`, and its bounds. Each is found when first needed.
 
     Tensors are flat over the instances. `advance` is told of the work done: 1 an instance for each of the two bounds.
+    The work of enumeration is shared out as among `crowd` instances, which by default are those of the data.
     """
 
     def __init__(self, data: Data, against: str, backend: str, memory: float | None = None) -> None:
@@ -73,6 +81,7 @@ class Benchmark:
             self.device = torch.device("cpu")
         self.backend = choose(backend, self.device)
         self.advance: Callable[[float], Any] | None = None
+        self.crowd = math.prod(data.source.shape[:-2])
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"advance": None}
@@ -81,7 +90,8 @@ class Benchmark:
     def batch(self) -> Batch:
         source, memory = self.data.source, self.memory or free_memory(self.device)
         instances = torch.arange(math.prod(source.shape[:-2]), device=self.device)
-        return Batch(self.data, instances, self.backend, memory, source.dtype, self.advance or (lambda _: None))
+        advance = self.advance or (lambda _: None)
+        return Batch(self.data, instances, self.backend, memory, source.dtype, advance, crowd=self.crowd)
 
     def _sparse(self, instance: int) -> Covers | None:
         """The instance as lists of boxes, if that suits it better than a table."""
@@ -139,6 +149,15 @@ class Benchmark:
                 batch.advance(1)
         for index, tables in batch.where(left):
             lower[index] = certify(tables, solution.at(index))
+        return self._checked(lower)
+
+    def _checked(self, lower: Tensor) -> Tensor:
+        """A bound above what some solution pays is wrong, and must not pass for a proof."""
+        for instance in host.which(lower > self.upper * (1 + _ROUNDING))[:1].tolist():
+            raise RuntimeError(
+                f"the certificate of instance {instance} is {float(lower[instance]):.9g}, but a solution pays "
+                f"{float(self.upper[instance]):.9g}. That is a fault in torchpandora; please report it with the data"
+            )
         return lower
 
     @functools.cached_property
@@ -161,6 +180,7 @@ class Benchmark:
                             kept[instance] = better[0]
             batch.advance(instance + 1 - done)
             done = instance + 1
+        self._checked(self.lower)
         del self.exact
 
     def field(self, name: str) -> Tensor | None:

@@ -164,11 +164,12 @@ def capped_loss(totals: Totals, cheapest: Tensor, headroom: float) -> Tensor:
 
 def losses_of(stretch: Stretch, plans: Sequence[Plan], headroom: float) -> Tensor:
     """The `capped_loss` of each plan's first sample, [instances, rounds, plans]."""
-    losses = []
-    for plan in map(by_round, plans):
+    losses = {}
+    for key, plan in {id(plan): plan for plan in plans}.items():  # candidates may share a plan
+        plan = by_round(plan)
         totals = plan.totals or _played(stretch, plan.order[:, :, :1], limits_of(plan, stretch)[:, :, :1])
-        losses.append(capped_loss(totals[:, :, 0], stretch.survey.cheapest, headroom))
-    return torch.stack(losses, -1)
+        losses[key] = capped_loss(totals[:, :, 0], stretch.survey.cheapest, headroom)
+    return torch.stack([losses[id(plan)] for plan in plans], -1)
 
 
 def opened_boxes(outcome: Outcome) -> Tensor:

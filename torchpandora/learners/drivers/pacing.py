@@ -19,7 +19,9 @@ def instructions_a_round(strategy: Strategy, samples: int) -> int:
     """More than the warp instructions that any one Triton kernel runs for an instance and round."""
     n, slots = (max(8, 1 << (size - 1).bit_length()) for size in strategy.costs.timeline.shape)
     many = not strategy.constraint.one_box
-    learning = 10 * n * slots * (1 + 2 * many) + 200 * strategy.composition.features
+    cells = n * slots
+    on_the_matrix = 2048 + 5 * cells if 1024 < cells <= 8192 else 10 * cells  # those have several warps, and no tiles
+    learning = max(on_the_matrix * (1 + 2 * many), 200 * strategy.composition.features)
     return learning + samples * (n * n // 8 + 10 * n * (1 + 3 * many))
 
 

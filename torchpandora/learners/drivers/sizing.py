@@ -51,9 +51,10 @@ def cells_per_round(strategy: Strategy, samples: int, trace: bool) -> int:
     ensemble, own, n = strategy.ensemble, strategy.composition, strategy.constraint.n
     bandit = strategy.schedule is not None
     stretch = dataclasses.replace(blank(strategy, samples), trace=trace)
-    by_kernel = stretch.backend.kernel(play, stretch, [], None, None) and not ensemble.stops_by_prices
+    by_kernel = stretch.backend.kernel(play, stretch, [], None, None) and not callable(ensemble.candidates[0].stopping)
     per_box = 2 + max(8 * trace, bandit) + 14 * (strategy.estimator is not None) + own.advice
-    played = 64 + n * per_box + 3 * own.features + samples * (8 if by_kernel else 24 * n)
+    searched = 8 + 2 * n * ensemble.stops_by_prices
+    played = 64 + n * per_box + 3 * own.features + samples * (searched if by_kernel else 24 * n)
     # A kernel may gather all the plans into one tensor.
     planned = dataclasses.replace(stretch, trace=trace or bandit)
     return played + 2 * sum(_plans_of(expert, planned) for expert in ensemble.experts.values())
@@ -102,4 +103,4 @@ def _roundings_of(expert: FTRL, stretch: Stretch) -> int:
         stored = len(roundings) - wanted.cumulative - fuses(expert, stretch)
         each = 2 * n * stored + (4 if stretch.backend.sized_for_cpu(stretch.values.device) else 4 + n)
         return 4 * n * slots + samples * each
-    return n * (wanted.cumulative + samples * (2 * wanted.poisson + (wanted.gates is not None)))
+    return n * (wanted.cumulative + samples * (2 * wanted.poisson + (wanted.gates is not None or wanted.drawn)))

@@ -21,8 +21,9 @@ from ..greedy_order import mean_charges
 from .distinct import distinct
 
 _WORK = 3e7  # subsets × boxes × distinct rounds; ten times as much for orders, which share their first boxes
+_CROWD = 16  # so many instances get that work each, and more share theirs
+_WORK_A_CELL = 64  # is always allowed, since the search would take as long
 _MOST_BOXES = 20
-_MOST_BOXES_IF_COSTS_VARY = 17
 _MOST_ORDERED = 8
 # Up to this many boxes, a round's orders, or its subsets, take about as long to enumerate as the round does to play.
 _ALWAYS_ORDERED, _ALWAYS_SUBSETS = 7, 9
@@ -109,18 +110,28 @@ def cheapest_chain(unserved: Tensor, charges: Tensor, summed: bool) -> Tensor:
     return torch.cat(order, 1)
 
 
+def _work(batch: Batch) -> float:
+    """What enumeration may spend on each instance."""
+    return min(_WORK, max(_WORK * _CROWD / batch.crowd, _WORK_A_CELL * batch.rounds * batch.n))
+
+
 def _per_cell(n: int, tables: float) -> float:
     return 8 * tables * 2**n / n + 32
 
 
 def _by_subsets(batch: Batch, by_histogram: bool) -> Tensor:
     """Set cover: a box is paid for in the rounds that those before it leave unserved."""
-    n, varies, orders = batch.n, batch.data.extras.varies, []
+    n, varies = batch.n, batch.data.extras.varies
     tables = n if varies else 1
     charges = batch.instances.new_ones(n, dtype=torch.float64) if varies else mean_charges(batch)[0]
     per_cell = 6 * batch.itemsize if by_histogram else _per_cell(n, 2 + batch.data.constraint.rank + 2 * tables)
-    for group in map(batch.at, batch.groups(per_cell, 8 * (tables + 2) * 2**n)):
-        unserved = charges.new_zeros(len(group), tables, 2**n)
+    groups = batch.groups(per_cell, 8 * (tables + 2) * 2**n)
+    # Both are made once: small results between large tables would keep the allocator from reusing those.
+    orders = batch.instances.new_empty(len(batch), n)
+    room = charges.new_empty(len(batch.at(groups[0])), tables, 2**n)
+    for some in groups:
+        group = batch.at(some)
+        unserved = room[: len(group)].zero_()
         for stretch in group.stretches(per_cell):
             terms = (stretch.weight * stretch.usable).double()[:, None] * (stretch.costs.mT if varies else 1)
             if by_histogram:
@@ -128,8 +139,8 @@ def _by_subsets(batch: Batch, by_histogram: bool) -> Tensor:
                 unserved.scatter_add_(2, useless[:, None].expand(terms.shape), terms)
             else:
                 unserved = sum_of_rounds(terms.mT[..., None] * _subset_prices(stretch).isinf()[:, :, None], unserved)
-        orders.append(batch.backend.run(cheapest_chain, unserved.contiguous(), charges, not by_histogram))
-    return torch.cat(orders)
+        orders[some] = batch.backend.run(cheapest_chain, unserved.contiguous(), charges, not by_histogram)
+    return orders
 
 
 def _by_permutations(batch: Batch) -> Tensor:
@@ -178,21 +189,22 @@ def _if_cheap(batch: Batch, most: float, always: int, solve: Callable[[Batch], T
 
 def exact_orders(batch: Batch) -> Found:
     """Optimal orders, for the instances that are small enough."""
-    n, one_box = batch.n, batch.data.constraint.one_box
+    n, work, varies = batch.n, _work(batch), batch.data.extras.varies
     if n > _MOST_BOXES:
         return
+    by_histogram = batch.data.constraint.one_box and (n <= _ALWAYS_SUBSETS or n * 2**n * (n / 2) ** varies <= work)
     for index, covers in batch.where(batch.is_cover):
-        if one_box and not (batch.data.extras.varies and n > _MOST_BOXES_IF_COSTS_VARY):
+        if by_histogram:
             yield index, _by_subsets(covers, True)
         else:
-            found = _if_cheap(covers, _WORK / (n * 2**n), _ALWAYS_SUBSETS, lambda some: _by_subsets(some, False))
+            found = _if_cheap(covers, work / (n * 2**n), _ALWAYS_SUBSETS, lambda some: _by_subsets(some, False))
             yield from ((index[some], orders) for some, orders in found)
     for index, others in batch.where(~batch.is_cover) if n <= _MOST_ORDERED else ():
-        found = _if_cheap(others, 10 * _WORK / (n * math.factorial(n)), _ALWAYS_ORDERED, _by_permutations)
+        found = _if_cheap(others, 10 * work / (n * math.factorial(n)), _ALWAYS_ORDERED, _by_permutations)
         yield from ((index[some], orders) for some, orders in found)
 
 
 def exact_sets(batch: Batch) -> Found:
     """Optimal sets, as masks [N, boxes], for the instances that are small enough."""
     if batch.n <= _MOST_BOXES:
-        yield from _if_cheap(batch, 10 / 9 * _WORK / (batch.n * 2**batch.n), _ALWAYS_SUBSETS, _by_every_set)
+        yield from _if_cheap(batch, 10 / 9 * _work(batch) / (batch.n * 2**batch.n), _ALWAYS_SUBSETS, _by_every_set)

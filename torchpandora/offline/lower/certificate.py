@@ -7,12 +7,14 @@ from torch import Tensor
 
 from torchpandora_kernels.arguments import Timeline
 
-from ...problem.costs import LEAST_SHARE, in_units, unit_of
+from ...problem import host
+from ...problem.costs import in_units, unit_of
 from ...problem.stretch import Stretch
 from ..batch import Batch, sum_in_order
 from ..greedy_order import mean_charges
 from ..solution import Solution, benchmark_cost
 from .assignment import most_gained
+from .charges import Charged, charges_to_try
 from .fractional import FractionalOrder, position_marks, time_marks
 from .levels import Pricing, kept_bytes, level_minorant
 from .minorants import effort_for, relaxed_minorant
@@ -24,80 +26,95 @@ _STEPS = 48
 _LONG_RUN = 4096  # beyond this many rounds the gains are smooth, and half the steps come within 0.5% of the bound
 _SHORT_RUN = 512  # beyond this, for any k boxes of equal cost with values, the relaxation adds nothing to the levels
 _FIRST_MARK = 1e-4  # in units of the mean cost
-_BYTES = 96
+_WORTH_A_TRY = 1.01  # times the best bound so far, above the cheapest selections
 
 
 def _plain_totals(batch: Batch, start: Solution) -> Tensor:
-    """[N, 3]: the solvable rounds, what `start` pays above their cheapest selections, and their least cost.
+    """[N, 4]: the solvable rounds, what `start` pays above their cheapest selections, their least cost, and those.
 
-    That is the cost of opening in each round just the selection that is then cheapest.
+    The least cost is that of opening in each round just the selection that is then cheapest.
     """
 
     def terms(stretch: Stretch, some: slice) -> Tensor:
         above = benchmark_cost(stretch, start.at(some)) - stretch.survey.cheapest
         least = stretch.constraint.price(stretch.values + stretch.costs)
-        return torch.stack([torch.ones_like(least), above, least], -1)
+        return torch.stack([torch.ones_like(least), above, least, stretch.survey.cheapest], -1)
 
     return batch.exactly().total(terms, 48)
 
 
-def _least_charges(batch: Batch) -> Tensor:
-    """[N, boxes] in float64, over the solvable rounds."""
-    if not batch.data.extras.varies:
-        return mean_charges(batch)
-    pages = batch.exactly().stretches(_BYTES)
-    least = (stretch.costs.where(stretch.usable[..., None], math.inf).amin(1) for stretch in pages)
-    return torch.stack(list(least)).amin(0).nan_to_num(posinf=0)
-
-
-def _marks(batch: Batch) -> Timeline:
-    if batch.data.even:
+def _marks(batch: Batch, even: bool) -> Timeline:
+    if even:
         return position_marks(batch.n, batch.device)
     costs = batch.data.opening_cost
-    known = isinstance(costs, tuple) and not batch.data.extras.varies
-    least = in_units(costs).min() if isinstance(costs, tuple) and known else 0
+    least = in_units(costs).min() if isinstance(costs, tuple) and not batch.data.extras.varies else 0
     return time_marks(batch.n, max(least, _FIRST_MARK), batch.device)
 
 
-def _bound_orders(batch: Batch, start: Solution, totals: Tensor) -> Tensor:
-    """[N]: at most what the solvable rounds cost in all, under any order.
+def _at_charges(batch: Batch, start: Solution, charges: Tensor, above: Tensor, even: bool, cover: bool) -> Tensor:
+    """[N]: at most what the solvable rounds cost in all under any order, if no box cost less than its charge.
 
-    No order pays less than it would if each box had its least charge, and the selected boxes paid the rest of theirs.
+    `above` is what `start` pays above the cheapest selections. `even` says that each instance's charges are equal.
     """
-    (rounds, above, _), constraint, timeline = totals.unbind(1), batch.data.constraint, _marks(batch)
-    least = _least_charges(batch)
-    # The projection needs costs above 0. What that adds to a search is taken off again.
-    planned = least.maximum(LEAST_SHARE * least.amax(1, keepdim=True)).where(least.any(1, keepdim=True), 1)
-    unit, added = sum_in_order(planned) / batch.n, sum_in_order(planned - least) * rounds
-    sizes = planned / unit[:, None]
-    delays = torch.zeros_like(sizes) if batch.data.even else sizes / 2
-    surplus, late = least[:, None] if batch.data.extras.varies else None, None if batch.data.even else delays[:, None]
+    constraint, timeline = batch.data.constraint, _marks(batch, even)
+    unit = charges[:, 0] if even else sum_in_order(charges) / batch.n
+    sizes = charges / unit[:, None]
+    delays = torch.zeros_like(sizes) if even else sizes / 2
+    surplus, late = None if batch.data.even else charges[:, None], None if even else delays[:, None]
     pricing = Pricing(unit[:, None, None], surplus, late, timeline.times)
     fractional = FractionalOrder(start.order, sizes, delays, timeline, batch.backend, batch.dtype)
 
     def bound(constant: Tensor, gains: Tensor) -> Tensor:
-        return (constant - most_gained(gains, sizes, timeline.widths, above / unit, batch.backend)) * unit - added
+        return (constant - most_gained(gains, sizes, timeline.widths, above / unit, batch.backend)) * unit
 
     steps = _STEPS // 2 if batch.rounds > _LONG_RUN else _STEPS
-    cover = not constraint.one_box and bool(batch.is_cover[0])
-    any_k = constraint.uniform and batch.data.even
-    by_levels = constraint.one_box or (any_k and batch.rounds > _SHORT_RUN and not cover)
+    by_levels = constraint.one_box or (constraint.uniform and even and batch.rounds > _SHORT_RUN and not cover)
     found = torch.zeros_like(unit)
     if constraint.groups:
         share = 1.0 if by_levels else 0.2
         constant, gains = level_minorant(batch.part_of_the_work(share), pricing, start, fractional, steps)
-        if batch.data.even and not constraint.one_box:
+        if even and not constraint.one_box:
             # The last of k positions is at least (k − 1) / 2 after their mean.
             constant = constant + batch.total(lambda stretch, _: (stretch.needs - 1) / 2, 2 * batch.itemsize)
         found, batch = bound(constant, gains), batch.part_of_the_work(1 - share)
     if by_levels:
         return found
-    effort = effort_for(batch, timeline.shape[1], cover)
+    effort = effort_for(batch, timeline.shape[1], cover, even)
     fractional = FractionalOrder(start.order, sizes, delays, timeline, batch.backend, batch.dtype)
     relaxed = bound(*relaxed_minorant(batch.sample(effort.rounds), pricing, timeline, fractional, effort))
     if effort.rounds < batch.rounds:
         relaxed += _plain_totals(batch.spread(effort.rounds, batch.rounds), start)[:, 2]
     return found.maximum(relaxed)
+
+
+def _bound_orders(batch: Batch, start: Solution, totals: Tensor) -> Tensor:
+    """[N]: at most what the solvable rounds cost in all, under any order.
+
+    Where costs differ, it is the best bound from several charges. None is above what `start` pays at those charges, so
+    most need not be worked out.
+    """
+    rounds, above, least, cheapest = totals.unbind(1)
+    cover = not batch.data.constraint.one_box and bool(batch.is_cover[0])
+    if batch.data.even:
+        return _at_charges(batch, start, mean_charges(batch), above, True, cover)
+    best, tolerated, choices = least.clone(), (cheapest + above - least) / rounds.clamp(min=1), charges_to_try(batch)
+    for number, charges in enumerate(choices):
+        share, new = batch.part_of_the_work(1 / len(choices)), torch.ones_like(least, dtype=torch.bool)
+        for earlier in choices[:number]:
+            new &= (charges != earlier).any(1)
+        charged, left = Charged.of(share, charges, tolerated), len(batch)
+        if host.pending(new):
+            added, paid = charged.totals(start).unbind(1)
+            set_aside = least - _plain_totals(charged, start)[:, 2]
+            hopeful = new & (paid - added + set_aside - cheapest > _WORTH_A_TRY * (best - cheapest))
+            equal = (charges == charges[:, :1]).all(1)
+            for even in (True, False):
+                for index, some in charged.where(hopeful & (equal == even)):
+                    bound = _at_charges(some, start.at(index), charges[index], above[index], even, cover)
+                    best[index] = best[index].fmax(bound - added[index] + set_aside[index])
+                    left -= len(index)
+        share.advance(left)
+    return best
 
 
 def certify(batch: Batch, start: Solution) -> Tensor:

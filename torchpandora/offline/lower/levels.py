@@ -66,15 +66,15 @@ class Pricing(NamedTuple):
     """How the rounds of instances [N] are put to a certificate. All is in float64."""
 
     unit: Tensor  # [N, 1, 1]
-    least: Tensor | None  # [N, 1, boxes], if a box that is selected also pays what its charge is above this
+    charges: Tensor | None  # [N, 1, boxes], if a box that is selected also pays what it costs above this
     delays: Tensor | None  # [N, 1, boxes], if a box is done this long after its slot's time
     times: Tensor  # [slots]
 
     def values(self, stretch: Stretch) -> Tensor:
         """A copy, in the unit."""
         values = stretch.values.to(torch.float64, copy=True)
-        if self.least is not None:
-            values += stretch.costs - self.least
+        if self.charges is not None:
+            values += (stretch.costs - self.charges).clamp(min=0)
         return values.div_(self.unit)
 
 

@@ -30,14 +30,14 @@ class Effort(NamedTuple):
     iterations: int  # of each round's solver
 
 
-def effort_for(batch: Batch, slots: int, cover: bool) -> Effort:
+def effort_for(batch: Batch, slots: int, cover: bool, even: bool) -> Effort:
     """A few times the work of playing the rounds, and more for a short run. Other matroids get seconds."""
     constraint, n, rounds = batch.data.constraint, batch.n, batch.rounds
     if constraint.groups and cover:
         return Effort(rounds, 36, 1)
     if constraint.groups:
         # For any k boxes of equal cost, the bound from levels is usually the better one.
-        steps, iterations = (8, 8) if constraint.uniform and batch.data.even else (12, 16)
+        steps, iterations = (8, 8) if constraint.uniform and even else (12, 16)
         boost = min(4.0, max(1.0, math.sqrt(1e6 / (rounds * n * slots * len(constraint.groups)))))
         return Effort(rounds, round(steps * boost), min(32, round(iterations * boost)))
     # A solver in torch has a large fixed cost.

@@ -20,6 +20,7 @@ _HELD_CELLS = 2**24  # boxes are moved in turn on a sample of this size, which a
 _LEAST_SAMPLE = 2**14
 # Counts of cells, so that results do not depend on speed. A kernel reads few cells of each round.
 _CAP_ON_KERNELS, _CAP_ON_PASSES = 2e11, 2e8
+_MOST_TURNS = 64  # of each box. A search that needs more is going round in circles, on rounding errors
 _CELLS_A_CALL = 2e9  # Python hears Ctrl-C, and reports progress, between calls
 _RESTART_ROUNDS = 3072  # an instance gets a restart for each time that its rounds fit in this many
 _HEAD = 16  # the places that a restart works on
@@ -121,9 +122,13 @@ def _shaken(order: Tensor, restart: int) -> Tensor:
 
 
 def _in_turn(batch: Batch, order: Tensor, per_cell: float, by_kernel: bool) -> Tensor:
-    """Descend from `order`, and again from shaken copies of the best found."""
+    """Descend from `order`, and again from shaken copies of the best found.
+
+    Beside a very dear box, float32 cannot tell which moves help. A search that does not end goes on in float64.
+    """
     n, cells, held = batch.n, batch.rounds * batch.n, batch.fits(per_cell)
-    most = math.inf if n <= MANY_BOXES else (_CAP_ON_KERNELS if held and by_kernel else _CAP_ON_PASSES) // cells
+    cap = math.inf if n <= MANY_BOXES else (_CAP_ON_KERNELS if held and by_kernel else _CAP_ON_PASSES) // cells
+    most, circling = min(cap, _MOST_TURNS * n), torch.zeros_like(order[:, 0], dtype=torch.bool)
     tries = max(1, int(min(most, max(4 * n, _CELLS_A_CALL // cells))))
     # Few rounds, and costs that vary, make many local optima.
     restarts = len(_SHAKES) if batch.data.extras.varies else min(len(_SHAKES), _RESTART_ROUNDS // batch.rounds)
@@ -141,6 +146,7 @@ def _in_turn(batch: Batch, order: Tensor, per_cell: float, by_kernel: bool) -> T
             else:
                 _descend(score, state, tries, batch.dtype)
             tried += tries
+        circling.logical_or_(state.settled < state.reach)
         return state.order, _best_moves(score(state.order, first), first, batch.dtype)[2]
 
     order, least = descended(_start(order, n))
@@ -151,6 +157,8 @@ def _in_turn(batch: Batch, order: Tensor, per_cell: float, by_kernel: bool) -> T
         order, settled, least = found.where(cost < least, order), settled.where(cost >= least, 0), cost.minimum(least)
     if restarts:
         order, _ = descended(_start(order, n)._replace(settled=settled[:, 0]))
+    for index, some in batch.where(circling) if batch.dtype == torch.float32 and most < cap else ():
+        order[index] = _in_turn(some.exactly().part_of_the_work(0), order[index], 2 * per_cell, by_kernel)
     batch.advance(len(batch) / 2)
     return order
 
@@ -164,11 +172,11 @@ def _side_by_side(batch: Batch, order: Tensor, per_cell: float) -> Tensor:
     score, n = _scorer(pages, batch.backend), batch.n
     places = torch.arange(n, dtype=torch.int32, device=batch.device).expand(len(batch), n).contiguous()
     fallback, promised = order, torch.full((len(batch), 1), math.inf, dtype=torch.float64, device=batch.device)
-    while True:
+    for _ in range(_MOST_TURNS * n):
         targets, saved, total = _best_moves(score(order, places), places, batch.dtype)
         spoiled = total[:, :1] > promised
         if not host.pending(spoiled | (saved > 0)):
-            return order
+            break
         low, high = torch.minimum(places, targets), torch.maximum(places, targets)
         ranks = saved.argsort(dim=-1, descending=True, stable=True).argsort(-1)
         crosses = (low[:, :, None] <= high[:, None]) & (high[:, :, None] >= low[:, None])
@@ -181,6 +189,7 @@ def _side_by_side(batch: Batch, order: Tensor, per_cell: float) -> Tensor:
         several = (made.sum(-1, keepdim=True) > 1) & ~spoiled
         promised = (total[:, :1] - saved.amax(-1, keepdim=True) / 2).where(several, math.inf)
         order, fallback = fallback.where(spoiled, after(made)), after(made & (ranks == 0))
+    return order
 
 
 def improve(batch: Batch, order: Tensor) -> Tensor:
