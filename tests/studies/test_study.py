@@ -212,7 +212,8 @@ def test_figures_and_tables_for_a_paper(config, tmp_path, command):
     assert '"\'=50% & more_"' in (tmp_path / "s.csv").read_text("utf-8-sig")
     assert r"=50\% \& more\_ &" in (tmp_path / "s.tex").read_text()
     assert (tmp_path / "f" / "1-rates.pdf").read_bytes().startswith(b"%PDF")
-    assert "theory −1/2" in (tmp_path / "f" / "1-rates.svg").read_text()
+    assert "theory" not in (tmp_path / "f" / "1-rates.svg").read_text()
+    assert "theory −1/2" in next((tmp_path / "f").glob("*-relaxed-rates.svg")).read_text()
     study = tp.load_study(tmp_path / "out")
     rates, curves = tp.plots.study_rates(study).axes[0], tp.plots.study_regret(study, "correlated").axes[0]
     assert all((path.vertices[:, 1] > 0).all() for band in rates.collections for path in band.get_paths())
@@ -372,9 +373,12 @@ def test_the_bundled_study_runs_on_kernels_from_its_streams_to_both_bounds():
 
     plan = Plan(*load_config(Path(tp.__file__).parent / "examples" / "paper.toml"), "cpu", "auto")
     assert {unit.feedback for unit in plan.units} == {"full", "bandit"}
+    rivals = {(unit.policy, unit.feedback) for unit in plan.units if unit.data == "independent boxes"}
+    names = "paper", "poisson", "auto", "optimistic-weitzman", "online-greedy", "optimum"
+    assert rivals == {(name, feedback) for name in names for feedback in ("full", "bandit")}
     for unit in {unit._replace(horizon=50, seed=0) for unit in plan.units}:
         problem = plan.problem([unit])
-        result = jobs.play_problem(problem, plan.options(unit, problem.data), jobs.Run())
+        result = jobs.play_problem(problem, plan.options_of((unit,), problem.data), jobs.Run())
         assert result.regret("upper")[0, -1] <= result.regret("lower")[0, -1] + 1e-5
         assert set(result.operations.values()) == {"numba"}, unit
 

@@ -1,6 +1,7 @@
 """`torchpandora compare`."""
 
 import re
+import warnings
 from typing import Any
 
 from .inputs import as_inputs, check_outputs, read_table
@@ -16,13 +17,14 @@ def main(args: Any) -> None:
     from ..learners.options import Options
     from ..learners.policies import POLICIES
     from ..report.answer import describe_standings, standings_table
-    from ..simulation.comparison import compare
+    from ..simulation.comparison import compare, doubts
     from ..simulation.run import Run, play_problem
 
     problem = solvable_problem(args, inputs, 4 if args.replicas is None else args.replicas)
     options = inputs.options | {"replicas": problem.replicas, "seed": problem.seed}
     policies = [policy_named(name, ".") for name in args.policies] if args.policies else POLICIES
-    with progress_bar(args.progress) as progress:
+    with progress_bar(args.progress) as progress, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "a few rounds")  # it is said below, with the other warnings
         standings = compare(
             problem.data,
             policies,
@@ -44,10 +46,11 @@ def main(args: Any) -> None:
         answer, terms, found = answer_for(
             args, inputs, Options(policy=policy, horizon=problem.rounds, **inputs.options), best.result, random
         )
+        answer["warnings"] += doubts(standings)
     if args.json:
         say_json(answer | {"policies": rows})
     else:
-        for warning in inputs.table.warnings:
+        for warning in (*inputs.table.warnings, *doubts(standings)):
             say(f"Warning: {warning}.")
         say_table(standings_table(rows))
         say()

@@ -19,7 +19,7 @@ def main(args: Any) -> None:
     check_outputs(args)
 
     from ..report.answer import FORMAT
-    from ..report.study_tables import as_latex, slopes, summary_table
+    from ..report.study_tables import as_latex, caveats, slopes, summary_table
     from ..studies.runner import study
 
     with progress_bar(args.progress) as progress:
@@ -32,8 +32,8 @@ def main(args: Any) -> None:
     else:
         say_table(summary_table(finished))
         say()
-        for cell, words in slopes(finished):
-            say(f"On {cell['data']}, {cell['policy']} with {cell['feedback']} feedback: {words}.")
+        for sentence in (*slopes(finished), *caveats(finished)):
+            say(sentence)
         say(f"Regret is against the best found in hindsight; ± is half a 95% interval. Results are in {args.out}.")
     if args.summary and args.summary.lower().endswith(".tex"):
         write_atomically(args.summary, as_latex(summary_table(finished)).encode())

@@ -75,7 +75,7 @@ class Benchmark:
 
     def __init__(self, data: Data, against: str, backend: str, memory: float | None = None) -> None:
         self.data = data.without_hints()
-        self.of_sets, self.memory = against == "non-adaptive", memory
+        self.against, self.of_sets, self.memory = against, against == "non-adaptive", memory
         self.device = data.source.device
         if wide(self.device) != torch.float64:  # a certificate needs float64
             self.device = torch.device("cpu")

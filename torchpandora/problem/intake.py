@@ -25,6 +25,7 @@ class Data(NamedTuple):
     extras: Extras[Source] = NO_EXTRAS
     opening_cost: Fixed | None = None  # if costs were given, and are the same in every round
     feature_names: list[str] | None = None
+    names: Sequence[str] | None = None  # of the boxes
 
     @property
     def even(self) -> bool:
@@ -259,4 +260,4 @@ def take(
         values = Dense(values)
     constraint = as_constraint(select, shape[-1], shape[:-1], values.device).map(lambda k: k.reshape(-1, shape[-2]))
     source = values if sources.available is None else Masked(values, sources.available)
-    return Data(source, constraint, sources, fixed, called)
+    return Data(source, constraint, sources, fixed, called, names)

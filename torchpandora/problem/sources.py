@@ -18,6 +18,7 @@ class Source:
     shape: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
+    segments: tuple[int, ...] | None = None  # the rounds after which its distribution changes, and the last
 
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
         """[N, R, boxes] for flat `instances` [N], and a slice of rounds or their numbers [N or 1, R].
@@ -95,6 +96,11 @@ class Baskets(Source):
         baskets.shape, baskets._boxes, baskets._starts = (len(starts) - 1, n_boxes), boxes, starts
         return baskets
 
+    @property
+    def lists(self) -> tuple[Tensor, Tensor, int]:
+        """What `packed` takes."""
+        return self._boxes, self._starts, self.shape[1]
+
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "Baskets":
         """The same baskets on another device, or with values of another dtype."""
         return self.packed(self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype)
@@ -119,6 +125,7 @@ class Cast(Source):
 
     def __init__(self, source: Source, dtype: torch.dtype) -> None:
         self.source, self.shape, self.dtype, self.device = source, source.shape, dtype, source.device
+        self.segments = source.segments
 
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
         return self.source.chunk(instances, rounds, backend).to(self.dtype)
@@ -128,7 +135,7 @@ class Masked(Source):
     """Another source, with inf wherever a box is not `available`."""
 
     def __init__(self, source: Source, available: Source) -> None:
-        self.source, self.available = source, available
+        self.source, self.available, self.segments = source, available, source.segments
         self.shape, self.dtype, self.device = source.shape, source.dtype, source.device
 
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
@@ -145,6 +152,21 @@ class Rows(Source):
 
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
         return self.source.chunk(instances, self.index[self.numbers(rounds)], backend)
+
+
+class Windows(Source):
+    """Runs of `length` rounds of another source, from each of the `starts`, as instances of their own."""
+
+    def __init__(self, source: Source, starts: Tensor, length: int) -> None:
+        self.source, self.starts = source, starts
+        self.shape = (math.prod(source.shape[:-2]) * len(starts), length, source.shape[-1])
+        self.dtype, self.device = source.dtype, source.device
+
+    def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
+        count = len(self.starts)
+        return self.source.chunk(
+            instances // count, self.starts[instances % count, None] + self.numbers(rounds), backend
+        )
 
 
 class Stacked(Source):

@@ -74,7 +74,7 @@ def describe_run(
             "lower": lower,
             "upper": upper,
             "exact": bool(best.exact),
-            "loose": found.costs_vary and not bool(best.exact),
+            "loose": found.costs_vary and bool(best.loose),
             "order": [names[box] for box in best.order[: n if best.size is None else int(best.size)].tolist()],
         },
         "regret": {"vs_upper": cost - upper, "vs_lower": cost - lower},
@@ -87,7 +87,11 @@ def describe_run(
 
 
 def describe_standings(standings: list[Standing]) -> list[dict[str, Any]]:
-    return [{k: v if k == "policy" else _finite(v) for k, v in s._asdict().items() if k != "result"} for s in standings]
+    figures = "mean_cost", "ci", "excess", "excess_ci", "opening"
+    return [
+        {"policy": own.policy, **{name: _finite(getattr(own, name)) for name in figures}, "warning": own.warning}
+        for own in standings
+    ]
 
 
 def wording(answer: dict[str, Any], terms: Terms) -> Wording:
@@ -158,9 +162,7 @@ def _remarks(answer: dict[str, Any]) -> list[str]:
     else:
         lines.append("The plan is the learner's last, which beat a fitted one on held-out rounds.")
     if answer["hindsight"]["loose"]:
-        lines.append(
-            "No lower bound is shown: where costs vary, it charges each box its least, which is far too little."
-        )
+        lines.append("No lower bound is shown: with costs that vary so much, it is far below what any order pays.")
     if (single := plan["best_single_box"]) and single["cost"] is None:
         lines.append(
             f"No single box will do: the best, {single['box']}, "

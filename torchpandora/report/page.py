@@ -10,19 +10,16 @@ import jinja2
 
 from .. import __version__
 from ..files import write_atomically
-from ..simulation.comparison import Standing
+from ..simulation.comparison import Standing, doubts
 from ..simulation.recommendation import Recommendation
-from ..studies.cells import option_axes
 from ..studies.results import Study
 from ..text import visible
 from . import plots
 from .answer import describe_standings, standings_table, wording
 from .plan import Terms
-from .study_plots import names_of
-from .study_tables import slopes, summary_table, winners
+from .study_figures import REGRET, figures_of
+from .study_tables import caveats, slopes, summary_table, winners
 from .style import rendered
-
-_REGRET = "The mean cost up to each round, less that of the best found in hindsight."
 
 
 def _image(figure: Any) -> str:
@@ -57,7 +54,7 @@ def write_run_page(
         else "Run with --replicas for confidence bands."
     )
     figures = [
-        ("Regret", f"{_REGRET} {bands}", plots.regret(shown)),
+        ("Regret", f"{REGRET} {bands}", plots.regret(shown)),
         (
             "Where the search ends",
             "The plan above, played on the file: a row is the box that was selected last.",
@@ -78,61 +75,27 @@ def write_run_page(
         del figures[1]
     table = standings_table(describe_standings(standings))
     words = wording(answer, terms)._asdict()
-    _write(path, figures, title=title, table=table, footer=answer["read"], warnings=answer["warnings"], **words)
-
-
-def _study_figures(study: Study) -> list[tuple[str, str, Any]]:
-    families, figures = study.families(), []
-    if any(len(family) > 1 for family in families):
-        caption = (
-            "Regret at the end of each horizon. Beside a theorem's slope, it is the regret that the theorem is about."
-        )
-        figures.append(("Rates", caption, plots.study_rates(study)))
-    figures.append(
-        ("Factors", "Cost over that of the best order or set found in hindsight.", plots.study_ratios(study))
-    )
-    for entry in study.config["data"]:
-        if any(family[0][0]["data"] == entry["name"] for family in families):
-            costs = option_axes(study.config, entry)["opening_cost"]
-            from_file = any(entry["parameters"].get(name) for name in ("costs", "cost_column"))
-            spelled = " or ".join(
-                f"{cost:g}" if isinstance(cost, float | int) else "a cost for each box" for cost in costs
-            )
-            opening = "from a file" if from_file else spelled
-            caption = f"{_REGRET} Opening cost: {opening}."
-            figures.append((f"Regret on {entry['name']}", caption, plots.study_regret(study, entry["name"])))
-            if study.config["playable"]:
-                caption = "The same, against the best order found with a stop that can be played."
-                drawn = plots.study_regret(study, entry["name"], bound="playable")
-                figures.append((f"Playable regret on {entry['name']}", caption, drawn))
-    return figures
+    warnings = list(dict.fromkeys([*answer["warnings"], *doubts(standings)]))
+    _write(path, figures, title=title, table=table, footer=answer["read"], warnings=warnings, **words)
 
 
 def write_study_figures(folder: str | os.PathLike[str], study: Study) -> None:
     """The figures of the page, each as PDF and as SVG."""
     Path(folder).mkdir(parents=True, exist_ok=True)
-    for place, (title, _, figure) in enumerate(_study_figures(study), 1):
+    for place, (title, _, figure) in enumerate(figures_of(study), 1):
         name = "-".join("".join(mark if mark.isalnum() else " " for mark in title.lower()[:60]).split())
         for kind in ("pdf", "svg"):
             write_atomically(Path(folder) / f"{place}-{name}.{kind}", rendered(figure, kind))
 
 
 def write_study_page(path: str | os.PathLike[str], title: str, study: Study) -> None:
-    def sentences(found: list[tuple[dict[str, Any], str]], joint: str) -> list[str]:
-        names = names_of([cell for cell, _ in found], study)
-        named = (
-            name if name.startswith(cell["data"]) else f"{cell['data']}, {name}"
-            for name, (cell, _) in zip(names, found, strict=True)
-        )
-        return [f"On {name}{joint}{words}." for name, (_, words) in zip(named, found, strict=True)]
-
     _write(
         path,
-        _study_figures(study),
+        figures_of(study),
         title=title,
-        remarks=[] if study.complete else ["This study is not finished."],
-        rates=sentences(slopes(study), ": "),
-        findings=sentences(winners(study), " "),
+        remarks=["This study is not finished."] * (not study.complete) + caveats(study),
+        rates=slopes(study),
+        findings=winners(study),
         table=summary_table(study),
         footer=f"{len(study.config['seeds'])} seeds; bands are 95% intervals over them; α = {study.config['alpha']:g}",
     )

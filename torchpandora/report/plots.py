@@ -13,14 +13,15 @@ from matplotlib.figure import Figure
 from ..simulation.comparison import Standing
 from ..simulation.recommendation import Recommendation
 from ..simulation.result import Result, origin
+from .looks import looks
 from .numbers import number
 from .study_plots import study_rates, study_ratios, study_regret
-from .style import axes, colour, curves, legend_below, name_rows
+from .style import axes, curves, legend_below, name_rows
 
 __all__ = ["comparison", "cost_split", "heatmap", "regret", "study_rates", "study_ratios", "study_regret"]
 
 
-def regret(results: Result | Mapping[str, Result], ax: Any = None, bound: str = "upper") -> Figure:
+def regret(results: Result | Mapping[str, Result], ax: Any = None, bound: Any = "upper") -> Figure:
     """Average regret, with a 95% band over the instances, of `results`: one, or several by name.
 
     It draws on `ax`, if given. `bound` is as in `Result.regret`.
@@ -34,14 +35,17 @@ def regret(results: Result | Mapping[str, Result], ax: Any = None, bound: str = 
         entries.append(
             (
                 name,
-                name,
                 result.rounds.cpu().numpy()[shown],
                 result.regret(bound).reshape(-1, length).cpu().numpy()[:, shown],
             )
         )
     ax = axes(ax, 3.8)
     ax.axhline(0, color="black", linewidth=0.6)
-    return curves(ax, entries, "playable regret" if bound == "playable" else "regret")
+    if isinstance(bound, str):
+        return curves(
+            ax, entries, f"regret (against {bound} bound)" if bound in ("upper", "lower") else f"{bound} regret"
+        )
+    return curves(ax, entries, f"regret against {'another run' if isinstance(bound, Result) else 'the plan'}")
 
 
 def heatmap(result: Result, names: Sequence[str] | None = None, ax: Any = None, top: int = 30) -> Figure:
@@ -82,7 +86,8 @@ def cost_split(standings: Sequence[Standing], ax: Any = None) -> Figure:
     """The mean cost of each of the `standings`, split into openings and values. It draws on `ax` if given."""
     ax, rows = axes(ax, 1.5 + 0.3 * len(standings)), range(len(standings))
     opening, total = np.array([(s.opening, s.mean_cost) for s in standings]).T
-    tones = [colour(s.policy) for s in standings]
+    look = looks(s.policy for s in standings)
+    tones = [look[s.policy].colour for s in standings]
     paid, values = (
         ax.barh(rows, opening, color=tones),
         ax.barh(rows, total - opening, left=opening, color=tones, alpha=0.35),
@@ -98,8 +103,9 @@ def comparison(standings: Sequence[Standing], ax: Any = None) -> Figure:
     ax = axes(ax, 1.1 + 0.3 * len(standings))
     excess, width = np.array([(s.excess, s.excess_ci) for s in standings]).T
     ax.axvline(0, color="black", linewidth=0.6)
-    for row, standing in enumerate(standings):
-        ax.errorbar(excess[row], row, xerr=np.nan_to_num(width[row]), fmt="o", color=colour(standing.policy), capsize=3)
+    look = looks(s.policy for s in standings)
+    for row, (tone, marker) in enumerate(look[s.policy] for s in standings):
+        ax.errorbar(excess[row], row, xerr=np.nan_to_num(width[row]), marker=marker, color=tone, capsize=3)
     name_rows(ax, [s.policy for s in standings])
     ax.set_xlabel("mean cost above the best policy")
     ax.grid(axis="x", alpha=0.25)

@@ -1,118 +1,211 @@
-"""A study's plots."""
+"""A study's plots. A panel shows one quantity for one setting, and its lines are the policies."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..arguments import one_of
 from ..simulation.statistics import exponent, half_width
+from ..studies.cells import OF_THE_LEARNER
 from ..studies.results import Study
-from ..studies.theory import Rate, Regret, factor_of, rate_of
+from ..studies.theory import Family, Regret, entry_of, factor_of, paid_regret, rate_of
+from .looks import looks
 from .numbers import fitted_slope
-from .style import axes, band, colour, curves, legend_below, name_rows
+from .panels import FONT, PLAIN, add_legend, grid, label_ends, mark_regrets, mark_rounds
+from .study_tables import names_of, setting_of
+from .style import axes, band, legend_below, shortened
+
+_OF_A_LINE = ("policy", "step_size", "slots", "dtype", *OF_THE_LEARNER)
+_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+_HEIGHT = 1.75  # inches, of a panel with its title and its axis
 
 
-def names_of(cells: Sequence[dict[str, Any]], study: Study) -> list[str]:
-    """By what tells them apart, and always by the policy."""
-    keys = [key for key in study.axes[:-1] if key == "policy" or len({cell[key] for cell in cells}) > 1]
-    if "data" in keys:  # what the name of the data settles need not be said again
-        keys = [
-            key
-            for key in keys
-            if key in ("data", "policy") or len({(c["data"], c[key]) for c in cells}) > len({c["data"] for c in cells})
-        ]
-    bare = ("data", "policy", "feedback", "against")
-    return [
-        ", ".join(str(cell[key]) if key in bare else f"{key} {cell[key]}" for key in keys if cell[key] is not None)
-        for cell in cells
-    ]
+class Line(NamedTuple):
+    family: Family
+    name: str
+    style: dict[str, Any]
+
+    @property
+    def cell(self) -> dict[str, Any]:
+        return self.family[0][0]
 
 
-def _families(study: Study, data: str | None) -> list[list[tuple[dict[str, Any], dict[str, np.ndarray]]]]:
+def _families(study: Study, data: str | None) -> list[Family]:
     if not (found := [family for family in study.families() if data in (None, family[0][0]["data"])]):
         raise ValueError(f"the study has no data set called {data!r}")
-    return found
+    names = [entry["name"] for entry in study.config["data"]]
+    return sorted(
+        found, key=lambda own: (names.index(own[0][0]["data"]), own[0][0]["n"], own[0][0]["feedback"] != "full")
+    )
 
 
-def _against(study: Study, bound: str) -> Regret:
-    if one_of(bound, ("upper", "playable"), "bound") == "playable" and not study.config["playable"]:
-        raise ValueError("the study has no playable benchmark; run it with playable = true")
-    return Regret("cost", "playable" if bound == "playable" else "benchmark")
+def _panels(study: Study, families: list[Family], together: bool) -> dict[str, list[Line]]:
+    """The lines of each panel, by its title. Those of one policy differ in their dashes. `together` makes one panel."""
+    cells = [family[0][0] for family in families]
+    keys = [key for key in study.axes[:-1] if together or key in _OF_A_LINE]
+    look = looks(policy for entry in study.config["data"] for policy in entry["policy"])
+    panels: dict[str, list[Line]] = {}
+    variants: dict[str, list[str]] = {}
+    for family, cell, name in zip(families, cells, names_of(cells, keys), strict=True):
+        own = variants.setdefault(cell["policy"], [])
+        own += [] if name in own else [name]
+        colour, marker = look[cell["policy"]]
+        style = {"color": colour, "marker": marker, "linestyle": _DASHES[own.index(name) % len(_DASHES)]}
+        title = "" if together else setting_of(cell, cells, [key for key in study.axes[:-1] if key not in keys])
+        panels.setdefault(title, []).append(Line(family, name, style | {"markersize": 3.5, "linewidth": 1}))
+    return panels
+
+
+def _against(study: Study, bound: str, cell: dict[str, Any]) -> Regret:
+    if one_of(bound, ("upper", "playable", "switching", "reference"), "bound") == "reference":
+        if (name := entry_of(cell, study.config).get("reference")) is None:
+            raise ValueError(f"the study names no reference for {cell['data']!r}; add one, and run it again")
+        return Regret("cost", "reference", called=name)
+    if bound != "upper" and not study.config[bound]:
+        raise ValueError(f"the study has no {bound} benchmark; run it with {bound} = true")
+    return Regret("cost", "benchmark" if bound == "upper" else bound)
+
+
+def _drawn(panels: dict[str, list[Line]], ax: Any, draw: Callable[[Any, list[Line], bool], dict[str, Any]]) -> Figure:
+    """`draw` is given axes, their lines and whether they are narrow. It returns the handles for the legend."""
+    if ax is not None:
+        shown = draw(axes(ax, 0), panels[""], False)
+        return legend_below(ax, list(shown.values()), list(shown))
+    names = list(dict.fromkeys(line.name for lines in panels.values() for line in lines))
+    height = max(_HEIGHT, 0.6 + 0.13 * max(map(len, panels.values())))
+    places, handles = grid(list(panels), names, [height] * len(panels)), dict[str, Any]()
+    for own, lines in zip(places, panels.values(), strict=True):
+        handles = draw(own, lines, own.get_gridspec().ncols > 1) | handles
+    order = [*names, *handles]
+    return add_legend(places[0].figure, dict(sorted(handles.items(), key=lambda item: order.index(item[0]))))
+
+
+def _name_regret(ax: Any, regrets: Sequence[Regret]) -> None:
+    names = {str(regret) for regret in regrets}
+    name = names.pop() if len(names) == 1 else str(regrets[0]._replace(exploring=0.0, called="the reference"))
+    ax.set_ylabel(textwrap.fill(shortened(name, 52), 26), **PLAIN)
+
+
+def _is_reference(line: Line, regret: Regret) -> bool:
+    return line.cell["policy"] == regret.called
 
 
 def study_regret(study: Study, data: str | None = None, ax: Any = None, bound: str = "upper") -> Figure:
-    """Regret in each cell of a `study`, or of its data set `data`, at its longest horizon, with 95% bands.
+    """Regret round by round at the longest horizon of a `study`, or of its data set `data`, with 95% bands.
 
-    It draws on `ax`, if given. `bound` is "upper" or "playable", as in `Result.regret`.
+    Each setting has a panel, unless all is to be drawn on `ax`. `bound` is "upper", "playable" or "switching", as in
+    `Result.regret`, or the study's "reference".
     """
-    longest, regret = [family[-1] for family in _families(study, data)], _against(study, bound)
-    ax = axes(ax, 3.2 + 0.2 * len(longest))
-    if all((regret.of(columns).mean(0) > 0).all() for _, columns in longest):
-        ax.set_yscale("log")
-    names = names_of([cell for cell, _ in longest], study)
-    entries = [
-        (name, cell["policy"], c["round"][0], regret.of(c)) for name, (cell, c) in zip(names, longest, strict=True)
-    ]
-    return curves(ax, entries, str(regret))
+    families = _families(study, data)
+    if bound == "reference":
+        families = [own for own in families if "reference" in entry_of(own[0][0], study.config)] or families
+
+    def draw(ax: Any, lines: list[Line], narrow: bool) -> dict[str, Any]:
+        regrets, handles = [_against(study, bound, line.cell) for line in lines], {}
+        curves = [
+            (line, line.family[-1][1]["round"][0], regret.of(line.family[-1][1]))
+            for line, regret in zip(lines, regrets, strict=True)
+            if not _is_reference(line, regret)
+        ]
+        if curves and all((regret.mean(0) > 0).all() for *_, regret in curves):
+            ax.set_yscale("log")
+        else:
+            ax.axhline(0, color="black", linewidth=0.6)
+        for place, (line, rounds, regret) in enumerate(curves):
+            every = max(1, len(rounds) // 5)
+            (handles[line.name],) = ax.plot(rounds, regret.mean(0), markevery=(place % every, every), **line.style)
+            band(ax, rounds, regret.mean(0), half_width(regret), line.style["color"], len(curves))
+        mark_rounds(ax, [], 3 if narrow else 6)
+        mark_regrets(ax)
+        ax.set_xlabel("round")
+        _name_regret(ax, regrets)
+        return handles
+
+    return _drawn(_panels(study, families, ax is not None), ax, draw)
+
+
+def _for_rates(study: Study, lines: list[Line], bound: str | None) -> list[Regret]:
+    """One kind of regret for all the lines of a panel."""
+    if bound not in (None, "relaxed"):
+        return [_against(study, bound, line.cell) for line in lines]
+    if all(rates := [rate_of(line.family, study.config) for line in lines]):
+        return [rate.regret for rate in rates if rate]
+    paid = [paid_regret(line.cell, study.config) for line in lines]
+    return paid if len(set(paid)) == 1 else [Regret("cost")] * len(lines)
 
 
 def study_rates(study: Study, data: str | None = None, ax: Any = None, bound: str | None = None) -> Figure:
-    """Final regret against the horizon, with its fitted slope, for the cells of a `study` or of its `data`.
+    """Final regret against the horizon, with its fitted slope, for a `study` or for its data set `data`.
 
-    It draws on `ax`, if given. Where a theorem has a slope, the regret is the one that the theorem is about, unless
-    `bound` asks for that against "upper" or "playable".
+    Each setting has a panel, unless all is to be drawn on `ax`. `bound` is as in `study_regret`, or "relaxed" for the
+    regret that the paper's theorems are about, in the cells that have one. By default a panel shows that if all its
+    policies have a theorem. Otherwise it shows what they paid, against the optimum if that is the study's reference.
     """
     if not (families := [family for family in _families(study, data) if len(family) > 1]):
         raise ValueError("a rate needs a study with at least two horizons")
-    ax, handles, labels = axes(ax, 3.0 + 0.4 * len(families)), [], []
-    theorems = False
-    ax.set(xscale="log", yscale="log", xlabel="horizon T", ylabel="average regret at T")
-    for family, name, marker in zip(
-        families, names_of([f[0][0] for f in families], study), "os^vDP" * len(families), strict=False
-    ):
-        rate = Rate(_against(study, bound)) if bound else rate_of(family, study.config)
-        tone, theorems = colour(family[0][0]["policy"]), theorems or rate.slope is not None
-        horizons, regrets = study.final_regrets(family, rate.regret)
-        mean, (slope, width) = regrets.mean(0), exponent(horizons, regrets)
-        handles += ax.plot(horizons, np.where(mean > 0, mean, np.nan), marker, color=tone)
-        band(ax, horizons, mean, half_width(regrets), tone)
-        fitted = f"fitted {fitted_slope(slope, width)}" if np.isfinite(slope) else "no slope: it reaches 0"
-        labels.append(f"{name}: {rate.regret}\n{fitted}" + f", theory {rate.spelled}" * bool(rate.spelled))
-        for power, style in ((slope, "-"), (rate.slope, "--")) if np.isfinite(slope) else ():
-            if power is not None:
-                centred = np.log(horizons) - np.log(horizons).mean()
-                ax.plot(
-                    horizons,
-                    np.exp(np.log(mean).mean() + power * centred),
-                    style,
-                    color=tone if style == "-" else "black",
-                    linewidth=1,
-                )
-    if theorems:
-        handles += ax.plot([], [], "--", color="black", linewidth=1)
-        labels.append("the theorem's slope")
-    ax.grid(alpha=0.25)
-    return legend_below(ax, handles, labels)
+    if bound == "relaxed" and not (families := [own for own in families if rate_of(own, study.config)]):
+        raise ValueError("no theorem gives a rate for these policies and settings")
+    if bound == "reference":
+        families = [own for own in families if "reference" in entry_of(own[0][0], study.config)] or families
+
+    def draw(ax: Any, lines: list[Line], narrow: bool) -> dict[str, Any]:
+        regrets, handles, ends = _for_rates(study, lines, bound), {}, []
+        points = [
+            (line, *study.final_regrets(line.family, regret))
+            for line, regret in zip(lines, regrets, strict=True)
+            if not _is_reference(line, regret)
+        ]
+        if points and all((final.mean(0) > 0).all() for *_, final in points):
+            ax.set_yscale("log")
+        else:
+            ax.axhline(0, color="black", linewidth=0.6)
+        for line, horizons, final in points:
+            mean, (slope, width) = final.mean(0), exponent(horizons, final)
+            (handles[line.name],) = ax.plot(horizons, mean, **line.style)
+            band(ax, horizons, mean, half_width(final), line.style["color"], len(points))
+            if math.isfinite(slope):
+                ends.append((mean[-1], fitted_slope(slope, 0 if narrow else width), line.style["color"]))
+            if math.isfinite(slope) and regrets[0].paid != "cost" and (rate := rate_of(line.family, study.config)):
+                proved = np.exp(np.log(mean).mean() + rate.slope * (np.log(horizons) - np.log(horizons).mean()))
+                dashes = {"linestyle": (0, (4, 2) if rate.slope < -0.4 else (1, 1)), "linewidth": 0.8}
+                (handles[f"theory {rate.spelled}"],) = ax.plot(horizons, proved, color="black", **dashes)
+        mark_rounds(ax, sorted({horizon for _, horizons, _ in points for horizon in horizons}), 2 if narrow else 6)
+        mark_regrets(ax)
+        ax.set_xlabel("horizon T" + "; slopes at the right" * (bool(ends) and not narrow))
+        _name_regret(ax, regrets)
+        label_ends(ax, ends)
+        return handles
+
+    return _drawn(_panels(study, families, ax is not None), ax, draw)
 
 
 def study_ratios(study: Study, data: str | None = None, ax: Any = None) -> Figure:
-    """Cost over the benchmark's at each cell's longest horizon, with 95% intervals and the guaranteed factor.
+    """Cost over the benchmark's at the longest horizon, with 95% intervals and the guaranteed factor.
 
-    It shows the whole `study` or its data set `data`, and draws on `ax`, if given.
+    It shows the whole `study` or its data set `data`. Each setting has a panel, unless all is to be drawn on `ax`.
     """
-    longest, entries = [family[-1] for family in _families(study, data)], {e["name"]: e for e in study.config["data"]}
-    ax = axes(ax, 1.4 + 0.27 * len(longest))
-    for row, (cell, columns) in enumerate(longest):
-        ratios = columns["cost"][:, -1] / columns["benchmark"][:, -1]
-        ax.errorbar(ratios.mean(), row, xerr=np.nan_to_num(half_width(ratios)), fmt="o", color=colour(cell["policy"]))
-        if factor := factor_of(cell, entries[cell["data"]]):
-            ax.plot([1, factor], [row, row], color="0.85", zorder=0)
-            ax.plot(factor, row, "|", color="black", markersize=10)
-            ax.annotate(f"{factor:.4g}", (factor, row), (4, 0), textcoords="offset points", va="center", fontsize=8)
-    ax.axvline(1, color="black", linewidth=0.6)
-    name_rows(ax, names_of([cell for cell, _ in longest], study))
-    ax.set_xlabel("cost over the benchmark's")
-    ax.margins(x=0.12)
-    return legend_below(ax, ax.plot([], [], "|", color="black", markersize=10), ["the guaranteed factor"])
+    panels = _panels(study, _families(study, data), ax is not None)
+    key = ["the guaranteed factor"]
+    heights = [0.42 + 0.15 * len(lines) for lines in panels.values()]
+    places = [axes(ax, 0)] if ax is not None else grid(list(panels), key, [*heights[:-1], heights[-1] + 0.2], False)
+    for own, lines in zip(places, panels.values(), strict=True):
+        for row, line in enumerate(lines):
+            cell, columns = line.family[-1]
+            ratios = columns["cost"][:, -1] / columns["benchmark"][:, -1]
+            own.errorbar(ratios.mean(), row, xerr=np.nan_to_num(half_width(ratios)), **line.style)
+            if factor := factor_of(cell, entry_of(cell, study.config)):
+                own.plot([1, factor], [row, row], color="0.85", zorder=0)
+                own.plot(factor, row, "|", color="black", markersize=7)
+                own.annotate(f"{factor:.4g}", (factor, row), (3, 0), textcoords="offset points", va="center", size=FONT)
+        own.axvline(1, color="black", linewidth=0.6)
+        own.set_yticks(range(len(lines)), [shortened(line.name, 26) for line in lines], **PLAIN)
+        own.set_ylim(len(lines) - 0.4, -0.6)
+        own.margins(x=0.14)
+        own.locator_params(axis="x", nbins=5)
+    places[-1].set_xlabel("cost over the benchmark's")
+    handles = places[-1].plot([], [], "|", color="black", markersize=7)
+    return legend_below(ax, handles, key) if ax is not None else add_legend(places[0].figure, {key[0]: handles[0]})

@@ -2,8 +2,6 @@
 
 import io
 import warnings
-import zlib
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,28 +11,7 @@ from matplotlib.figure import Figure
 
 from ..simulation.statistics import half_width
 from ..text import visible
-
-# Okabe and Ito's colours, then Tol's, which colour-blind readers can tell apart.
-_COLOURS = {
-    "auto": "#0072B2",
-    "poisson": "#D55E00",
-    "paper": "#009E73",
-    "kernel": "#CC79A7",
-    "cumulative": "#E69F00",
-    "random": "#555555",
-    "greedy": "#56B4E9",
-    "weitzman": "#882255",
-    "weitzman-conditional": "#332288",
-    "ogd": "#999933",
-    "move-to-front": "#44AA99",
-    "neighbours": "#AA4499",
-    "advice": "#117733",
-}
-
-
-def colour(policy: str) -> str:
-    """The same for a policy in every plot."""
-    return _COLOURS.get(policy) or list(_COLOURS.values())[zlib.crc32(policy.encode(errors="replace")) % len(_COLOURS)]
+from .looks import looks
 
 
 def axes(ax: Any, height: float) -> Any:
@@ -43,18 +20,20 @@ def axes(ax: Any, height: float) -> Any:
     return ax
 
 
-def _label(text: str, most: int) -> str:
+def shortened(text: str, most: int) -> str:
     text = visible(text)
     return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-most // 2 :]}"
 
 
 def name_rows(ax: Any, names: Sequence[str]) -> None:
-    ax.set_yticks(range(len(names)), [_label(name, 32) for name in names], parse_math=False, usetex=False, fontsize=9)
+    ax.set_yticks(
+        range(len(names)), [shortened(name, 32) for name in names], parse_math=False, usetex=False, fontsize=9
+    )
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
 def legend_below(ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> Figure:
-    shown = ["\n".join(_label(line, 56) for line in label.split("\n")[:2]) for label in labels]
+    shown = ["\n".join(shortened(line, 56) for line in label.split("\n")[:2]) for label in labels]
     below = matplotlib.transforms.offset_copy(ax.transAxes, ax.figure, y=-34, units="points")
     columns = 2 if max(map(len, shown)) < 24 else 1
     legend = ax.legend(
@@ -72,23 +51,22 @@ def legend_below(ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> Figu
     return ax.figure
 
 
-def band(ax: Any, x: Any, mean: Any, width: Any, tone: str) -> None:
-    """On a log axis, a band that reaches 0 is cut off a little below the curve's lowest point."""
+def band(ax: Any, x: Any, mean: Any, width: Any, tone: str, among: int) -> None:
+    """It is paler `among` many. On a log axis, one that reaches 0 is cut off a little below its curve."""
     low, positive = mean - width, mean[mean > 0]
     if ax.get_yscale() == "log":
         low = np.maximum(low, positive.min() / 3) if len(positive) else np.full_like(low, np.nan)
-    ax.fill_between(x, low, np.maximum(low, mean + width), color=tone, alpha=0.18, linewidth=0)
+    ax.fill_between(x, low, np.maximum(low, mean + width), color=tone, alpha=min(0.18, 0.8 / among), linewidth=0)
 
 
-def curves(ax: Any, entries: Sequence[tuple[str, str, Any, Any]], what: str) -> Figure:
-    """Each is (name, policy, rounds, regrets [instances, rounds]). Those of one colour differ in their dashes."""
-    lines, used = [], Counter[str]()
-    for _, policy, rounds, regrets in entries:
-        tone, mean = colour(policy), regrets.mean(0)
-        lines += ax.plot(rounds, mean, color=tone, linestyle=("-", "--", ":", "-.")[used[tone] % 4])
-        band(ax, rounds, mean, half_width(regrets), tone)
-        used[tone] += 1
-    ax.set(xscale="log", xlabel="round", ylabel="regret (against upper bound)" if what == "regret" else what)
+def curves(ax: Any, entries: Sequence[tuple[str, Any, Any]], what: str) -> Figure:
+    """Each is (name, rounds, regrets [instances, rounds])."""
+    lines, look = [], looks(name for name, *_ in entries)
+    for name, rounds, regrets in entries:
+        (tone, marker), mean = look[name], regrets.mean(0)
+        lines += ax.plot(rounds, mean, color=tone, marker=marker, markersize=4, markevery=0.2)
+        band(ax, rounds, mean, half_width(regrets), tone, len(entries))
+    ax.set(xscale="log", xlabel="round", ylabel=what)
     ax.grid(alpha=0.25)
     return legend_below(ax, lines, [name.replace("\n", " ") for name, *_ in entries])
 

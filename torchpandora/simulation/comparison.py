@@ -1,57 +1,102 @@
 """Ranking policies on the same rounds."""
 
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
+import torch
 
 from ..learners.policies import CONTEXTUAL, POLICIES, check_policy, used_by, uses
 from ..problem.extras import Extras
 from ..problem.intake import names_of, take
 from ..problem.plan import Plan
-from .result import Result, beside
+from .result import Result, beside, origin
 from .run import simulate
-from .statistics import block_half_width
+from .statistics import block_half_width, few_that_decide, half_width
 
 
-class Standing(NamedTuple):
-    """A policy's place. Each `ci` is half a 95% interval, over the rounds as well as the policy's own luck."""
-
+class _Figures(NamedTuple):
     policy: str
     mean_cost: float
     ci: float
-    excess: float  # over the best policy
-    excess_ci: float  # from differences on the same rounds, so far tighter than `ci`
-    opening: float  # the part of the cost that went on openings
+    excess: float
+    excess_ci: float
+    opening: float
     result: Result
+
+
+class Standing(_Figures):
+    """A policy's place. Each `ci` is half a 95% interval, over the data as well as the policy's own luck.
+
+    Attributes:
+        excess, excess_ci: its cost above the best policy's. That interval is from differences on the same rounds, so it
+            is far tighter than `ci`.
+        opening: the part of the cost that went on openings.
+        warning: why its intervals may be too narrow, or None.
+    """
+
+    warning: str | None = None
+
+
+class _Paid(NamedTuple):
+    """What a policy paid on [sets of data, rounds], as means over its replicas."""
+
+    mean: float
+    opening: float
+    deviations: np.ndarray  # from the mean; 0 in a round that has no feasible selection
+    solvable: np.ndarray
+
+    @classmethod
+    def of(cls, result: Result) -> "_Paid":
+        problem = origin(result).problem
+        parts = torch.stack([result.solvable, result.cost, result.spent]).where(result.solvable, 0)
+        parts = parts.reshape(3, -1, problem.rounds)
+        if problem.shuffle:  # replicas share their rounds, so each round's costs must be brought together
+            parts = parts.scatter(2, problem.group(0, parts.shape[1]).shuffled.expand(parts.shape), parts)
+        solvable, paid, spent = parts.unflatten(1, (-1, problem.datasets)).cpu().double().mean(1).numpy()
+        if not solvable.any():
+            raise ValueError("no round has a feasible selection, so there is no cost to compare")
+        mean = paid.sum() / solvable.sum()
+        return cls(float(mean), float(spent.sum() / solvable.sum()), paid - mean * solvable, solvable > 0)
+
+    def half_width(self, deviations: np.ndarray) -> float:
+        """Over the sets of data if there are several, and else over blocks of rounds."""
+        counts = self.solvable.sum(1)
+        if np.count_nonzero(counts) > 1:
+            return float(half_width(deviations.sum(1)[counts > 0] / counts[counts > 0].mean()))
+        return block_half_width(deviations[self.solvable])
+
+
+def _warning(own: _Paid, best: _Paid) -> str | None:
+    figures = {"its cost": own.deviations, "its excess over the best": own.deviations - best.deviations}
+    few = {name: count for name, terms in figures.items() if (count := few_that_decide(terms[own.solvable]))}
+    if not few:
+        return None
+    rounds = "one round makes" if max(few.values()) == 1 else f"{max(few.values())} rounds make"
+    return f"{rounds} most of the spread of {' and of '.join(few)}, so the interval may be far too narrow"
 
 
 def rank(results: dict[str, Result]) -> list[Standing]:
     """Best first. The results must be per round, and of the same rounds."""
-    per_round = {}
-    for name, result in results.items():
-        solvable = result.solvable.reshape(-1, result.cost.shape[-1]).cpu().numpy()
-        if not solvable.any():
-            raise ValueError("no round has a feasible selection, so there is no cost to compare")
-        parts = (part.reshape(solvable.shape).cpu().double().numpy() for part in (result.cost, result.spent))
-        counts = solvable.sum(0)
-        paid, spent = (part.sum(0, where=solvable)[counts > 0] for part in parts)
-        mean = paid.sum() / counts.sum()
-        # Deviations from the mean, so that rounds count by how many instances could solve them.
-        spread = (paid - mean * counts[counts > 0]) / counts[counts > 0].mean()
-        per_round[name] = float(mean), spread, float(spent.sum() / counts.sum())
-    best, best_spread, _ = min(per_round.values(), key=lambda entry: entry[0])
-    standings = [
-        Standing(
-            name,
-            mean,
-            block_half_width(spread),
-            mean - best,
-            block_half_width(spread - best_spread),
-            opening,
-            results[name],
-        )
-        for name, (mean, spread, opening) in per_round.items()
-    ]
+    paid, standings = {name: _Paid.of(result) for name, result in results.items()}, []
+    best = min(paid.values(), key=lambda own: own.mean)
+    for name, own in paid.items():
+        ci, excess_ci = own.half_width(own.deviations), own.half_width(own.deviations - best.deviations)
+        standings.append(Standing(name, own.mean, ci, own.mean - best.mean, excess_ci, own.opening, results[name]))
+        standings[-1].warning = _warning(own, best)
     return sorted(standings, key=lambda standing: standing.mean_cost)
+
+
+def doubts(standings: Sequence[Standing]) -> list[str]:
+    """One sentence on the policies whose intervals cannot be trusted, if there are any."""
+    if not (names := [standing.policy for standing in standings if standing.warning]):
+        return []
+    whose = "every policy" if len(names) == len(standings) > 1 else ", ".join(names)
+    return [
+        f"a few rounds, such as timeouts, make most of the spread of the figures for {whose}, so those intervals may "
+        "be far too narrow and the ranking may not hold on other rounds"
+    ]
 
 
 def compare(
@@ -64,7 +109,8 @@ def compare(
 ) -> list[Standing]:
     """Play each policy on the same rounds and rank them by mean cost.
 
-    The intervals come from 20 consecutive blocks of rounds, each averaged over the instances.
+    With several instances, the intervals are over those. With one, they come from 20 consecutive blocks of rounds.
+    Where a few rounds decide a figure, its interval is often too narrow, and the standing has a `warning`.
 
     Args:
         values, progress, options: as in `simulate`. Features and advice go to the policies that use them.
@@ -99,4 +145,7 @@ def compare(
         results[f"{name} ({index + 1})" if name in results else name] = beside(
             result, next(iter(results.values()), result)
         )
-    return rank(results)
+    standings = rank(results)
+    for doubt in doubts(standings):
+        warnings.warn(doubt, stacklevel=2)
+    return standings

@@ -18,6 +18,7 @@ from ..backends import Backend
 from ..problem import host
 from ..problem.randomness import derive_one
 from ..problem.sources import Source
+from .optimum import Stream
 
 _CELLS = 2**17  # of a tile
 _WIDEST = 64  # instances in a tile
@@ -43,7 +44,7 @@ def check_drawn(values: Tensor, who: str, instances: range, first_round: int) ->
         raise ValueError(f"{who} gave {float(values[instance, r, box]):g} for {place}; a value is at least 0, or inf")
 
 
-class Custom(Source):
+class Custom(Stream):
     """See `streams.custom`. `like` has the shape, the type and the device."""
 
     def __init__(self, draw: Any, like: Source, key: int) -> None:
@@ -64,6 +65,10 @@ class Custom(Source):
                 f"{name_of(draw)} does not give the same rounds twice, so hindsight would see others; take its random "
                 f"numbers from torch's default generator on {self.device}, and keep no state"
             )
+
+    def why_no_optimum(self) -> str | None:
+        timed = not isinstance(self._draw, Distribution) and "rounds" in self._asked
+        return f"{name_of(self._draw)} asks for the numbers of the rounds, so they may not be alike" if timed else None
 
     def _length(self, instances: range) -> int:
         return max(1, _CELLS // (len(instances) * self.shape[-1]))

@@ -102,9 +102,9 @@ class Group:
         return instance_keys(self.problem.seed, self.labels)
 
     @functools.cached_property
-    def _shuffled(self) -> Tensor:
+    def shuffled(self) -> Tensor:
         return permutation(derive(self.keys, Purpose.SHUFFLE), self.problem.rounds)
 
     def read(self, start: int, stop: int, backend: Backend | None = None) -> Chunk:
-        rounds = self._shuffled[:, start:stop] if self.problem.shuffle else slice(start, stop)
+        rounds = self.shuffled[:, start:stop] if self.problem.shuffle else slice(start, stop)
         return self.problem.data.read(self.data, rounds, backend)

@@ -12,10 +12,11 @@ from ..backends import Backend
 from ..problem.randomness import Purpose, derive
 from ..problem.sources import Cast, Dense, Masked, Source, Stacked
 from .custom import check_drawn
+from .optimum import Stream
 from .problem import Problem
 
 
-class Reactive(Source):
+class Reactive(Stream):
     """See `streams.reactive`. `like` has the shape, the type and the device."""
 
     def __init__(self, adversary: Any, like: Source, key: int) -> None:
@@ -24,6 +25,9 @@ class Reactive(Source):
         self.shape, self.dtype, self.device = like.shape, like.dtype, like.device
         self.adversary = adversary
         self.key = key
+
+    def why_no_optimum(self) -> str:
+        return "an adversary chooses its rounds"
 
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
         raise ValueError("a reactive stream has no values until it is played; give it to simulate, compare or a study")

@@ -15,11 +15,14 @@ from ..learners.record import Rounds
 from ..learners.strategy import Strategy
 from ..learners.summary import fractional_order, typical_plan
 from ..offline.benchmarks import Benchmark, Hindsight
+from ..offline.segments import Segmented, segment_ends
+from ..offline.solution import Solution
 from ..problem.checks import wide
+from ..problem.plan import Plan
 from ..problem.sums import cumsum_in_order
 from ..problem.timeline import expand
 from .problem import Problem
-from .regret import benchmark_entries
+from .regret import as_solution_of, benchmark_entries, difference_in_rounds
 
 
 def running_mean(per_round: Tensor, solvable: Tensor) -> Tensor:
@@ -127,35 +130,78 @@ class Result(Rounds):
         """The best fixed order or set for each set of data, with no timed search. Each bound is found on first use."""
         return self._origin.benchmark.as_hindsight()
 
-    def _benchmark(self, bound: str) -> Tensor:
-        """What the best order or set found pays, or the best that can be played, entry by entry."""
-        if bound not in (known := vars(self).setdefault("_entries", {})):
-            problem, benchmark = self._origin.problem, self._origin.benchmark
-            ends = None if self.solvable.dtype == torch.bool else self.rounds.tolist()
-            solution = benchmark.playable if bound == "playable" else benchmark.solution
-            known[bound] = benchmark_entries(problem, benchmark, solution, ends).reshape(self.cost.shape)
-        return known[bound]
+    def _paid_by(self, solutions: dict[int, Solution]) -> Tensor:
+        """The mean cost of fixed orders, sets or plans after each entry. See `benchmark_entries`."""
+        ends = None if self.solvable.dtype == torch.bool else self.rounds.tolist()
+        entries = benchmark_entries(self._origin.problem, self._origin.benchmark, solutions, ends)
+        return running_mean(entries.reshape(self.cost.shape), self.solvable)
+
+    def _in_hindsight(self, bound: str, segments: Any) -> Tensor:
+        problem, benchmark = self._origin.problem, self._origin.benchmark
+        if bound == "switching" and segments is None and (segments := problem.source.segments) is None:
+            raise ValueError("these values have no segments of their own, so switching regret needs segments=")
+        ends = () if segments is None else segment_ends(segments, problem.rounds)
+        if ends and problem.shuffle:
+            raise ValueError("shuffled rounds have no segments")
+        if bound == "lower" and ends:
+            return Segmented(benchmark, ends).lower.to(self.cost).reshape(*problem.source.shape[:-2], 1)
+        if bound == "lower":
+            return self.hindsight.lower[..., None]
+        known, playable = vars(self).setdefault("_benchmarks", {}), bound == "playable"
+        if (playable, ends) not in known:
+            if ends:
+                solutions = Segmented(benchmark, ends).solutions(playable)
+            else:
+                solutions = {problem.rounds: benchmark.playable if playable else benchmark.solution}
+            known[playable, ends] = self._paid_by(solutions)
+        return known[playable, ends]
+
+    def _paid_in(self, other: "Result") -> Tensor:
+        """The mean cost of another run after each of this one's entries."""
+        ours, theirs = self._origin, other._origin
+        if why := difference_in_rounds(ours.problem, ours.benchmark, theirs.problem, theirs.benchmark):
+            raise ValueError(f"bound must be a result on the same rounds, but {why}")
+        rounds = self.rounds.to(other.rounds.device)
+        places = torch.searchsorted(other.rounds, rounds)
+        if not torch.equal(other.rounds[places], rounds):
+            raise ValueError("bound was not recorded at all of this run's rounds; give both the same checkpoints")
+        paid = running_mean(other.cost, other.solvable)[..., places].to(self.cost)
+        return paid[0] if theirs.problem.replicas == 1 else paid
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled `Hindsight` holds both bounds, which nobody may have asked for."""
         return {name: part for name, part in vars(self).items() if name != "hindsight"}
 
-    def regret(self, bound: str = "upper", *, alpha: float = 1.0, of: str = "cost") -> Tensor:
+    def regret(
+        self, bound: "str | Plan | Result" = "upper", *, alpha: float = 1.0, of: str = "cost", segments: Any = None
+    ) -> Tensor:
         """The average α-regret after each entry: the mean of what was paid so far, less α times the benchmark's.
 
         Args:
-            bound: "upper" is the best order or set found for the whole run, on the rounds so far; at the last round
-                it cannot overstate the regret. "lower" is the certified bound for the whole run, which cannot
-                understate it. "playable" is the best order found with a stop that sees only the boxes opened.
+            bound: the benchmark.
+                "upper" is the best order or set found for the whole run, on the rounds so far; at the last round it
+                cannot overstate the regret. "lower" is the certified bound for the whole run, which cannot understate
+                it. "playable" is the best order found with a stop that sees only the boxes opened. "switching" is
+                "upper" for each segment, by default the stream's own. A `Plan`, such as a stream's `optimum()`, is
+                played on the same rounds. Another `Result` must be on the same rounds, and counts with what it paid.
             alpha: α.
             of: "cost", "scenario_aware_cost" or "relaxed_cost".
+            segments: a number of equal segments, or the rounds at which they end. A benchmark in hindsight may then
+                take another order or set for each.
         """
         paid = getattr(self, one_of(of, ("cost", "scenario_aware_cost", "relaxed_cost"), "kind of cost"))
-        if one_of(bound, ("upper", "lower", "playable"), "bound") != "lower":
-            benchmark = running_mean(self._benchmark(bound), self.solvable)
+        factor, problem = positive(alpha, "alpha"), self._origin.problem
+        if not isinstance(bound, Plan | Result):
+            benchmark = self._in_hindsight(
+                one_of(bound, ("upper", "lower", "playable", "switching"), "bound"), segments
+            )
+        elif segments is not None:
+            raise ValueError("segments go with a benchmark in hindsight, not with a plan or another result")
+        elif isinstance(bound, Plan):
+            benchmark = self._paid_by({problem.rounds: as_solution_of(bound, problem, self._origin.benchmark.device)})
         else:
-            benchmark = self.hindsight.lower[..., None]
-        return running_mean(paid, self.solvable) - positive(alpha, "alpha") * benchmark
+            benchmark = self._paid_in(bound)
+        return running_mean(paid, self.solvable) - factor * benchmark
 
     def export(self, path: str | os.PathLike[str], names: list[str] | None = None) -> None:
         """Write a row for each instance and entry to `path`, a .csv or .parquet. `names` label the boxes of a trace."""

@@ -1,7 +1,8 @@
 """Generated data for studies. A stream is a function of (seed, instance, round), computed on its device.
 
 Every stream takes `(n, rounds)` and the keywords `instances` (a leading dimension, if given), `seed`,
-`dtype` and `device`. Pass it to `simulate`, or call `.tensor()` for the values.
+`dtype` and `device`. Pass it to `simulate`, or call `.tensor()` for the values. `.optimum()` is the best plan for its
+distribution.
 """
 
 import math
@@ -19,11 +20,21 @@ from ..learners import protocol
 from ..learners.drivers.live.plans import round_plan
 from ..learners.learner import Learner
 from ..problem.randomness import Purpose, derive, permutation, seed_key, uniform, unit
-from ..problem.sources import Dense, Source
+from ..problem.sources import Dense
 from .custom import Custom
+from .optimum import Stream, exponential_indices
 from .reactive import Reactive
 
 __all__ = ["adversarial", "correlated", "custom", "drifting", "independent", "planted", "reactive", "switching"]
+
+
+def _keys(key: int, instances: Tensor) -> Tensor:
+    return derive(derive(torch.full_like(instances, key), instances), Purpose.STREAM)[:, None]
+
+
+def _qualities(fixed: Tensor, label: Tensor | int, n: int, dtype: torch.dtype) -> Tensor:
+    """A few good boxes and many poor ones, the same whenever `label` is."""
+    return QUALITY_FLOOR + QUALITY_RANGE * uniform(derive(fixed, label), n, dtype) ** 4
 
 
 @operation()
@@ -35,22 +46,17 @@ def generate(recipe: Recipe, key: int, instances: Tensor, rounds: Tensor | range
     n, device = recipe.n, instances.device
     if isinstance(rounds, range):
         rounds = torch.arange(rounds.start, rounds.stop, device=device)[None]
-    keys = derive(derive(torch.full_like(instances, key), instances), Purpose.STREAM)[:, None]
+    keys = _keys(key, instances)
     fixed, fresh = derive(keys, 0), derive(derive(keys, 1), rounds)
-
-    def quality_in(label: Tensor) -> Tensor:
-        """A few good boxes and many poor ones, the same whenever `label` is."""
-        return QUALITY_FLOOR + QUALITY_RANGE * uniform(derive(fixed, label), n, dtype) ** 4
-
     ladder = (1 / torch.arange(1, recipe.kinds + 1, dtype=dtype, device=device)).cumsum(0)
     kind = (unit(derive(fresh, -1), dtype)[..., None] * ladder[-1] > ladder[:-1]).sum(-1)
     if recipe.noise >= 0:
         quality = (permutation(fixed, n) == kind[..., None]).to(dtype).clamp(min=recipe.noise)
     else:
-        quality = quality_in(rounds // recipe.period if recipe.period else kind)
+        quality = _qualities(fixed, rounds // recipe.period if recipe.period else kind, n, dtype)
     if recipe.glide:
         progress = (rounds % recipe.period).to(dtype)[..., None] / recipe.period
-        quality = quality.lerp(quality_in(rounds // recipe.period + 1), progress)
+        quality = quality.lerp(_qualities(fixed, rounds // recipe.period + 1, n, dtype), progress)
     noise = uniform(fresh, n, dtype)
     return (
         torch.zeros_like(noise).where(noise < quality, math.inf)
@@ -59,7 +65,7 @@ def generate(recipe: Recipe, key: int, instances: Tensor, rounds: Tensor | range
     )
 
 
-class _Stream(Source):
+class _Stream(Stream):
     def __init__(
         self,
         recipe: Recipe,
@@ -78,6 +84,21 @@ class _Stream(Source):
             seed_key(whole(seed, "seed", 0)),
         )
 
+    @property
+    def segments(self) -> tuple[int, ...] | None:  # type: ignore[override]
+        period, rounds = self._recipe.period, self.shape[-2]
+        return (*range(period, rounds, period), rounds) if period else None
+
+    def why_no_optimum(self) -> str | None:
+        return 'its distribution changes; use switching regret, regret("switching")' if self._recipe.period else None
+
+    def reservation_values(self, instances: Tensor, costs: Tensor) -> Tensor | None:
+        if self._recipe.kinds > 1 or self._recipe.noise >= 0:
+            return None
+        qualities = _qualities(derive(_keys(self._key, instances), 0), 0, self._recipe.n, self.dtype)
+        qualities = qualities[:, 0].cpu().double()
+        return costs / qualities if self._recipe.cover else exponential_indices(VALUE_MEAN / qualities, costs)
+
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:
         some = range(*rounds.indices(self.shape[-2])) if isinstance(rounds, slice) else rounds
         return (backend or choose("auto", self.device)).run(
@@ -85,7 +106,12 @@ class _Stream(Source):
         )
 
 
-def independent(n: int, rounds: int, *, cover: bool = False, **common: Any) -> Source:
+class _Stored(Dense, Stream):
+    def why_no_optimum(self) -> str:
+        return "an adversary chose its rounds"
+
+
+def independent(n: int, rounds: int, *, cover: bool = False, **common: Any) -> Stream:
     """Independent boxes of unequal quality. `cover` makes the values 0 or inf.
 
     There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
@@ -93,7 +119,7 @@ def independent(n: int, rounds: int, *, cover: bool = False, **common: Any) -> S
     return _Stream(Recipe(n, cover), rounds, **common)
 
 
-def correlated(n: int, rounds: int, *, components: int = 5, cover: bool = False, **common: Any) -> Source:
+def correlated(n: int, rounds: int, *, components: int = 5, cover: bool = False, **common: Any) -> Stream:
     """Rounds of `components` kinds, each with its own good boxes. `cover` makes the values 0 or inf.
 
     There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
@@ -101,7 +127,7 @@ def correlated(n: int, rounds: int, *, components: int = 5, cover: bool = False,
     return _Stream(Recipe(n, cover, whole(components, "components")), rounds, **common)
 
 
-def planted(n: int, rounds: int, *, size: int = 4, noise: float = 0.05, **common: Any) -> Source:
+def planted(n: int, rounds: int, *, size: int = 4, noise: float = 0.05, **common: Any) -> Stream:
     """Set cover in which `size` hidden boxes cover every round; any box is also useful with probability `noise`.
 
     There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
@@ -111,7 +137,7 @@ def planted(n: int, rounds: int, *, size: int = 4, noise: float = 0.05, **common
     return _Stream(Recipe(n, True, int(size), noise=float(noise)), rounds, **common)
 
 
-def drifting(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Source:
+def drifting(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Stream:
     """Independent boxes whose qualities glide to new ones every `period` rounds. `cover` makes the values 0 or inf.
 
     There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
@@ -119,7 +145,7 @@ def drifting(n: int, rounds: int, *, period: int = 500, cover: bool = False, **c
     return _Stream(Recipe(n, cover, period=whole(period, "period"), glide=True), rounds, **common)
 
 
-def switching(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Source:
+def switching(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Stream:
     """Independent boxes whose qualities jump to new ones every `period` rounds. `cover` makes the values 0 or inf.
 
     There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
@@ -129,7 +155,7 @@ def switching(n: int, rounds: int, *, period: int = 500, cover: bool = False, **
 
 def adversarial(
     n: int, rounds: int, *, useful: int | None = None, against: str = "cumulative", slots: str = "auto", **common: Any
-) -> Source:
+) -> Stream:
     """The bad case for the deterministic policy `against`: the last `useful` boxes of its order (n/4) are useful.
 
     It is made by playing that policy with these `slots`, so it is stored, and is the same for every instance.
@@ -144,10 +170,10 @@ def adversarial(
     for row in values:
         row[round_plan(victim.strategy, protocol.blank(victim.strategy)).order[-last:].tolist()] = 0
         victim(row)
-    return Dense(values.expand(blank.shape))
+    return _Stored(values.expand(blank.shape))
 
 
-def custom(n: int, rounds: int, draw: Any, **common: Any) -> Source:
+def custom(n: int, rounds: int, draw: Any, **common: Any) -> Stream:
     """Rounds from a distribution of your own, drawn a chunk at a time, and the same again for hindsight.
 
     Args:
@@ -160,7 +186,7 @@ def custom(n: int, rounds: int, draw: Any, **common: Any) -> Source:
     return Custom(draw, blank, blank._key)
 
 
-def reactive(n: int, rounds: int, adversary: Any, **common: Any) -> Source:
+def reactive(n: int, rounds: int, adversary: Any, **common: Any) -> Stream:
     """Rounds that an adversary chooses, each from the orders played before it. It never sees the coming draw.
 
     Args:

@@ -21,7 +21,8 @@ OPTIONS: dict[str, Any] = {
     "samples": 1,
     "shuffle": False,
 }
-_OF_THE_LEARNER = ("tol", "interval", "update", "solver", "samples")  # `slots` shapes the adversarial stream too
+OPTIMUM = "optimum"  # the policy that plays each seed's `Stream.optimum`
+OF_THE_LEARNER = ("tol", "interval", "update", "solver", "samples")  # `slots` shapes the adversarial stream too
 
 
 def choices(value: Any) -> list[Any]:
@@ -71,7 +72,7 @@ class Unit(NamedTuple):
 
 @functools.cache
 def _of_the_data(options: str) -> str:
-    return json.dumps({name: value for name, value in json.loads(options).items() if name not in _OF_THE_LEARNER})
+    return json.dumps({name: value for name, value in json.loads(options).items() if name not in OF_THE_LEARNER})
 
 
 def units_of(rows: pa.Table) -> list[Unit]:
@@ -81,10 +82,7 @@ def units_of(rows: pa.Table) -> list[Unit]:
 def arranged(tables: list[pa.Table], config: dict[str, Any]) -> pa.Table:
     """The rows of all the tables, each once, in a fixed order, with a column for each option that varies."""
     extra, names = varying(config), [entry["name"] for entry in config["data"]]
-    known = {name for entry in config["data"] for name in option_axes(config, entry)}
-    rows = pa.concat_tables(
-        table.drop_columns([name for name in table.column_names if name in known]) for table in tables
-    )
+    rows = pa.concat_tables(table.select(tables[0].column_names) for table in tables)
     places = {
         (unit, end): place
         for place, (unit, end) in enumerate(zip(units_of(rows), rows["round"].to_pylist(), strict=True))
@@ -103,7 +101,8 @@ def arranged(tables: list[pa.Table], config: dict[str, Any]) -> pa.Table:
 
 def _less(old: dict[str, list[Any]], new: dict[str, list[Any]], where: str) -> Iterator[str]:
     for name in old | new:
-        if any(value not in new.get(name, [None]) for value in old.get(name, [None])):
+        kept = set(new[name]) if name == "seeds" else new.get(name, [None])
+        if any(value not in kept for value in old.get(name, [None])):
             before, after = (
                 values[0] if values and len(values) == 1 and name != "seeds" else values
                 for values in (old.get(name), new.get(name))
@@ -113,7 +112,8 @@ def _less(old: dict[str, list[Any]], new: dict[str, list[Any]], where: str) -> I
 
 def conflicts(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Why the rows of one configuration cannot all be rows of another. More seeds, values or entries are no reason."""
-    had, has = ({name: choices(c[name]) for name in ("seeds", "checkpoints", "alpha", "playable")} for c in (old, new))
+    settings = "seeds", "checkpoints", "alpha", "playable", "switching"
+    had, has = ({name: choices(config[name]) for name in settings} for config in (old, new))
     found = list(_less(had, has, ""))
     entries = {entry["name"]: entry for entry in new["data"]}
     for before in old["data"]:
@@ -128,9 +128,8 @@ def conflicts(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
             for config, entry in ((old, before), (new, after))
         )
         found += _less(*axes, f"data[{before['name']}].")  # type: ignore[call-arg, arg-type]
-        found += [
-            f"{name} changed"
-            for name, digest in before["sha256"].items()
-            if after["sha256"].get(name, digest) != digest
-        ]
-    return found
+        for kind in ("sha256", "contents"):
+            found += [
+                f"{name} changed" for name, digest in before[kind].items() if after[kind].get(name, digest) != digest
+            ]
+    return list(dict.fromkeys(found))

@@ -1,29 +1,24 @@
 """A study's configuration: read, checked, and put in one canonical form."""
 
 import dataclasses
-import functools
-import hashlib
 import inspect
-import json
+import math
 import os
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from torch.distributions import Distribution, Transform
-
-from ..algorithms.base import OwnPolicy
-from ..algorithms.calling import name_of
-from ..algorithms.loading import imported, policy_named
 from ..arguments import one_of, positive, whole
 from ..io.formats.text import marked_encoding
 from ..io.settings import COMPANIONS, Settings
-from ..learners.policies import Policy, check_policy
-from ..problem.matroids import Matroid, describe
+from ..problem.matroids import Matroid
 from ..problem.plan import Plan
 from ..problem.timeline import SLOTS
 from ..simulation import streams
-from .cells import OPTIONS
+from .cells import OPTIMUM, OPTIONS, option_axes
+from .columns import BENCHMARKS
+from .digests import of_file
+from .own import NamedPlan, Namer
 
 # Each of these may be a list, at the top or inside a [[data]] entry. The study is their product.
 AXES: dict[str, Any] = {
@@ -47,26 +42,14 @@ _CHECKS: dict[str, Any] = {
 CODE = ("draw", "adversary")  # the options of streams that are a user's code
 _SWITCHES = ("cover", "maximize", "skip_bad", "transpose", "schedule", "keep_summaries")
 _READ_OPTIONS = [field.name for field in dataclasses.fields(Settings)]
-
-
-@dataclasses.dataclass(frozen=True)
-class NamedPlan:
-    """A plan as plain lists. It may call the boxes by name, so it is checked against each data set."""
-
-    plan: Plan
-
-    @classmethod
-    def of(cls, plan: Plan) -> "NamedPlan":
-        return cls(Plan(*(part.tolist() if hasattr(part, "tolist") else part for part in plan)))
-
-    def __str__(self) -> str:
-        return f"plan {hashlib.sha256(repr(tuple(self.plan)).encode()).hexdigest()[:8]}"
+MOST_RUNS, MOST_ROWS = 5_000_000, 100_000_000  # the results are held in memory
 
 
 def _listed(value: Any, name: str) -> list[Any]:
     values = list(value) if isinstance(value, list | tuple) and not isinstance(value, Plan) else [value]
     values = [NamedPlan.of(item) if isinstance(item, Plan) else item for item in values]
-    if not values or any(values.count(item) > 1 for item in values):
+    whole_numbers = all(type(item) is int for item in values)  # of which there may be very many
+    if not values or (len(set(values)) < len(values) if whole_numbers else any(values.count(v) > 1 for v in values)):
         raise ValueError(f"{name} must list at least one value, and none twice")
     return values
 
@@ -79,81 +62,23 @@ def _option(value: Any, name: str) -> Any:
     return values if len(values) > 1 or isinstance(values[0], list) else values[0]
 
 
-def _named(thing: Any, base: Path, objects: dict[str, Any], digests: dict[str, str]) -> Any:
-    """A policy, a matroid, a distribution or an adversary is stored as a name, with a hash of what it is made of."""
-    if isinstance(thing, str):
-        name = thing
-        thing = Policy(*name.split("+", 1)) if "+" in name and ":" not in name else policy_named(name, base)
-    elif isinstance(thing, Matroid | Distribution):
-        name = f"{type(thing).__name__} {hashlib.sha256(str(_made_of(thing)).encode()).hexdigest()[:6]}"
-    else:
-        name = str(thing) if isinstance(thing, Policy | OwnPolicy | NamedPlan) else name_of(thing)
-    return name if isinstance(thing, str) else _kept(name, thing, objects, digests)
-
-
-def _kept(name: str, thing: Any, objects: dict[str, Any], digests: dict[str, str]) -> str:
-    made = _made_of(thing)
-    if objects.setdefault(name, thing) != thing and not isinstance(thing, Matroid | Distribution):
-        kind = "policies" if isinstance(thing, Policy | OwnPolicy) else "functions"
-        raise ValueError(f"two {kind} are called {name!r}; give their functions different names")
-    digests |= {name: hashlib.sha256(str(made).encode()).hexdigest()} if made else {}
-    return name
-
-
-def _made_of(thing: Any) -> list[Any]:
-    if isinstance(thing, Policy):
-        return [_source(part) for part in (thing.rounding, thing.stopping) if callable(part)]
-    if isinstance(thing, Matroid):
-        return [json.dumps(describe(thing)), _source(getattr(thing, "independent", ""))]
-    if isinstance(thing, OwnPolicy):
-        return list(map(_made_of, thing.algorithms))
-    if isinstance(thing, functools.partial):
-        return list(map(_made_of, (thing.func, *thing.args, *thing.keywords.values())))
-    if isinstance(thing, Distribution):
-        parts = (*thing.arg_constraints, "base_dist", "mixture_distribution", "component_distribution", "transforms")
-        return [type(thing).__name__, *(_made_of(getattr(thing, part, None)) for part in parts)]
-    if isinstance(thing, list):
-        return list(map(_made_of, thing))
-    if isinstance(thing, Transform):
-        return [type(thing).__name__, *(_made_of(own) for key, own in sorted(vars(thing).items()) if key[0] != "_")]
-    if hasattr(thing, "tolist"):
-        return [thing.tolist()]
-    return [_source(thing) if callable(thing) else thing if isinstance(thing, str | float | int | tuple) else None]
-
-
-def _code(given: Any, base: Path, objects: dict[str, Any], digests: dict[str, str]) -> Any:
-    """The name of a stream's `draw` or `adversary`, or of each in a list."""
-    if isinstance(given, list | tuple):
-        return [_code(own, base, objects, digests) for own in given]
-    return (
-        _kept(given, imported(given, base), objects, digests)
-        if isinstance(given, str)
-        else _named(given, base, objects, digests)
-    )
-
-
-def _source(function: Any) -> str:
-    try:
-        return inspect.getsource(function)
-    except (OSError, TypeError):  # typed at a prompt, or not a function
-        return ""
-
-
-def fingerprint(path: Path) -> str:
-    """A hash of a file or a folder's files, so that changed data counts as a changed configuration."""
-    if not path.exists():
-        raise ValueError(f"{path} does not exist")
-    digest = hashlib.sha256()
-    for file in sorted(item for item in path.rglob("*") if item.is_file()) if path.is_dir() else [path]:
-        with open(file, "rb") as handle:
-            digest.update(hashlib.file_digest(handle, "sha256").digest())
-    return digest.hexdigest()
+def _policies(listed: list[Any], reference: Any, namer: Namer) -> dict[str, Any]:
+    """The names of an entry's policies and of its `reference`, which is one of them or the optimum."""
+    names = _listed([name for given in listed for name in namer.policies(given)], "policy")
+    if reference is None:
+        return {"policy": names}
+    if not isinstance(reference, str):
+        reference, *more = namer.policies(NamedPlan.of(reference) if isinstance(reference, Plan) else reference)
+        if more:
+            raise ValueError("reference must be one policy, not a sweep")
+    one_of(reference, dict.fromkeys([*names, OPTIMUM]), "reference")
+    return {"policy": list(dict.fromkeys([*names, reference])), "reference": reference}
 
 
 def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(entry, dict):
         raise ValueError("each entry of data must be a table, written [[data]]")
-    common = [*AXES, *OPTIONS, "name", "stream", "file"]
+    common = [*AXES, *OPTIONS, "name", "stream", "file", "reference"]
     if ("stream" in entry) == ("file" in entry):
         for key in entry:
             one_of(key, [*common, *_READ_OPTIONS], "key in [[data]]")
@@ -187,12 +112,10 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, 
         for name in (entry.get("file"), *map(entry.get, COMPANIONS), *axes["select"])
         if isinstance(name, str | os.PathLike)
     ]
-    digests: dict[str, str] = {}
-    axes["policy"] = [
-        _named(p if isinstance(p, str | NamedPlan) else check_policy(p), base, objects, digests) for p in axes["policy"]
-    ]
-    entry = entry | {key: _code(entry[key], base, objects, digests) for key in CODE if key in entry}
-    axes["select"] = [_named(s, base, objects, digests) if isinstance(s, Matroid) else s for s in axes["select"]]
+    namer = Namer(base, objects)
+    axes |= _policies(axes["policy"], entry.get("reference", top.get("reference")), namer)
+    entry = entry | {key: namer.code(entry[key]) for key in CODE if key in entry}
+    axes["select"] = [namer.name(s) if isinstance(s, Matroid) else s for s in axes["select"]]
     options = {key: _option(entry[key], key) for key in OPTIONS if key in entry and key not in (*own, "opening_cost")}
     if kind == "file" and not isinstance(entry["file"], str | os.PathLike):
         raise ValueError(f"file must be a path, not {entry['file']!r}")
@@ -210,7 +133,8 @@ def _data_entry(entry: Any, top: dict[str, Any], base: Path, objects: dict[str, 
         },
         "opening_cost": _option(entry.get("opening_cost", top.get("opening_cost", 1.0)), "opening_cost"),
         **({"options": options} if options else {}),
-        "sha256": {str(name): fingerprint(base / name) for name in files} | digests,
+        "sha256": {str(name): of_file(base / name) for name in files} | namer.outlines,
+        "contents": namer.contents,
         **axes,
     }
 
@@ -223,6 +147,16 @@ def _decoded(data: bytes) -> str:
         raise ValueError(f"line {line} is not UTF-8, but perhaps Windows-1252; save the file as UTF-8") from None
 
 
+def _check_size(config: dict[str, Any], seeds: int) -> None:
+    axes = ([*(entry[axis] for axis in AXES), *option_axes(config, entry).values()] for entry in config["data"])
+    cells = sum(math.prod(map(len, own)) for own in axes)
+    if (runs := cells * seeds) > MOST_RUNS or runs * config["checkpoints"] > MOST_ROWS:
+        raise ValueError(
+            f"the grid has {cells:,} cells of {seeds:,} seeds, with {config['checkpoints']:,} checkpoints each; "
+            f"a study holds at most {MOST_RUNS:,} runs and {MOST_ROWS:,} rows, so split it into several"
+        )
+
+
 def load_config(config: Any) -> tuple[dict[str, Any], Path, dict[str, Any]]:
     """From a TOML file or a dict: the canonical configuration, where its paths start, and its objects by name."""
     base, objects = Path(), dict[str, Any]()
@@ -233,35 +167,31 @@ def load_config(config: Any) -> tuple[dict[str, Any], Path, dict[str, Any]]:
         except (OSError, ValueError) as error:
             raise ValueError(f"cannot read the study in {path}: {getattr(error, 'strerror', None) or error}") from None
     for key in config:
-        one_of(key, [*AXES, *OPTIONS, *_SCALARS, "playable", "data"], "key")
+        one_of(key, [*AXES, *OPTIONS, *_SCALARS, *BENCHMARKS, "reference", "data"], "key")
     if not config.get("data"):
         raise ValueError('a study needs at least one [[data]] entry, such as stream = "planted"')
-    if not isinstance(playable := config.get("playable", False), bool):
-        raise ValueError(f"playable must be true or false, not {playable!r}")
+    for key in (key for key in BENCHMARKS if not isinstance(config.get(key, False), bool)):
+        raise ValueError(f"{key} must be true or false, not {config[key]!r}")
     given = {key: config.get(key, default) for key, default in _SCALARS.items()}
-    seeds = (
-        _listed(given["seeds"], "seeds") if isinstance(given["seeds"], list) else range(whole(given["seeds"], "seeds"))
-    )
     data = [_data_entry(entry, config, base, objects) for entry in _listed(config["data"], "data")]
     names = [entry["name"] for entry in data]
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"two [[data]] entries are called {twice[0]!r}; give each its own name")
+    settled = {
+        "checkpoints": whole(given["checkpoints"], "checkpoints"),
+        "alpha": positive(given["alpha"], "alpha"),
+        "batch": whole(given["batch"], "batch"),
+        **{key: config.get(key, False) for key in BENCHMARKS},
+        **{
+            key: _option(config.get(key, default), key)
+            for key, default in OPTIONS.items()
+            if key in ("tol", "dtype", "slots") or (key in config and key != "opening_cost")
+        },
+        "data": data,
+    }
+    listed = isinstance(given["seeds"], list)
+    _check_size(settled, count := len(given["seeds"]) if listed else whole(given["seeds"], "seeds"))
+    seeds = _listed(given["seeds"], "seeds") if listed else list(range(count))
     if max(whole(seed, "each seed", 0) for seed in seeds) >= 2**31:
         raise ValueError("each seed must be below 2**31")
-    return (
-        {
-            "seeds": list(seeds),
-            "checkpoints": whole(given["checkpoints"], "checkpoints"),
-            "alpha": positive(given["alpha"], "alpha"),
-            "batch": whole(given["batch"], "batch"),
-            "playable": playable,
-            **{
-                key: _option(config.get(key, default), key)
-                for key, default in OPTIONS.items()
-                if key in ("tol", "dtype", "slots") or (key in config and key != "opening_cost")
-            },
-            "data": data,
-        },
-        base,
-        objects,
-    )
+    return {"seeds": seeds} | settled, base, objects

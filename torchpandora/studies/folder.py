@@ -15,8 +15,20 @@ import pyarrow as pa
 from .. import __version__
 from ..files import TEMPORARY, write_atomically
 from ..io.export import write_table
-from .cells import Unit, arranged, conflicts, units_of
-from .results import FORMAT, MANIFEST, RESULTS, Study, read_manifest, read_rows, stored_rows
+from .cells import Unit, conflicts, units_of
+from .digests import UNCOMPARABLE
+from .results import (
+    FORMAT,
+    MANIFEST,
+    RESULTS,
+    SUMMARY,
+    Study,
+    read_manifest,
+    read_rows,
+    read_table,
+    stored_rows,
+    whole_rows,
+)
 
 _log = logging.getLogger("torchpandora")
 
@@ -61,7 +73,7 @@ class Folder:
             leftover.unlink(missing_ok=True)
         if self.manifest.exists():
             self._check_manifest()
-        elif any((self.path / name).exists() for name in ("shards", RESULTS, "summary.parquet")):
+        elif any((self.path / name).exists() for name in ("shards", RESULTS, SUMMARY)):
             raise ValueError(
                 f"{self.path} holds results but no study.json, so they may be another study's; choose another folder"
             )
@@ -75,10 +87,25 @@ class Folder:
             raise ValueError(f"{self.path} holds a different study ({'; '.join(changes[:3])}); choose another folder")
         if changes := [f"{k} {v}" for k, v in stored["versions"].items() if self.about["versions"].get(k) != v]:
             _log.warning("this study began under other versions (%s); each shard records its own", ", ".join(changes))
-        if conflicts(self.about["config"], stored["config"]):
+        self._check_comparable(stored["config"])
+        if self.config != stored["config"]:
             raw = json.loads(self.manifest.read_bytes())
             grown = self.about | {"begun_in": raw.get("begun_in", raw["format"])}
             write_atomically(self.manifest, json.dumps(grown, indent=1).encode())
+
+    def _check_comparable(self, stored: dict[str, Any]) -> None:
+        """Refuse what may have changed unseen. Formats before 5 recorded less, and are trusted for the rest."""
+        entries = {entry["name"]: entry for entry in self.config["data"]}
+        for before in stored["data"]:
+            contents = entries[before["name"]]["contents"]
+            for name, digest in before["contents"].items():
+                if digest.startswith(UNCOMPARABLE):
+                    raise ValueError(
+                        f"{name} {digest}, so the rows in {self.path} may be stale; open them with load_study, or "
+                        "choose another folder"
+                    )
+            if unknown := [name for name in before["sha256"] if name in contents and name not in before["contents"]]:
+                _log.warning("the study has no record of all that %s held, and takes it to be unchanged", unknown[0])
 
     def stored(self) -> list[pa.Table]:
         """The rows of each file. One that does not read back whole is set aside."""
@@ -92,11 +119,12 @@ class Folder:
         return tables
 
     def finished(self) -> bool:
-        """Whether the merged results are whole, and of all of this study, in which case shards no longer matter."""
+        """Whether the merged results and the summary are whole and of this study, so that shards no longer matter."""
         try:
-            return not conflicts(self.config, read_rows(self.path / RESULTS)[1]["config"])
+            stored = read_rows(self.path / RESULTS)[1], read_table(self.path / SUMMARY)[1]
         except ValueError:
             return False
+        return all(about["config"] == self.config for about in stored)
 
     def free_numbers(self) -> Iterator[int]:
         return (index for index in itertools.count() if not self.shard(index).exists())
@@ -106,7 +134,7 @@ class Folder:
 
     def merge(self, wanted: set[Unit]) -> None:
         tables = [rows for rows in stored_rows(self.path, self.config).values() if isinstance(rows, pa.Table)]
-        if not tables or wanted - set(units_of(rows := arranged(tables, self.config))):
+        if not tables or wanted - set(units_of(rows := whole_rows(tables, self.config))):
             raise ValueError(f"some shards are missing; every rank must see the same {self.path}")
-        write_table(Study(rows, self.config, {}).summary, self.path / "summary.parquet", self.about)
+        write_table(Study(rows, self.config, {}).summary, self.path / SUMMARY, self.about)
         write_table(rows, self.path / RESULTS, self.about)

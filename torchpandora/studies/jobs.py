@@ -11,17 +11,23 @@ import torch
 from torch import Tensor
 
 from ..offline.benchmarks import Benchmark, in_rounds
+from ..offline.segments import Segmented
 from ..offline.solution import Solution
+from ..problem.sources import Stacked
 from ..simulation.problem import Problem
 from ..simulation.recorder import Recorder, checkpoint_rounds
 from ..simulation.regret import benchmark_entries
 from ..simulation.result import origin, running_mean
 from ..simulation.run import Run, play_problem
 from .cells import Unit, units_of
+from .columns import BENCHMARKS
 from .config import AXES
 from .shards import Plan, Shard
 
-_OF_THE_BENCHMARK = ("benchmark", "hindsight_lower", "hindsight_upper", "hindsight_exact", "playable")
+_OF_THE_BENCHMARK = ("benchmark", "hindsight_lower", "hindsight_upper", "hindsight_exact", *BENCHMARKS)
+# A row must not depend on the runs beside it. So the first seeds are enumerated as a few instances would be, and the
+# others as a crowd.
+_FIRST_SEEDS, _CROWD = 16, 8192
 Benchmarks = dict[Unit, dict[str, np.ndarray]]  # those columns, [checkpoints], by `Unit.without_learner`
 
 
@@ -79,34 +85,64 @@ def _on_the_host(tensor: Tensor) -> np.ndarray:
     return (tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()).numpy()
 
 
+def _crowd(plan: Plan, unit: Unit) -> int:
+    return _FIRST_SEEDS if unit.seed < _FIRST_SEEDS or unit.data in plan.tables else _CROWD
+
+
 def _find_benchmarks(
-    plan: Plan, units: list[Unit], played: Problem, solvable: Tensor, progress: Callable[[int], Any]
+    plan: Plan, units: list[Unit], played: Problem | None, solvable: Tensor, progress: Callable[[int], Any]
 ) -> Benchmarks:
-    """`played` is the run that they are from. `solvable` [units, checkpoints] counts the rounds of each entry."""
+    """Of runs with the same `_crowd` and segments. `solvable` [units, checkpoints] counts the rounds of each entry.
+
+    `played` has their rounds, if an adversary chose those.
+    """
     horizon = units[0].horizon
     # Every seed of a file has the same rounds.
     sources = [unit._replace(seed=0) if unit.data in plan.tables else unit for unit in units]
     numbers = {source: number for number, source in enumerate(dict.fromkeys(sources))}
-    if played.answered:
-        problem = distinct = dataclasses.replace(played, data=played.data.repeated(horizon))
-    else:
-        problem, distinct = plan.problem(units), plan.problem(list(numbers))
+    problem, distinct = (played, played) if played else (plan.problem(units), plan.problem(list(numbers)))
     owners = torch.tensor([numbers[source] for source in sources], device=problem.source.device)
     benchmark = Benchmark(distinct.data, units[0].against, plan.backend)
+    benchmark.crowd = _crowd(plan, units[0])
     benchmark.advance = in_rounds(lambda done: progress(done * len(units) // (2 * len(numbers))), horizon)
     ends = checkpoint_rounds(plan.config["checkpoints"], horizon)
 
-    def paid(solution: Solution) -> Tensor:
-        return running_mean(benchmark_entries(problem, benchmark, solution, ends, owners), solvable)
+    def paid(solutions: dict[int, Solution]) -> Tensor:
+        return running_mean(benchmark_entries(problem, benchmark, solutions, ends, owners), solvable)
 
-    best, found = benchmark.as_hindsight(), [paid(benchmark.solution)]
-    found += [bound[owners, None].expand(solvable.shape) for bound in (best.lower, best.upper, best.exact)]
-    found += [paid(benchmark.playable)] if plan.config["playable"] else []
-    columns = dict(zip(_OF_THE_BENCHMARK, map(_on_the_host, found), strict=False))
+    best, found = benchmark.as_hindsight(), {"benchmark": paid({horizon: benchmark.solution})}
+    for name in ("lower", "upper", "exact"):
+        found[f"hindsight_{name}"] = getattr(best, name)[owners, None].expand(solvable.shape)
+    if plan.config["playable"]:
+        found["playable"] = paid({horizon: benchmark.playable})
+    if plan.config["switching"]:
+        segments = plan.segments(units[0])
+        found["switching"] = (
+            paid(Segmented(benchmark, segments).solutions(False)) if segments[1:] else found["benchmark"]
+        )
+    columns = {name: _on_the_host(column) for name, column in found.items()}
     return {
         unit.without_learner(): {name: column[place] for name, column in columns.items()}
         for place, unit in enumerate(units)
     }
+
+
+def _alike(plan: Plan, shard: Shard, known: Benchmarks) -> list[list[int]]:
+    """The places of the runs whose benchmarks are not `known`, in groups that can be solved together."""
+    groups: dict[Any, list[int]] = {}
+    for place, unit in enumerate(shard):
+        if unit.without_learner() not in known:
+            key = _crowd(plan, unit), plan.config["switching"] and plan.segments(unit)
+            groups.setdefault(key, []).append(place)
+    return list(groups.values())
+
+
+def _as_answered(played: Problem, places: list[int], horizon: int) -> Problem | None:
+    """The first rounds of some instances, if an adversary chose them."""
+    if not played.answered:
+        return None
+    data = played.data._replace(source=Stacked([(played.source, place) for place in places]))
+    return dataclasses.replace(played, data=data.repeated(horizon), labels=None)
 
 
 def _rows(
@@ -129,8 +165,7 @@ def _rows(
     columns |= {name: np.concatenate([found[name] for found in own]) for name in own[0]}
     columns["regret"] = columns["cost"] - columns["benchmark"]
     columns["alpha_regret"] = columns["cost"] - alpha * columns["benchmark"]
-    if "playable" in columns:
-        columns["playable_regret"] = columns["cost"] - columns["playable"]
+    columns |= {f"{name}_regret": columns["cost"] - columns[name] for name in BENCHMARKS if name in columns}
     return pa.table(columns | {"backend": [backend] * len(columns["cost"]), "options": each("options")})
 
 
@@ -150,7 +185,7 @@ def compute(
 
     for play in job.plays:
         first, problem = play[0][1][0], plan.problem(play[0][1])
-        options, source = plan.options(first, problem.data), problem.source
+        options, source = plan.options_of(play[0][1], problem.data), problem.source
         ends = [checkpoint_rounds(checkpoints, shard[0].horizon) or [] for _, shard in play]
         shorter = [Recorder(problem.datasets, own[-1], own, source.device) for own in ends[1:]]
         run = Run(
@@ -160,9 +195,10 @@ def compute(
         before += problem.datasets * first.horizon
         recorded = vars(result), *(recorder.finish(source.dtype) for recorder in shorter)
         for (number, shard), own_ends, fields in zip(play, ends, recorded, strict=True):
-            if unknown := [place for place, unit in enumerate(shard) if unit.without_learner() not in benchmarks]:
-                units, solvable = [shard[place] for place in unknown], fields["solvable"][unknown]
-                benchmarks |= _find_benchmarks(plan, units, origin(result).problem, solvable, report)
-                before += len(unknown) * own_ends[-1]
+            for places in _alike(plan, shard, benchmarks):
+                units, played = [shard[place] for place in places], origin(result).problem
+                answered = _as_answered(played, places, own_ends[-1])
+                benchmarks |= _find_benchmarks(plan, units, answered, fields["solvable"][places], report)
+                before += len(places) * own_ends[-1]
             yield number, _rows(shard, own_ends, fields, benchmarks, plan.config["alpha"], result.backend)
             report(0)

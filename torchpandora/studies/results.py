@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import json
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -13,45 +12,70 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..io.export import METADATA_KEY
-from ..simulation.statistics import exponent, half_width
 from .cells import CELL, arranged, conflicts, option_sets, varying
-from .theory import Regret, is_relaxed
+from .columns import computed, with_derived
+from .summary import final_regrets, summarise
+from .theory import Regret
 
-FORMAT = 4
+FORMAT = 5
 RESULTS = "results.parquet"
+SUMMARY = "summary.parquet"
 MANIFEST = "study.json"
+_MALFORMED = KeyError, TypeError, AttributeError  # what data of another shape than it should have raises
 Cell = tuple[dict[str, Any], dict[str, np.ndarray]]  # its settings, and its other columns as [seeds, checkpoints]
 
 
 def current(about: Any, path: Path) -> dict[str, Any]:
     """A stored study's metadata, in the present format.
 
-    Format 1 kept every position, and before 4 nothing was `playable`.
+    Format 1 kept every position, and before 4 nothing was `playable`. Before 5 nothing was `switching`, and the
+    `contents` of a user's objects had no digests.
     """
     if not isinstance(about, dict) or about.get("kind") != "study":
         raise ValueError(f"{path} is not from a torchpandora study")
+    about = about | {"stored_in": about.get("format")}
     if about.get("format") == 1:
         about = about | {"format": 2, "config": about["config"] | {"slots": "all"}}
-    if about.get("format") not in (2, 3, FORMAT):
+    if about.get("format") not in (2, 3, 4, FORMAT):
         raise ValueError(
             f"{path} is in format {about.get('format')}, and this release reads {FORMAT}: upgrade torchpandora"
         )
-    return about | {"format": FORMAT, "config": {"playable": False} | about["config"]}
+    config = {"playable": False, "switching": False} | about["config"]
+    config["data"] = [{"contents": {}} | entry for entry in config["data"]]
+    conflicts(config, config)  # which reads all that a configuration must have
+    return about | {"format": FORMAT, "config": config, "versions": dict(about["versions"])}
 
 
-def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
-    """A shard or the merged results, and its metadata."""
+def read_table(path: Path) -> tuple[pa.Table, dict[str, Any]]:
+    """One of a study's Parquet files, and its metadata."""
     try:
         with open(path, "rb") as file:
             table = pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)
+        table.validate(full=True)
         about = json.loads((table.schema.metadata or {}).get(METADATA_KEY, "null"))
     except (pa.ArrowException, OSError, ValueError) as error:
         raise ValueError(f"{path} is truncated or damaged ({getattr(error, 'strerror', None) or error})") from None
-    about = current(about, path)
-    if "options" not in table.column_names:  # before format 3, an entry had one set of options
-        own = {entry["name"]: next(option_sets(about["config"], entry)) for entry in about["config"]["data"]}
-        table = table.append_column("options", pa.array([own[name] for name in table["data"].to_pylist()]))
-    return table.replace_schema_metadata(), about
+    try:
+        return table.replace_schema_metadata(), current(about, path)
+    except _MALFORMED as error:
+        raise ValueError(f"{path} is damaged (its configuration fails at {error})") from None
+
+
+def read_rows(path: Path) -> tuple[pa.Table, dict[str, Any]]:
+    """The computed columns of a shard or of the merged results, and its metadata."""
+    table, about = read_table(path)
+    try:
+        if about["stored_in"] < 3:  # an entry had one set of options
+            own = {entry["name"]: next(option_sets(about["config"], entry)) for entry in about["config"]["data"]}
+            table = table.append_column("options", pa.array([own[name] for name in table["data"].to_pylist()]))
+        return computed(table, about["config"]), about
+    except (*_MALFORMED, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error})") from None
+
+
+def whole_rows(tables: list[pa.Table], config: dict[str, Any]) -> pa.Table:
+    """The rows of all the tables, as a `Study` has them."""
+    return with_derived(arranged(tables, config), config)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -94,48 +118,15 @@ class Study:
 
         It has as many seeds as all the horizons have.
         """
-        regret = Regret(paid) if isinstance(paid, str) else paid
-        seeds = min(len(columns["seed"]) for _, columns in family)
-        regrets = [regret.of(columns)[:seeds, -1] for _, columns in family]
-        return np.array([cell["horizon"] for cell, _ in family]), np.stack(regrets, 1)
-
-    def _rate(self, family: list[Cell], regret: Regret) -> tuple[float, float]:
-        """Over the final regrets of the horizons or, with one horizon, its checkpoints from T^(1/2) on."""
-        if len(family) > 1:
-            return exponent(*self.final_regrets(family, regret))
-        cell, columns = family[0]
-        late = columns["round"][0] >= math.sqrt(cell["horizon"])
-        return exponent(columns["round"][0, late], regret.of(columns)[:, late])
+        return final_regrets(family, Regret(paid) if isinstance(paid, str) else paid)
 
     @functools.cached_property
     def summary(self) -> pa.Table:
-        """One row for each cell at its last round: means over seeds, each with half its 95% interval (`_ci`)."""
-        rows, playable = [], self.config["playable"]
-        figures = (
-            "cost",
-            "opened",
-            "regret",
-            "regret_vs_lower",
-            "alpha_regret",
-            "ratio",
-            *["playable_regret"] * playable,
-        )
-        regrets = {"exponent": Regret("cost"), "relaxed_exponent": Regret("relaxed_cost")}
-        regrets |= {"playable_exponent": Regret("cost", "playable")} if playable else {}
-        for family in self.families():
-            rates = {}
-            for name, regret in regrets.items():
-                known = regret.paid == "cost" or (is_relaxed(family) and family[0][0]["feedback"] == "full")
-                rates[name], rates[f"{name}_ci"] = self._rate(family, regret) if known else (math.nan, math.nan)
-            for cell, columns in family:
-                last = {name: column[:, -1] for name, column in columns.items()}
-                last["regret_vs_lower"] = last["cost"] - last["hindsight_lower"]
-                last["ratio"] = last["cost"] / last["benchmark"]
-                row = {name: cell[name] for name in self.axes} | {"seeds": len(last["cost"])}
-                for name in figures:
-                    row[name], row[f"{name}_ci"] = float(last[name].mean()), float(half_width(last[name]))
-                rows.append(row | rates | {"hindsight_exact": bool(last["hindsight_exact"].all())})
-        return pa.Table.from_pylist(rows)
+        """One row for each cell at its last round: means over seeds, each with half its 95% interval (`_ci`).
+
+        It also has quantiles over the seeds, and the exponents of regret in the horizon and in n.
+        """
+        return summarise(self.families(), self.axes)
 
     def __repr__(self) -> str:
         return f"Study(cells={sum(map(len, self.families()))}, rows={self.rows.num_rows})"
@@ -143,10 +134,9 @@ class Study:
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     try:
-        stored = json.loads((folder / MANIFEST).read_bytes())
-    except ValueError:
+        return current(json.loads((folder / MANIFEST).read_bytes()), folder / MANIFEST)
+    except (json.JSONDecodeError, UnicodeDecodeError, *_MALFORMED):
         raise ValueError(f"{folder / MANIFEST} is damaged; restore it, or choose another folder") from None
-    return current(stored, folder / MANIFEST)
 
 
 def stored_rows(folder: Path, config: dict[str, Any]) -> dict[Path, pa.Table | ValueError]:
@@ -168,10 +158,10 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
     if path.is_file():
         rows, about = read_rows(path)
         if begun is None or not conflicts(begun["config"], about["config"]):
-            return Study(arranged([rows], about["config"]), about["config"], about["versions"])
+            return Study(whole_rows([rows], about["config"]), about["config"], about["versions"])
     tables = (
         [rows for rows in stored_rows(place, begun["config"]).values() if isinstance(rows, pa.Table)] if begun else []
     )
     if not begun or not tables:
         raise ValueError(f"{folder} holds no results of a study yet")
-    return Study(arranged(tables, begun["config"]), begun["config"], begun["versions"], complete=False)
+    return Study(whole_rows(tables, begun["config"]), begun["config"], begun["versions"], complete=False)

@@ -35,9 +35,9 @@ def study(
     """
     settled, base, objects = load_config(config)
     settled = as_begun(Path(out), settled)
-    folder = Folder(Path(out), settled)
     with join() as ranks:
         plan, first = Plan(settled, base, objects, own_device(device), backend), ranks.rank == 0
+        folder = Folder(Path(out), plan.config)
 
         def prepare() -> list[Job] | None:
             folder.claim()

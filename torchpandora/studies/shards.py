@@ -21,12 +21,15 @@ from ..learners.strategy import Strategy
 from ..problem.checks import check_dtype
 from ..problem.extras import Extras
 from ..problem.intake import Data, check_range, take
-from ..problem.sources import Stacked
+from ..problem.sources import Baskets, Stacked
 from ..problem.table import Table
 from ..simulation import streams
+from ..simulation.optimum import FRESH_ROUNDS, Stream
 from ..simulation.problem import Problem
-from .cells import OPTIONS, Unit, option_sets
-from .config import AXES, CODE, NamedPlan
+from .cells import OPTIMUM, OPTIONS, Unit, option_sets
+from .config import AXES, CODE
+from .digests import of_contents
+from .own import NamedPlan
 
 Shard = tuple[Unit, ...]  # runs that share all their settings, and so are played as one batch and stored as one file
 
@@ -40,13 +43,31 @@ def _table(entry: dict[str, Any], base: Path) -> Table:
     return table
 
 
+def _stream_of(data: Data) -> Stream:
+    if not isinstance(data.source, Stream):
+        raise ValueError("a file has no optimum, since its distribution is not known; name a policy as its reference")
+    return data.source
+
+
+def _as_read(entry: dict[str, Any], table: Table | None) -> dict[str, Any]:
+    """With a digest of the rounds, which files beside the named one can change."""
+    if table is None:
+        return entry
+    name, values = f"what is read from {entry['file']}", table.values
+    held = values.lists if isinstance(values, Baskets) else values
+    digests = of_contents(name, (held, table.opening_cost, table.available, table.features, table.advice))
+    return entry | {"contents": entry["contents"] | {name: digests[name]}}
+
+
 class Plan:
     """A study's runs. Each one's rows depend on the configuration alone, however runs are shared out."""
 
     def __init__(self, config: dict[str, Any], base: Path, objects: dict[str, Any], device: Any, backend: str) -> None:
-        self.config, self.base, self.objects, self.device, self.backend = config, base, objects, device, backend
-        self.entries = {entry["name"]: entry for entry in config["data"]}
-        self.tables = {name: _table(entry, base) for name, entry in self.entries.items() if "file" in entry}
+        self.base, self.objects, self.device, self.backend = base, objects, device, backend
+        self.tables = {entry["name"]: _table(entry, base) for entry in config["data"] if "file" in entry}
+        self.entries = {entry["name"]: _as_read(entry, self.tables.get(entry["name"])) for entry in config["data"]}
+        self.config: dict[str, Any] = config | {"data": list(self.entries.values())}
+        self._optimum = functools.lru_cache(maxsize=16)(self._optimum)  # type: ignore[method-assign]
         self._data = functools.lru_cache(maxsize=16)(self._data)  # type: ignore[method-assign]
         self.units: dict[Unit, Any] = {}  # each with what the runs of one batch have in common
         for entry in config["data"]:
@@ -80,6 +101,10 @@ class Plan:
         try:
             data = self._data(name, unit.n, 1, unit.select, options)
             check_range(data, data.source.dtype)
+            if unit.policy == OPTIMUM:
+                _stream_of(data).check_optimum()
+            if self.config["switching"] and data.source.segments and json.loads(options)["shuffle"]:
+                raise ValueError("shuffled rounds have no segments for switching regret")
             learning, keys = self.options(unit, data), torch.zeros(1, dtype=torch.int64, device=self.device)
             Strategy(learning, data.constraint, keys, data.source.dtype, self.backend)
             learning.check_extras(used_by(learning.policy, data.extras))
@@ -88,18 +113,38 @@ class Plan:
         unit, own = unit._replace(feedback=learning.feedback), json.loads(options)
         # A matroid file or a plan is matched to each data set's own box names, and extras differ in kind.
         alone = not unit.select.isdigit() or any(data.extras) or isinstance(learning.policy, FixedPlan)
-        answers = "adversary" in own  # and an adversary takes a whole batch
+        answers = "adversary" in own or unit.policy == OPTIMUM  # an adversary takes a whole batch, and so does a fit
         return unit, (
             unit._replace(data=name * (alone or answers), options=options * answers),
             data.opening_cost,
             *(str(own[key]) for key in OPTIONS),
         )
 
+    def segments(self, unit: Unit) -> tuple[int, ...]:
+        """The ends of its data's own segments, or else of the one that is the whole run."""
+        return self._data(unit.data, unit.n, unit.horizon, unit.select, unit.options).source.segments or (unit.horizon,)
+
+    def _optimum(self, name: str, n: int, select: str, options: str, seeds: tuple[int, ...]) -> FixedPlan:
+        data = self._data(name, n, 1, select, options)
+        found = _stream_of(data).optimum_of(seeds, data.constraint.matroid, data.opening_cost, FRESH_ROUNDS)
+        return FixedPlan.of(found, None)
+
+    def options_of(self, shard: Shard, data: Data) -> Options:
+        """Those of its first run, and for the optimum each seed's plan."""
+        unit, options = shard[0], self.options(shard[0], data)
+        if unit.policy != OPTIMUM:
+            return options
+        plan = self._optimum(unit.data, unit.n, unit.select, unit.options, tuple(own.seed for own in shard))
+        return dataclasses.replace(options, policy=plan)
+
     def options(self, unit: Unit, data: Data) -> Options:
+        """Any plan stands for the optimum here, since each seed has its own."""
         step: Any = None if unit.step_size == "anytime" else unit.step_size
         if step and step[0].isdigit():
             step = float(step)
         policy, table = self.objects.get(unit.policy, unit.policy), self.tables.get(unit.data)
+        if policy == OPTIMUM:
+            policy = FixedPlan(torch.arange(unit.n), torch.zeros(unit.n))
         if isinstance(policy, NamedPlan):
             policy = FixedPlan.of(policy.plan, table.names if table else None)
             if policy.order.ndim > 1:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..problem.timeline import EVERY_POSITION, GROWTH
+from .cells import OPTIMUM
 
 Family = list[tuple[dict[str, Any], dict[str, np.ndarray]]]  # the cells that differ in horizon alone, with their rows
 
@@ -18,6 +19,7 @@ class Regret(NamedTuple):
     paid: str
     benchmark: str = "benchmark"
     exploring: float = 0.0
+    called: str = ""  # the reference's name
 
     def of(self, columns: dict[str, np.ndarray]) -> np.ndarray:
         return columns[self.paid] + self.exploring * columns["explored"] / columns["round"] - columns[self.benchmark]
@@ -25,15 +27,31 @@ class Regret(NamedTuple):
     def __str__(self) -> str:
         if self.paid == "relaxed_cost":
             return "relaxed regret" + " with exploring" * bool(self.exploring)
-        return "playable regret" if self.benchmark == "playable" else "regret"
+        if self.benchmark == "reference":
+            return f"regret against {'the optimum' if self.called == OPTIMUM else self.called}"
+        return "regret" if self.benchmark == "benchmark" else f"{self.benchmark} regret"
 
 
 class Rate(NamedTuple):
-    """The regret whose slope a cell is judged by, and the theorem's slope if there is one for it."""
+    """The regret that a theorem is about, and its slope against the horizon."""
 
     regret: Regret
-    slope: float | None = None
-    spelled: str = ""
+    slope: float
+    spelled: str
+
+
+def entry_of(cell: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
+    return next(entry for entry in config["data"] if entry["name"] == cell["data"])
+
+
+def paid_regret(cell: dict[str, Any], config: dict[str, Any]) -> Regret:
+    """Of the regrets that the study has for the cell, the one that a good learner can best bring to 0."""
+    entry = entry_of(cell, config)
+    if entry.get("reference") == OPTIMUM:
+        return Regret("cost", "reference", called=OPTIMUM)
+    if config["switching"] and entry.get("stream") in ("switching", "drifting"):
+        return Regret("cost", "switching")
+    return Regret("cost", "playable" if config["playable"] else "benchmark")
 
 
 def is_relaxed(family: Family) -> bool:
@@ -47,15 +65,13 @@ def _varies(options: dict[str, Any]) -> bool:
     return bool(options.get("cost_column")) or options.get("missing") == "absent"
 
 
-def rate_of(family: Family, config: dict[str, Any]) -> Rate:
+def rate_of(family: Family, config: dict[str, Any]) -> Rate | None:
     """The theorems are about the relaxed cost, with fixed opening costs and a step size and intervals that suit T.
 
     With bandit feedback they add the cost of every box for each round that explores.
     """
     cell = family[0][0]
-    options = next(own for own in config["data"] if own["name"] == cell["data"])["parameters"] | json.loads(
-        cell["options"]
-    )
+    options = entry_of(cell, config)["parameters"] | json.loads(cell["options"])
     tuned = cell["step_size"] in ("anytime", "paper") and not options["interval"] and not _varies(options)
     if is_relaxed(family) and tuned and cell["policy"].partition("+")[0] in _PROVEN:
         if cell["feedback"] == "full":
@@ -64,7 +80,7 @@ def rate_of(family: Family, config: dict[str, Any]) -> Rate:
             costs = options["opening_cost"]
             every_box = sum(costs.values()) if isinstance(costs, dict) else float(np.full(cell["n"], costs).sum())
             return Rate(Regret("relaxed_cost", exploring=every_box), -1 / 3, "−1/3")
-    return Rate(Regret("cost", "playable" if config["playable"] else "benchmark"))
+    return None
 
 
 def factor_of(cell: dict[str, Any], entry: dict[str, Any]) -> float | None:

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ... import constants
 from ...arguments import Plan, Timeline, offer
-from ..projection.solver import cells
 from ..support import kinds
 from ..support.entry import kernel
 from ..support.groups import across, along, next_turn, only
@@ -129,16 +128,22 @@ def store_cumulative(
 @triton.jit
 def first_turns(mass: tl.tensor, key: tl.tensor, n: tl.tensor, BOXES: tl.constexpr, SLOTS: tl.constexpr) -> Any:
     """The paper's rounding for one box: each box's first turn, counted from −2n, or a uniform draw if it has none."""
-    box, position = along(BOXES, mass), along(SLOTS, mass)
-    ladders = tl.cumsum(tl.load(mass + cells(BOXES, SLOTS, mass)), 0)
-    tops, real = tl.max(ladders, 0), box[:, None] < n - 1
-    turns = tl.zeros(ladders.shape, tl.int32)
-    for second in tl.static_range(1, -1, -1):
-        turn = 2 * position + second
-        drawn = tl.sum((real & (ladders < (unit(derive(key, turn), tops.dtype) * tops)[None, :])).to(tl.int32), 0)
-        turns = tl.where(drawn[None, :] == box[:, None], (turn - 2 * n)[None, :], turns)
-    first = tl.min(turns, 1)
-    return tl.where(first < 0, first.to(tops.dtype), unit(derive(key, 2 * n + box), tops.dtype))
+    real: tl.constexpr = mass.dtype.element_ty
+    # A scan goes through shared memory, of which a small card has 64 KiB.
+    PIECE: tl.constexpr = min(SLOTS, 4096 // BOXES) if real == tl.float64 else SLOTS
+    box = along(BOXES, mass)
+    first = tl.zeros((box + mass).shape, tl.int32)
+    for start in tl.static_range(0, SLOTS, PIECE):
+        position = start + along(PIECE, mass)
+        ladders = tl.cumsum(tl.load(mass + (box[:, None] * SLOTS + position[None, :])), 0)
+        tops, counted = tl.max(ladders, 0), box[:, None] < n - 1
+        turns = tl.zeros(ladders.shape, tl.int32)
+        for second in tl.static_range(1, -1, -1):
+            turn = 2 * position + second
+            drawn = tl.sum((counted & (ladders < (unit(derive(key, turn), real) * tops)[None, :])).to(tl.int32), 0)
+            turns = tl.where(drawn[None, :] == box[:, None], (turn - 2 * n)[None, :], turns)
+        first = tl.minimum(first, tl.min(turns, 1))
+    return tl.where(first < 0, first.to(real), unit(derive(key, 2 * n + box), real))
 
 
 @triton.jit

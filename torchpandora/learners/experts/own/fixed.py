@@ -24,8 +24,8 @@ class FixedPlan:
     limits: Tensor
 
     @classmethod
-    def of(cls, plan: Any, names: Sequence[str] | None) -> "FixedPlan":
-        check_plan(plan := as_plan(plan, "policy", names), "policy")
+    def of(cls, plan: Any, names: Sequence[str] | None, argument: str = "policy") -> "FixedPlan":
+        check_plan(plan := as_plan(plan, argument, names), argument)
         order, limits = torch.broadcast_tensors(plan.order, plan.limits.detach().to(plan.order.device))
         return cls(order.long().clone(), limits.clone())
 
