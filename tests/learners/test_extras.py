@@ -153,6 +153,17 @@ def test_a_round_is_unchanged_by_its_unopened_boxes_and_by_later_rounds(feedback
     assert not torch.equal(again.cost, played.cost)
 
 
+@pytest.mark.parametrize("last", [1, 5, 30])
+def test_no_candidate_that_is_followed_sees_its_own_rounds_values_or_costs(last):
+    draws = torch.rand(4, 400, last + 1, 6, generator=torch.Generator().manual_seed(0))
+    values, costs, there = torch.where(draws[0] < 0.3, 0, torch.inf), draws[1] * 5, draws[2] < 0.8
+    played = tp.simulate(values, opening_cost=costs, available=there, trace=True)
+    values[:, last], costs[:, last] = values[:, last].roll(1, -1), 1000 ** draws[3, :, last]
+    again = tp.simulate(values, opening_cost=costs, available=there, trace=True)
+    assert played.candidates.index("rates") in played.candidate[:, last]
+    assert torch.equal(again.orders, played.orders)
+
+
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
 def test_a_run_does_not_depend_on_its_batch_its_stretches_or_being_saved(feedback, tmp_path):
     values, given = problem(150)

@@ -69,6 +69,13 @@ def test_on_independent_boxes_it_is_weitzmans_optimum():
     assert result.hindsight.upper < 0.95 * benchmark_of(result)
 
 
+def test_it_is_never_worse_than_the_upper_bounds_order_with_a_fitted_stop():
+    values = tp.streams.correlated(12, 40, instances=64, dtype=torch.float64).tensor()
+    result = tp.simulate(values, policy="random")
+    plan = tp.fit_plan(values, order=result.hindsight.order)
+    assert (result.regret("playable")[:, -1] >= result.regret(plan)[:, -1] - 1e-9).all()
+
+
 def test_in_set_cover_and_for_a_set_it_is_the_upper_bound():
     cover = tp.simulate(tp.streams.planted(10, 200, instances=2))
     fixed = tp.simulate(tp.streams.correlated(6, 200), against="non-adaptive")

@@ -41,6 +41,12 @@ def test_the_figures_of_a_small_table(command, tmp_path):
     assert command(*line, "--names")[1] == "sprinter for 1\nplodder for 99\n"
 
 
+def test_the_best_single_solver_has_the_least_mean_time_though_another_solves_more(command, tmp_path):
+    RUNS.assign(plodder=[90] * 16).to_csv(path := tmp_path / "runs.csv")
+    found = json.loads(command("run", path, "--schedule", "--cutoff", 100, "--json")[1])["schedule"]
+    assert found["best_single_solver"] == {"solver": "sprinter", "mean_time": 50.5, "solved": 0.5}
+
+
 def test_a_held_out_round_does_not_help_its_own_schedule(command, tmp_path):
     runs = RUNS.assign(oddity=["timeout"] * 15 + [2])
     runs.to_csv(path := tmp_path / "runs.csv")
