@@ -160,7 +160,7 @@ def test_no_candidate_that_is_followed_sees_its_own_rounds_values_or_costs(last)
     played = tp.simulate(values, opening_cost=costs, available=there, trace=True)
     values[:, last], costs[:, last] = values[:, last].roll(1, -1), 1000 ** draws[3, :, last]
     again = tp.simulate(values, opening_cost=costs, available=there, trace=True)
-    assert played.candidates.index("rates") in played.candidate[:, last]
+    assert played.candidates.index("rate") in played.candidate[:, last]
     assert torch.equal(again.orders, played.orders)
 
 

@@ -52,16 +52,14 @@ def test_the_raw_bound_is_below_every_order(seed, costs, kind, cover):
     assert 0 <= raw_bound(values, select, paid, None if there.all() else there) <= best * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("level", [0.0, 0.5, 1.0])
-def test_any_charges_give_a_bound(monkeypatch, level):
-    """Box 0 is free in just the rounds where it is useless, so a charge for it must be given back there."""
-    useful = np.arange(40) % 4 == 0
-    values = np.stack([np.where(useful, 0, math.inf), np.zeros(40)], 1)
-    costs = np.stack([useful * 1.0, np.full(40, 10.0)], 1)
-    monkeypatch.setattr(charges, "_quantiles", lambda *_: torch.tensor([[[level, 10.0]]], dtype=torch.float64))
-    assert 7 < raw_bound(values, 1, costs) <= 7.75 + 1e-9
-    costs[:, 1], values[:, 1], values[::2, 0] = 1e-3, math.inf, 0
-    assert raw_bound(values, 1, costs) <= 0.5 + 1e-9
+@pytest.mark.parametrize("charge", [0.5, 0.9, 1.0, 1.1])
+def test_any_charges_give_a_bound(monkeypatch, charge):
+    """Boxes cost 0.8 to 1, so what they are charged above that must be given back."""
+    values = tp.streams.correlated(5, 300, dtype=torch.float64).tensor()
+    costs = np.random.default_rng(0).uniform(0.8, 1, (300, 5))
+    best = tp.hindsight(values, opening_cost=costs)
+    monkeypatch.setattr(charges, "_quantiles", lambda *_: torch.full((1, 1, 5), charge, dtype=torch.float64))
+    assert best.exact and 0.8 * best.upper < raw_bound(values, 1, costs) <= best.upper
 
 
 def test_the_charge_of_free_boxes_is_given_back():
