@@ -4,9 +4,10 @@ import random
 import re
 import time
 
-from suites import SUITE, failures, run, to_the_first_failure
+import faults
+from suites import run
 
-from torchpandora.build_history import KEPT, History, Outcome
+from torchpandora.build_history import KEPT, History, Outcome, Run
 from torchpandora.plugin import HISTORY
 
 MANY = """
@@ -17,15 +18,16 @@ def test_it(case):
 """
 
 
-def test_time_to_the_first_failure_over_30_builds(benchmark, row, tmp_path):
-    def waited(way):
-        (folder := tmp_path / way.strip("-")).mkdir()
-        (folder / "test_app.py").write_text(SUITE)
-        builds = [(failing, run(folder, way, failing=failing)[1]) for failing in failures(30)]
-        return sum(to_the_first_failure(reports) for failing, reports in builds if failing)
-
-    ours, failed_first, usual = benchmark.pedantic(lambda: [*map(waited, ("--pandora", "--ff", "--color=no"))])
-    row(over_file_order=ours / usual, over_ff=ours / failed_first)
+def test_time_to_the_first_failure_over_30_builds_with_planted_faults(benchmark, row, tmp_path_factory):
+    """The readers' tests meet each fault once. Real pytest then orders those outcomes under each tool."""
+    sound, found = benchmark.pedantic(faults.planted, (faults.copied(tmp_path_factory.mktemp("project")), 20, 1))
+    builds = faults.history_of(sound, found, 1)[:31]
+    waited = {
+        name: sum(faults.replayed(tmp_path_factory.mktemp("replay"), builds, *options, **settings))
+        for name, (options, settings) in faults.TOOLS.items()
+    }
+    ours = waited.pop("pandora")
+    row(builds=len(builds) - 1, tests=len(sound), **{f"over_{name}": ours / own for name, own in waited.items()})
 
 
 def test_seconds_before_the_first_of_10000_tests(benchmark, row, tmp_path, monkeypatch):
@@ -33,7 +35,7 @@ def test_seconds_before_the_first_of_10000_tests(benchmark, row, tmp_path, monke
     for module in range(100):
         (tmp_path / f"test_{module}.py").write_text(MANY)
     names = [f"test_{module}.py::test_it[{case}]" for module in range(100) for case in range(100)]
-    history.add("", {name: Outcome(rng.random() < 0.01, rng.random(), 0) for name in names})
+    history.add(Run("", {name: Outcome(rng.random() < 0.01, rng.random(), 0) for name in names}))
     history.lines *= KEPT
     (tmp_path / HISTORY).write_bytes(history.dump())
 

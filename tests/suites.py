@@ -1,4 +1,4 @@
-"""A small suite whose tests fail on a schedule, and real runs of pytest on it. `bench/` uses this too."""
+"""A small suite whose tests fail on a schedule, and real runs of pytest on it."""
 
 import json
 import os
@@ -31,7 +31,7 @@ def pytest_runtest_logreport(report):
 """
 
 
-def start(folder, *options, failing=(), witness="witness"):
+def start(folder, *options, failing=(), witness="witness", plugins=("torchpandora", "xdist")):
     (folder / "conftest.py").write_text(WITNESS) if not (folder / "conftest.py").exists() else None
     (folder / witness).write_text("")
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
@@ -40,15 +40,15 @@ def start(folder, *options, failing=(), witness="witness"):
         "WITNESS": str(folder / witness),
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
     }
-    line = [sys.executable, "-m", "pytest", "-q", "--tb=no", "-p", "torchpandora", "-p", "xdist", *options]
+    line = [sys.executable, "-m", "pytest", "-q", "--tb=no", *(f"-p{name}" for name in plugins), *options]
     return subprocess.Popen(
         line, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     )
 
 
-def run(folder, *options, failing=()):
+def run(folder, *options, **given):
     """pytest's output, and its reports as (node id, failed, seconds)."""
-    output = start(folder, *options, failing=failing).communicate(timeout=300)[0]
+    output = start(folder, *options, **given).communicate(timeout=300)[0]
     return output, [json.loads(line) for line in (folder / "witness").read_text().splitlines()]
 
 

@@ -26,4 +26,5 @@ def one_of(value: Any, choices: Iterable[str], name: str) -> str:
         return value
     nearest = difflib.get_close_matches(str(value), known, n=1, cutoff=0.4)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
-    raise ValueError(f"unknown {name} {value!r}: {hint}Choose from {', '.join(known)}")
+    shown = ", ".join(choice[:40] for choice in known[:36]) + f" and {len(known) - 36:,} more" * (len(known) > 36)
+    raise ValueError(f"unknown {name} {value!r}: {hint}Choose from {shown}")

@@ -3,6 +3,8 @@
 import json
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,10 +12,11 @@ from suites import SUITE, failures, order_of, run, start, to_the_first_failure
 
 import torchpandora as tp
 from torchpandora import build_history
-from torchpandora.build_history import History, Outcome
+from torchpandora.build_history import History, Outcome, Run
 from torchpandora.plugin import HISTORY
 from torchpandora.plugin.order import Case, learned_order
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 FRAGILE = "test_app.py::test_unit[unit 6 [x]]"
 
 
@@ -86,7 +89,7 @@ def test_wide_fixtures_are_set_up_no_more_often_than_usual(tmp_path):
         (tmp_path / f"test_{name}.py").write_text(SHARING)
     usual, reports = run(tmp_path, "-s")
     history, names = History(), order_of(reports)
-    history.add("", {name: Outcome(False, 1 + place * 7 % 11, 0) for place, name in enumerate(names)})
+    history.add(Run("", {name: Outcome(False, 1 + place * 7 % 11, 0) for place, name in enumerate(names)}))
     (tmp_path / HISTORY).write_bytes(history.dump())
     output, reports = run(tmp_path, "-s", "--pandora")
     assert order_of(reports) != names and sorted(order_of(reports)) == sorted(names)
@@ -98,7 +101,7 @@ def test_wide_fixtures_are_set_up_no_more_often_than_usual(tmp_path):
 )
 def test_a_damaged_history_keeps_the_usual_order_and_is_put_aside(suite, damage):
     history = History()
-    history.add("", {FRAGILE: Outcome(True, 0.1, 0), "other": Outcome(False, 1, 0)})
+    history.add(Run("", {FRAGILE: Outcome(True, 0.1, 0), "other": Outcome(False, 1, 0)}))
     (suite / HISTORY).write_bytes(data := damage(history.dump()))
     output, reports = run(suite, "--pandora")
     assert "is damaged" in output and "11 passed" in output and order_of(reports)[9] == FRAGILE
@@ -106,8 +109,8 @@ def test_a_damaged_history_keeps_the_usual_order_and_is_put_aside(suite, damage)
 
 
 def test_a_history_of_a_later_release_is_left_alone(suite):
-    (suite / HISTORY).write_bytes(data := History().dump().replace(b'"format":1', b'"format":2'))
-    assert "has format 2" in run(suite, "--pandora")[0] and (suite / HISTORY).read_bytes() == data
+    (suite / HISTORY).write_bytes(data := History().dump().replace(b'"format":2', b'"format":3'))
+    assert "has format 3" in run(suite, "--pandora")[0] and (suite / HISTORY).read_bytes() == data
 
 
 def test_runs_at_once_lose_nothing(suite):
@@ -119,30 +122,71 @@ def test_runs_at_once_lose_nothing(suite):
     assert len({build.failed[0] for build in stored(suite).builds()}) == 4
 
 
-def test_the_order_by_hand():
-    history = History()
-    for failed in ("ab", "", "a", "", "b", ""):
-        times = {"a": 10, "b": 1, "c": 0.001, "d": 5}
-        history.add(
-            "", {name: Outcome(name in failed, seconds, 0) for name, seconds in times.items()} | {"skipped": None}
-        )
-    # Chances over seconds: a 0.19 / 10, b 0.28 / 1, c 0.013 / 0.04, d 0.013 / 5, and the skipped one 0.2 / 4.
-    names = ["skipped", *"abcd", "new"]
-    assert [names[place] for place in learned_order([*map(Case, names)], history)] == [
-        "new",
-        "c",
-        "b",
-        "skipped",
-        "a",
-        "d",
-    ]
+def ordered(names, history, changed=()):
+    return [names[place] for place in learned_order([*map(Case, names)], history, changed)]
+
+
+def learned(builds, seconds):
+    """Each build is (the files that changed, the tests that failed). One in which all pass follows it."""
+    history, files = History(), {"app/x.py": 0, "app/y.py": 0}
+    for changed, failed in (own for build in [([], ""), *builds] for own in (build, ([], ""))):
+        files = files | {file: files[file] + 1 for file in changed}
+        history.add(Run("", {name: Outcome(name in failed, own, 0) for name, own in seconds.items()}, files))
+    return history
+
+
+def test_a_known_failure_goes_first_then_new_tests_then_chance_over_time():
+    seconds = {"a": 10, "b": 1, "c": 1, "d": 50}
+    history = learned([([], "ab"), ([], "a"), ([], "b")], seconds)
+    assert ordered([*"abcd", "new"], history) == ["new", "b", "c", "a", "d"]
+    history.add(Run("", {"d": Outcome(True, 50, 0)}))
+    assert ordered([*"abcd", "new"], history)[:2] == ["d", "new"]
+
+
+def test_it_learns_which_tests_fail_when_a_file_changes_and_does_not_try_their_twins_first():
+    history = learned([(["app/x.py"], "ab"), (["app/y.py"], "c")] * 3, dict.fromkeys("dabc", 1))
+    assert ordered([*"dabc"], history, ["app/x.py"])[0] == "a"
+    assert ordered([*"dabc"], history, ["app/y.py"])[0] == "c"
+    assert ordered([*"dabc"], history)[-1] == "d" and "c" in ordered([*"dabc"], history)[:2]
+
+
+def test_a_test_that_was_edited_or_is_named_like_a_changed_file_goes_early(tmp_path):
+    for name in ("cart", "shelf", "till"):
+        (tmp_path / f"test_{name}.py").write_text("import time\ndef test_it(): time.sleep(0.05)\n")
+        (tmp_path / f"{name}.py").write_text("")
+    run(tmp_path, "--pandora")
+    for edited, first in (("till.py", "test_till.py"), ("test_shelf.py", "test_shelf.py")):
+        (tmp_path / edited).write_text((tmp_path / edited).read_text() + "# changed\n")
+        assert order_of(run(tmp_path, "--pandora")[1])[0].startswith(first)
+
+
+def test_the_command_says_what_the_order_saved(command, tmp_path):
+    history, seconds = History(), {"a": 5, "b": 3, "c": 1}
+    for ran in ("abc", "c", "cab"):
+        history.add(Run("", {name: Outcome(name == "c", seconds[name], 0) for name in ran}, usual="abc"))
+    (tmp_path / HISTORY).write_bytes(history.dump())
+    saved = json.loads(command("run", tmp_path / HISTORY, "--json")[1])["saved"]
+    assert saved == {"failing_builds": 3, "mean_wait": pytest.approx(11 / 3), "usual_mean_wait": 9}
+    assert "has saved 16 s in all" in command("run", tmp_path / HISTORY)[1]
+
+
+def test_the_plugin_needs_only_pytest():
+    program = "import sys, pytest; known = set(sys.modules); import torchpandora.plugin.session; print(*set(sys.modules) - known)"
+    imported = {
+        name.partition(".")[0] for name in subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    }
+    assert imported - sys.stdlib_module_names == {"torchpandora"}
+    sources = (path.read_text() for path in Path(tp.__file__).parent.glob("plugin/*.py"))
+    assert {
+        name for text in sources for name in re.findall(r"^ +(?:import|from) (\w+)", text, re.M)
+    } <= sys.stdlib_module_names
 
 
 def test_old_builds_are_forgotten_with_the_tests_that_are_gone(monkeypatch):
     monkeypatch.setattr(build_history, "KEPT", 3)
     history = History()
     for build in range(6):
-        history.add(str(build), {f"only {build}": Outcome(False, 1, 0), "always": Outcome(True, build, 0)})
+        history.add(Run(str(build), {f"only {build}": Outcome(False, 1, 0), "always": Outcome(True, build, 0)}))
     history = History.parse(history.dump())
     assert [[list(history.tests)[test] for test in own.ran] for own in history.builds()] == [
         [f"only {b}", "always"] for b in (3, 4, 5)
@@ -150,10 +194,16 @@ def test_old_builds_are_forgotten_with_the_tests_that_are_gone(monkeypatch):
     assert (len(history.tests), history.tests["always"].runs) == (4, 6)
 
 
-def test_the_stored_format_opens(command):
-    answer = json.loads(command("run", Path(__file__).parents[1] / "fixtures" / "history-v1.jsonl", "--json")[1])
+@pytest.mark.parametrize("stored", sorted(FIXTURES.glob("history-v*.jsonl")), ids=lambda path: path.stem)
+def test_every_stored_format_opens_whole_and_takes_another_build(stored, command):
+    answer = json.loads(command("run", stored, "--json")[1])
     assert (answer["rounds"], answer["recommended"]["order"][0], answer["recommended"]["cost"]) == (
         3,
         "t.py::b[x y]",
         0.5,
     )
+    history = History.parse(stored.read_bytes())
+    before, records = history.builds(), dict(history.tests)
+    history.add(Run("", {"new": Outcome(True, 1, 0)}, {"a.py": 1}))
+    history = History.parse(history.dump())
+    assert history.builds()[:-1] == before and records.items() < history.tests.items()

@@ -43,7 +43,7 @@ def main(args: Any) -> None:
         )
         name = re.sub(r" \(\d+\)$", "", best.policy)
         policy = next((own for own in policies if str(own) == name), name)
-        answer, terms, found = answer_for(
+        answer, terms, found, _ = answer_for(
             args, inputs, Options(policy=policy, horizon=problem.rounds, **inputs.options), best.result, random
         )
         answer["warnings"] += doubts(standings)

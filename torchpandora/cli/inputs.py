@@ -1,6 +1,7 @@
 """From the command's options to data and a learner's options. torch is imported only once the file is accepted."""
 
 import dataclasses
+import math
 import os
 import sys
 from importlib import resources
@@ -86,10 +87,14 @@ def read_table(args: Any) -> Table:
         raise ValueError("give --select or --matroid, but not both")
     path = source_of(args)
     given = reading_options(args)
-    if args.opening_cost is not None and (args.costs or args.cost_column):
-        raise ValueError("give --opening-cost, --costs or --cost-column, but only one")
+    if args.opening_cost is not None and (args.costs or args.cost_column or args.cost_columns):
+        raise ValueError("give --opening-cost, --costs, --cost-column or --cost-columns, but only one")
     if args.example and args.opening_cost is None and not args.schedule and not getattr(args, "resume", None):
         given["costs"] = args.costs or input_path(args, "compressor_costs.csv")
+    if args.example and args.maximize is None:
+        given["maximize"] = False
+    if args.penalty is not None and (args.matroid or args.select not in (None, 1)):
+        raise ValueError("--penalty prices a round that ends without its one box, so it does not go with several")
     if args.schedule and (args.opening_cost is not None or args.matroid or args.select not in (None, 1)):
         raise ValueError(
             "--schedule charges each solver its time until one solves: leave out the costs and the selection"
@@ -123,7 +128,7 @@ def as_inputs(args: Any, table: Table, dtype: Any = None) -> Inputs:
     ):
         usual = torch.float32
     values = table.values.to(device, check_dtype(dtype or getattr(torch, args.dtype or "", usual), device))
-    cover = not isinstance(values, torch.Tensor) or bool(((values == 0) | values.isinf()).all())
+    cover = not isinstance(values, torch.Tensor) or bool(((values == 0) | (values >= (args.penalty or math.inf))).all())
     data = take(dataclasses.replace(table, values=values), selection(args, table.names), Extras(args.opening_cost))
     if dtype:
         check_range(data, dtype)

@@ -27,6 +27,10 @@ def _short(text: str, most: int = 24) -> str:
 def _kind(table: Columns, j: int) -> str:
     if not (cells := table.sample(j)):
         return "empty"
+    if table.is_clock(j):
+        return "times"
+    if table.is_timed(j):
+        return "durations"
     if table.is_flag(j):
         return "0 or 1"
     if look_like_dates(cells):

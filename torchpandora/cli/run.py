@@ -1,6 +1,7 @@
 """`torchpandora run`."""
 
-from typing import Any
+import sys
+from typing import Any, NamedTuple
 
 from ..io.settings import Settings
 from .devices import note_a_small_batch
@@ -21,23 +22,41 @@ def solvable_problem(args: Any, inputs: Inputs, replicas: int) -> Any:
     return problem
 
 
-def answer_for(args: Any, inputs: Inputs, options: Any, result: Any, random: Any) -> tuple[dict[str, Any], Any, Any]:
-    """What `--json` prints, the terms to say it in, and the recommendation."""
+class Answer(NamedTuple):
+    data: dict[str, Any]  # what `--json` prints
+    terms: Any  # to say it in
+    recommendation: Any
+    schedules: Any
+
+
+def answer_for(args: Any, inputs: Inputs, options: Any, result: Any, random: Any) -> Answer:
+    from ..offline.recommend.schedule import at_rounds
     from ..report.answer import describe_run
+    from ..report.assumed import doubt_about_the_cost
     from ..report.plan import Terms
-    from ..report.schedule import describe_schedule
+    from ..report.savings import describe_savings
+    from ..report.schedule import Schedules
     from ..simulation.recommendation import recommend
 
-    data, terms = inputs.data, Terms.of(inputs.data.constraint, inputs.cover, args.best_possible)
+    data, table, schedules = inputs.data, inputs.table, None
+    terms = Terms.of(data.constraint, inputs.cover, args.best_possible, args.penalty)
     distinct = data.repeated(inputs.rounds) if data.source.shape[-2] > inputs.rounds else data
-    found = recommend(distinct, result, options, args.backend, terms.top, inputs.table.in_time_order)
-    found = found._replace(pattern="sorted") if inputs.table.sorted_by_box else found
+    found = recommend(distinct, result, options, args.backend, terms.top, table.in_time_order, args.penalty)
+    found = found._replace(pattern="sorted") if table.sorted_by_box else found
     answer = describe_run(result, inputs.names, inputs.how_read, str(options.policy), random, terms, found)
-    answer["warnings"] = list(inputs.table.warnings)
-    if (runs := inputs.table.runs) is not None:
+    answer["warnings"] = list(table.warnings)
+    assumed = data.opening_cost is None and data.extras.costs is None and options.opening_cost == 1
+    if assumed and (args.penalty or not inputs.cover):
+        may_be_runtimes = not (args.maximize or inputs.cover) and data.constraint.one_box
+        answer["warnings"][:0] = filter(None, [doubt_about_the_cost(distinct, found, may_be_runtimes)])
+    if table.waits:
+        answer["saved"] = describe_savings(table.waits)
+    if table.runs is not None:
         some = slice(args.rounds)
-        answer["schedule"] = describe_schedule(runs._replace(times=runs.times[some], solved=runs.solved[some]))
-    return answer, terms, found
+        features = None if table.features is None else table.features[some].numpy()
+        schedules = Schedules(at_rounds(table.runs, some), features, table.in_time_order and found.pattern is not None)
+        answer["schedule"] = schedules.describe()
+    return Answer(answer, terms, found, schedules)
 
 
 def print_answer(answer: dict[str, Any], terms: Any) -> None:
@@ -58,12 +77,15 @@ def print_answer(answer: dict[str, Any], terms: Any) -> None:
     say(f"Played {answer['rounds']:,} rounds on the {answer['backend']} back end.")
 
 
-def write_plan_file(path: str, answer: dict[str, Any], terms: Any, learner: Any, coming: Any) -> None:
-    """The recommended plan or schedule. Given the ids and features of `coming` rounds, the first replica's for each."""
+def write_plan_file(path: str, found: Answer, learner: Any, coming: Any) -> None:
+    """The recommended plan or schedule. Given the ids and features of `coming` rounds, one for each."""
     from ..report.plan import write_plan, write_plans
     from ..report.schedule import write_schedule
 
-    if coming is not None:
+    answer, terms = found.data, found.terms
+    if coming is not None and found.schedules:
+        found.schedules.write_each(path, *coming)
+    elif coming is not None:
         rounds, features = coming
         orders, limits = (part[0] if learner.batch_shape else part for part in learner.plan(True, features=features))
         write_plans(path, rounds, orders, limits, terms)
@@ -97,7 +119,7 @@ def main(args: Any) -> None:
         )
     replicas = len(learner.keys) if learner else 1 if args.replicas is None else args.replicas
     problem = solvable_problem(args, inputs, replicas)
-    if (args.save or args.new_features) and learner is None:
+    if (args.save or (args.new_features and not args.schedule)) and learner is None:
         # A learner that may go on has no horizon, unless its step size needs one.
         given: dict[str, Any] = inputs.options | {"horizon": problem.rounds if args.step_size == "paper" else None}
         given |= {"dtype": problem.source.dtype, "device": problem.source.device, "backend": args.backend}
@@ -122,10 +144,12 @@ def main(args: Any) -> None:
         results[rival] = results.get(rival) or beside(
             play_problem(problem.for_policy(rival), plain, Run(args.backend)), result
         )
-    answer, terms, found = answer_for(args, inputs, options, result, results["random"])
+    answer, terms, found, _ = whole = answer_for(args, inputs, options, result, results["random"])
     if args.plan:
-        write_plan_file(args.plan, answer, terms, learner, coming)
+        write_plan_file(args.plan, whole, learner, coming)
     if args.names:
+        for warning in answer["warnings"][: len(answer["warnings"]) - len(inputs.table.warnings)]:
+            say(f"Warning: {warning}.", sys.stderr)
         steps = answer.get("schedule", {}).get("steps", [])
         for name in [f"{step['solver']} for {step['limit']:.12g}" for step in steps] or answer["recommended"]["order"]:
             say(name)

@@ -5,6 +5,8 @@ import shlex
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+_MOST_READINGS, _SCREEN = 3, 1500  # characters
+
 
 class Reading(NamedTuple):
     gives: str
@@ -12,12 +14,15 @@ class Reading(NamedTuple):
 
 
 class Doubt(ValueError):
-    """Each reading's options stand between backquotes, ready for a shell."""
+    """The likeliest readings that fit a screen, each with its options between backquotes, ready for a shell."""
 
     def __init__(self, cause: str, readings: Iterable[Reading] = ()) -> None:
         self.cause, self.readings = cause, list(readings)
-        ways = "; or ".join(f"{reading.gives}, add `{shlex.join(reading.options)}`" for reading in self.readings)
-        super().__init__(f"{cause}. For {ways}" if ways else cause)
+        ways = [f"{own.gives}, add `{shlex.join(own.options)}`" for own in self.readings[:_MOST_READINGS]]
+        while ways and len(cause) + sum(map(len, ways)) > _SCREEN:
+            ways.pop()
+        others = ". For another reading, torchpandora inspect shows the columns" * (len(ways) < len(self.readings))
+        super().__init__((f"{cause}. For {'; or '.join(ways)}" if ways else cause) + others)
 
 
 class Warn(str):

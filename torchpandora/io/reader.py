@@ -23,6 +23,7 @@ from .settings import FOR_TABLES, NOT_FOR_BUILDS, Settings
 from .table import Entries, Sets
 from .values import baskets, builds, companions, schedule, tables
 from .values.meaning import to_values
+from .values.oddities import note_unlike
 from .values.summaries import without_summaries
 
 Watch = Callable[[Columns], None]
@@ -32,6 +33,7 @@ class Parsed(NamedTuple):
     kind: str
     found: Entries | Sets
     stated: list[str]  # the options that give the columns these roles
+    waits: tuple[tuple[float, float], ...] = ()  # see `Table`
 
 
 class Contents(NamedTuple):
@@ -56,11 +58,13 @@ def _from_columns(table: Columns, settings: Settings, notes: list[str], watch: W
     watch(table)
     try:
         given = assign(table, settings, own := list[str]())
+        if given.columns & set(table.nested):
+            raise ValueError("a list is neither a name nor a value")
     except ValueError:
         if table.deeper is None:
             raise
         return _from_columns(table.deeper(), settings, notes, watch)
-    notes += [*own, *["durations in seconds"] * bool(table.in_seconds)]
+    notes += [*table.notes, *own, *["durations in seconds"] * bool(table.in_seconds)]
     if isinstance(given, Wide):
         found = tables.wide(table, given, settings, notes)
     else:
@@ -71,6 +75,8 @@ def _from_columns(table: Columns, settings: Settings, notes: list[str], watch: W
         found = tables.long(table, given, settings, notes)
     if not settings.keep_summaries:
         found = without_summaries(found, not (settings.columns and isinstance(given, Wide)), notes)
+    if isinstance(given, Wide) and table.names and not (settings.columns or given.transposed):
+        note_unlike(found, settings.drop or [], notes)
     return Parsed("a table" if isinstance(given, Wide) else "a long table", found, given.options(table))
 
 
@@ -108,7 +114,7 @@ def _parse(source: Any, settings: Settings, notes: list[str], watch: Watch) -> P
         watch(loaded)
         settings.refuse(NOT_FOR_BUILDS, loaded.format)
         settings.refuse_values(loaded.format)
-        return Parsed(loaded.format, builds.as_sets(loaded, settings, notes), [])
+        return Parsed(loaded.format, builds.as_sets(loaded, settings, notes), [], tuple(loaded.waits))
     if isinstance(loaded, Sets):
         return Parsed("baskets", loaded, [])
     if isinstance(loaded, Rows):
@@ -124,6 +130,7 @@ def _parse(source: Any, settings: Settings, notes: list[str], watch: Watch) -> P
         parsed = _from_columns(loaded, settings, notes, watch)
     if isinstance(parsed.found, Entries) and parsed.found.higher is None and path:
         parsed.found.higher = "the file's name" if vocabulary.higher_is_better(path.name) else None
+        parsed.found.unstated &= not vocabulary.words_in(path.name) & vocabulary.LOWER
     return parsed
 
 
@@ -159,6 +166,20 @@ def _as_schedule(found: Entries, parts: dict[str, Any], settings: Settings, note
     return names, runs
 
 
+def _with_penalty(found: Entries | Sets, parts: dict[str, Any], settings: Settings, notes: list[str]) -> np.ndarray:
+    """The values, where ending with nothing costs the penalty. So no box that is there is worth more than that."""
+    assert settings.penalty is not None
+    if isinstance(found, Sets):
+        settings.admit("cells", (rounds := len(found.starts) - 1) * len(found.names))
+        values = np.full((rounds, len(found.names)), np.inf)
+        values[np.arange(rounds).repeat(np.diff(found.starts)), found.boxes] = 0
+    else:
+        values = parts["values"]
+    notes.append(f"ending with nothing costs {settings.penalty:g}")
+    there = True if parts["available"] is None else parts["available"]
+    return np.minimum(values, settings.penalty, out=values, where=there)
+
+
 def label_of(source: Any) -> str:
     if isinstance(source, list | tuple) and source and all(map(is_path, source)):
         return counted(len(source), "file")
@@ -172,7 +193,7 @@ def contents_of(source: Any, settings: Settings, watch: Watch = lambda _: None) 
     label, notes, runs, feature_names = label_of(source), list[str](), None, None
     parts: dict[str, Any]
     with reading(label):
-        kind, found, stated = _parse(source, settings, notes, watch)
+        kind, found, stated, waits = _parse(source, settings, notes, watch)
         names = found.names
         if not names:
             raise ValueError("it names no box")
@@ -190,6 +211,8 @@ def contents_of(source: Any, settings: Settings, watch: Watch = lambda _: None) 
         if isinstance(found, Entries) and settings.schedule:
             names, runs = _as_schedule(found, parts, settings, notes)
             runs = runs._replace(times=runs.times[kept], solved=runs.solved[kept])
+        if settings.penalty is not None:
+            parts["values"] = _with_penalty(found, parts, settings, notes)
     beside = source if kind == "a table" else None  # a frame's index names its rounds
     if settings.features is not None:
         given = in_order_of(beside, settings.features, "features", strict=False)
@@ -206,8 +229,10 @@ def contents_of(source: Any, settings: Settings, watch: Watch = lambda _: None) 
     others: dict[str, Any] = {"description": "; ".join([shape, *notes]), "meaning": settings.meaning, "runs": runs}
     others |= {"warnings": tuple(str(note) for note in notes if isinstance(note, Warn)), "in_time_order": timed}
     others |= {"sorted_by_box": isinstance(found, Entries) and found.sorted_by_box and order is None}
-    others |= {"feature_names": feature_names}
-    sets = None if isinstance(found, Entries) else (found.boxes, found.starts) if as_it_is else found.of_rounds(kept)
+    others |= {"feature_names": feature_names, "waits": waits}
+    sets = None
+    if isinstance(found, Sets) and "values" not in parts:
+        sets = (found.boxes, found.starts) if as_it_is else found.of_rounds(kept)
 
     def round_name(row: int) -> str:
         return str(kept[row] + 1) if found.ids is None else found.ids()[int(kept[row])].as_py()
@@ -236,9 +261,9 @@ def read(source: Any, **options: Any) -> Table:
     reports, and the pytest plugin's history. The `options` are the command's, with underscores and lists:
 
     - roles: `round_column`, `box_column`, `value_column`, `status_column`, `expected_column`, `cost_column`,
-      `transpose`, `format`, `columns`, `drop`, `header`, `id_column`
+      `cost_columns`, `transpose`, `format`, `columns`, `drop`, `header`, `id_column`
     - what entries mean: `failed`, `success`, `cover`, `useful`, `maximize`, `best_possible`, `cutoff`, `missing`,
-      `repeats`, `schedule`, `keep_summaries`, `rename_duplicates`
+      `repeats`, `schedule`, `penalty`, `keep_summaries`, `rename_duplicates`
     - other tables: `costs`, which may be a mapping by name, `features`, `advice`
     - the file: `delimiter`, `decimal`, `encoding`, `sheet`, `skip_bad`, `max_boxes`, `max_cells`, `max_bytes`
 

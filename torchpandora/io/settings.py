@@ -14,12 +14,19 @@ FORMATS = ("table", "long", "baskets")
 REPEATS = ("mean", "min", "max", "first", "last")
 USEFUL = ("finite", "nonzero")
 # The options that say what a file's entries stand for. A saved learner keeps them, and the first decide its goal.
-DECISIVE = ("maximize", "best_possible", "cover", "cutoff", "schedule")
+DECISIVE = ("maximize", "best_possible", "cover", "cutoff", "schedule", "penalty")
 _STATUSES = ("status_column", "expected_column", "success", "failed")
-MEANING = (*DECISIVE, *_STATUSES, "useful", "cost_column", "missing", "repeats")
+MEANING = (*DECISIVE, *_STATUSES, "useful", "cost_column", "cost_columns", "missing", "repeats")
 _COLUMNS = ("round_column", "box_column", "value_column", "status_column", "expected_column", "cost_column")
 ROLES = (*_COLUMNS, "format", "columns", "drop", "id_column", "transpose")
-FOR_TABLES = (*_COLUMNS, "transpose", "failed", "success", "schedule")  # they say that a file is a table
+FOR_TABLES = (
+    *_COLUMNS,
+    "cost_columns",
+    "transpose",
+    "failed",
+    "success",
+    "schedule",
+)  # they say that a file is a table
 # What baskets, and the builds of a test suite, cannot honour.
 NOT_FOR_BASKETS = (*FOR_TABLES, "maximize", "cutoff", "useful", "decimal")
 NOT_FOR_BUILDS = (*(name for name in NOT_FOR_BASKETS if name not in ("cost_column", "decimal")), "id_column")
@@ -66,6 +73,8 @@ class Settings:
     max_boxes: float = MAX_BOXES
     max_cells: float = MAX_CELLS
     max_bytes: float = MAX_BYTES
+    cost_columns: str | None = None
+    penalty: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("format", FORMATS), ("repeats", REPEATS), ("useful", USEFUL), ("decimal", (".", ","))):
@@ -81,9 +90,13 @@ class Settings:
             raise ValueError(f"--missing takes absent, inf, skip or a number, not {self.missing!r}")
         if self.cutoff is not None and (self.maximize or not 0 < _number(self.cutoff) < math.inf):
             raise ValueError("--cutoff takes a positive number, and does not go with --maximize")
-        if self.costs is not None and self.cost_column is not None:
-            raise ValueError("give --costs or --cost-column, but not both")
-        for name in ("cover", "maximize", "costs", "cost_column", "advice") * bool(self.schedule):
+        if len(given := self.given(("costs", "cost_column", "cost_columns"))) > 1:
+            raise ValueError(f"give --{given[0]} or --{given[1]}, but not both".replace("_", "-"))
+        if self.penalty is not None:
+            positive(self.penalty, "--penalty")
+        for name in ("cover", "maximize", "costs", "cost_column", "cost_columns", "advice", "penalty") * bool(
+            self.schedule
+        ):
             if getattr(self, name) is not None and getattr(self, name) is not False:
                 raise ValueError(
                     f"--schedule makes boxes from runtimes, and does not go with --{name.replace('_', '-')}"

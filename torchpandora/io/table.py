@@ -21,6 +21,7 @@ class Entries:
     costs: np.ndarray | None = None  # like the numbers
     absent: np.ndarray | None = None  # like the numbers: where a status says that the box was not run
     higher: str | Literal[False] | None = None  # what says that higher is better; False if something says the opposite
+    unstated: bool = False  # it is a wide table, and none of its names or cells says that lower is better
     measure: str = ""  # the name of the numbers, if they have one
     marked: bool = False  # failure is marked by inf, so a finite entry is a success
     sorted_by_box: bool = False

@@ -35,7 +35,10 @@ LOWER = _set(
     "par10 brier penalty inaccuracy rmse mse mae mape wer perplexity regret gap memory bytes size"
 )
 SUMMARY = _set("total sum mean average avg median min minimum max maximum best worst vbs vws oracle overall all")
-SUCCESS = _set("ok success successful succeeded solved done complete completed finished pass passed sat unsat optimal")
+SUCCESS = _set(
+    "ok success successful succeeded solved done complete completed finished pass passed sat unsat optimal correct "
+    "satisfiable unsatisfiable"
+)
 FAILURE = _set(
     "fail failed failure error crash crashed timeout time-out memout oom killed aborted abort unsolved unknown other "
     "not_applicable wrong incorrect cancelled canceled segfault tle mle dnf err exception"
@@ -49,7 +52,7 @@ _GAVE_UP = re.compile(r"[>≥]=? ?[0-9.,]+ ?[a-z]*|[tm]/o|timed? ?out\b.*|out of
 def words_in(name: str) -> set[str]:
     """The words of `buildId`, `test_names` or `Run time`, in lower case and in the singular."""
     found = (word.lower() for word in re.findall(r"[A-Z]?[a-z]+[0-9]*|[A-Z]+[0-9]*(?![a-z])", name))
-    return {word if word in _KNOWN else word.removesuffix("s") for word in found}
+    return {word if word in _KNOWN or word in SUMMARY else word.removesuffix("s") for word in found}
 
 
 def is_plainly(name: str, words: frozenset[str]) -> bool:

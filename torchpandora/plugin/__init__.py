@@ -3,6 +3,7 @@
 from typing import Any
 
 HISTORY = ".pandora-history.jsonl"
+MARK = "pandora_keep_order"
 
 
 def pytest_addoption(parser: Any) -> None:
@@ -13,11 +14,14 @@ def pytest_addoption(parser: Any) -> None:
         metavar="FILE",
         help=f"where --pandora keeps its history (default: {HISTORY} in the rootdir)",
     )
+    add("--pandora-replay", metavar="FILE", help="run the tests in the order that an earlier run wrote to this file")
     parser.addini("pandora_history", "the same, from the rootdir", default=HISTORY)
 
 
 def pytest_configure(config: Any) -> None:
-    if config.getoption("pandora"):
-        from .session import Pandora
+    config.addinivalue_line("markers", f"{MARK}: --pandora keeps the tests of this module or class in their order")
+    if config.getoption("pandora") or config.getoption("pandora_replay"):
+        from .session import Pandora, Replay
 
-        config.pluginmanager.register(Pandora(config), "torchpandora-session")
+        kind = Replay if config.getoption("pandora_replay") else Pandora
+        config.pluginmanager.register(kind(config), "torchpandora-session")

@@ -1,142 +1,126 @@
-"""What `pytest --pandora` does: order the tests that were collected, and record how each went.
+"""What `pytest --pandora` does: order the tests that were collected, and record the run.
 
 Under xdist the controller reads and writes the history, and hands it to the workers, which must all find one order.
 """
 
+import contextlib
+import dataclasses
 import datetime
-import time
-import uuid
+import shlex
 import warnings
-from collections.abc import Generator, Hashable
-from pathlib import Path
 from typing import Any
 
 import pytest
 
-from ..build_history import History, Newer, Outcome
+from ..build_history import History, Run, changed_files
 from ..files import write_atomically
-from .order import Case, learned_order
+from .changes import checksums
+from .constraints import Reader, reason_to_stay, shuffler, were_moved
+from .order import learned_order
+from .recorder import Recorder, Stopwatch
+from .store import Store
 
-_SCOPES: dict[str, Any] = {
-    "session": pytest.Session,
-    "package": pytest.Package,
-    "module": pytest.Module,
-    "class": pytest.Class,
-}
-_PATIENCE = 120  # seconds to wait for another run's lock
-
-
-def _sharing(item: pytest.Item) -> tuple[Hashable, ...]:
-    """For each scope in which it uses a fixture: that package, module or class, and then the fixtures' parameters."""
-    fixtures = getattr(getattr(item, "_fixtureinfo", None), "name2fixturedefs", {})
-    indices = getattr(getattr(item, "callspec", None), "indices", {})
-    wide = [(own[-1].scope, name) for name, own in fixtures.items() if own and own[-1].scope != "function"]
-    sharing: list[Hashable] = []
-    for scope, kind in _SCOPES.items() if wide else ():
-        names = sorted(name for own, name in wide if own == scope)
-        if names and scope != "session" and (node := item.getparent(kind)) is not None:
-            sharing.append(node.nodeid)
-        sharing += [(name, indices[name]) for name in names if name in indices]
-    return tuple(sharing)
+_MOVED = "another plugin or a conftest.py has put them in an order of its own"
 
 
 class Pandora:
-    def __init__(self, config: pytest.Config) -> None:
-        self.config = config
+    def __init__(self, config: Any) -> None:
+        self.config, self.is_worker = config, hasattr(config, "workerinput")
         given = config.getoption("pandora_history")
-        self.path = (
-            config.invocation_params.dir / given if given else config.rootpath / config.getini("pandora_history")
-        )
+        path = config.invocation_params.dir / given if given else config.rootpath / config.getini("pandora_history")
+        self.store, self.recorder = Store(path, self._warn), Recorder()
         self.started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        self.outcomes: dict[str, Outcome] = {}
-        self.ran: set[str] = set()
-        self.skipped: set[str] = set()
-        self.shared = 0.0  # the seconds that wide fixtures have taken since the last report
-        self.is_worker = hasattr(config, "workerinput")
+        self.collected: dict[pytest.Item, int] = {}
+        self.sharing: set[str] = set()  # the tests that use a wide fixture
+        self.usual: list[str] = []  # the order that they would have had
+        self.said: list[str] = []
         if self.is_worker:
-            handed = config.workerinput["pandora"]  # type: ignore[attr-defined]
-            self.history = None if handed is None else History.parse(handed)
+            stored, self.changed = config.workerinput["pandora"]
+            self.history = stored and History.parse(stored)
         else:
-            self.history = self._read()
+            self.history, self.files = self.store.read(), checksums(config.rootpath)
+            self.changed = changed_files(self.history.files, self.files) if self.history else []
+            config.pluginmanager.register(self.recorder, "torchpandora-recorder")
+        config.pluginmanager.register(Stopwatch(lambda item: item.nodeid in self.sharing), "torchpandora-stopwatch")
 
     def _warn(self, message: str) -> None:
         """In the summary, whatever the filters: a missing history must not fail a build that makes warnings errors."""
         warning = warnings.WarningMessage(
-            pytest.PytestWarning(f"--pandora: {message}"), pytest.PytestWarning, str(self.path), 0
+            pytest.PytestWarning(f"--pandora: {message}"), pytest.PytestWarning, str(self.store.path), 0
         )
         recorded = {"warning_message": warning, "when": "config", "nodeid": "", "location": None}
         self.config.hook.pytest_warning_recorded.call_historic(kwargs=recorded)
 
-    def _read(self) -> History | None:
-        try:
-            return History.parse(self.path.read_bytes())
-        except FileNotFoundError:
-            self._warn("there is no history yet, so the tests keep their usual order")
-        except (OSError, ValueError) as error:
-            self._warn(f"{error}, so the tests keep their usual order")
-        return None
-
     @pytest.hookimpl(optionalhook=True)
     def pytest_configure_node(self, node: Any) -> None:
-        node.workerinput["pandora"] = self.history and History(self.history.tests, self.history.again).dump()
+        handed = self.history and dataclasses.replace(self.history, lines=[], files={}).dump()
+        node.workerinput["pandora"] = handed, self.changed
+        if self.history and not reason_to_stay(self.config):
+            self.config.option.loadscopereorder = False  # or xdist would start with the largest module
 
-    @pytest.hookimpl(trylast=True)
-    def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
-        """After -k and -m have chosen, and before --ff and --nf move some to the front."""
-        if self.history is not None:
-            order = learned_order([Case(item.nodeid, _sharing(item)) for item in items], self.history)
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_testnodedown(self, node: Any) -> None:
+        self.usual, self.said = getattr(node, "workeroutput", {}).get("pandora", (self.usual, self.said))
+
+    def pytest_itemcollected(self, item: pytest.Item) -> None:
+        self.collected.setdefault(item, len(self.collected))
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_collection_finish(self, session: pytest.Session) -> None:
+        """Every other plugin has now chosen, split and ordered the tests, in whatever order the plugins were loaded."""
+        items, reader = session.items, Reader(self.config)
+        cases, shuffled = list(map(reader.case, items)), shuffler(self.config)
+        self.usual, self.sharing = [case.name for case in cases], {case.name for case in cases if case.uses}
+        moved = not shuffled and were_moved(cases, [self.collected.get(item, -1) for item in items])
+        if self.history and (why := reason_to_stay(self.config) or (moved and _MOVED)):
+            self.said = [f"pandora: the tests keep their usual order, because {why}"]
+        elif self.history and (order := learned_order(cases, self.history, self.changed)) != sorted(order):
             items[:] = [items[place] for place in order]
+            self.said = [f"pandora: reordered {len(items):,} tests{self._how_to_replay(items)}"]
+            self.said += [f"pandora: that replaces the shuffle of {shuffled}, but not its seeds"] * bool(shuffled)
+        if self.is_worker:
+            self.config.workeroutput["pandora"] = self.usual, self.said
+        elif items and not self.config.getoption("collectonly"):
+            self.recorder.journal = self.store.journal(self.started, self.files)
 
-    @pytest.hookimpl(hookwrapper=True)
-    def pytest_fixture_setup(self, fixturedef: Any) -> Generator[None, Any, None]:
-        start = time.perf_counter()
-        yield
-        self.shared += (time.perf_counter() - start) * (fixturedef.scope != "function")
+    def _how_to_replay(self, items: list[pytest.Item]) -> str:
+        path = self.store.beside("order")
+        with contextlib.suppress(OSError):
+            write_atomically(path, "".join(f"{item.nodeid}\n" for item in items).encode(errors="surrogateescape"))
+            return f"; to run them in this order again, add {shlex.quote(f'--pandora-replay={path}')}"
+        return ""
 
-    @pytest.hookimpl(hookwrapper=True)
-    def pytest_runtest_makereport(self, item: pytest.Item, call: Any) -> Generator[None, Any, None]:
-        report = (yield).get_result()
-        torn_down = call.when == "teardown" and _sharing(item)
-        report.pandora_shared, self.shared = report.duration if torn_down else min(self.shared, report.duration), 0.0
+    def pytest_report_header(self) -> list[str]:
+        """Workers collect after the header, so under xdist the rest is said at the end."""
+        spread = self.config.pluginmanager.has_plugin("dsession") and self.history
+        return ["pandora: the workers may reorder the tests; the summary says how to replay that"] * bool(spread)
 
-    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        name, before = report.nodeid, self.outcomes.get(report.nodeid, Outcome(False, 0, 0))
-        seconds = 0 if hasattr(report, "context") else max(0, report.duration)  # a subtest's time is in its test's
-        shared = before.shared + getattr(report, "pandora_shared", 0)
-        self.outcomes[name] = Outcome(before.failed or report.failed, before.seconds + seconds, shared)
-        if report.skipped and not hasattr(report, "wasxfail"):
-            self.skipped.add(name)
-        elif report.failed or report.when == "call":
-            self.ran.add(name)
+    def pytest_report_collectionfinish(self) -> list[str]:
+        said, self.said = self.said, []
+        return said
+
+    def pytest_terminal_summary(self, terminalreporter: Any) -> None:
+        for line in self.said:
+            terminalreporter.write_line(line)
 
     def pytest_sessionfinish(self) -> None:
-        if self.is_worker or not self.ran:
-            return
-        from filelock import FileLock
+        if any(self.recorder.outcomes.values()):
+            self.store.record(Run(self.started, self.recorder.outcomes, self.files, self.usual))
+        if self.recorder.journal:
+            self.recorder.journal.discard()
 
-        outcomes = {
-            name: own if name in self.ran else None
-            for name, own in self.outcomes.items()
-            if name in self.ran or name in self.skipped
-        }
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(f"{self.path.resolve()}.lock", _PATIENCE):
-                history = self._latest()  # another run may have added to it
-                history.add(self.started, outcomes)
-                write_atomically(self.path, history.dump())
-        except (OSError, ValueError) as error:
-            self._warn(f"this run was not recorded: {error}")
 
-    def _latest(self) -> History:
-        """A file that cannot be used is put aside, and never overwritten."""
+class Replay:
+    """`--pandora-replay` runs the tests in the order of a file, and records nothing. Any that it lacks go last."""
+
+    def __init__(self, config: Any) -> None:
+        path = config.invocation_params.dir / config.getoption("pandora_replay")
         try:
-            return History.parse(self.path.read_bytes())
-        except FileNotFoundError:
-            return History()
-        except Newer:
-            raise
-        except ValueError:
-            aside = self.path.rename(Path(f"{self.path}.damaged-{uuid.uuid4().hex[:6]}"))
-            self._warn(f"a new history was begun, and the old file is now {aside.name}")
-            return History()
+            names = path.read_text("utf-8-sig", errors="surrogateescape").split("\n")
+        except OSError as error:
+            raise pytest.UsageError(f"--pandora-replay cannot read {path}: {error.strerror}") from None
+        self.places = {name: place for place, name in enumerate(names)}
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_collection_finish(self, session: pytest.Session) -> None:
+        session.items.sort(key=lambda item: self.places.get(item.nodeid, len(self.places)))

@@ -30,6 +30,7 @@ class Table:
         warnings: what was doubtful in the file, but not refused.
         feature_names: of the columns of `features`.
         runs: with `schedule`, the `solvers`, their time `limits`, and each run's `times` and whether it `solved`.
+        waits: for each failing build of the plugin's history, the seconds to its first failure, and the usual order's.
     """
 
     values: Any
@@ -45,3 +46,4 @@ class Table:
     runs: Runs | None = None
     in_time_order: bool = False
     warnings: tuple[str, ...] = ()
+    waits: tuple[tuple[float, float], ...] = ()

@@ -9,6 +9,7 @@ from ..simulation.result import Result
 from ..simulation.statistics import half_width
 from .numbers import number, to_match, with_interval
 from .plan import Terms, Wording, steps_of
+from .savings import savings_wording
 from .schedule import schedule_wording
 
 FORMAT = 1
@@ -29,8 +30,12 @@ def _recommended(found: Recommendation, names: list[str]) -> dict[str, Any]:
         "order": [names[box] for box in found.plan.order.tolist()],
         "limits": [_finite(limit) for limit in found.plan.limits.tolist()],
         "cost": float(found.played.cost.mean()),
-        "held_out_cost": _finite(found.held_out_cost),
-        "held_out_floor": found.floor if math.isfinite(found.held_out_cost) else None,
+        "held_out_cost": _finite(found.held_out.cost),
+        "held_out_floor": _finite(found.held_out.floor),
+        "held_out_later_rounds": found.held_out.later_rounds,
+        "held_out_ci": _finite(found.held_out.ci),
+        "cost_of_all_rounds": found.cost_of_all_rounds,
+        "rounds_with_nothing": found.empty_handed,
         "source": found.source,
         "steps": int(found.played.step.max()) + 1,
         "floor": found.floor,
@@ -69,6 +74,7 @@ def describe_run(
             "rule": terms.rule(result.limits.reshape(-1, n)[0].tolist()),
             "limits": [_finite(limit) for limit in result.limits.reshape(-1, n)[0].tolist()],
         },
+        "penalty": terms.penalty,
         "recommended": _recommended(found, names),
         "hindsight": {
             "lower": lower,
@@ -112,6 +118,8 @@ def _plan_ending(answer: dict[str, Any]) -> str:
     steps, left = answer["recommended"]["steps"], answer["boxes"] - answer["recommended"]["steps"]
     if not left:
         return "The search ends there in any case."
+    if answer["penalty"] is not None:
+        return f"Every round of the file stops by step {steps}. --plan lists the other {left:,} too."
     return f"Every solvable round of the file stops by step {steps}. --plan lists the other {left:,} too."
 
 
@@ -120,8 +128,13 @@ def _cost_table(answer: dict[str, Any]) -> list[list[str]]:
     plan, best = answer["recommended"], answer["hindsight"]
     floor, single, scale = plan["floor"], plan["best_single_box"], plan["cost"] - plan["floor"]
     costs: dict[str, list[float]] = {"This plan, on the whole file": [plan["cost"]]}
+    floors: dict[str, float | None] = {}  # of the figures that are for other rounds than the solvable ones
+    if answer["unsolvable_rounds"]:
+        label = "This plan, with the rounds that nothing solves"
+        costs[label], floors[label] = [plan["cost_of_all_rounds"]], None
     if plan["held_out_cost"] is not None:
-        costs["The same method, on rounds held out"] = [plan["held_out_cost"]]
+        label = "The same method, on rounds held out"
+        costs[label], floors[label] = [plan["held_out_cost"]], plan["held_out_floor"]
     costs[f"This run, learning as it went ({answer['policy']})"] = [answer["mean_cost"]]
     costs["A random order"] = [answer["random_order_cost"]]
     if single and single["cost"] is not None:
@@ -132,10 +145,10 @@ def _cost_table(answer: dict[str, Any]) -> list[list[str]]:
     else:
         costs[f"In hindsight, the best fixed {fixed}"] = [best["lower"], best["upper"]]
 
-    def shown(figures: list[float], base: float) -> str:
-        return " to ".join(dict.fromkeys(to_match(figure - base, scale) for figure in figures))
+    def shown(figures: list[float], base: float | None) -> str:
+        return "" if base is None else " to ".join(dict.fromkeys(to_match(figure - base, scale) for figure in figures))
 
-    rows = [[label, shown(figures, 0), shown(figures, floor)] for label, figures in costs.items()]
+    rows = [[label, shown(figures, 0), shown(figures, floors.get(label, floor))] for label, figures in costs.items()]
     table = [
         ["", "cost", "above the cheapest"],
         *rows,
@@ -155,12 +168,17 @@ def _remarks(answer: dict[str, Any]) -> list[str]:
         own, whole = number(latest["held_out_cost"]), number(latest["whole_file_plan_cost"])
         lines.append(
             f"The data has changed, so the plan was fitted to the latest {latest['rounds']:,} solvable rounds. "
-            f"There it pays {own} held out, and one fitted to the whole file pays {whole}."
+            f"Held out, this method paid {own}, and always fitting to all the rounds so far paid {whole}."
         )
     elif plan["source"] == "fitted":
         lines.append("The plan was fitted to the file.")
     else:
         lines.append("The plan is the learner's last, which beat a fitted one on held-out rounds.")
+    if later := plan["held_out_later_rounds"]:
+        cost = with_interval(plan["held_out_cost"], plan["held_out_ci"])
+        lines.append(f"{later:,} later rounds were held out, each from a plan made before it. They cost {cost}.")
+    if "saved" in answer:
+        lines.append(savings_wording(answer["saved"]))
     if answer["hindsight"]["loose"]:
         lines.append("No lower bound is shown: with costs that vary so much, it is far below what any order pays.")
     if (single := plan["best_single_box"]) and single["cost"] is None:
@@ -174,9 +192,12 @@ def _remarks(answer: dict[str, Any]) -> list[str]:
         lines.append("The run followed features, which no fixed plan can: --new-features gives a plan for each round.")
     if sum(answer["followed"].get(name, 0) for name in ("advice", "advice-first")) > 0.5:
         lines.append("The run followed advice, which no fixed plan can: --save keeps that learner.")
-    if answer["unsolvable_rounds"]:
+    if answer["penalty"] is not None:
+        lines.append(f"{plan['rounds_with_nothing']:,} rounds end with nothing, and pay {number(answer['penalty'])}.")
+    elif answer["unsolvable_rounds"]:
         lines.append(
-            f"{answer['unsolvable_rounds']:,} of {answer['rounds']:,} rounds had no feasible selection: left out."
+            f"{answer['unsolvable_rounds']:,} of {answer['rounds']:,} rounds had no feasible selection. A search opens "
+            "every box in those, and the other figures leave them out. With --penalty V, a plan may give up sooner."
         )
     if answer["explored_rounds"]:
         mistakes = f", and its set failed in {answer['mistakes']:,.0f}" * (answer["against"] == "non-adaptive")

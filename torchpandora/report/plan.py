@@ -27,14 +27,18 @@ class Terms(NamedTuple):
     uniform: bool
     cover: bool
     top: float | None  # if higher is better: the entries of a selection add up to this less its price
+    penalty: float | None = None  # the price of ending with nothing
 
     @classmethod
-    def of(cls, constraint: Constraint, cover: bool, best_possible: float | None) -> "Terms":
+    def of(
+        cls, constraint: Constraint, cover: bool, best_possible: float | None, penalty: float | None = None
+    ) -> "Terms":
         return cls(
             constraint.rank,
             constraint.uniform,
             cover,
             None if best_possible is None else constraint.rank * best_possible,
+            penalty,
         )
 
     @property
@@ -52,6 +56,8 @@ class Terms(NamedTuple):
         return limit if self.top is None else self.top - limit
 
     def condition(self, limit: float | None) -> str:
+        if self.penalty is not None and (limit is None or limit >= self.penalty):
+            return f"{'useful' if self.cover else 'anything'}, or else give up"
         if self.cover:
             return "useful" if self.rank == 1 else "complete"
         if limit is None or limit > 1e30:
@@ -60,7 +66,7 @@ class Terms(NamedTuple):
 
     def heading(self) -> str:
         if self.cover:
-            return f"Stop as soon as you have {self.selection}."
+            return f"Stop as soon as you have {self.selection}{', or where the plan gives up' * bool(self.penalty)}."
         return f"Stop when {self.subject} what the step asks. A box that failed has no value."
 
     def rule(self, limits: Sequence[float]) -> str:
@@ -118,7 +124,7 @@ def write_plans(
     from ..io.export import write_table
 
     tables = [
-        _as_table(order, [math.inf] * len(own) if terms.cover else [*own[:-1], math.inf], terms)
+        _as_table(order, [math.inf] * len(own) if terms.cover and not terms.penalty else [*own[:-1], math.inf], terms)
         for order, own in zip(orders, limits, strict=True)
     ]
     names = [name for name, table in zip(rounds, tables, strict=True) for _ in range(len(table))]

@@ -1,6 +1,5 @@
 """One plan to act on, with what it pays on the whole file and on rounds that it was not fitted to."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -8,19 +7,13 @@ import torch
 from torch import Tensor
 
 from ..learners.options import Options
-from ..learners.policies import CONTEXTUAL
-from ..offline.benchmarks import Benchmark
-from ..offline.recommend.playable import Playable, Replay, chunks, fit_stop, replay, tidied
+from ..offline.recommend.playable import Playable, Replay, chunks, replay, tidied, unsolvable_costs
 from ..problem.intake import Data
-from .problem import Problem
+from .held_out import FOLDS, Forwards, Planner
 from .result import Result
-from .run import Run, play_problem
+from .statistics import block_half_width
 
-_FOLDS = 4
-_ALL_FOLDS = 2**17  # the most cells for which every fold is held out in its turn, and not just one
-_FEWEST = 6  # of the latest rounds, that a plan is fitted to
-_WORTHWHILE = 0.1  # of the cost above the cheapest selections, that such a plan must save
-_REHEARSED = 2**22  # the most cells that the learner is run on again
+_WORTHWHILE = 0.1  # of the cost above the cheapest selections, that a plan for the latest rounds must save
 
 
 class Single(NamedTuple):
@@ -32,23 +25,41 @@ class Single(NamedTuple):
 
 
 class Latest(NamedTuple):
-    """The last solvable rounds, and what two plans pay on them."""
+    """How many of the last solvable rounds a plan was fitted to, and what two methods paid on held-out rounds."""
 
     rounds: int
-    held_out_cost: float  # of plans fitted to the others among them
-    whole_file_plan_cost: float
+    held_out_cost: float
+    whole_file_plan_cost: float  # of always fitting to all the rounds so far
+
+
+class HeldOut(NamedTuple):
+    """What the method paid on rounds that it was not given. It is NaN if there are too few."""
+
+    cost: float = math.nan
+    floor: float = math.nan  # the mean cheapest selection of those rounds
+    later_rounds: int = 0  # if they were held out forwards in time
+    ci: float = math.nan  # of those
 
 
 class Recommendation(NamedTuple):
     plan: Playable
     source: str  # "fitted", "learner" or "latest"
     played: Replay
-    held_out_cost: float  # of the same method, on rounds that it was not given; NaN if there are too few
+    held_out: HeldOut
     floor: float  # the mean cheapest selection, which every plan pays
     single: Single | None
     pattern: str | None  # "sorted" or "drifts"
     costs_vary: bool
     latest: Latest | None  # if the plan was fitted to those
+    cost_of_all_rounds: float  # those with no feasible selection too
+    empty_handed: int  # the rounds that end with nothing
+
+
+class _Choice(NamedTuple):
+    plan: Playable
+    source: str
+    held_out: HeldOut
+    latest: Latest | None = None
 
 
 def last_plan(result: Result) -> Playable:
@@ -72,99 +83,99 @@ def _stakes(data: Data) -> tuple[float, Single | None]:
     return floor / rounds, single if data.constraint.one_box else None
 
 
-def _pattern(played: Replay) -> str | None:
-    """Whether neighbouring rounds select the same box, or early and late rounds take different steps, beyond chance."""
+def _neighbours_agree(played: Replay) -> float | None:
+    """How far from chance towards always neighbouring rounds select the same box, if they clearly do."""
     boxes, count = played.selected, len(played.selected)
     chance = float((boxes.bincount().double() ** 2).sum() - count) / max(1, count * (count - 1))
     if count < 20 or chance >= 1:
         return None
     excess = (float((boxes[1:] == boxes[:-1]).double().mean()) - chance) / (1 - chance)
-    if excess > max(0.05, 4.5 * math.sqrt(chance / (1 - chance) / count)):
+    return excess if excess > max(0.05, 4.5 * math.sqrt(chance / (1 - chance) / count)) else None
+
+
+def _pattern(played: Replay) -> str | None:
+    """Whether neighbouring rounds select the same box, or early and late rounds take different steps, beyond chance."""
+    if (excess := _neighbours_agree(played)) is not None:
         return "sorted" if excess > 0.8 else "drifts"
+    if len(boxes := played.selected) < 20:
+        return None
     early, _, late = (part.double().log1p() for part in boxes.tensor_split(3))
     error = math.sqrt(float(early.var() / len(early) + late.var() / len(late)))
     return "drifts" if abs(float(early.mean() - late.mean())) > max(4.5 * error, 0.1) else None
 
 
-def _best_order(data: Data, backend: str) -> Tensor:
-    return Benchmark(data, "partially-adaptive", backend).solution.order[0].cpu()
+def _is_clear(gain: Tensor, errors: float, least: float = 0.0) -> bool:
+    """Whether its mean is above so many standard errors, and above the `least` that matters."""
+    return len(gain) > 2 and float(gain.mean()) > max(errors * float(gain.std()) / math.sqrt(len(gain)), least)
 
 
-def _rehearsed(data: Data, options: Options, backend: str) -> Playable:
-    """The last plan of such a learner, had it seen only these rounds, or as many of the latest as are quick to play."""
-    rounds, n = data.source.shape[-2:]
-    data = data.rows(torch.arange(max(0, rounds - max(200, _REHEARSED // n)), rounds, device=data.source.device))
-    if options.policy not in CONTEXTUAL and not options.has_own_code:
-        data = data.without_hints()
-    options = dataclasses.replace(options, horizon=data.source.shape[-2], update="subgradient", solver="interior")
-    return last_plan(play_problem(Problem.of(data), options, Run(backend)))
+def _by_folds(planner: Planner, plan: Playable, whole: Tensor, own: Playable, floor: float) -> _Choice:
+    """The held-out cost is the fitted plan's on the whole file, plus what the method paid beyond it where held out."""
+    rounds, fitted, learned = planner.in_folds()
+    shift = float(whole.mean() - whole[rounds].mean())
+    held_out = float(fitted.mean()) + shift
+    # What did well without the held-out rounds says little if the learner then drifted far from it.
+    if _is_clear(fitted - learned, 1) and replay(planner.data, own).cost.mean() <= max(held_out, float(whole.mean())):
+        return _Choice(own, "learner", HeldOut(float(learned.mean()) + shift, floor))
+    return _Choice(plan, "fitted", HeldOut(held_out, floor))
 
 
-def _fitted(data: Data, backend: str) -> Playable:
-    return fit_stop(data, _best_order(data, backend))
+def _way_before(end: int, past: Forwards, floor: float) -> int | str:
+    """From the rounds before `end`: how many of the latest to fit a plan to, or else "learner" or "fitted"."""
+    way: int | str | None = None
+    known, best = past.rounds < end, past.fitted
+    for size, paid in past.latest.items():
+        recent = known & (past.rounds >= end - size)
+        least = _WORTHWHILE * (float(past.fitted[recent].mean()) - floor)
+        if _is_clear((past.fitted - paid)[recent], 3, least) and (best - paid)[recent].mean() > least:
+            way, best = size, paid
+    return way or ("learner" if _is_clear((past.fitted - past.learned)[known], 1) else "fitted")
 
 
-def _held_out(data: Data, options: Options, backend: str) -> tuple[Tensor, Tensor, Tensor]:
-    """Which solvable rounds were held out, and what the fitted plan and the learner's last one paid on each.
-
-    They are spread evenly, since the last rows of a file are often not like the rest.
-    """
-    usable = _solvable(data)
-    places = torch.arange(len(usable), device=usable.device)
-    folds = range(_FOLDS) if len(usable) * data.source.shape[-1] <= _ALL_FOLDS else [_FOLDS // 2]
-    found = []
-    for held in (places % _FOLDS == fold for fold in folds):
-        train, test = data.rows(usable[~held]), data.rows(usable[held])
-        plans = _fitted(train, backend), _rehearsed(train, options, backend)
-        found.append((places[held].cpu(), *(replay(test, plan).cost for plan in plans)))
-    rounds, fitted, learned = map(torch.cat, zip(*found, strict=True))
-    return rounds, fitted, learned
-
-
-def _since_a_change(data: Data, whole: Tensor, backend: str) -> tuple[Playable, Latest] | None:
-    """A plan for the latest rounds, if it clearly beats there the plan that pays `whole` on each solvable round.
-
-    A few older rounds go into its fit, to order the boxes that the latest say nothing of.
-    """
-    usable, best = _solvable(data), None
-    for size in (len(usable) // share for share in (4, 16) if len(usable) // share >= _FEWEST):
-        latest, older = usable[-size:], usable[:-size]
-        older, paid = older[:: -(-8 * len(older) // size)], whole[-size:].clone()
-        for half in (0, 1):
-            plan = _fitted(data.rows(torch.cat([older, latest[1 - half :: 2]])), backend)
-            paid[half::2] = replay(data.rows(latest[half::2]), plan).cost
-        gain, above = whole[-size:] - paid, float(whole[-size:].mean()) - _stakes(data.rows(latest))[0]
-        clear = gain.mean() > max(3 * float(gain.std()) / math.sqrt(size), _WORTHWHILE * above)
-        if clear and (best is None or paid.mean() < best[-size:].mean() - _WORTHWHILE * above):
-            best, rounds = paid, torch.cat([older, latest])
-    if best is None:
-        return None
-    return _fitted(data.rows(rounds), backend), Latest(len(best), float(best.mean()), float(whole[-len(best) :].mean()))
+def _forwards(planner: Planner, plan: Playable, one_step: bool) -> _Choice:
+    """The held-out cost is the whole method's: in each round, the way of planning too is chosen from earlier rounds."""
+    past, count = planner.forwards(one_step), len(planner.usable)
+    floor = _stakes(planner.rows(past.rounds.to(planner.usable.device)))[0]
+    ways: dict[int | str, Tensor] = {"fitted": past.fitted, "learner": past.learned}
+    ways.update(past.latest.items())
+    pieces = torch.arange(len(past.rounds), device="cpu").tensor_split(min(len(past.rounds), 128))
+    paid = torch.cat([ways[_way_before(int(past.rounds[some[0]]), past, floor)][some] for some in pieces])
+    held_out = HeldOut(float(paid.mean()), floor, len(paid), block_half_width(paid.numpy()))
+    if isinstance(way := _way_before(count, past, floor), int):
+        latest = Latest(way, held_out.cost, float(past.fitted.mean()))
+        return _Choice(planner.latest(way, count), "latest", held_out, latest)
+    return _Choice(past.last_plan if way == "learner" else plan, way, held_out)
 
 
 def recommend(
-    data: Data, result: Result, options: Options, backend: str, top: float | None, in_time_order: bool = False
+    data: Data,
+    result: Result,
+    options: Options,
+    backend: str,
+    top: float | None,
+    in_time_order: bool = False,
+    penalty: float | None = None,
 ) -> Recommendation:
-    """The order and the stop fitted to `data`, unless the learner's last plan is clearly better on held-out rounds.
+    """The order and the stop fitted to `data`, unless another way of planning is clearly better on held-out rounds.
 
-    The held-out cost is comparable with costs on the whole file: it is the fitted plan's, plus what the method paid
-    beyond that plan on the held-out rounds. See `tidied` for `top`.
-
-    The plan is for the next round. So for rounds `in_time_order`, one that is clearly better on the latest comes first.
+    The plan is for the next round. So rounds `in_time_order` are held out forwards, and it may be fitted to the latest.
+    See `tidied` for `top`. A `penalty` is the value of every box that gives nothing better.
     """
-    data, source, held_out = data._replace(opening_cost=options.opening_cost), "fitted", math.nan
+    data = data._replace(opening_cost=options.opening_cost)
+    gives_up = penalty is not None and not any(((own > 0) & (own < penalty)).any() for own, *_ in data.pieces())
+    planner, (floor, single) = Planner(data, options, backend, _solvable(data), gives_up), _stakes(data)
     known = result.against == "partially-adaptive" and int(result.rounds[-1]) == data.source.shape[-2]
-    plan = fit_stop(data, result.hindsight.order.cpu()) if known else _fitted(data, backend)
-    whole, latest = replay(data, plan).cost, None
-    if in_time_order and (changed := _since_a_change(data, whole, backend)):
-        (plan, latest), source = changed, "latest"
-    elif len(whole) >= 2 * _FOLDS:
-        rounds, fitted, learned = _held_out(data, options, backend)
-        shift, gain, own = float(whole.mean() - whole[rounds].mean()), fitted - learned, last_plan(result)
-        held_out = float(fitted.mean()) + shift
-        clearly_better = gain.mean() > gain.std() / math.sqrt(len(gain))
-        # What did well without the held-out rounds says little if the learner then drifted far from it.
-        if clearly_better and replay(data, own).cost.mean() <= max(held_out, float(whole.mean())):
-            plan, source, held_out = own, "learner", float(learned.mean()) + shift
-    played = replay(data, plan := tidied(data, plan, top))
-    return Recommendation(plan, source, played, held_out, *_stakes(data), _pattern(played), data.extras.varies, latest)
+    plan = planner.fitted(slice(None), result.hindsight.order.cpu() if known else None)
+    whole = replay(data, plan)
+    if len(whole.cost) < 2 * FOLDS:
+        choice = _Choice(plan, "fitted", HeldOut())
+    elif in_time_order:
+        choice = _forwards(planner, plan, _neighbours_agree(whole) is not None)
+    else:
+        choice = _by_folds(planner, plan, whole.cost, last_plan(result), floor)
+    played = replay(data, plan := tidied(data, choice.plan, top))
+    others = unsolvable_costs(data, penalty or 0)
+    everything = float(torch.cat([played.cost, others]).mean())
+    empty = len(others) + int((played.price >= (penalty or math.inf)).sum())
+    about = floor, single, _pattern(played), data.extras.varies, choice.latest, everything, empty
+    return Recommendation(plan, choice.source, played, choice.held_out, *about)

@@ -165,9 +165,7 @@ def _admit_workbook(file: Any, settings: Settings) -> None:
 
 
 def _spelled(cell: Any) -> str:
-    """A duration is in seconds. A workbook gives one of under a day as a time of day."""
-    if isinstance(cell, datetime.time):
-        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    """A duration is in seconds. A time of day stays as it is shown, since only its column tells whether it is one."""
     cell = cell.total_seconds() if isinstance(cell, datetime.timedelta) else cell
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else str(cell)
 
@@ -190,8 +188,9 @@ def read_xlsx(payload: Payload, settings: Settings, notes: list[str]) -> Grid:
     notes.append(f"sheet {names[0]!r}")
     sheet = book.get_sheet_by_name(names[0])
 
-    def rows() -> Iterator[tuple[int, list[str]]]:
-        for line, cells in enumerate(sheet.to_python(), (sheet.start or (0, 0))[0] + 1):
-            yield line, [_spelled(cell) for cell in cells]
-
-    return Grid.of(rows())
+    cells, (top, left) = sheet.to_python(), sheet.start or (0, 0)
+    # A cell that is merged downwards holds for each of its rows. In the first row it is a heading.
+    for (first, column), (last, _) in sheet.merged_cell_ranges or ():
+        for row in cells[first - top + 1 : last - top + 1] if first > top and 0 <= column - left < sheet.width else ():
+            row[column - left] = cells[first - top][column - left]
+    return Grid.of((line, list(map(_spelled, row))) for line, row in enumerate(cells, top + 1))

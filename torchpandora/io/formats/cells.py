@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from ..doubt import Doubt, Reading, flag, listed
 from ..settings import Settings
 from ..vocabulary import names_a_failure
+from .durations import in_seconds
 
 _WORDS = dict.fromkeys(
     ("inf", "+inf", "infinity", "+infinity", "∞", "timeout", "time-out", "time out", "memout"), "inf"
@@ -122,6 +123,17 @@ def _convert(column: pa.Array, decimal: str, words: dict[str, str]) -> pa.Array 
     return pc.cast(pc.coalesce(known, plain), pa.float64())
 
 
+def _durations(column: pa.Array, words: dict[str, str]) -> pa.Array | None:
+    """In seconds, if every cell is a duration or a known word. Beside those, a bare number other than 0 has no unit."""
+    distinct = pc.unique(column).drop_null()
+    seconds = []
+    for cell in distinct.to_pylist():
+        if (own := words.get(cell.lower(), 0 if cell == "0" else in_seconds(cell))) is None:
+            return None
+        seconds.append(float(own))
+    return pa.array(seconds, pa.float64()).take(pc.index_in(column, distinct))
+
+
 def _refusal(
     columns: dict[int, pa.Array], decimal: str, words: dict[str, str], place: Place, failed: list[str] | None
 ) -> Doubt:
@@ -160,6 +172,9 @@ def to_numbers(
         notes.append("decimal commas")
     words = _WORDS | dict.fromkeys(settings.failures if may_fail else (), "inf")
     floats: list[Any] = [_convert(column(j), decimal, words) for j in range(len(chosen))]
+    if timed := [j for j, own in enumerate(floats) if own is None]:
+        floats = [_durations(column(j), words) if own is None else own for j, own in enumerate(floats)]
+        notes += ["durations in seconds"] * (floats[timed[0]] is not None and "durations in seconds" not in notes)
     if odd := {j: column(j) for j, own in enumerate(floats) if own is None}:
         raise _refusal(odd, decimal, words, local, (settings.failed or []) if may_fail else None)
     numbers, step = np.empty((len(floats[0]), len(chosen))), max(2048, 2**16 // len(chosen))

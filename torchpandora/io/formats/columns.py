@@ -5,11 +5,14 @@ import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+
 from ...arguments import one_of
 from ...text import look, places_by_name
-from ..vocabulary import is_failure
+from ..vocabulary import is_failure, is_measure
 from .cells import is_missing, is_number, is_text, is_value
 from .codes import Column
+from .durations import is_clock, is_duration
 from .labels import Labels
 
 _SAMPLE = 400
@@ -22,6 +25,8 @@ class Columns:
     made_up: Sequence[int] = ()  # columns of files' names and nested keys: their names and places say nothing
     failures: frozenset[str] = frozenset()  # words that stand for values, by --failed
     in_seconds: Sequence[int] = ()  # columns that were typed as durations
+    nested: Sequence[int] = ()  # columns whose cells are lists or records, spelled as JSON
+    notes: Sequence[str] = ()  # on how it was made
     deeper: Callable[[], "Columns"] | None = None  # the table with its lists of records unfolded, if it has any
 
     def __init__(
@@ -39,6 +44,12 @@ class Columns:
         self.labels = functools.cache(lambda j: Labels.of(self.typed(j)))
         self.key = functools.cache(lambda columns: Labels.joined(self.labels_of(*columns)))
         self.kind, self.sample = functools.cache(self._kind), functools.cache(self._sample)
+
+    def of_rows(self, kept: np.ndarray) -> "Columns":
+        column, typed = (functools.cache(lambda j, own=own: own(j).take(kept)) for own in (self.column, self.typed))
+        return Columns(
+            self.names, (len(kept), self.width), column, lambda row: self.line(kept[row]), self.delimiter, typed
+        )
 
     def labels_of(self, *columns: int) -> list[Labels]:
         if self.rows < 100_000:
@@ -103,7 +114,32 @@ class Columns:
         return is_text(self.column(j)) and self.kind(j) == TEXT
 
     def has_numbers(self, j: int) -> bool:
-        return any(map(is_number, self.sample(j)))
+        return any(map(is_number, self.sample(j))) or (self.is_timed(j) and self.kind(j) == REAL)
+
+    def _spelled_as(self, j: int, test: Callable[[str], bool]) -> bool:
+        """Whether it has such cells, and otherwise only numbers and words for failure."""
+        cells = self.sample(j) if is_text(self.column(j)) else []
+        return any(map(test, cells)) and all(test(cell) or self._is_entry(cell) for cell in cells)
+
+    def _is_entry(self, cell: str) -> bool:
+        return is_value(cell) or is_failure(cell) or cell.lower() in self.failures
+
+    def is_timed(self, j: int) -> bool:
+        return self._spelled_as(j, is_duration)
+
+    def is_clock(self, j: int) -> bool:
+        return self._spelled_as(j, is_clock)
+
+    def _measures_time(self, j: int) -> bool:
+        """Durations that recur, as 1s and 5s do, may be names. Beside numbers, clock times may say when a run began."""
+        cells, others = self.sample(j), [other for other in range(1, min(self.width, 40)) if other != j]
+        if j == 0 and others:
+            return self.is_timed(1) and cells != sorted(cells)
+        if is_measure(self.name(j)) or (others and all(map(self.is_timed, others))):
+            return True
+        if self.is_clock(j):
+            return not any(is_number(cell) for other in others for cell in self.sample(other))
+        return 2 * len(set(cells)) > len(cells)
 
     def _kind(self, j: int) -> str:
         """A word for a failure stands where a number would."""
@@ -112,8 +148,11 @@ class Columns:
             return WHOLE
         if not is_text(self.column(j)):
             return REAL
-        words = sum(not (is_value(cell) or is_failure(cell) or cell.lower() in self.failures) for cell in cells)
-        return TEXT if words and (2 * words >= len(cells) or not self.has_numbers(j)) else REAL
+        if not (words := sum(not self._is_entry(cell) for cell in cells)) or (
+            self.is_timed(j) and self._measures_time(j)
+        ):
+            return REAL
+        return TEXT if 2 * words >= len(cells) or not any(map(is_number, cells)) else REAL
 
     def is_flag(self, j: int) -> bool:
         """Whether it holds only 0 and 1, or their words."""

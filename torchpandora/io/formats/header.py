@@ -8,10 +8,12 @@ import numpy as np
 import pyarrow.compute as pc
 
 from .. import vocabulary
-from ..doubt import Doubt, Reading
+from ..doubt import Doubt, Reading, counted
 from ..settings import Settings
 from ..vocabulary import ID_NAME, role_of
-from .cells import is_number, is_value
+from .cells import is_number, is_text, is_value
+from .columns import Columns
+from .durations import is_duration
 from .grid import Grid
 
 _SAMPLE = 200
@@ -23,8 +25,8 @@ class Top(NamedTuple):
     body: Grid
     notes: list[str]
 
-    def ragged(self) -> str | None:
-        rows = np.flatnonzero((self.body.lengths < self.width) | (self.body.used > self.width))
+    def ragged(self, short_too: bool = True) -> str | None:
+        rows = np.flatnonzero((short_too & (self.body.lengths < self.width)) | (self.body.used > self.width))
         return (
             f"row {self.body.lines[rows[0]]} has {self.body.used[rows[0]]} cells where the table has {self.width}"
             if len(rows)
@@ -40,7 +42,7 @@ def holds_names(grid: Grid) -> bool:
     """Whether the rows list names, as baskets do, rather than give values."""
     rows = [row for row in _sample(grid) if not row[0].startswith("#")] or _sample(grid)
     body = rows[len(rows) // 2 :]
-    numeric = [any(is_value(cell) for cell in row[len(row) > 1 :] if cell) for row in body]
+    numeric = [any(is_value(cell) or is_duration(cell) for cell in row[len(row) > 1 :] if cell) for row in body]
     # A row of categories, such as pass and fail, repeats itself; a basket does not.
     repeats = [len(cells := [cell for cell in row if cell]) > len(set(cells)) for row in body]
     return bool(np.mean(numeric) < 0.5 and np.mean(repeats) <= 0.5)
@@ -127,22 +129,31 @@ def _has_header(grid: Grid, rows: list[list[str]], width: int, settings: Setting
     if settings.header is not None:
         return settings.header
     # A header is text where the rows below have values.
-    below = [[row[j] for row in rows[1:] if j < len(row)] for j in range(len(first))]
+    below = [[row[j] for row in rows[1:] if j < len(row) and row != first] for j in range(len(first))]
 
     def is_entry(cell: str) -> bool:
         return is_value(cell) or cell.lower() in settings.failures or vocabulary.is_failure(cell)
 
-    valued = [2 * sum(map(is_entry, cells)) > len(cells) or not cells for cells in below]
-    numeric = any(map(is_number, first))
-    if any(value and not (is_entry if numeric else is_value)(cell) for cell, value in zip(first, valued, strict=True)):
+    def belongs(cell: str, cells: list[str]) -> bool:
+        """A word among failures belongs there if it is a status, or comes again."""
+        if is_duration(cell):
+            return any(map(is_duration, cells))
+        return is_value(cell) or (numeric and (is_entry(cell) or cell in cells or cell.lower() in vocabulary.SUCCESS))
+
+    valued = [
+        2 * sum(is_entry(cell) or is_duration(cell) for cell in cells) > len(cells) or not cells for cells in below
+    ]
+    numeric = any(is_number(cell) or is_duration(cell) for cell in first)
+    if any(value and not belongs(cell, cells) for cell, cells, value in zip(first, below, valued, strict=True)):
         return True
-    if not valued[0] and ID_NAME.fullmatch(first[0]):
+    recurs = [bool(cell) and cell in cells for cell, cells in zip(first, below, strict=True)]
+    if not valued[0] and ID_NAME.fullmatch(first[0]) and not recurs[0]:
         return True
     numbers = [cell for cell, value in zip(first, valued, strict=True) if value and cell]
     if len(numbers) > 1 and numbers in ([str(j + base) for j in range(len(numbers))] for base in (0, 1)):
         readings = Reading("a header", ["--header"]), Reading("a round", ["--no-header"])
         raise Doubt(f"row {grid.lines[0]} counts up, so it may be a header", readings)
-    return not any(valued) and width > 1
+    return not any(valued) and width > 1 and 2 * sum(recurs) <= len(first)
 
 
 def find(grid: Grid, delimiter: str, settings: Settings) -> Top:
@@ -165,3 +176,18 @@ def find(grid: Grid, delimiter: str, settings: Settings) -> Top:
             names = ["", *names]
         width = len(names)
     return Top(names, width, grid, notes)
+
+
+def without_repeats(table: Columns, notes: list[str]) -> Columns:
+    """Without the rows that say the header again, as in files that were joined end to end."""
+    same = None
+    for j, name in enumerate(table.names or ()):
+        if not is_text(table.column(j)):
+            return table
+        own = pc.equal(pc.fill_null(table.column(j), ""), name)
+        if not pc.any(same := own if same is None else pc.and_(same, own)).as_py():
+            return table
+    if same is None or not len(kept := np.flatnonzero(~np.asarray(same))):
+        return table
+    notes.append(f"skipped {counted(table.rows - len(kept), 'row')} that repeated the header")
+    return table.of_rows(kept)

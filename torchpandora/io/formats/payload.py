@@ -10,6 +10,7 @@ import lzma
 import os
 import re
 import sys
+import tarfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -41,6 +42,27 @@ class Payload:
         else:
             with open(source, "rb") as pipe:
                 self.held = self._drain(pipe)
+        self._unpack(notes)
+        if self.head(262)[257:] == b"ustar" and b"\0" in self.head(257):
+            self.held, self.path, self.zipped = self._only_member(notes), None, False
+            self._unpack(notes)
+
+    def _only_member(self, notes: list[str]) -> bytes:
+        """Of a tar archive. Hidden files, such as those that macOS adds, do not count."""
+        archive = io.BytesIO(b"".join(self.blocks()))
+        try:
+            with tarfile.open(fileobj=archive, mode="r:") as tar:
+                members = [own for own in tar if own.isfile() and not Path(own.name).name.startswith(".")]
+                if len(members) != 1:
+                    raise ValueError(f"it is a tar archive of {len(members)} files; unpack it, and give the folder")
+                self.settings.admit("bytes", members[0].size)
+                notes.append(f"{members[0].name!r} in a tar archive")
+                return tar.extractfile(members[0]).read()  # type: ignore[union-attr]
+        except tarfile.TarError as error:
+            raise ValueError(f"it is damaged or cut short ({error})") from None
+
+    def _unpack(self, notes: list[str]) -> None:
+        settings = self.settings
         for name, (mark, unpacker) in _PACKINGS.items():
             if re.match(mark, self.head(10)):
                 self.held, self.path = self._unpacked(unpacker), None

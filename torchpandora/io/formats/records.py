@@ -8,10 +8,12 @@ from typing import Any
 import pyarrow as pa
 
 from .. import vocabulary
+from ..doubt import Warn, counted
 from ..settings import Settings
 from .binary import as_columns
 from .cells import is_number
 from .columns import Columns
+from .several import natural
 
 _RECORD = r'\[?\s*\{\s*("([^"\\]|\\.)*"\s*:|\})'
 _DEEPEST = 32
@@ -21,7 +23,7 @@ Row = dict[str, Any]
 def is_json(lines: Iterator[str]) -> bool:
     """Records below a comment or a line of a log count too, so that they are refused and never taken for baskets."""
     first = [line[:200].strip() for line, _ in zip(lines, range(20), strict=False)]
-    if re.match(_RECORD + r"|\[\s*\[[^\]]*\]\s*[,\]]", "".join(first)):
+    if re.match(_RECORD + r"|\[\s*\[(\s*\[|[^\]]*\]\s*[,\]])", "".join(first)):
         return True
     # Inside a quoted cell of a CSV file, the quotes of a record are doubled.
     return any(re.match(r'\[?\s*\{\s*"[^"]+"\s*:', "".join(first[place:])) for place in range(len(first)))
@@ -139,7 +141,12 @@ def _deeper(whole: Any, settings: Settings) -> Columns:
         size += sum(len(name) + len(cell if isinstance(cell, str) else str(cell)) for name, cell in row.items())
         settings.admit("cells", cells)
         settings.admit("bytes", size)
-    table = _as_table(list(_unfolded(whole, {})), settings)
+    rows = list(_unfolded(whole, {}))
+    innermost = max((name for row in rows for name in row if re.fullmatch(r"key \d+", name)), key=natural, default=None)
+    whole_rows = [row for row in rows if innermost is None or innermost in row]
+    table = _as_table(whole_rows, settings)
+    if shallow := len(rows) - len(whole_rows):
+        table.notes = [Warn(f"left out {counted(shallow, 'record')} with nothing nested as deep as {innermost!r}")]
     table.made_up = [j for j, name in enumerate(table.names or ()) if re.fullmatch(r"key \d+", name)]
     return table
 
@@ -171,6 +178,8 @@ def read_records(lines: Iterable[str], settings: Settings) -> Columns:
     rows = [dict(_flat(record)) for record in records]
     table = _as_table(rows, settings)
     table.line = numbers.__getitem__
-    if any(_is_records(cell) or _is_series(cell) for cell in rows[0].values()):
+    nested = {name for row in rows[:100] for name, cell in row.items() if _is_records(cell) or _is_series(cell)}
+    if nested:
+        table.nested = [j for j, name in enumerate(table.names or ()) if name in nested]
         table.deeper = lambda: _deeper(whole, settings)
     return table

@@ -13,6 +13,7 @@ from ..doubt import Doubt, PastLimit, Reading, Warn, counted, listed
 from ..settings import Settings
 from .codes import chunks_of
 from .columns import Columns
+from .partitions import partition_columns
 
 _TABLE = re.compile(
     r"\.(csv|tsv|txt|dat|jsonl?|ndjson|parquet|feather|arrow|xlsx|arff|npy)(\.(gz|bz2|xz|zst|lz4))?$", re.I
@@ -84,11 +85,54 @@ def _each(
     return tables
 
 
+def _with_the_columns(tables: dict[Path, Columns], settings: Settings, notes: list[str]) -> dict[Path, Columns]:
+    """Without the files that have none of the columns of the round, or of the box, though others have them."""
+    heads = {path: {name.casefold() for name in table.names or ()} for path, table in tables.items()}
+    known = set().union(*heads.values())
+    keys = [{name.casefold() for name in own or ()} & known for own in (settings.round_column, settings.box_column)]
+    if not (lacking := [path for path, own in heads.items() if any(key and not key & own for key in keys)]):
+        return tables
+    if not settings.skip_bad or len(lacking) == len(tables):
+        cause = f"{lacking[0]} has no column for the round or for the box"
+        raise Doubt(cause, [Reading("the other files alone", ["--skip-bad"])] * (len(lacking) < len(tables)))
+    notes.append(
+        Warn(f"passed over {counted(len(lacking), 'file')} without those columns: {', '.join(map(str, lacking))}")
+    )
+    return {path: table for path, table in tables.items() if path not in lacking}
+
+
+def _check_headers(tables: dict[Path, Columns]) -> None:
+    """Of two files of one width, one cannot have a header and the other none."""
+    bare = {table.width: path for path, table in tables.items() if table.names is None}
+    for path in (path for path, table in tables.items() if table.names and table.width in bare):
+        ways = Reading("a header in each", ["--header"]), Reading("none", ["--no-header"])
+        raise Doubt(f"{path} seems to have a header, and {bare[tables[path].width]} none", ways)
+
+
+def _from_the_paths(paths: list[Path], top: Path, names: list[str], settings: Settings) -> dict[str, pa.Array]:
+    """The column `file`, or in a partitioned folder those of its subfolders. There, `file` must be asked for."""
+    parts = {name: cells for name, cells in partition_columns(paths, top).items() if name not in names}
+    asked = {
+        name.casefold()
+        for name in (*(settings.round_column or ()), *(settings.box_column or ()), *(settings.columns or ()))
+    }
+    if parts and not asked & {"file", "file name"}:
+        return parts
+    files = pa.array([file.encode(errors="backslashreplace").decode() for file in _names(paths)])
+    return {"file name" if "file" in map(str.lower, [*names, *parts]) else "file": files, **parts}
+
+
 def read_several(
-    paths: list[Path], load: Callable[[Path, Settings], tuple[Columns, int]], settings: Settings, notes: list[str]
+    paths: list[Path],
+    top: Path,
+    load: Callable[[Path, Settings], tuple[Columns, int]],
+    settings: Settings,
+    notes: list[str],
 ) -> Columns:
-    """Columns are matched by name. `load` gives a file's table and its bytes."""
-    found = _each(paths, load, settings, notes)
+    """Columns are matched by name. `load` gives a file's table and its bytes. `top` is the folder that was given."""
+    _check_headers(found := _with_the_columns(_each(paths, load, settings, notes), settings, notes))
+    remarks = [type(note)(f"in {path}, {note}") for path, table in found.items() for note in table.notes]
+    notes += remarks[:5] + [Warn(f"{len(remarks) - 5:,} more files had such rows")] * (len(remarks) > 5)
     files, tables = _names(list(found)), list(found.values())
     heads = [table.names or [f"column {j + 1}" for j in range(table.width)] for table in tables]
     if twice := [file for file, own in zip(files, heads, strict=True) if len(set(own)) < len(own)]:
@@ -101,17 +145,18 @@ def read_several(
         pairs = zip(tables, heads, strict=True)
         return _joined([table.typed(own.index(name)) if name in own else pa.nulls(table.rows) for table, own in pairs])
 
-    added = {"file": pa.array([file.encode(errors="backslashreplace").decode() for file in files]).take(which)}
-    if len(names) == 1:  # nothing but the row's place could name its round
-        added["row"] = pa.array(np.arange(len(which)) - starts[which] + 1)
-    arrays = [*added.values(), *map(column, names)]
-    names = [*(f"{name} name" if name in map(str.lower, names) else name for name in added), *names]
-    notes.append(f"{counted(len(files), 'file')}, with their names as the column {names[0]!r}")
+    added = {name: cells.take(which) for name, cells in _from_the_paths(list(found), top, names, settings).items()}
+    by_file = next(iter(added)) in ("file", "file name")
+    said = "their names as the column" if by_file else "their folders' names as"
+    notes.append(f"{counted(len(files), 'file')}, with {said} {listed(list(added))}")
+    if len(names) == 1 and by_file:  # nothing but the row's place could name its round
+        added["row name" if names[0].lower() == "row" else "row"] = pa.array(np.arange(len(which)) - starts[which] + 1)
+    arrays, names = [*added.values(), *map(column, names)], [*added, *names]
 
     def line(row: int) -> str:
         return f"{tables[which[row]].line(row - starts[which[row]])} of {files[which[row]]}"
 
     delimiter = ";" if any(table.delimiter == ";" for table in tables) else ""
     table = Columns(names, (len(which), len(names)), arrays.__getitem__, line, delimiter)
-    table.made_up = [0, *(names.index(own.name(j)) for own in tables[:1] for j in own.made_up)]
+    table.made_up = [*[0] * by_file, *(names.index(own.name(j)) for own in tables[:1] for j in own.made_up)]
     return table

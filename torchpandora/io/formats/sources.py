@@ -14,7 +14,7 @@ import pyarrow as pa
 from python_calamine import CalamineError
 
 from ... import build_history
-from ..doubt import Doubt
+from ..doubt import Doubt, Reading, Warn, counted
 from ..settings import Settings
 from ..table import Sets
 from ..values import baskets, builds
@@ -69,25 +69,36 @@ class Rows:
             self._all = Grid.of(self.text.rows())
         return self._all
 
+    def _check_widths(self, top: header.Top, settings: Settings, notes: list[str]) -> None:
+        """With --missing, a short row's last cells are missing."""
+        if not (cause := top.ragged()):
+            return
+        only_short = top.names is not None and not top.ragged(short_too=False)
+        if only_short and settings.missing is not None:
+            short = counted(int((top.body.lengths < top.width).sum()), "short row")
+            notes.append(Warn(f"{cause}; the last cells of {short} were taken as missing"))
+        elif settings.format is None and header.may_be_lists(top.body):
+            raise Doubt(cause, baskets.readings(self.all, settings))
+        else:
+            raise Doubt(cause, [Reading("the last cells as missing", ["--missing", "absent"])] * only_short)
+
     def as_columns(self, settings: Settings, notes: list[str]) -> Columns:
         delimiter = self.text.delimiter if self.text else ""
         if settings.header is not False and (found := stacked.header_rows(self.first)):
             (levels, start), body = found, self.all.rows(slice(found[1], None))
-            if cause := header.Top(None, len(levels[0]), body, []).ragged():
-                raise ValueError(cause)
+            self._check_widths(header.Top(levels[0], len(levels[0]), body, []), settings, notes)
             table = Columns(None, (len(self.all) - start, len(levels[0])), body.column, body.line, delimiter)
             return stacked.unstacked(table, levels, notes)
         if self.text and self._all is None:
             top = header.find(self.first, delimiter, settings)
             if parsed := delimited.parse_body(self.text, top, settings):
                 notes += top.notes
-                return parsed
+                return header.without_repeats(parsed, notes)
         top = header.find(self.all, delimiter, settings)
-        if cause := top.ragged():
-            lists = settings.format is None and header.may_be_lists(top.body)
-            raise Doubt(cause, baskets.readings(self.all, settings) if lists else ())
+        self._check_widths(top, settings, notes)
         notes += top.notes
-        return Columns(top.names, (len(top.body), top.width), top.body.column, top.body.line, delimiter)
+        table = Columns(top.names, (len(top.body), top.width), top.body.column, top.body.line, delimiter)
+        return header.without_repeats(table, notes)
 
 
 def is_path(source: Any) -> bool:
@@ -167,22 +178,27 @@ def cells_of(source: Any, settings: Settings, notes: list[str]) -> Columns | Row
     return _from_payload(Payload(source, settings, notes), settings, notes)
 
 
-def _as_columns(found: Columns | Rows | Sets, settings: Settings) -> Columns:
+def _as_columns(found: Columns | Rows | Sets, settings: Settings, notes: list[str]) -> Columns:
     if isinstance(found, Sets):
         raise ValueError("it holds baskets, not a table")
-    return found if isinstance(found, Columns) else found.as_columns(settings, [])
+    return found if isinstance(found, Columns) else found.as_columns(settings, notes)
 
 
 def columns_of(source: Any, settings: Settings) -> Columns:
     """For a file that can only be a table."""
-    return _as_columns(cells_of(source, settings, []), settings)
+    return _as_columns(cells_of(source, settings, []), settings, [])
 
 
 def _sized_columns(path: Path, settings: Settings) -> tuple[Columns, int]:
     try:
-        payload = Payload(path, settings, [])
-        table = _as_columns(_from_payload(payload, settings, []), settings)
-        return table.deeper() if table.deeper else table, payload.size
+        payload, notes = Payload(path, settings, []), list[str]()
+        table = _as_columns(_from_payload(payload, settings, []), settings, notes)
+        table = table.deeper() if table.deeper else table
+        table.notes = [
+            *table.notes,
+            *(note for note in notes if isinstance(note, Warn) or "repeated the header" in note),
+        ]
+        return table, payload.size
     except _DAMAGE as error:
         raise ValueError(f"it is damaged or cut short ({error})") from None
 
@@ -204,4 +220,5 @@ def load(source: Any, settings: Settings, notes: list[str]) -> Columns | Rows | 
     if runs and (found := junit.read_junit(runs, settings, notes)):
         _only(settings, "JUnit reports", "encoding")
         return found
-    return several.read_several(paths or several.tables_in(folder, notes), _sized_columns, settings, notes)
+    top = Path() if paths else folder
+    return several.read_several(paths or several.tables_in(folder, notes), top, _sized_columns, settings, notes)

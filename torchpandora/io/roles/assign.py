@@ -4,8 +4,10 @@ The options come first. What they leave open is taken from the table only if no 
 Otherwise the `Doubt` gives each reading, with all its options.
 """
 
+import dataclasses
 import itertools
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .. import vocabulary
@@ -16,6 +18,7 @@ from ..vocabulary import ID_NAME, INDEX_NAME, role_of
 from .chronology import look_like_dates
 from .evidence import Key, is_counter, is_id, is_status, key_of, keys_among, status_words
 from .offers import Names, long_readings, role_options, status_options, wide_reading, worded_readings
+from .paired import cost_columns, note_pairs, paired
 
 _NAME_THEM = "name them with --round-column, --box-column and --value-column"
 
@@ -27,10 +30,15 @@ class Wide(NamedTuple):
     ids: Names = ()
     transposed: bool = False
     worded: bool = False  # its cells are statuses
+    costs: Sequence[int] = ()  # a column for each of the entries, if it has those
+
+    @property
+    def columns(self) -> set[int]:
+        return {*self.entries, *self.ids, *self.costs}
 
     def options(self, table: Columns) -> list[str]:
         """Those that state it."""
-        others = [j for j in range(table.width) if j not in (*self.entries, *self.ids)]
+        others = sorted(set(range(table.width)) - self.columns)
         ids = ["--box-column" if self.transposed else "--round-column", table.spelled(self.ids)]
         stated = ["--transpose"] if self.transposed else ["--format", "table", "--no-transpose"]
         return [*stated, *(ids if self.ids else ["--no-id-column"]), *["--drop", table.spelled(others)] * bool(others)]
@@ -146,6 +154,10 @@ def _wide(table: Columns, columns: list[int], ids: Names, settings: Settings, no
         found = list(ids) or _ids_of(table, columns, settings)
     if not (boxes := [j for j in columns if j not in found]):
         raise ValueError("it has ids but no column of values")
+    clocks = [j for j in boxes if table.is_clock(j)] if not settings.columns and len(boxes) < 2000 else []
+    if clocks and not all(map(table.is_timed, boxes)):
+        names, boxes = listed([table.name(j) or str(j + 1) for j in clocks]), [j for j in boxes if j not in clocks]
+        notes.append(Warn(f"the times in {names} were left out; if they are durations, name the boxes with --columns"))
     words = status_words(table, boxes)
     if words and not (settings.success or settings.failed):
         raise Doubt(f"its cells hold no numbers, but the words {listed(words, 12)}", worded_readings(words))
@@ -310,6 +322,21 @@ def _by_evidence(table: Columns, told: Long, columns: list[int], settings: Setti
 
 
 def assign(table: Columns, settings: Settings, notes: list[str]) -> Wide | Long:
+    if settings.cost_columns is None:
+        roles = _assigned(table, settings, notes)
+        if isinstance(roles, Wide) and not (settings.columns or roles.transposed):
+            note_pairs(table, roles.entries, notes)
+        return roles
+    if settings.transpose or settings.format == "long":
+        raise ValueError("--cost-columns is for a table with a column for each box; a long one takes --cost-column")
+    costs = cost_columns(table, settings.cost_columns)
+    rest = dataclasses.replace(settings, format="table", drop=[*(settings.drop or ()), *map(table.name, costs)])
+    roles = _assigned(table, rest, notes)
+    assert isinstance(roles, Wide)
+    return roles._replace(costs=paired(table, roles.entries, costs))
+
+
+def _assigned(table: Columns, settings: Settings, notes: list[str]) -> Wide | Long:
     told = _told(table, settings)
     chosen = table.find(settings.columns) if settings.columns else range(table.width)
     dropped = set(table.find(settings.drop or ()))
@@ -321,7 +348,7 @@ def assign(table: Columns, settings: Settings, notes: list[str]) -> Wide | Long:
         if measures or other or settings.format == "long":
             raise ValueError(
                 "a table with a cell for each round and box takes no other role than the column that names its rows; "
-                "for its costs, use --costs FILE"
+                "for its costs, use --cost-columns PATTERN or --costs FILE"
             )
         return _wide(table, columns, ids, settings, notes)
     if settings.columns and not named:

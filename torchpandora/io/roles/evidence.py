@@ -83,6 +83,8 @@ def keys_among(table: Columns, columns: Sequence[int]) -> list[Key]:
     """Best first."""
     some = [j for place, j in enumerate(columns) if place < 40 or place >= len(columns) - 8 or table.is_text(j)]
     labels = [j for j in some if table.kind(j) != REAL]
+    if table.made_up and len(varying := [j for j in labels if table.labels(j).count > 1]) > 1:
+        labels = varying  # what all the records are nested under tells none from another
     labels = sorted(labels, key=lambda j: (-abs(role_of(table.name(j))), table.kind(j) != TEXT))[:_KEYS]
     found = [key for pair in itertools.combinations(sorted(labels), 2) if (key := key_of(table, *pair))]
     if not any(key.sure and key.crossed for key in found):

@@ -8,7 +8,7 @@ from ..formats.cells import has_missing
 from ..formats.columns import TEXT, Columns
 from ..settings import Settings
 from ..values.meaning import score_options
-from ..values.statuses import success_guess
+from ..values.statuses import not_placed, success_guess
 from ..vocabulary import role_of, words_in
 from .evidence import completing, is_expected, is_id, is_status, pair_counts
 
@@ -27,6 +27,7 @@ def status_options(table: Columns, statuses: Sequence[int], rest: Sequence[int])
     """In words and as options: a run counts only if every one of these columns says that it succeeded."""
     good = list(dict.fromkeys(word for j in statuses for word in success_guess(table.labels(j).names)))
     words = f"infinite unless {' and '.join(map(table.title, statuses))} is {listed(good)}"
+    words += not_placed([word for j in statuses for word in table.labels(j).names], good)
     options = ["--status-column", table.spelled(statuses), *flag("success", ",".join(good))]
     for j in [j for j in rest if is_expected(table.name(j)) and table.is_text(j)][:1]:
         if set(good) & set(table.labels(j).names):
@@ -58,6 +59,8 @@ def long_readings(
     statuses = [j for j in rest if is_status(table, j)] if settings.status_column is None else []
     numeric = [j for j in rest if table.kind(j) != TEXT and j not in statuses]
     numeric = [j for j in numeric if len(set(table.sample(j))) > 1 or table.labels(j).count > 1] or numeric
+    # A figure that is one for each box, such as its mean, sums up the rounds and is not their value.
+    numeric = [j for j in numeric[:40] if len(pair_counts(labels[1], table.labels(j))) > labels[1].count] or numeric
     flags = [j for j in numeric if table.is_flag(j)]
     numeric = sorted([j for j in numeric if not is_id(table, j)] or numeric, key=lambda j: j not in flags)
     costs = [j for j in numeric if words_in(table.name(j)) & vocabulary.COST]

@@ -22,6 +22,8 @@ _BUILD, _TEST, _OUTCOME, _TIME = range(4)
 class Builds(Columns):
     """A row for each try of a test. `builds` lists them all, in order of time, since one may have no row."""
 
+    waits: Sequence[tuple[float, float]] = ()  # see `Table`
+
     def __init__(self, kind: str, builds: list[str], columns: Sequence[pa.Array], timed: bool = False) -> None:
         """With `timed`, the times are the costs unless the options say otherwise."""
         super().__init__(["build", "test", "outcome", "time"], (len(columns[0]), 4), columns.__getitem__, (1).__add__)
@@ -43,7 +45,9 @@ def from_history(data: bytes, settings: Settings) -> Builds:
         pa.array(OUTCOMES).take(failed.astype(np.int8)),
         pa.array([seconds for build in builds for seconds in build.seconds], pa.float64()),
     ]
-    return Builds("a pytest history", names, columns, timed=True)
+    table = Builds("a pytest history", names, columns, timed=True)
+    table.waits = [build.waits() for build in builds if build.failed]
+    return table
 
 
 def _seconds(table: Builds, rows: np.ndarray, decimal: str | None) -> np.ndarray:

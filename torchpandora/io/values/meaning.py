@@ -84,6 +84,11 @@ def _doubts(entries: Entries, settings: Settings, gaps: np.ndarray | None, head:
     return doubts
 
 
+def _has_timeouts(numbers: np.ndarray, settings: Settings) -> bool:
+    """Those say that lower is better. Other words for failure do not."""
+    return settings.cutoff is not None or (not settings.failed and bool(np.isinf(numbers.ravel()[:_HEAD]).any()))
+
+
 def _as_cover(entries: Entries, settings: Settings, notes: list[str]) -> np.ndarray:
     numbers = entries.numbers
     failures = entries.marked or settings.cutoff is not None or (np.isinf(numbers).any() and not _only_flags(numbers))
@@ -135,9 +140,11 @@ def to_values(entries: Entries, settings: Settings, notes: list[str]) -> Values:
     else:
         notes.append("lower is better" if head.any() else "set cover")
         unsaid = entries.higher is None and settings.maximize is None and not settings.schedule and head.any()
+        ways = "add --maximize and --best-possible V if higher is, or --no-maximize"
         if unsaid and entries.measure.lower() not in ("", "value", "values") and not _only_flags(numbers):
-            ways = "add --maximize and --best-possible V if higher is, or --no-maximize"
             notes.append(Warn(f"the name {entries.measure!r} does not say that lower is better, as was taken; {ways}"))
+        elif unsaid and entries.unstated and settings.cover is None and not _has_timeouts(numbers, settings):
+            notes.append(Warn(f"nothing says that lower is better, as was taken; {ways}"))
     there = None if entries.absent is None or not entries.absent.any() else ~entries.absent
     if gaps is None:
         return Values(numbers, there, None)

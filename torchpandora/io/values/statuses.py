@@ -19,14 +19,26 @@ class Verdicts(NamedTuple):
     skipped: np.ndarray  # the box was not run
 
 
+def unplaced(statuses: Sequence[str]) -> list[str]:
+    """The words that are known neither for a success, nor for a failure, nor for a run that was left out."""
+    known = vocabulary.SUCCESS | vocabulary.SKIPPED
+    return [
+        word for word in statuses if not (is_missing(word) or word.lower() in known or vocabulary.names_a_failure(word))
+    ]
+
+
 def success_guess(statuses: Sequence[str]) -> list[str]:
-    """The words that are known for success, or else all that are not known for anything else."""
-    known = [word for word in statuses if word.lower() in vocabulary.SUCCESS]
-    rest = [word for word in statuses if not (is_missing(word) or word.lower() in vocabulary.SKIPPED)]
-    rest = [word for word in rest if not vocabulary.names_a_failure(word)]
+    """The words that are known for success. Without any, the others are all answers if some run has failed."""
+    known, rest = [word for word in statuses if word.lower() in vocabulary.SUCCESS], unplaced(statuses)
     answers = [word for word in rest if word.lower().startswith(("true", "false"))]
-    verifier = answers if len(rest) < len(statuses) else []  # beside a timeout, both are answers
-    return known or verifier or [word for word in answers if word.lower() == "true"] or rest[:1] or ["ok"]
+    beside_failures = (answers or rest) if len(rest) < len(statuses) else []
+    return known or beside_failures or [word for word in answers if word.lower() == "true"] or rest[:1] or ["ok"]
+
+
+def not_placed(statuses: Sequence[str], good: Sequence[str]) -> str:
+    """A clause on the words that a guess takes for failures only because it does not know them."""
+    unknown = [word for word in unplaced(statuses) if word not in good]
+    return f" ({listed(unknown)} could not be placed, and would fail)" * bool(unknown)
 
 
 def verdicts(words: Sequence[str], where: str, settings: Settings, notes: list[str]) -> Verdicts:
@@ -48,7 +60,9 @@ def verdicts(words: Sequence[str], where: str, settings: Settings, notes: list[s
     sure = settings.success or settings.failed or not unknown or (sum(good) == len(unknown) == 1 and any(failed))
     if not any(good) or not sure:
         guess = success_guess(words)
-        ways = [Reading(f"{listed(guess)} alone", flag("success", ",".join(guess)))] * bool(set(guess) & set(words))
+        ways = [Reading(f"{listed(guess)} alone{not_placed(words, guess)}", flag("success", ",".join(guess)))] * bool(
+            set(guess) & set(words)
+        )
         raise Doubt(f"{where} holds {listed(words, 12)}, so say which count as success, with --success", ways)
     notes.append(f"infinite unless {where} is {listed([word for word, ok in zip(words, good, strict=True) if ok])}")
     idle = np.array(skipped) & ~np.array(good)

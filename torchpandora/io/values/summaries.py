@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .. import vocabulary
-from ..doubt import Warn
+from ..doubt import Warn, listed
 from ..table import Entries
 
 _KINDS: dict[str, Callable[..., np.ndarray]] = {
@@ -100,6 +100,28 @@ def _without(entries: Entries, of_boxes: bool, notes: list[str]) -> Entries:
     return entries.of_boxes(kept) if of_boxes else entries.of_rounds(kept)
 
 
+def _best_of_some(entries: Entries, notes: list[str]) -> Entries:
+    """A virtual best may be older than some boxes. So may a box that is simply never beaten, unless its name tells."""
+    head = entries.numbers[:16]
+    ranked = np.sort(head, 1)
+    tied = [
+        np.isin(row, own[1:][own[1:] == own[:-1]]) | ~np.isfinite(row) for row, own in zip(head, ranked, strict=True)
+    ]
+    for item in np.flatnonzero(np.all(tied, 0) & np.isfinite(head).any(0))[:8]:
+        own, name = entries.numbers[:2000, item], entries.names[item]
+        for kind, beats in (("least", np.less), ("greatest", np.greater)):
+            others = entries.numbers[:2000]
+            some = np.setdiff1d(np.flatnonzero(~(beats(others, own[:, None]) & np.isfinite(others)).any(0)), item)
+            digits = len(some) > 1 and _digits_agreed(own, others[:, some], kind, _last_digit(own[np.isfinite(own)]))
+            cause = f"box {name!r} is the {kind} of {listed([entries.names[box] for box in some], 3)}"
+            if digits and vocabulary.words_in(name) & vocabulary.SUMMARY:
+                notes.append(Warn(f"{cause}, so it was left out; --keep-summaries keeps it"))
+                return entries.of_boxes(np.delete(np.arange(len(entries.names)), item))
+            if digits and digits > 2 * _DIGITS:
+                notes.append(Warn(f"{cause}; if it is no box of its own, leave it out with --drop"))
+    return entries
+
+
 def without_summaries(entries: Entries, boxes_too: bool, notes: list[str]) -> Entries:
     """One summary can hide another, so it looks again after each."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -107,6 +129,6 @@ def without_summaries(entries: Entries, boxes_too: bool, notes: list[str]) -> En
         for _ in range(_AT_AN_EDGE):
             before, entries = entries, _without(entries, False, notes)
             entries = _without(entries, True, notes) if boxes_too else entries
-            if entries is before:
+            if entries is before and (not boxes_too or (entries := _best_of_some(entries, notes)) is before):
                 break
     return entries

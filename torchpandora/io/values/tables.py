@@ -17,7 +17,8 @@ from ..roles.assign import Long, Wide
 from ..roles.offers import Names, longer_keys
 from ..settings import Settings
 from ..table import Entries
-from .statuses import verdicts
+from .statuses import unplaced, verdicts
+from .units import in_one_unit
 
 
 def _note_left_out(table: Columns, used: set[int], notes: list[str]) -> None:
@@ -70,7 +71,7 @@ def wide(table: Columns, roles: Wide, settings: Settings, notes: list[str]) -> E
     notes.append(
         f"{down} in column {table.titles(ids)}, a {across} in each other" if ids else f"a {across} in each column"
     )
-    _note_left_out(table, {*chosen, *ids}, notes)
+    _note_left_out(table, roles.columns, notes)
     settings.admit("boxes", table.rows if roles.transposed else len(chosen))
     if roles.worded:
         numbers, absent = _worded(table, chosen, settings, notes)
@@ -96,6 +97,15 @@ def wide(table: Columns, roles: Wide, settings: Settings, notes: list[str]) -> E
     note_twins(names, notes)
     entries.absent, entries.marked = absent, roles.worded
     entries.higher = "its column names" if all(map(vocabulary.higher_is_better, names[:50])) else None
+    timed = bool(set(chosen) & set(table.in_seconds)) or table.is_timed(chosen[0])
+    lower = timed or all(vocabulary.words_in(name) & vocabulary.LOWER for name in heads[:50])
+    entries.unstated = bool(table.names) and not lower
+    if roles.costs:
+        entries.costs = to_numbers(table.column, roles.costs, table.delimiter, table.place, settings, notes)
+        for box, j in enumerate(roles.costs):
+            unknown = np.isnan(entries.costs[:, box]) & (np.isnan(numbers[:, box]) | (settings.missing is not None))
+            check_costs(table, j, np.where(unknown, 0, entries.costs[:, box]))
+        notes.append(f"costs in {listed([table.name(j) for j in roles.costs], 3)}")
     return _with_repeats_combined(entries, settings, notes) if settings.repeats and entries.ids else entries
 
 
@@ -112,6 +122,8 @@ def _with_repeats_combined(entries: Entries, settings: Settings, notes: list[str
         cells, entries.numbers.ravel(), absent, rounds.count * n, _how(settings, entries.marked)
     )
     combined = entries.of_rounds(np.unique(rounds.codes, return_index=True)[1])
+    if entries.costs is not None:
+        combined.costs = _combined(cells, entries.costs.ravel(), rounds.count * n, "mean").reshape(-1, n)
     combined.numbers, combined.absent = numbers.reshape(-1, n), None if absent is None else absent.reshape(-1, n)
     return combined
 
@@ -141,6 +153,19 @@ def _outcomes(table: Columns, roles: Long, settings: Settings, notes: list[str])
         notes.append(f"{counted(int(wrong.sum()), 'answer')} unlike {table.title(roles.expected)}, and taken as failed")
         good &= ~wrong
     return good, skipped
+
+
+def _note_hopeless(table: Columns, roles: Long, boxes: Labels, good: np.ndarray, notes: list[str]) -> None:
+    """Name a box that never succeeds, if it has a status that is not known for a failure."""
+    for box in np.flatnonzero(np.bincount(boxes.codes, good, boxes.count) == 0)[:20] if roles.value is not None else ():
+        words = []
+        for own in map(table.labels, roles.status):
+            said = set(np.unique(own.codes[boxes.codes == box])) - set(np.unique(own.codes[good]))
+            words += [own.names[code] for code in sorted(said)]
+        if doubtful := [word for word in words if word.lower() in vocabulary.SUCCESS] + unplaced(words):
+            cause = f"box {boxes.names[box]!r} is left with no success"
+            notes.append(Warn(f"{cause}; if {listed(doubtful)} is one, add it to --success"))
+            return
 
 
 def _combined(cell: np.ndarray, values: np.ndarray, size: int, how: str) -> np.ndarray:
@@ -240,9 +265,11 @@ def long(table: Columns, roles: Long, settings: Settings, notes: list[str]) -> E
         values = raw = to_numbers(table.column, [roles.value], table.delimiter, table.place, settings, notes, True)[
             :, 0
         ]
+        values = raw = in_one_unit(table, roles, raw, settings, notes)
     skipped = absent = None
     if roles.status:
         good, skipped = _outcomes(table, roles, settings, notes)
+        _note_hopeless(table, roles, boxes, good, notes)
         values, skipped = np.where(good, values, np.inf), skipped if skipped.any() else None
 
     def where(row: int, box: int) -> str:
@@ -305,7 +332,8 @@ def _check_repeats(
         longer, repeats = _ways_to_part(table, roles, settings)
         ways = ("max", "min") if settings.cover else ("mean", "min", "max", "first", "last")
         combined = [Reading(f"the {way}", ["--repeats", way, *more]) for way in ways if repeats]
-        raise Doubt(cause, [*combined, *(Reading(own.gives, [*own.options, *more]) for own in longer)])
+        parted = [Reading(own.gives, [*own.options, *more]) for own in longer]
+        raise Doubt(cause, [*combined[:2], *parted, *combined[2:]])
     notes.append(f"the {settings.repeats} of repeated measurements")
     if len(blanks := np.flatnonzero(np.isnan(values))):
         if settings.missing is None:

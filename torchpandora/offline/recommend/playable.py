@@ -26,6 +26,7 @@ class Replay(NamedTuple):
     cost: Tensor
     step: Tensor  # at which it stopped, from 0
     selected: Tensor  # the step of the last box that lowered its price
+    price: Tensor
 
 
 def chunks(data: Data) -> Iterator[tuple[Chunk, Tensor]]:
@@ -50,12 +51,11 @@ def _stops(prices: Tensor, limits: Tensor) -> Tensor:
 
 
 def replay(data: Data, plan: Playable) -> Replay:
-    pieces = [
-        (torch.empty(0, dtype=torch.float64, device="cpu"), *[torch.empty(0, dtype=torch.int64, device="cpu")] * 2)
-    ]
+    reals, steps = (torch.empty(0, dtype=dtype, device="cpu") for dtype in (torch.float64, torch.int64))
+    pieces = [(reals, steps, steps, reals)]
     for prices, paid in _walks(data, plan.order):
         price = prices.gather(-1, step := _stops(prices, plan.limits))
-        pieces.append(((paid.gather(-1, step) + price)[:, 0], step[:, 0], (prices > price).sum(-1)))
+        pieces.append(((paid.gather(-1, step) + price)[:, 0], step[:, 0], (prices > price).sum(-1), price[:, 0]))
     return Replay(*map(torch.cat, zip(*pieces, strict=True)))
 
 
@@ -78,6 +78,27 @@ def fit_stop(data: Data, order: Tensor) -> Playable:
     smooth = torch.nn.functional.avg_pool1d(costs, 3, 1, 1, count_include_pad=False)
     curve, slope = divmod(int(smooth.argmin()), len(slopes))
     return Playable(order, slopes[slope] * curves[curve])
+
+
+def fit_giving_up(data: Data, order: Tensor) -> Playable:
+    """For rounds whose every price is 0 or a penalty: stop at a 0, or at the step at which giving up pays least."""
+    costs = torch.zeros(len(order), dtype=torch.float64, device="cpu")
+    for prices, spent in _walks(data, order):
+        steps, totals = torch.arange(len(order), device="cpu"), spent + prices
+        solved_at, priced_at = (prices > 0).sum(-1, keepdim=True), prices.isinf().sum(-1, keepdim=True)
+        costs += totals.gather(-1, steps.maximum(priced_at).minimum(solved_at)).sum(0)
+    return Playable(
+        order, torch.zeros_like(costs).where(torch.arange(len(order), device="cpu") < costs.argmin(), math.inf)
+    )
+
+
+def unsolvable_costs(data: Data, penalty: float) -> Tensor:
+    """What each round with no feasible selection costs. A search then opens every box that is there."""
+    costs = []
+    for chunk in data.pieces():
+        charges = charges_of(chunk, data.opening_cost or 1.0).expand(chunk.values.shape).sum(-1)
+        costs.append(charges[chunk.constraint.price(chunk.values).isinf()] + penalty)
+    return torch.cat(costs)
 
 
 def tidied(data: Data, plan: Playable, top: float | None) -> Playable:

@@ -35,13 +35,13 @@ class Score(NamedTuple):
 class Findings(NamedTuple):
     steps: list[Step]
     fitted: Score
-    held_out: Score | None  # of the same method, with each round left out of the fit in its turn
+    held_out: Score | None  # of the same method, on rounds that it was not fitted to
     single: int  # the solver with the least mean time
     single_score: Score
     virtual_best: Score
 
 
-def _at(runs: Runs, rounds: np.ndarray) -> Runs:
+def at_rounds(runs: Runs, rounds: np.ndarray | slice) -> Runs:
     return runs._replace(times=runs.times[rounds], solved=runs.solved[rounds])
 
 
@@ -63,17 +63,17 @@ def _greedy_steps(runs: Runs) -> Iterator[Step]:
         spent = np.array([runs.times.clip(max=limit).sum(0) + _PRIOR * limit for limit in runs.limits])
         rung, solver = np.unravel_index((hits / spent).argmax(), hits.shape)
         yield (step := Step(int(solver), runs.limits[rung]))
-        runs = _at(runs, np.isinf(times_of(runs, [step])))
+        runs = at_rounds(runs, np.isinf(times_of(runs, [step])))
 
 
-def _then(steps: list[Step], step: Step) -> list[Step]:
+def with_step(steps: list[Step], step: Step) -> list[Step]:
     """A solver that would only start again goes on instead."""
     if steps and steps[-1].solver == step.solver:
         return [*steps[:-1], Step(step.solver, steps[-1].limit + step.limit)]
     return [*steps, step]
 
 
-def _left(steps: list[Step], cutoff: float) -> float:
+def time_left(steps: list[Step], cutoff: float) -> float:
     return float(f"{cutoff - sum(limit for _, limit in steps):.12g}")
 
 
@@ -83,7 +83,7 @@ def _beginnings(runs: Runs) -> Iterator[list[Step]]:
     yield steps
     for step in _greedy_steps(runs):
         steps = [*steps[: -1 if steps and steps[-1].solver == step.solver else None], step]
-        if _left(steps, runs.limits[-1]) <= 0:
+        if time_left(steps, runs.limits[-1]) <= 0:
             return
         yield steps
 
@@ -96,8 +96,8 @@ def _pruned(runs: Runs, steps: list[Step]) -> list[Step]:
         return Score.of(times_of(runs, some), cutoff).mean_time
 
     while place < len(steps) - 1:
-        fewer = functools.reduce(_then, [*steps[:place], *steps[place + 1 : -1]], list[Step]())
-        fewer = _then(fewer, Step(steps[-1].solver, _left(fewer, cutoff)))
+        fewer = functools.reduce(with_step, [*steps[:place], *steps[place + 1 : -1]], list[Step]())
+        fewer = with_step(fewer, Step(steps[-1].solver, time_left(fewer, cutoff)))
         if mean_time(fewer) <= (1 + _SLIGHT) * mean_time(steps):
             steps = fewer
         else:
@@ -109,23 +109,31 @@ def fit_schedule(runs: Runs) -> list[Step]:
     """The best of these: a beginning of the greedy schedule, then one solver until the cutoff."""
     cutoff, best, least = runs.limits[-1], list[Step](), np.inf
     for steps in _beginnings(runs):
-        left = _left(steps, cutoff)
+        left = time_left(steps, cutoff)
         # Only the last step can change, so the rounds that the others solve are scored once.
         early = times_of(runs, steps[:-1])
-        rest, settled = _at(runs, np.isinf(early)), early[np.isfinite(early)].sum()
-        for whole in (_then(steps, Step(solver, left)) for solver in range(len(runs.solvers))):
+        rest, settled = at_rounds(runs, np.isinf(early)), early[np.isfinite(early)].sum()
+        for whole in (with_step(steps, Step(solver, left)) for solver in range(len(runs.solvers))):
             if (total := settled + times_of(rest, whole).clip(max=cutoff).sum()) < least * (1 - 1e-12):
                 best, least = whole, total
     return _pruned(runs, best)
 
 
-def find_schedule(runs: Runs) -> Findings:
-    """Held-out rounds are spread evenly, and every round is held out once, so all the scores are on the same rounds."""
-    cutoff, rounds, held_out = runs.limits[-1], len(runs.times), None
-    if rounds >= 2 * FOLDS:
-        folds = (np.arange(rounds) % FOLDS == fold for fold in range(FOLDS))
-        times = [times_of(_at(runs, held), fit_schedule(_at(runs, ~held))) for held in folds]
-        held_out = Score.of(np.concatenate(times), cutoff)
+def folds_of(rounds: int, forwards: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The rounds to fit to, and those held out. Either each is held out once, or the later half from those before."""
+    if rounds < 2 * FOLDS:
+        return []
+    places = np.arange(rounds)
+    if forwards:
+        return [(places[: held[0]], held) for held in np.array_split(places[rounds // 2 :], FOLDS)]
+    return [(places[places % FOLDS != fold], places[fold::FOLDS]) for fold in range(FOLDS)]
+
+
+def find_schedule(runs: Runs, forwards: bool = False) -> Findings:
+    """See `folds_of` for the held-out rounds."""
+    cutoff, folds = runs.limits[-1], folds_of(len(runs.times), forwards)
+    times = [times_of(at_rounds(runs, held), fit_schedule(at_rounds(runs, known))) for known, held in folds]
+    held_out = Score.of(np.concatenate(times), cutoff) if times else None
     steps, alone = fit_schedule(runs), np.where(runs.solved, runs.times, np.inf)
     single = int(alone.clip(max=cutoff).mean(0).argmin())
     others = single, Score.of(alone[:, single], cutoff), Score.of(alone.min(1), cutoff)
