@@ -4,6 +4,7 @@ Names load on first use, so that the command can answer `--help` without importi
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.4.0"
@@ -97,4 +98,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    # freezegun reads every name of every module, which must not make the pytest plugin import torch.
+    if f"{__name__}.plugin" in sys.modules and "torch" not in sys.modules:
+        return list(globals())
     return [*__all__, "__version__"]

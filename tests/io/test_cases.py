@@ -365,7 +365,8 @@ def test_a_large_file_is_parsed_by_arrow_and_its_errors_still_name_the_line(monk
         assert read(text).values.shape == (2000, 2)
     for row, cause in (
         ("x,1,oops", "row 4003, column 'b' holds 'oops'"),
-        ("x,1", "row 4003 has 2 cells"),
+        ("x,1,2,3", "row 4003 has 4 cells"),
         ('x,1,"2\ny,1,2', "quote"),
     ):
         assert offers(text + row, cause=cause) == []
+    assert [table.values.shape for table in offers(text + "x,1", cause="row 4003 has 2 cells")] == [(2001, 2)]

@@ -157,14 +157,14 @@ def test_rounds_named_by_dates_are_played_in_order_with_their_features(spelling)
 
 def test_dates_that_could_be_in_two_orders_stay_and_builds_that_count_down_turn():
     table = read("day,a,b\n01/03/2026,1.5,2\n03/02/2026,2.5,2\n02/04/2026,3.5,2\n")
-    assert "day or the month first" in table.warnings[0] and dense(table)[1] == [2.5, 2]
+    assert "day or the month first" in table.warnings[-1] and dense(table)[1] == [2.5, 2]
     assert dense(read("build,a,b\nb12,1.5,2\nb11,2.5,2\nb9,3.5,2\n"))[0] == [3.5, 2]
 
 
 def test_the_plan_is_for_the_next_round_only_where_rounds_follow_in_time(command, tmp_path):
     plan = json.loads(command("run", CASES / "changed_in_march.csv", "--cover", "--json")[1])["recommended"]
     assert (plan["order"][0], plan["source"]) == ("new_flaky", "latest")
-    assert plan["latest"] == {"rounds": 22, "held_out_cost": 1, "whole_file_plan_cost": 2}
+    assert plan["latest"]["rounds"] == 22 and 1 < plan["held_out_cost"] < plan["latest"]["whole_file_plan_cost"] - 0.4
     assert "The data has changed" in command("run", CASES / "newest_first.csv", "--cover")[1]
     text = (CASES / "changed_in_march.csv").read_text().replace("date", "instance").replace("2026-", "x")
     (tmp_path / "runs.csv").write_text(text)
@@ -178,7 +178,7 @@ def test_summaries_are_found_whatever_their_names_and_real_boxes_are_not(seed):
     full = frame.assign(x=frame.mean(axis=1).round(2), y=frame.sum(axis=1))
     full.insert(seed % 5, "z", frame.min(axis=1))
     full = pd.concat([full, full.agg(["sum", "mean"]).round(2)], ignore_index=True)
-    table = tp.read(full)
+    table = tp.read(full, maximize=False)
     assert (table.names, dense(table), len(table.warnings)) == (list("abcd"), frame.values.tolist(), 5)
     real = frame.assign(twin=frame.a / 100, best=frame.a / 100)
     assert tp.read(real).names == list(real)

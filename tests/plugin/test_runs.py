@@ -171,7 +171,9 @@ def test_the_command_says_what_the_order_saved(command, tmp_path):
 
 
 def test_the_plugin_needs_only_pytest():
-    program = "import sys, pytest; known = set(sys.modules); import torchpandora.plugin.session; print(*set(sys.modules) - known)"
+    program = (
+        "import sys, pytest; old = {*sys.modules}; import torchpandora.plugin.session; print(*{*sys.modules} - old)"
+    )
     imported = {
         name.partition(".")[0] for name in subprocess.check_output([sys.executable, "-c", program], text=True).split()
     }

@@ -13,7 +13,7 @@ import torch
 from replay import as_printed, printed_cost, replayed
 
 import torchpandora as tp
-from torchpandora.simulation import recommendation
+from torchpandora.simulation import held_out
 
 CASES = Path(__file__).parents[1] / "fixtures" / "cases"
 
@@ -53,10 +53,10 @@ def test_the_printed_plan_pays_the_printed_cost(command, tmp_path, kind, k):
 
 @pytest.mark.parametrize("most", [2**17, 0], ids=["every fold", "one fold"])
 def test_the_held_out_cost_is_for_the_rounds_of_the_whole_file(command, tmp_path, monkeypatch, most):
-    monkeypatch.setattr(recommendation, "_ALL_FOLDS", most)
+    monkeypatch.setattr(held_out, "_ALL_FOLDS", most)
     lowest = [1000 if r % 4 == 2 else 10 for r in range(40)]
     pd.DataFrame({"a": [v + 0.5 for v in lowest], "b": [v + 50.5 for v in lowest]}).to_csv(
-        tmp_path / "runs.csv", index=False
+        tmp_path / "runs.csv", index_label="instance"
     )
     # A stop fitted to the cheap rounds opens both boxes in the dear ones, which are a quarter of all.
     plan = json.loads(command("run", tmp_path / "runs.csv", "--json")[1])["recommended"]

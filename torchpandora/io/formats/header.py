@@ -138,7 +138,7 @@ def _has_header(grid: Grid, rows: list[list[str]], width: int, settings: Setting
         """A word among failures belongs there if it is a status, or comes again."""
         if is_duration(cell):
             return any(map(is_duration, cells))
-        return is_value(cell) or (numeric and (is_entry(cell) or cell in cells or cell.lower() in vocabulary.SUCCESS))
+        return is_value(cell) or cell in cells or (numeric and (is_entry(cell) or cell.lower() in vocabulary.SUCCESS))
 
     valued = [
         2 * sum(is_entry(cell) or is_duration(cell) for cell in cells) > len(cells) or not cells for cells in below

@@ -210,7 +210,7 @@ def _by_columns(table: Columns, chosen: list[int], told: Long, settings: Setting
     """With --columns alone: the boxes of a wide table, or a long one's round, box and value."""
     long = settings.format == "long" or told != Long()
     if not long and len(chosen) in (2, 3) and not status_words(table, chosen):
-        kinds = [table.kind(j) for j in chosen]
+        kinds = [REAL if table.is_clock(j) else table.kind(j) for j in chosen]
         key = key_of(table, chosen[0], chosen[1]) if REAL not in kinds[:2] else None
         named = len(chosen) == 3 and role_of(table.name(chosen[1])) == -1 and (kinds[1] == WHOLE or kinds[0] == TEXT)
         long = kinds[1] == TEXT or named
