@@ -58,6 +58,18 @@ def test_a_schedule_beside_the_best_single_solver(benchmark, row, data):
         row(of=kind, mean_time=found[kind]["mean_time"], solved=found[kind]["solved"], steps=len(found["steps"]))
 
 
+def test_a_schedule_for_each_round_beside_the_single_one(benchmark, row, data, tmp_path):
+    """Held-out mean times on sat12."""
+    features = data / "sat12-features.csv"
+    line = "run", data / "sat12-runtime.csv", "--schedule", "--cutoff", "1200", "--features", features, "--json"
+    done = benchmark.pedantic(command, (*line, "--new-features", features, "--plan", tmp_path / "plans.csv"))
+    found, plans = json.loads(done.stdout)["schedule"], pd.read_csv(tmp_path / "plans.csv")
+    times = {kind: found[kind]["mean_time"] for kind in ("by_features", "held_out", "virtual_best")}
+    row(**times, most_steps=int(plans.step.max()))
+    assert times["by_features"] < times["held_out"]
+    assert plans.groupby("round").limit.sum().to_numpy() == pytest.approx(1200)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_replayed_plan(benchmark, row, data, name):
     read, options, unit = CASES[name]

@@ -103,9 +103,8 @@ def estimates(names: Sequence[str], history: History, changed: Sequence[str]) ->
     typical = (sum(rates) + 0.5) / (len(rates) + 1)
     priors = [(typical + rate) * own for rate, own in zip(rates, _suspicion(names, changed), strict=True)]
     chances = _greedy_chances(names, seconds, priors, history, changed)
-    return [
-        Estimate(
-            NEW if name not in history.tests else FAILED_LAST if record.failed_last else OTHER, *own, record.shared
-        )
-        for name, record, *own in zip(names, records, chances, seconds, strict=True)
+    tiers = [
+        NEW if name not in history.tests else FAILED_LAST if record.failed_last else OTHER
+        for name, record in zip(names, records, strict=True)
     ]
+    return list(map(Estimate, tiers, chances, seconds, (record.shared for record in records)))

@@ -102,7 +102,7 @@ class Reader:
         marks, chain = {mark.name for mark in item.iter_markers()}, item.listchain()
         kept = [node for node in chain[:-1] if any(mark.name == MARK for mark in node.own_markers)]
         pinned = bool(marks & _PLACING) or (MARK in marks and not kept) or _depends_across_modules(item)
-        kept = [chain[-2].getparent(pytest.File) or chain[-2]] if "dependency" in marks else kept
+        kept = [item.getparent(pytest.Module) or chain[-2]] if "dependency" in marks else kept
         phase = item.nodeid in self.failed, self.django and _django_class(item)
         holders = "", *(node.nodeid for node in chain[:-1])
         return Case(item.nodeid, self.uses(item), holders, phase, kept[0].nodeid if kept else None, pinned)

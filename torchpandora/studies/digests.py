@@ -187,17 +187,17 @@ class _Walk:
     def _instance(self, thing: Any) -> None:
         """As pickle would take it apart, less what it has worked out for itself."""
         try:
-            pieces = thing.__reduce_ex__(4)
+            pieces: Any = thing.__reduce_ex__(4)
         except Exception:  # a class may refuse in any way
             raise TypeError(f"a {type(thing).__name__}") from None
         if isinstance(pieces, str):
             return self.note(pieces)
-        maker, arguments, state, *members = [*pieces, None]
+        maker, arguments, state, members = pieces[0], pieces[1], pieces[2] if pieces[2:] else None, pieces[3:5]
         if isinstance(state, dict):
             lazy = functools.cached_property, lazy_property
             state = tuple(item for item in state.items() if not isinstance(getattr(type(thing), item[0], None), lazy))
         self.note(getattr(maker, "__name__", None))
-        self.each((type(thing), arguments, state, *(tuple(own) for own in members[:2] if own is not None)))
+        self.each((type(thing), arguments, state, *(tuple(own) for own in members if own is not None)))
 
 
 def _is_read(file: io.IOBase) -> bool:
