@@ -5,6 +5,7 @@ import re
 import time
 
 import faults
+import numpy as np
 from suites import run
 
 from torchpandora.build_history import KEPT, History, Outcome, Run
@@ -19,15 +20,20 @@ def test_it(case):
 
 
 def test_time_to_the_first_failure_over_30_builds_with_planted_faults(benchmark, row, tmp_path_factory):
-    """The readers' tests meet each fault once. Real pytest then orders those outcomes under each tool."""
+    """The readers' tests meet each fault once. Real pytest then orders those outcomes under each tool.
+
+    The same 20 faults make three histories. The plugin's constants were chosen on other faults, those of seed 0.
+    """
     sound, found = benchmark.pedantic(faults.planted, (faults.copied(tmp_path_factory.mktemp("project")), 20, 1))
-    builds = faults.history_of(sound, found, 1)[:31]
-    waited = {
-        name: sum(faults.replayed(tmp_path_factory.mktemp("replay"), builds, *options, **settings))
-        for name, (options, settings) in faults.TOOLS.items()
-    }
-    ours = waited.pop("pandora")
-    row(builds=len(builds) - 1, tests=len(sound), **{f"over_{name}": ours / own for name, own in waited.items()})
+    histories = [faults.history_of(sound, random.Random(seed).sample(found, 20), seed)[:31] for seed in range(3)]
+
+    def waited(options, settings):
+        folders = (tmp_path_factory.mktemp("replay") for _ in histories)
+        return [sum(faults.replayed(*own, *options, **settings)) for own in zip(folders, histories, strict=True)]
+
+    ours, *others = (np.array(waited(*tool)) for tool in faults.TOOLS.values())
+    for name, theirs in zip(list(faults.TOOLS)[1:], others, strict=True):
+        row(over=name, tests=len(sound), time_ratio=ours.sum() / theirs.sum(), worst_history=(ours / theirs).max())
 
 
 def test_seconds_before_the_first_of_10000_tests(benchmark, row, tmp_path, monkeypatch):

@@ -2,8 +2,8 @@
 
 It has a line of JSON for each part. The first is a header with the version and a checksum. The second has what is known
 of each test, the checksums of the project's files, and the latest faults. Then comes each build, oldest first. Ordering
-needs only the second line, so its time does not grow with the builds. Format 1 had no files and no faults, and its
-builds no `usual`.
+needs only the second line, so its time does not grow with the builds. Format 1 had no files and no faults, which
+are found from its builds, and those had no `usual`.
 """
 
 import dataclasses
@@ -59,10 +59,6 @@ class Record(NamedTuple):
     @property
     def mean_seconds(self) -> float:
         return self.seconds / (self.runs * (self.runs + 1) / 2 or 1)
-
-    @property
-    def failure_rate(self) -> float:
-        return self.failures / (self.runs * (self.runs + 1) / 2 or 1)
 
     def after(self, outcome: Outcome) -> "Record":
         runs, shared = self.runs + 1, round(max(outcome.shared, 0.9 * self.shared), 6)
@@ -131,7 +127,17 @@ class History:
             )
         except (json.JSONDecodeError, UnicodeError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise ValueError(f"the test history is damaged: {error}") from None
-        return cls(tests, files, faults, lines[2:])
+        history = cls(tests, files, faults, lines[2:])
+        return dataclasses.replace(history, faults=history._faults_in_builds()) if header["format"] == 1 else history
+
+    def _faults_in_builds(self) -> list[Fault]:
+        """Which files had changed is not known."""
+        names, failing, faults = list(self.tests), set[int](), []
+        for build in self.builds():
+            broken = [names[test] for test in build.failed if test not in failing]
+            faults += [Fault([], broken[:_TESTS_OF_A_FAULT])] * bool(broken)
+            failing = failing.difference(build.ran).union(build.failed)
+        return faults[-_FAULTS:]
 
     def dump(self) -> bytes:
         body = b"\n".join([_line({"tests": self.tests, "files": self.files, "faults": self.faults}), *self.lines])

@@ -206,6 +206,7 @@ def test_every_stored_format_opens_whole_and_takes_another_build(stored, command
     )
     history = History.parse(stored.read_bytes())
     before, records = history.builds(), dict(history.tests)
+    assert [sorted(fault.failed) for fault in history.faults] == [["t.py::a", "t.py::b[x y]"]]
     history.add(Run("", {"new": Outcome(True, 1, 0)}, {"a.py": 1}))
     history = History.parse(history.dump())
     assert history.builds()[:-1] == before and records.items() < history.tests.items()

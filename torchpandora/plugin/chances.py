@@ -19,9 +19,9 @@ FAILED_LAST, NEW, OTHER = range(3)  # the tiers, in the order in which they run
 _LEAST = 0.01  # of the mean duration, which is added to each: the shortest are mostly noise
 _SAME_FILE, _SAME_FOLDER = 8.0, 1.0  # what each adds to a fault's weight of 1
 _FADE = 0.99  # of a fault's weight, for each later one
-_MISSED = 0.3  # the share of a fault's weight that is left once a test has passed that caught it then
-_UNSEEN = 8.0  # the weight of faults unlike any that is known
-_ALIKE = 0.5  # each case of a test function that has passed adds this to the divisor of the next one's chance
+_MISSED = 0.1  # the share of a fault's weight that is left once a test has passed that caught it then
+_UNSEEN = 30.0  # the weight of faults unlike any that is known
+_ALIKE = 1.0  # each case of a test function that has passed adds this to the divisor of the next one's chance
 _NAMED, _EDITED = 4.0, 30.0  # how much likelier a test is to fail if it is named like a changed file, or is in one
 
 
@@ -99,10 +99,7 @@ def estimates(names: Sequence[str], history: History, changed: Sequence[str]) ->
     durations = [record.mean_seconds for record in records if record.runs]
     usual = sum(durations) / max(1, len(durations)) or 1
     seconds = [record.mean_seconds + _LEAST * usual if record.runs else usual for record in records]
-    rates = [record.failure_rate for record in records]
-    typical = (sum(rates) + 0.5) / (len(rates) + 1)
-    priors = [(typical + rate) * own for rate, own in zip(rates, _suspicion(names, changed), strict=True)]
-    chances = _greedy_chances(names, seconds, priors, history, changed)
+    chances = _greedy_chances(names, seconds, _suspicion(names, changed), history, changed)
     tiers = [
         NEW if name not in history.tests else FAILED_LAST if record.failed_last else OTHER
         for name, record in zip(names, records, strict=True)
