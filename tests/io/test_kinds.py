@@ -128,6 +128,9 @@ def test_durations_in_cells():
     table = read("case,a,b\nx,1m23.5s,00:01:30\ny,535.9 µs,1 day 0:00:01.5\nz,2 hours,timeout\nw,1h 2m,0\n")
     assert dense(table) == [[83.5, 90], [535.9e-6, 86401.5], [7200, INF], [3720, 0]]
     assert "is not a number" in refusal("case,a,b\nx,5 ms,1.5\ny,7,2.5\nz,9 ms,3.5\n")
+    assert "row 3, column 'a' holds 'oops'" in refusal(
+        "case,a,b\n" + "".join(f"c{r},{'oops' if r == 1 else f'{r} ms'},1.5 s\n" for r in range(9))
+    )
     limits = "instance,solver,seconds\n" + "".join(f"p{r},{name},{r}.5\n" for r in range(6) for name in ("1s", "5m"))
     assert read(limits).names == ["1s", "5m"] == read("instance,1s,5m\np0,1.5,2\np1,2.5,3\n").names
 
@@ -191,3 +194,7 @@ def test_an_archive_of_several_files_and_json_of_nested_lists_are_refused():
 def test_a_box_that_is_never_beaten_is_kept_whatever_it_ties_with():
     frame = pd.read_csv(CASES / "best_of_some.csv").rename(columns={"VBS": "portfolio"})
     assert "portfolio" in read(frame).names and "'portfolio' is the least of" in read(frame).warnings[0]
+
+
+def test_a_repeated_header_does_not_turn_a_list_of_pairs_into_baskets():
+    assert read("instance,solver\np0,ash\np1,elm\ninstance,solver\np2,ash\np2,elm\n").names == ["ash", "elm"]

@@ -139,6 +139,10 @@ def _refusal(
 ) -> Doubt:
     """For columns with words that are not known. `failed` is None unless --failed applies to them."""
     masks = {j: _unknown(column, decimal, words) for j, column in columns.items()}
+    for j, column in columns.items():  # among durations, it is the other cells that are odd
+        timed = [cell for cell in pc.unique(column.filter(masks[j])).to_pylist() if in_seconds(cell) is not None]
+        others = pc.and_not(masks[j], pc.is_in(column, pa.array(timed, column.type)))
+        masks[j] = others if pc.any(others).as_py() else masks[j]
     found = (word for j, mask in masks.items() for word in pc.unique(columns[j].filter(mask))[:100].to_pylist())
     odd, first = list(dict.fromkeys(found)), min(columns)
     cause = f"{_first(columns[first], masks[first], first, place)}, which is not a number"

@@ -117,9 +117,9 @@ class Columns:
         return any(map(is_number, self.sample(j))) or (self.is_timed(j) and self.kind(j) == REAL)
 
     def _spelled_as(self, j: int, test: Callable[[str], bool]) -> bool:
-        """Whether it has such cells, and otherwise only numbers and words for failure."""
-        cells = self.sample(j) if is_text(self.column(j)) else []
-        return any(map(test, cells)) and all(test(cell) or self._is_entry(cell) for cell in cells)
+        """Whether most of its words are such cells. A stray one is refused when the column is read."""
+        words = [cell for cell in self.sample(j) if not self._is_entry(cell)] if is_text(self.column(j)) else []
+        return 4 * sum(map(test, words)) > 3 * len(words)
 
     def _is_entry(self, cell: str) -> bool:
         return is_value(cell) or is_failure(cell) or cell.lower() in self.failures

@@ -66,7 +66,7 @@ def in_columns(grid: Grid) -> bool:
     if (
         {1, -1} <= set(map(role_of, rows[0]))
         and len(rows[0]) == max(map(len, rows)) == np.median(list(map(len, rows)))
-        and not set(rows[0]) & {cell for row in rows[1:] for cell in row}
+        and not set(rows[0]) & {cell for row in rows[1:] if row != rows[0] for cell in row}
     ):
         return True
     if len(set(map(len, rows))) > 1 or len(rows[0]) < 2:
@@ -138,7 +138,8 @@ def _has_header(grid: Grid, rows: list[list[str]], width: int, settings: Setting
         """A word among failures belongs there if it is a status, or comes again."""
         if is_duration(cell):
             return any(map(is_duration, cells))
-        return is_value(cell) or cell in cells or (numeric and (is_entry(cell) or cell.lower() in vocabulary.SUCCESS))
+        again = cell in cells and not any(map(is_number, cells))
+        return is_value(cell) or again or (numeric and (is_entry(cell) or cell.lower() in vocabulary.SUCCESS))
 
     valued = [
         2 * sum(is_entry(cell) or is_duration(cell) for cell in cells) > len(cells) or not cells for cells in below

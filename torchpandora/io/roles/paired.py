@@ -20,7 +20,7 @@ def cost_columns(table: Columns, pattern: str) -> dict[int, str]:
         raise ValueError(
             f"--cost-columns takes a name with one * where the box's stands, as in '*_cost', not {pattern!r}"
         )
-    fitting = re.compile("(.+)".join(map(re.escape, parts)))
+    fitting = re.compile("(.+)".join(map(re.escape, parts)), re.IGNORECASE)
     if not (found := {j: fit[1] for j in range(table.width) if (fit := fitting.fullmatch(table.name(j)))}):
         raise ValueError(f"--cost-columns {pattern} fits none of its columns, {listed(table.names or ['unnamed'])}")
     return found
