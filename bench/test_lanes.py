@@ -15,7 +15,8 @@ from torchpandora.problem.constraints import as_constraint
 ROUNDS = 4096
 MOST = {"poisson": {8: 300, 16: 800}, "auto": {8: 1200, 16: 2000, 32: 5500, 128: 34_000}}
 COUNTED = """
-import sys
+import os, sys
+del os.environ["TRITON_INTERPRET"]  # the simulator of the parent process set it
 sys.path.insert(0, tests)
 import ptxsim
 ptxsim.install()
