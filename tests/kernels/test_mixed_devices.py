@@ -184,15 +184,28 @@ def test_comparisons_plots_and_the_adversary(kernels):
     assert tp.plots.comparison(standings) and tp.plots.heatmap(result) and tp.plots.regret(result)
 
 
+def test_regret_against_optima_other_runs_and_segments(kernels):
+    streams = [getattr(tp.streams, name)(6, 6, instances=2, device="cuda") for name in ("independent", "correlated")]
+    for stream in streams:
+        best, result = stream.optimum(rounds=8), tp.simulate(stream, backend=kernels, **EXTRAS)
+        other = tp.simulate(stream, policy=best, backend=kernels, **EXTRAS)
+        assert_on_the_gpu([*best, result.regret(best), result.regret(PLAN), result.regret(other)])
+    assert_on_the_gpu([result.regret(bound, segments=[2, 4, 5]) for bound in ("switching", "lower", "playable")])
+    assert tp.compare(stream, ["greedy", "random"], shuffle=True, backend=kernels)[0].ci > 0
+
+
 def test_the_commands(kernels, command, tmp_path):
     np.savetxt(file := tmp_path / "a.csv", RNG.random((12, 4)), delimiter=",", header="a,b,c,d", comments="")
     (tmp_path / "baskets.txt").write_text("a,b\nb\nc,a\nb,d,c\n")
     (tmp_path / "study.toml").write_text(
-        'seeds = 2\nhorizon = [4, 8]\n[[data]]\nfile = "baskets.txt"\n[[data]]\nstream = "planted"\nn = 4\n'
+        'seeds = 2\nhorizon = [4, 8]\nswitching = true\n[[data]]\nfile = "baskets.txt"\n'
+        '[[data]]\nstream = "independent"\nn = 4\nreference = "optimum"\n'
+        '[[data]]\nstream = "switching"\nn = 4\nperiod = 3\n'
     )
     for line in (
         ("run", file, "--save", tmp_path / "a.pt", "--report", tmp_path / "a.html", "--plan", tmp_path / "plan.csv"),
         ("run", file, "--resume", tmp_path / "a.pt"),
+        ("run", tmp_path / "baskets.txt", "--penalty", 2),
         ("compare", tmp_path / "baskets.txt", "--policies", "random,greedy", "--json"),
         ("study", tmp_path / "study.toml", "--out", tmp_path / "out"),
     ):
