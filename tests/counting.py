@@ -22,7 +22,9 @@ class Counts(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
-        if name == "lift_fresh" or not (func.is_view or name in _ALLOCATIONS):
+        # A table that is sent has been counted where it was made, as it is without a GPU.
+        sent = name == "_to_copy" and (kwargs or {}).get("device", args[0].device).type != args[0].device.type
+        if name == "lift_fresh" or not (func.is_view or name in _ALLOCATIONS or sent):
             self.launches[name] += 1
         masked = name.startswith("index") and any(
             getattr(t, "dtype", None) == torch.bool for t in tree_leaves(args[1:2])

@@ -16,13 +16,13 @@ from typing import NamedTuple
 from ..build_history import Fault, History, Record
 
 FAILED_LAST, NEW, OTHER = range(3)  # the tiers, in the order in which they run
-_LEAST = 0.01  # of the mean duration, which is added to each: the shortest are mostly noise
+_LEAST = 0.05  # of the mean duration, which is added to each: the shortest are mostly noise
 _SAME_FILE, _SAME_FOLDER = 8.0, 1.0  # what each adds to a fault's weight of 1
 _FADE = 0.99  # of a fault's weight, for each later one
-_MISSED = 0.1  # the share of a fault's weight that is left once a test has passed that caught it then
-_UNSEEN = 30.0  # the weight of faults unlike any that is known
+_MISSED = 0.05  # the share of a fault's weight that is left once a test has passed that caught it then
+_UNSEEN = 100.0  # the weight of faults unlike any that is known
 _ALIKE = 1.0  # each case of a test function that has passed adds this to the divisor of the next one's chance
-_NAMED, _EDITED = 4.0, 30.0  # how much likelier a test is to fail if it is named like a changed file, or is in one
+_NAMED, _EDITED = 8.0, 30.0  # how much likelier a test is to fail if it is named like a changed file, or is in one
 
 
 class Estimate(NamedTuple):
