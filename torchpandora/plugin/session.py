@@ -31,7 +31,7 @@ class Pandora:
         self.store, self.recorder = Store(path, self._warn), Recorder()
         self.started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         self.collected: dict[pytest.Item, int] = {}
-        self.sharing: set[str] = set()  # the tests that use a wide fixture
+        self.sharing: set[str] = set()  # the tests after which a wide fixture may be torn down
         self.usual: list[str] = []  # the order that they would have had
         self.said: list[str] = []
         if self.is_worker:
@@ -70,7 +70,10 @@ class Pandora:
         """Every other plugin has now chosen, split and ordered the tests, in whatever order the plugins were loaded."""
         items, reader = session.items, Reader(self.config)
         cases, shuffled = list(map(reader.case, items)), shuffler(self.config)
-        self.usual, self.sharing = [case.name for case in cases], {case.name for case in cases if case.uses}
+        self.usual, self.sharing = (
+            [case.name for case in cases],
+            {case.name for case in cases if case.uses and case.sharing},
+        )
         moved = not shuffled and were_moved(cases, [self.collected.get(item, -1) for item in items])
         if self.history and (why := reason_to_stay(self.config) or (moved and _MOVED)):
             self.said = [f"pandora: the tests keep their usual order, because {why}"]

@@ -16,7 +16,7 @@ _Figures = Iterator[tuple[str, str, Figure]]
 
 
 def _opening_cost(study: Study, entry: dict[str, Any]) -> str:
-    if any(entry["parameters"].get(name) for name in ("costs", "cost_column")):
+    if any(entry["parameters"].get(name) for name in ("costs", "cost_column", "cost_columns")):
         return "from a file"
     costs = option_axes(study.config, entry)["opening_cost"]
     return " or ".join(f"{cost:g}" if isinstance(cost, float | int) else "a cost for each box" for cost in costs)

@@ -62,7 +62,7 @@ def is_relaxed(family: Family) -> bool:
 
 
 def _varies(options: dict[str, Any]) -> bool:
-    return bool(options.get("cost_column")) or options.get("missing") == "absent"
+    return bool(options.get("cost_column") or options.get("cost_columns")) or options.get("missing") == "absent"
 
 
 def rate_of(family: Family, config: dict[str, Any]) -> Rate | None:
