@@ -67,7 +67,7 @@ def test_a_schedule_for_each_round_beside_the_single_one(benchmark, row, data, t
     times = {kind: found[kind]["mean_time"] for kind in ("by_features", "held_out", "virtual_best")}
     row(**times, most_steps=int(plans.step.max()))
     assert times["by_features"] < times["held_out"]
-    assert plans.groupby("round").limit.sum().to_numpy() == pytest.approx(1200)
+    assert plans.groupby((plans.step == 1).cumsum()).limit.sum().to_numpy() == pytest.approx(1200)  # some ids recur
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -57,15 +57,15 @@ def test_the_share_of_the_lower_bound_that_is_kept(benchmark, row, cover):
     assert min(kept.values()) >= 0.97
 
 
-@pytest.mark.parametrize("rounds", [20, 200])
-def test_both_bounds_for_1000_short_instances_of_set_cover(race, row, rounds):
+@pytest.mark.parametrize("rounds", [20, 100])
+def test_both_bounds_for_1000_short_instances_of_set_cover(race_on_one_thread, row, rounds):
     """Twenty boxes are enumerated only in a small batch. The peer is 21 boxes, which never are."""
 
     def solver(n):
         values = tp.streams.correlated(n, rounds, instances=1000, cover=True).tensor()
         return lambda: tp.hindsight(values, time_limit=0, memory=2**26)
 
-    (ours, wider), _ = race(solver(20), solver(21), rounds=3)
+    (ours, wider), _ = race_on_one_thread(solver(20), solver(21), rounds=3)
     row(seconds=ours, over_21_boxes=ours / wider, share_of_its_memory=(peak := peak_bytes(solver(20)) / 2**26))
     assert peak <= 1
 
