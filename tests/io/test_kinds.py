@@ -131,6 +131,7 @@ def test_durations_in_cells():
     assert "row 3, column 'a' holds 'oops'" in refusal(
         "case,a,b\n" + "".join(f"c{r},{'oops' if r == 1 else f'{r} ms'},1.5 s\n" for r in range(9))
     )
+    assert "column 'b' has no unit" in read("case,a,b\nx,5 ms,1.5\ny,7 ms,2.5\n").warnings[0]
     limits = "instance,solver,seconds\n" + "".join(f"p{r},{name},{r}.5\n" for r in range(6) for name in ("1s", "5m"))
     assert read(limits).names == ["1s", "5m"] == read("instance,1s,5m\np0,1.5,2\np1,2.5,3\n").names
 
@@ -182,6 +183,19 @@ def test_a_partitioned_folder_keeps_its_names_as_text(tmp_path):
     )
     table = read(tmp_path / "runs")
     assert (table.names, dense(table)[1]) == (["2.1", "2.10", "a/b c"], [8.5, 16.5, 32.5])
+
+
+def test_in_a_partitioned_folder_the_files_may_still_be_the_boxes(tmp_path):
+    for kind, solver, seconds in (
+        ("easy", "ash", 1.5),
+        ("easy", "elm", 2.5),
+        ("hard", "ash", 7.5),
+        ("hard", "elm", 4.5),
+    ):
+        (tmp_path / f"kind={kind}").mkdir(exist_ok=True)
+        (tmp_path / f"kind={kind}" / f"{solver}.csv").write_text(f"instance,seconds\n{kind}1,{seconds}\n{kind}2,9.25\n")
+    table = read(tmp_path, "--round-column instance --box-column 1 --value-column seconds")
+    assert (table.names, dense(table)[2]) == (["ash", "elm"], [7.5, 4.5])
 
 
 def test_an_archive_of_several_files_and_json_of_nested_lists_are_refused():

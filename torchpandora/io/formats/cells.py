@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..doubt import Doubt, Reading, flag, listed
+from ..doubt import Doubt, Reading, Warn, flag, listed
 from ..settings import Settings
 from ..vocabulary import names_a_failure
 from .durations import in_seconds
@@ -179,6 +179,8 @@ def to_numbers(
     if timed := [j for j, own in enumerate(floats) if own is None]:
         floats = [_durations(column(j), words) if own is None else own for j, own in enumerate(floats)]
         notes += ["durations in seconds"] * (floats[timed[0]] is not None and "durations in seconds" not in notes)
+        if plain := [j for j in range(len(chosen)) if j not in timed and floats[j].null_count < len(floats[j])]:
+            notes.append(Warn(f"{local(0, plain[0])} has no unit beside durations, so its column was taken as seconds"))
     if odd := {j: column(j) for j, own in enumerate(floats) if own is None}:
         raise _refusal(odd, decimal, words, local, (settings.failed or []) if may_fail else None)
     numbers, step = np.empty((len(floats[0]), len(chosen))), max(2048, 2**16 // len(chosen))

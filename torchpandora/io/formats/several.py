@@ -19,6 +19,8 @@ _TABLE = re.compile(
     r"\.(csv|tsv|txt|dat|jsonl?|ndjson|parquet|feather|arrow|xlsx|arff|npy)(\.(gz|bz2|xz|zst|lz4))?$", re.I
 )
 
+_PART = re.compile(r"(part|data|chunk)[-_.]?[0-9]|[0-9]|[0-9a-f]{8}")  # as Arrow, Spark and DuckDB name their files
+
 
 def natural(name: object) -> list[int | str]:
     """Puts run-2 before run-10."""
@@ -110,15 +112,19 @@ def _check_headers(tables: dict[Path, Columns]) -> None:
 
 
 def _from_the_paths(paths: list[Path], top: Path, names: list[str], settings: Settings) -> dict[str, pa.Array]:
-    """The column `file`, or in a partitioned folder those of its subfolders. There, `file` must be asked for."""
+    """The column `file`, and in a partitioned folder those of its subfolders.
+
+    There, a file's name counts only if it is asked for, or is more than the number of a part.
+    """
     parts = {name: cells for name, cells in partition_columns(paths, top).items() if name not in names}
     asked = {
         name.casefold()
         for name in (*(settings.round_column or ()), *(settings.box_column or ()), *(settings.columns or ()))
     }
-    if parts and not asked & {"file", "file name"}:
+    stems = [_TABLE.sub("", path.name) for path in paths] if parts and not asked & {"file", "file name"} else None
+    if stems and (len(set(stems)) == 1 or all(map(_PART.match, stems))):
         return parts
-    files = pa.array([file.encode(errors="backslashreplace").decode() for file in _names(paths)])
+    files = pa.array([file.encode(errors="backslashreplace").decode() for file in stems or _names(paths)])
     return {"file name" if "file" in map(str.lower, [*names, *parts]) else "file": files, **parts}
 
 
