@@ -30,10 +30,8 @@ def everything(select):
     return model
 
 
-@pytest.mark.parametrize(
-    ("kind", "compiler"),
-    [pytest.param("one", "inductor", marks=pytest.mark.slow), ("k", "aot_eager"), ("graphic", "aot_eager")],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "compiler"), [("one", "inductor"), ("k", "aot_eager"), ("graphic", "aot_eager")])
 def test_a_model_with_them_all_compiles_whole(kind, compiler):
     torch.compiler.reset()
     logits, model = LOGITS.clone().requires_grad_(), everything(constraint(kind, 5).select)

@@ -64,6 +64,7 @@ def sabotage(monkeypatch, name, spoil):
     monkeypatch.setattr(kernels, name, functools.wraps(honest)(lambda *args: spoil(honest(*args))))
 
 
+@pytest.mark.slow
 @TRITON
 @pytest.mark.parametrize(
     ("name", "spoil"),

@@ -99,6 +99,7 @@ def test_autocast_and_tf32_change_nothing(options):
     assert torch.equal(narrowed.x, plain.x)
 
 
+@pytest.mark.slow
 def test_the_default_device_changes_nothing_for_data_that_is_elsewhere(tmp_path, command):
     values, file = tp.streams.correlated(40, 12).tensor(), tmp_path / "baskets.txt"
     file.write_text("a,b\nb\nc,a\nb,d,c\n")

@@ -104,8 +104,9 @@ def test_a_studys_rows_do_not_depend_on_how_its_seeds_were_added(tmp_path, abrea
     assert {2, 22, 24} <= set(abreast)
 
 
+@SLOW
 @TRITON
-@pytest.mark.parametrize("n", [6, pytest.param(13, marks=SLOW)])
+@pytest.mark.parametrize("n", [6, 13])
 def test_groups_agree_with_torch(backend, device, compiled, n):
     values = data(n, 14, 19)
     for options in ({}, {"policy": "paper", "trace": True}):

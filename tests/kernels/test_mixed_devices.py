@@ -19,13 +19,15 @@ from torchpandora.offline.upper import local_search
 from torchpandora.simulation import custom
 from torchpandora.simulation.custom import _seeded as seeded
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 EXTRAS = {"opening_cost": 1 + RNG.random((6, 6)), "available": RNG.random((6, 6)) < 0.9}
 PLAN = tp.Plan([5, 4, 3, 2, 1, 0], [1.0] * 6)
 HINTS = {"features": RNG.random((6, 2)), "advice": RNG.random((6, 6))}
 
 
-@pytest.fixture(params=["torch", pytest.param("triton", marks=[pytest.mark.slow, pytest.mark.triton])])
+@pytest.fixture(params=["torch", pytest.param("triton", marks=pytest.mark.triton)])
 def kernels(request, monkeypatch):
     """The back end's name, inside the pretence. The certificate takes only a few steps."""
     if request.param == "triton":

@@ -25,6 +25,8 @@ FIELDS = (
 )
 SLOW = pytest.mark.slow
 KERNELS = pytest.mark.parametrize("backend", ["numba", "triton"], indirect=True)
+# For a test whose options need many Triton programs that no quick test compiles.
+MANY_KERNELS = pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=SLOW)], indirect=True)
 
 
 def assert_same(values, backend, device, ran_on=None, **options):
@@ -54,7 +56,7 @@ def parts(n):
     return tp.PartitionMatroid([box % 3 for box in range(n)], [2, 1, 0])
 
 
-@KERNELS
+@MANY_KERNELS
 @pytest.mark.parametrize(
     ("n", "cover"),
     [
@@ -70,7 +72,7 @@ def test_poisson_rounds(backend, device, request, n, cover):
     assert_same(data(n, length(backend, request, 30), cover), backend, device, policy="poisson", samples=3)
 
 
-@KERNELS
+@MANY_KERNELS
 @pytest.mark.parametrize("policy", ["auto", "poisson", "paper", "kernel", "random"])
 @pytest.mark.parametrize(("select", "feedback"), [(1, "full"), (3, "full"), (1, "bandit")])
 def test_samples_along_the_lanes(backend, device, compiled, policy, select, feedback):
@@ -79,7 +81,7 @@ def test_samples_along_the_lanes(backend, device, compiled, policy, select, feed
     assert_same(data(9, 8, select > 1), backend, device, **options)
 
 
-@KERNELS
+@MANY_KERNELS
 @pytest.mark.filterwarnings("ignore:torchpandora has no GPU kernel")
 @pytest.mark.parametrize("policy", tp.POLICIES)
 @pytest.mark.parametrize(("select", "cover"), [(1, False), (1, True), (3, True)])
@@ -92,7 +94,7 @@ def test_every_policy(backend, device, request, policy, select, cover):
 @KERNELS
 @pytest.mark.parametrize("n", [19, pytest.param(70, marks=SLOW)])
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
-@pytest.mark.parametrize("kind", ["one", "k", "varying", "partition"])
+@pytest.mark.parametrize("kind", ["one", *[pytest.param(kind, marks=SLOW) for kind in ("k", "varying", "partition")]])
 def test_the_default_policy(backend, device, request, n, feedback, kind):
     rounds = length(backend, request, 24 if feedback == "full" else 70)
     select = {"one": 1, "k": 3, "varying": [1 + r % 3 for r in range(rounds)], "partition": parts(n)}[kind]
@@ -100,7 +102,7 @@ def test_the_default_policy(backend, device, request, n, feedback, kind):
     assert_same(values, backend, device, select=select, feedback=feedback, interval=interval, trace=n < 32)
 
 
-@KERNELS
+@MANY_KERNELS
 @pytest.mark.parametrize("start", [120, 2036])
 @pytest.mark.parametrize("select", [1, 3])
 def test_the_default_policy_in_blocks(backend, device, compiled, start, select):
@@ -118,7 +120,7 @@ def test_the_default_policy_in_blocks(backend, device, compiled, start, select):
     assert 0 < found[0][2].sum() < found[0][2].numel()
 
 
-@KERNELS
+@MANY_KERNELS
 @pytest.mark.parametrize("costs", ["fixed", "varying"])
 @pytest.mark.parametrize(
     "options",
@@ -141,7 +143,7 @@ def test_unequal_costs_absent_boxes_and_advice(backend, device, request, costs, 
     assert_same(values, backend, device, trace="policy" not in options, **given, **options)
 
 
-@KERNELS
+@MANY_KERNELS
 @pytest.mark.parametrize("n", [11, pytest.param(70, marks=SLOW)])
 @pytest.mark.parametrize("options", [{"policy": "neighbours"}, {"feedback": "bandit", "select": 2}], ids=str)
 def test_costs_that_vary_with_features(backend, device, compiled, n, options):
@@ -169,7 +171,7 @@ def test_the_relaxation_of_many_boxes_with_values_keeps_its_gap(backend, device,
         assert ours.gap <= 0.01 * ours.relaxed_cost
 
 
-@KERNELS
+@MANY_KERNELS
 @pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize("policy", ["greedy", "weitzman-conditional"])
 def test_history_once_its_window_wraps(backend, device, compiled, policy, varying, monkeypatch):
@@ -254,7 +256,7 @@ def test_the_cpu_kernel_compares_stops_as_the_definition_does(select, extras):
     torch.testing.assert_close(*states)
 
 
-@KERNELS
+@MANY_KERNELS
 @pytest.mark.parametrize("policy", ["auto", "optimistic-weitzman"])
 def test_optimistic_indices_through_a_change_of_the_floor(backend, device, compiled, policy):
     values = data(7, 330, False)

@@ -20,7 +20,7 @@ def test_it(case):
 """
 
 
-@pytest.fixture(params=["ours first", "ours last"])
+@pytest.fixture(params=["ours first", pytest.param("ours last", marks=pytest.mark.slow)])
 def beside(request):
     """The list of plugins to load, given the other one."""
     return lambda *others: ["torchpandora", *others] if request.param == "ours first" else [*others, "torchpandora"]
