@@ -38,6 +38,7 @@ architectures: .venv/installed-test
 	$(PYTEST) -q -m triton --sm 75
 	$(PYTEST) -q -m triton --sm 86 --backwards
 	$(PYTEST) -q -m triton --sm 90
+	$(BIN)/pytest -q -m slow tests/kernels/test_choice.py -k every_kernel_compiles --ahead-of-time sm_80,sm_90,sm_100
 
 # On a real GPU: the parity tests, then a table of timings and counts.
 gpu: .venv/installed-test

@@ -17,6 +17,7 @@ def add_options(parser):
     parser.addoption("--sm", type=int, help="simulate this architecture (75, 80, 86, 89 or 90), even beside a GPU")
     parser.addoption("--backwards", action="store_true", help="the simulator runs the last warp first")
     parser.addoption("--interpreter", action="store_true", help="use Triton's interpreter, as where gcc is missing")
+    parser.addoption("--ahead-of-time", default="sm_120", help="compile every kernel for these, with commas between")
 
 
 def start(config):

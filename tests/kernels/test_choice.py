@@ -150,17 +150,19 @@ def test_one_kernel_compiles_ahead_of_time(simulator, architecture):
 
 
 @pytest.mark.slow
-def test_every_kernel_compiles_ahead_of_time_and_keeps_to_its_registers_in_float32():
+def test_every_kernel_compiles_ahead_of_time_and_keeps_to_its_registers_in_float32(request):
     pytest.importorskip("triton")
+    architectures = request.config.getoption("--ahead-of-time").split(",")
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    line = [sys.executable, "-m", "torchpandora_kernels.cuda.ahead_of_time", "16", "fp32"]
+    line = [sys.executable, "-m", "torchpandora_kernels.cuda.ahead_of_time", "16", "fp32", *architectures]
     done = subprocess.run(line, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
     rows = [row.split("|") for row in done.stdout.splitlines()[2:]]
     folder = Path(sys.modules["torchpandora_kernels.cuda"].__file__).parent
     written = {name for path in folder.rglob("*.py") for name in re.findall(r"def (\w+)_kernel\(", path.read_text())}
     assert {row[1].strip() for row in rows} == written
-    spills = [(row[1].strip(), int(cell.split(",")[1])) for row in rows for cell in row[5:9]]
+    spills = [(row[1].strip(), int(cell.split(",")[1])) for row in rows for cell in row[5:-1]]
+    assert len(spills) == len(rows) * len(architectures)
     # The round kernel alone trades a few spills for more instances on a processor.
     assert all(size <= (768 if name == "ftrl" else 0) for name, size in spills), spills
-    assert "sm_100" in done.stdout and "sm_120" in done.stdout
+    assert re.findall(r"sm_\d+", done.stdout) == architectures

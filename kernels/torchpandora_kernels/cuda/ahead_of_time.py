@@ -1,6 +1,6 @@
 """Compile every kernel for a GPU that need not be present, and report what each uses.
 
-python -m torchpandora_kernels.cuda.ahead_of_time [most boxes] [fp32 or fp64]
+python -m torchpandora_kernels.cuda.ahead_of_time [most boxes] [fp32 or fp64] [architectures, such as sm_90]
 """
 
 import inspect
@@ -135,18 +135,20 @@ def resources(compiled: Any, architecture: int) -> tuple[int, int, int]:
     return registers, spills, compiled.metadata.shared
 
 
-def main(largest: int, types: list[str]) -> None:
+def main(largest: int, types: list[str], architectures: tuple[int, ...] = ARCHITECTURES) -> None:
     print(
-        "| kernel | type | variant | warps |" + "".join(f" sm_{a}: registers, spills, shared |" for a in ARCHITECTURES)
+        "| kernel | type | variant | warps |" + "".join(f" sm_{a}: registers, spills, shared |" for a in architectures)
     )
-    print("|---" * (4 + len(ARCHITECTURES)) + "|")
+    print("|---" * (4 + len(architectures)) + "|")
     for real in types:
         for entry, shape in specialisations(largest):
-            used = (", ".join(map(str, resources(compiled_for(entry, real, shape, a), a))) for a in ARCHITECTURES)
+            used = (", ".join(map(str, resources(compiled_for(entry, real, shape, a), a))) for a in architectures)
             variant = " ".join(map(str, shape.sizes))
             print(f"| {entry.__name__.removesuffix('_kernel')} | {real} | {variant} | {shape.warps} |", end=" ")
             print(f"{' | '.join(used)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1024, sys.argv[2:] or ["fp32", "fp64"])
+    named = tuple(int(word.removeprefix("sm_")) for word in sys.argv[2:] if word.startswith("sm_"))
+    reals = [word for word in sys.argv[2:] if not word.startswith("sm_")]
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1024, reals or ["fp32", "fp64"], named or ARCHITECTURES)
