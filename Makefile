@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Packages are installed without bytecode, and are slow to import until Python may cache it.
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
-PARITY := -q -m triton tests/kernels/test_parity.py tests/projection
+PARITY := tests/kernels/test_parity.py tests/projection
 QUICK := tests/io tests/offline/test_hindsight.py tests/relaxations/test_non_adaptive.py tests/report/test_plan.py
 OLD_TRITON := tests/kernels/test_lanes.py tests/kernels/test_choice.py -k "groups_agree and 6 or one_kernel_compiles"
 RUNNER := pytest pytest-xdist hypothesis pot pandas openpyxl
@@ -17,10 +17,10 @@ run: .venv/installed
 test: .venv/installed-test
 	$(PYTEST)
 
-# The slow tests, then the Triton kernels with the warps in the other order, and in Triton's interpreter.
+# The slow tests. Those of parity run with the warps in the other order, and a few in Triton's interpreter too.
 slow: .venv/installed-test
-	$(PYTEST) -q -m slow
-	$(PYTEST) $(PARITY) --sm 80 --backwards
+	$(PYTEST) -q -m slow $(addprefix --ignore=,$(PARITY))
+	$(PYTEST) -q -m "slow or triton" $(PARITY) --sm 80 --backwards
 	$(PYTEST) -q -m triton tests/kernels/test_parity.py -k "the_default_policy and 19" --interpreter
 
 # A quick set of tests, some of them Triton's, with the lowest version that pyproject.toml allows of all that the library needs but torch.
