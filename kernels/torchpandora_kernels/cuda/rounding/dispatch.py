@@ -130,7 +130,7 @@ def first_turns(mass: tl.tensor, key: tl.tensor, n: tl.tensor, BOXES: tl.constex
     """The paper's rounding for one box: each box's first turn, counted from −2n, or a uniform draw if it has none."""
     real: tl.constexpr = mass.dtype.element_ty
     # A scan goes through shared memory, of which a small card has 64 KiB.
-    PIECE: tl.constexpr = min(SLOTS, 4096 // BOXES) if real == tl.float64 else SLOTS
+    PIECE: tl.constexpr = 4096 // BOXES if real == tl.float64 and SLOTS * BOXES > 4096 else SLOTS
     box = along(BOXES, mass)
     first = tl.zeros((box + mass).shape, tl.int32)
     for start in tl.static_range(0, SLOTS, PIECE):
