@@ -122,7 +122,8 @@ def _publish(rows: Rows, room: Room, matrix: tl.tensor, c: tl.tensor, BOXES: tl.
     """Store x and its running sums. `matrix` is exp L, if that has only one tile."""
     SLOTS: tl.constexpr = matrix.shape[1]
     # A row of doubles can span two warps, and a scan along it then goes through shared memory.
-    TILE: tl.constexpr = min(matrix.shape[0], 32) if SLOTS > 64 and matrix.dtype == tl.float64 else matrix.shape[0]
+    ROWS: tl.constexpr = matrix.shape[0]
+    TILE: tl.constexpr = 32 if ROWS > 32 and SLOTS > 64 and matrix.dtype == tl.float64 else ROWS
     slot = along(SLOTS, room.x)
     tl.debug_barrier()
     spans, bends = tl.load(room.table + SPAN * SLOTS + slot), tl.load(room.table + BEND * SLOTS + slot)
