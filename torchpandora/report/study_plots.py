@@ -94,6 +94,14 @@ def _is_reference(line: Line, regret: Regret) -> bool:
     return line.cell["policy"] == regret.called
 
 
+def _scale_regrets(ax: Any, regrets: list[np.ndarray]) -> None:
+    """Use a log scale if every mean over the seeds is positive, and otherwise mark zero."""
+    if regrets and all((regret.mean(0) > 0).all() for regret in regrets):
+        ax.set_yscale("log")
+    else:
+        ax.axhline(0, color="black", linewidth=0.6)
+
+
 def study_regret(study: Study, data: str | None = None, ax: Any = None, bound: str = "upper") -> Figure:
     """Regret round by round at the longest horizon of a `study`, or of its data set `data`, with 95% bands.
 
@@ -111,10 +119,7 @@ def study_regret(study: Study, data: str | None = None, ax: Any = None, bound: s
             for line, regret in zip(lines, regrets, strict=True)
             if not _is_reference(line, regret)
         ]
-        if curves and all((regret.mean(0) > 0).all() for *_, regret in curves):
-            ax.set_yscale("log")
-        else:
-            ax.axhline(0, color="black", linewidth=0.6)
+        _scale_regrets(ax, [regret for *_, regret in curves])
         for place, (line, rounds, regret) in enumerate(curves):
             every = max(1, len(rounds) // 5)
             (handles[line.name],) = ax.plot(rounds, regret.mean(0), markevery=(place % every, every), **line.style)
@@ -159,10 +164,7 @@ def study_rates(study: Study, data: str | None = None, ax: Any = None, bound: st
             for line, regret in zip(lines, regrets, strict=True)
             if not _is_reference(line, regret)
         ]
-        if points and all((final.mean(0) > 0).all() for *_, final in points):
-            ax.set_yscale("log")
-        else:
-            ax.axhline(0, color="black", linewidth=0.6)
+        _scale_regrets(ax, [final for *_, final in points])
         for line, horizons, final in points:
             mean, (slope, width) = final.mean(0), exponent(horizons, final)
             (handles[line.name],) = ax.plot(horizons, mean, **line.style)
