@@ -66,18 +66,46 @@ def sinkhorn(
     backend: str = "auto",
     info: bool = False,
 ) -> Any:
-    """The doubly stochastic x = diag(u) exp(logits) diag(v), which maximises <logits, x> + entropy(x).
+    """Project scores onto the doubly stochastic matrices, which gives a fractional order.
 
-    `logits` is [..., n, n], and -inf forbids a cell. `tol` is the largest error of a row or column sum: by
-    default 1e-4 in float32 and 1e-10 in float64. Missing it raises `ConvergenceError`, unless `info` asks for
-    (x, residual, sweeps, converged). It gives up after `max_sweeps`. `backend` is as in `simulate`.
-    The gradient is implicit. Source: Sinkhorn and Knopp 1967.
+    A doubly stochastic matrix is not negative, and each of its rows and columns sums to 1. The result is
 
-    With positive `row_sums` [..., n] or `column_sums` [..., m], x has those sums, `logits` may be [..., n, m], and
-    `tol` is a share of each sum. If one is left out, it is even and has the same total. Both get gradients.
+        x = argmax Σ logits_it x_it − Σ x_it ln x_it  =  diag(u) exp(logits) diag(v)
 
-    With a `start` [..., m], it returns (x, start), or the next start after the four fields of `info`. A start is ln v.
-    Give zeros at first, and then what the last call returned: logits that have changed little take few sweeps.
+    The scalings u and v are found by sweeps that normalise the rows and the columns in turn. The gradient comes from
+    the optimality conditions, so its memory does not grow with the sweeps.
+
+    Args:
+        logits: The scores, `[..., n, n]`. `-inf` forbids a cell, and so does a mask of -1e9 or `finfo.min`.
+        tol: The largest error of a row or column sum. By default it is 1e-4 in float32 and 1e-10 in float64.
+        row_sums: Positive sums `[..., n]` for the rows to have, in place of 1. With these or `column_sums`, `logits`
+            may be `[..., n, m]`, `tol` is a share of each sum, and the sums get gradients too.
+        column_sums: The same for the columns, `[..., m]`. If only one kind of sum is given, the others are all equal
+            and have the same total.
+        start: ln v to start from, `[..., m]`. Give zeros at first, and then the start that the last call returned.
+            Logits that have changed little then take few sweeps.
+        max_sweeps: How many sweeps to try before giving up.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+        info: Report whether it converged, and do not raise if it did not.
+
+    Returns:
+        x, with the shape and type of `logits`. With `info` it is `(x, residual, sweeps, converged)`. With a `start`,
+        the next start is added at the end, as in `(x, start)`.
+
+    Raises:
+        ConvergenceError: If `tol` was missed and `info` is false.
+
+    Source:
+        Sinkhorn and Knopp, 1967.
+
+    Examples:
+        >>> logits = torch.tensor([[9.0, 1.0], [1.0, 1.0]]).log()
+        >>> tp.sinkhorn(logits, tol=1e-6)
+        tensor([[0.7500, 0.2500],
+                [0.2500, 0.7500]])
+        >>> tp.sinkhorn(torch.zeros(2, 2), column_sums=[0.5, 1.5])
+        tensor([[0.2500, 0.7500],
+                [0.2500, 0.7500]])
     """
     given = as_tensor(logits, "logits")
     logits = as_real(given, "logits")
@@ -143,18 +171,40 @@ def relaxed_cost(
     backend: str = "auto",
     info: bool = False,
 ) -> Any:
-    """The convex relaxation of a round's cost under the fractional order x, in units of the opening cost.
+    """The convex relaxation of a round's cost under the fractional order x. This is the loss that FTRL minimises.
 
-    For one box, g(x) = min Σ (t + c_i) z_it over 0 <= z <= x with Σ z = 1, in closed form. For k boxes or a
-    matroid the value is an upper bound on the paper's repaired program, within a certified relative `gap`.
-    `select` is k, k for each round [...], or a `Matroid`. `backend` is as in `simulate`.
-    x is [..., boxes, positions] and `values` [..., boxes]; they broadcast, and the result is [...]. It is inf
-    where nothing can be selected. `info` asks for (value, subgradient in x, absolute gap).
-    With `opening_cost`, a number or [..., boxes], the values and the result are in its units, and position t stands
-    for what x has paid by then. That is the true cost at a permutation, but is no longer convex in x.
-    A box that is not `available` [..., boxes] costs nothing and cannot be selected.
-    x may also be [..., boxes, slots] with rows that sum to 1. Slot s is Σ cost_i x_is wide, and counts at its middle.
-    Differentiable in x, the values and the costs. Source: Gergatsouli and Tzamos, ICML 2022.
+    For one box, let c_i be the value of box i, and z_it the share of the search that selects it at position t. Then
+
+        g(x) = min Σ (t + c_i) z_it   over   0 ≤ z ≤ x  and  Σ z = 1
+
+    which has a closed form. At a permutation it is the cost of that order with the best stop in hindsight. For k boxes
+    or a matroid, the result is an upper bound on the paper's repaired program, within the certified `gap`.
+
+    Args:
+        x: A fractional order, `[..., boxes, positions]`. It may also be `[..., boxes, slots]` with rows that sum to 1.
+            Slot s is then Σ cost_i x_is wide, and counts at its middle.
+        values: What the boxes hold, `[..., boxes]`. Its leading dimensions broadcast with those of x.
+        select: What a search must select: 1 box, any k boxes, k for each round `[...]`, or a basis of a `Matroid`.
+        opening_cost: What it costs to open a box: a number (by default 1) or `[..., boxes]`. Position t then stands for
+            what x has paid by then. With unequal costs that is true at a permutation, but is not convex in x.
+        available: Booleans `[..., boxes]`. An absent box is skipped for free, and cannot be selected.
+        gap: The largest relative error for k boxes or a matroid.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+        info: Also return the subgradient and the error.
+
+    Returns:
+        The loss, `[...]`, which is `inf` where nothing can be selected. It is differentiable in x, the values and the
+        costs. With `info` it is `(value, subgradient, gap)`, where the subgradient is in x and the gap is absolute.
+
+    Source:
+        Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*, ICML 2022, Section 2 and
+        Appendix C.
+
+    Examples:
+        Half of the useful box is at position 1, and half at position 2.
+
+        >>> tp.relaxed_cost(torch.full((2, 2), 0.5), torch.tensor([0.0, torch.inf]))
+        tensor(1.5000)
     """
     x, values = as_tensor(x, "x"), as_tensor(values, "values")
     own = torch.promote_types(x.dtype, values.dtype)
@@ -205,14 +255,25 @@ def relaxed_cost(
 
 
 class Sinkhorn(nn.Module):
-    """`sinkhorn` as a layer, with its `tol`, `max_sweeps` and `backend`."""
+    """`sinkhorn` as a layer.
+
+    Args:
+        tol: The largest error of a row or column sum, as in `sinkhorn`.
+        max_sweeps: How many sweeps to try before raising `ConvergenceError`.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+
+    Examples:
+        >>> model = torch.nn.Sequential(torch.nn.Linear(3, 16), torch.nn.Unflatten(-1, (4, 4)), tp.Sinkhorn())
+        >>> model(torch.ones(10, 3)).shape
+        torch.Size([10, 4, 4])
+    """
 
     def __init__(self, tol: float | None = None, *, max_sweeps: int = 100_000, backend: str = "auto") -> None:
         super().__init__()
         self.tol, self.max_sweeps, self.backend = tol, max_sweeps, backend
 
     def forward(self, logits: Tensor) -> Tensor:
-        """The fractional order of `logits` [..., n, n]."""
+        """The fractional order of `logits`. Both are `[..., n, n]`."""
         return sinkhorn(logits, self.tol, max_sweeps=self.max_sweeps, backend=self.backend)
 
     def extra_repr(self) -> str:
@@ -220,7 +281,18 @@ class Sinkhorn(nn.Module):
 
 
 class RelaxedCost(nn.Module):
-    """`relaxed_cost` as a loss, with its `select`, `opening_cost`, `gap` and `backend`."""
+    """`relaxed_cost` as a loss.
+
+    Args:
+        select: What a search must select: 1 box, any k boxes, or a basis of a `Matroid`.
+        opening_cost: What it costs to open a box: a number (by default 1) or `[boxes]`.
+        gap: The largest relative error for k boxes or a matroid.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+
+    Examples:
+        >>> tp.RelaxedCost(opening_cost=2.0)(torch.eye(2), torch.tensor([5.0, 1.0]))
+        tensor(5.)
+    """
 
     def __init__(self, select: Any = 1, *, opening_cost: Any = None, gap: float = GAP, backend: str = "auto") -> None:
         super().__init__()
@@ -228,7 +300,7 @@ class RelaxedCost(nn.Module):
         self.opening_cost = opening_cost
 
     def forward(self, x: Tensor, values: Tensor, opening_cost: Any = None, available: Any = None) -> Tensor:
-        """The loss [...] of x on `values`, with the boxes `available`. An `opening_cost` stands in for its own."""
+        """The loss `[...]` of `x` on `values`, with the boxes `available`. An `opening_cost` replaces its own."""
         costs = self.opening_cost if opening_cost is None else opening_cost
         options = {"available": available, "gap": self.gap, "backend": self.backend}
         return relaxed_cost(x, values, self.select, opening_cost=costs, **options)

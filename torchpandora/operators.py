@@ -32,7 +32,18 @@ from .rounding.slots import check_fractional
 
 
 class ConvergenceError(RuntimeError):
-    """A projection did not reach its tolerance."""
+    """Raised by `sinkhorn` when it does not reach its tolerance.
+
+    Examples:
+        One sweep is too few for these scores.
+
+        >>> logits = torch.tensor([[0.0, -9.0, -9.0], [0.0, -1.0, -30.0], [0.0, -20.0, -9.0]])
+        >>> try:
+        ...     tp.sinkhorn(logits, max_sweeps=1)
+        ... except tp.ConvergenceError:
+        ...     print("not yet")
+        not yet
+    """
 
 
 _library = torch.library.Library("torchpandora", "DEF")

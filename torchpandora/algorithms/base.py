@@ -13,40 +13,54 @@ AFTER = (*BEFORE, "order")  # and `update`
 
 
 class Algorithm(nn.Module):
-    """Your own online algorithm, for a batch of instances. Its class, or a `functools.partial` of it, is a policy.
+    """The base class of your own online algorithm, which plays a batch of instances at once.
 
-    The class is called with `like`, a tensor [instances, boxes] of the run's type and device. Keep all state in buffers
-    whose rows are the instances. Give `order` and `update`, and `limits` for a stop of your own.
+    A subclass, or a `functools.partial` of one, is a policy. It is made with one argument, `like`, a tensor
+    `[instances, boxes]` of the run's type and device. Keep all state in buffers whose rows are the instances. Define
+    `order` and `update`, and `limits` if you want a stop of your own.
 
-    In place of `order`, a method `fractional_order` may return x, [instances, boxes, positions or slots] as in
-    `sample_plans`. The attributes `rounding` and `stopping` may then name what is made of it, as in `Policy`. By
-    default that is Poisson rounding, and each rounding has the stop of the policy of its name.
+    In place of `order`, a method `fractional_order` may return x, `[instances, boxes, positions]` or with slots as in
+    `sample_plans`. The attributes `rounding` and `stopping` may then name what is made of x, as in `Policy`. The
+    default is Poisson rounding, and each rounding has the stop of the policy of its name.
 
-    Each method is handed whichever of these it names as a parameter. All numbers are in your units.
+    Each method is handed those of the following that it names as parameters. All numbers are in your units.
 
-    Args:
-        costs: [instances, boxes]. In `update`, what opening cost, and NaN where it was not shown; else what it is
-            expected to cost, which is 1 until a cost has been seen.
-        available: booleans [instances, boxes].
-        features: [instances, d].
-        advice: [instances, boxes], and −inf for a box that is absent.
-        random: `random.uniform(*shape)` and `random.normal(*shape)` give [instances, *shape]. An instance's draws
-            depend on the seed, its index and the round alone.
-        order: in `update` only, the order that it gave for the round.
-        subgradient: in `update` only, that of the round's relaxed cost at the x that it gave, with the shape of x. With
-            bandit feedback, rounds then explore as the paper's do, and it is 0 in the others.
+    - `costs` is `[instances, boxes]`. In `update` it is what each opening cost, or NaN where that was not shown.
+      Elsewhere it is what each is expected to cost, which is 1 until a cost has been seen.
+    - `available` is booleans `[instances, boxes]`.
+    - `features` is `[instances, d]`. Give it a default if some rounds have none.
+    - `advice` is `[instances, boxes]`, and is `-inf` for an absent box. It too may need a default.
+    - `random` has the methods `uniform(*shape)` and `normal(*shape)`, which give `[instances, *shape]`. An instance's
+      draws depend only on the seed, its index and the round.
+    - `order`, in `update` only, is the order that you gave for the round.
+    - `subgradient`, in `update` only, is that of the round's relaxed cost at the x that you gave, and has its shape.
+      With bandit feedback, some rounds then open every box as the paper's do, and it is 0 in the others.
+
+    Examples:
+        >>> class Counts(tp.Algorithm):
+        ...     def __init__(self, like):
+        ...         super().__init__()
+        ...         self.register_buffer("hits", torch.zeros_like(like))
+        ...
+        ...     def order(self):
+        ...         return self.hits.argsort(dim=-1, descending=True, stable=True)
+        ...
+        ...     def update(self, values):
+        ...         self.hits += values == 0
+        >>> tp.simulate(tp.Baskets([[2], [2], [2]], 3), policy=Counts).cost
+        tensor([3., 1., 1.])
     """
 
     def order(self, *args: Any, **asked: Any) -> Tensor:
-        """The order [instances, boxes] of the next round. It may be called again, so it should change no state."""
+        """Return the next round's order, `[instances, boxes]`. It may be called again, so it should change no state."""
         raise NotImplementedError
 
     def update(self, *args: Any, **asked: Any) -> None:
-        """Learn from the round's values [instances, boxes], its first argument. They are NaN where not shown."""
+        """Learn from the round's values `[instances, boxes]`, its first argument. They are NaN where not shown."""
         raise NotImplementedError
 
     def limits(self, *args: Any, **asked: Any) -> Tensor:
-        """From the order, its first argument: stop after opening j if the price is at most limits[:, j].
+        """Return the highest price to accept after each opening, `[instances, boxes]`. Its first argument is the order.
 
         Without this method, the stop is learned.
         """
@@ -100,10 +114,24 @@ class OwnPolicy:
 
 
 class Auto(OwnPolicy):
-    """The default policy with more experts. It keeps its guarantee, however badly they play.
+    """The default policy, with your own algorithms as further candidates. It keeps its guarantee however they play.
 
     Args:
-        algorithms: subclasses of `Algorithm`, or `functools.partial`s of them.
+        *algorithms: Subclasses of `Algorithm`, or `functools.partial`s of them.
+
+    Examples:
+        >>> class Backwards(tp.Algorithm):
+        ...     def __init__(self, like):
+        ...         super().__init__()
+        ...         self.register_buffer("fixed", torch.arange(like.shape[1]).flip(0).repeat(len(like), 1))
+        ...
+        ...     def order(self):
+        ...         return self.fixed
+        ...
+        ...     def update(self, values):
+        ...         pass
+        >>> "Backwards" in tp.simulate(tp.streams.planted(8, 20), policy=tp.Auto(Backwards)).candidates
+        True
     """
 
     def __str__(self) -> str:

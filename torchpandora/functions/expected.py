@@ -181,21 +181,43 @@ def expected_cost(
     backend: str = "auto",
     info: bool = False,
 ) -> Any:
-    """What rounding x and playing it pays on average, [...]: a Monte-Carlo mean, with an unbiased gradient in x.
+    """What it costs on average to round x and play the plan. It is a Monte-Carlo mean with an unbiased gradient in x.
 
-    The leading dimensions of the arguments broadcast, and each entry of the result has its own draws. It is inf where
-    nothing can be selected. Memory does not grow with the samples, since the backward pass draws them again.
+    Let sample s have the random draws ω_s, whose density under x is p, and let it pay cost_s. Then
 
-    The gradient is the score function's, the mean of (cost − baseline) ∇ ln p(draws), with the mean of the other
-    samples as the baseline. It cannot see an order that x gives no chance, so keep x positive, as `sinkhorn` does.
+        value    = mean_s cost_s
+        gradient = mean_s (cost_s − b_s) ∇ ln p(ω_s)
+
+    where the baseline b_s is the mean cost of the other samples. That gradient cannot see an order to which x gives no
+    chance, so keep x positive, as `sinkhorn` does. No plan is stored and the backward pass draws the samples again, so
+    memory does not grow with their number.
 
     Args:
-        x: as in `sample_plans`.
-        values, select: as in `play`.
-        samples: how many roundings are played for each entry.
-        rounding: "poisson" with the balanced stop, as `sample_plans` draws it, or "paper" with ski rental.
-        opening_cost, available, seed, backend: as in `sample_plans`.
-        info: return (value, standard error). With one sample, the error is NaN.
+        x: A doubly stochastic `[..., boxes, positions]`, or `[..., boxes, slots]` with rows that sum to 1.
+        values: What the boxes hold, `[..., boxes]`. The leading dimensions of all the arguments broadcast.
+        select: What a search must select, as in `play`.
+        samples: How many roundings are played for each entry of the result. Each entry has its own draws.
+        rounding: "poisson" with the balanced stop, as `sample_plans` draws it, or "paper" with the ski-rental stop.
+        opening_cost: As in `play`. The plans take the costs as known before the search.
+        available: Booleans `[..., boxes]`. An absent box is skipped for free, and cannot be selected.
+        seed: Fixes the draws. Without it, each call takes a new seed from torch's generator.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+        info: Also return the standard error, which is NaN for one sample.
+
+    Returns:
+        The mean cost, `[...]`, which is `inf` where nothing can be selected. With `info` it is `(value, stderr)`.
+
+    Source:
+        The gradient is the score-function estimator, and Poisson rounding is from Bansal, Huang and Zhu, FOCS 2025.
+
+    Examples:
+        It agrees with drawing the plans and playing them, which would store them all.
+
+        >>> x, values = torch.full((2, 2), 0.5), torch.tensor([0.0, torch.inf])
+        >>> direct = tp.expected_cost(x, values, samples=10_000, seed=0)
+        >>> played = tp.play(tp.sample_plans(x, samples=10_000, seed=0), values).cost.mean()
+        >>> round(direct.item(), 1), round(played.item(), 1)
+        (1.6, 1.6)
     """
     x = fractional(x)
     values, terms, _, dtype = scenarios_of(values, select, opening_cost, available, x)
@@ -211,7 +233,25 @@ def expected_cost(
 
 
 class ExpectedCost(nn.Module):
-    """`expected_cost` as a loss, with its `select`, `samples`, `rounding`, `opening_cost`, `seed` and `backend`."""
+    """`expected_cost` as a loss.
+
+    Args:
+        select: What a search must select: 1 box, any k boxes, or a basis of a `Matroid`.
+        samples: How many roundings are played for each entry of the loss.
+        rounding: "poisson" or "paper".
+        opening_cost: What it costs to open a box: a number (by default 1) or `[boxes]`.
+        seed: Fixes the draws, so that every call has the same. Leave it out for training.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+
+    Examples:
+        The gradient says to move the useful box, box 0, towards position 0.
+
+        >>> logits = torch.zeros(2, 2, requires_grad=True)
+        >>> tp.ExpectedCost(samples=1000, seed=0)(tp.sinkhorn(logits), torch.tensor([0.0, torch.inf])).backward()
+        >>> logits.grad.sign()
+        tensor([[-1.,  1.],
+                [ 1., -1.]])
+    """
 
     def __init__(
         self,
@@ -232,7 +272,7 @@ class ExpectedCost(nn.Module):
         self.backend = backend
 
     def forward(self, x: Tensor, values: Tensor, opening_cost: Any = None, available: Any = None) -> Tensor:
-        """The loss [...] of x on `values`, with the boxes `available`. An `opening_cost` stands in for its own."""
+        """The loss `[...]` of `x` on `values`, with the boxes `available`. An `opening_cost` replaces its own."""
         costs = self.opening_cost if opening_cost is None else opening_cost
         options: dict[str, Any] = {name: getattr(self, name) for name in ("samples", "rounding", "seed", "backend")}
         return expected_cost(x, values, self.select, opening_cost=costs, available=available, **options)

@@ -68,16 +68,37 @@ def fit_plan(
     backend: str = "auto",
     memory: float | None = None,
 ) -> Plan:
-    """The best playable `Plan` found for values [..., rounds, boxes], as tensors [..., boxes].
+    """The best plan that can be found for rounds whose values are all known. It seeks
 
-    It tries the order that `hindsight` finds and two orders by Weitzman's reservation values. Each gets the limits that
-    pay least on these rounds, fitted from the last step to the first. This is the benchmark of `regret("playable")`.
-    It flatters itself on a few rounds, so judge it by playing it on others.
+        argmin over plans of   mean over the rounds of   play(plan, round).cost
+
+    It tries three orders: the one that `hindsight` finds, and two by Weitzman's reservation values. Each gets the
+    limits that pay least on these rounds, fitted from the last step to the first. The cheapest is kept, with no proof
+    that it is the best. This is the benchmark of `Result.regret("playable")`.
+
+    A plan looks better on the rounds that it was fitted to than it is, so judge it by playing it on others.
 
     Args:
-        values, select, opening_cost, available: as in `simulate`.
-        order: [..., boxes]: keep this order, and fit only its stop.
-        backend, memory: as in `hindsight`.
+        values: What the boxes held, `[..., rounds, boxes]`, in any form that `simulate` takes.
+        select: What a search must select, as in `simulate`.
+        order: An order `[..., boxes]` to keep, so that only its limits are fitted.
+        opening_cost: What it costs to open a box, as in `simulate`.
+        available: Booleans `[..., rounds, boxes]`. An absent box is skipped for free.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+        memory: About how many bytes to work in, as in `hindsight`.
+
+    Returns:
+        A `Plan` of tensors `[..., boxes]`.
+
+    Source:
+        The reservation values are from Weitzman, Econometrica, 1979, and their conditional form from Gergatsouli and
+        Tzamos, 2023.
+
+    Examples:
+        >>> values = torch.tensor([[9.0, 1.0], [8.0, 1.0], [0.0, 9.0]])
+        >>> plan = tp.fit_plan(values)
+        >>> plan.order.tolist(), tp.play(plan, values).cost.tolist()
+        ([1, 0], [2.0, 2.0, 2.0])
     """
     memory = None if memory is None else positive(memory, "memory")
     if not isinstance(values, Tensor):  # a stream or baskets need never be dense

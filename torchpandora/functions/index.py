@@ -30,15 +30,28 @@ inspector(f"inspect_indices(Tensor indices, Tensor? values, {TERMS}) -> Tensor",
 
 
 def index_plan(indices: Any, select: Any = 1, *, available: Any = None) -> Plan:
-    """Weitzman's rule (Econometrica 1979): open the boxes by rising index, until the price is at most the next one.
+    """Weitzman's rule: open the boxes by rising index, and stop when the price is at most the next box's index.
 
-    For independent boxes and one to select, that is the best of all policies if box i has its reservation value, the
-    σ at which the mean of (σ − c_i)₊ is its opening cost. Equal indices go by box number.
+    For independent boxes and one to select, no policy is better if each index σ_i is the box's reservation value. That
+    is where the expected gain from opening box i, whose value is c_i, equals its opening cost:
+
+        E[max(σ_i − c_i, 0)] = cost_i
 
     Args:
-        indices: [..., boxes], in the units of the values.
-        select: as in `play`. For k boxes, a limit is k times the next index.
-        available: booleans [..., boxes]. Absent boxes go last.
+        indices: An index for each box, `[..., boxes]`, in the units of the values. Equal ones go by box number.
+        select: What a search must select, as in `play`. For k boxes, a limit is k times the next index.
+        available: Booleans `[..., boxes]`. Absent boxes go last.
+
+    Returns:
+        A `Plan` of tensors `[..., boxes]`. Its limits are differentiable in the indices.
+
+    Source:
+        Weitzman, Econometrica, 1979.
+
+    Examples:
+        >>> plan = tp.index_plan(torch.tensor([5.0, 2.0, 3.0]))
+        >>> plan.order.tolist(), plan.limits.tolist()
+        ([1, 2, 0], [3.0, 5.0, inf])
     """
     given = as_tensor(indices, "indices")
     indices = as_real(given, "indices")
@@ -60,20 +73,37 @@ def index_plan(indices: Any, select: Any = 1, *, available: Any = None) -> Plan:
 def index_cost(
     indices: Any, values: Any, temperature: float = 0.25, *, opening_cost: Any = None, available: Any = None
 ) -> Tensor:
-    """What Weitzman's rule pays for one box when its indices are noisy, [...]: the exact mean, with its derivatives.
+    """The exact mean cost of Weitzman's rule with noisy indices, for one box. It is a smooth loss for a network.
 
-    Box i gets the index indices_i × E_i^temperature, for independent unit exponentials E_i, and `index_plan` is played
-    on those. The noise makes the cost smooth in the indices, so a network can be trained to give them. It lowers an
-    index by the factor exp(−0.577 × temperature) in geometric mean, so play the trained indices times that.
+    With independent exponential variables E_i of mean 1, the result is
 
-    The work is the boxes times their distinct values, which is linear in set cover. A compiled graph cannot count
-    those, and takes the square of the boxes.
+        E[ play(index_plan(indices_i × E_i^temperature), values).cost ]
+
+    No samples are drawn. The noise lowers an index by the factor exp(−0.577 × temperature) in geometric mean, so
+    multiply trained indices by that before you play them.
+
+    The work grows as the boxes times their distinct values, which is linear in set cover. A compiled graph cannot count
+    the distinct values, so there it grows as the square of the boxes.
 
     Args:
-        indices: [..., boxes], at least 0, in the units of the values.
-        values: as in `play`. The result is inf where all are.
-        temperature: above 0. As it falls to 0, the result becomes what `index_plan(indices)` pays.
-        opening_cost, available: as in `play`. They do not change the plan, so each scenario may have its real costs.
+        indices: An index for each box, `[..., boxes]`. They are at least 0, in the units of the values.
+        values: What the boxes hold, `[..., boxes]`. The leading dimensions of all the arguments broadcast.
+        temperature: How much noise there is, above 0. As it falls, the result tends to what `index_plan(indices)` pays.
+        opening_cost: As in `play`. The costs do not change the plan, so each scenario may have its real ones.
+        available: Booleans `[..., boxes]`. An absent box is skipped for free, and cannot be selected.
+
+    Returns:
+        The mean cost, `[...]`, which is `inf` where all the values are. It is differentiable in the indices, the values
+        and the costs.
+
+    Source:
+        The rule is from Weitzman, Econometrica, 1979.
+
+    Examples:
+        At a temperature of 1, the useful box with the index 1 goes before a box with the index 3 three times in four.
+
+        >>> tp.index_cost(torch.tensor([1.0, 3.0]), torch.tensor([0.0, torch.inf]), temperature=1.0)
+        tensor(1.2500)
     """
     beside = indices if isinstance(indices, Tensor) else None
     values, terms, names, dtype = scenarios_of(values, 1, opening_cost, available, beside)
@@ -91,7 +121,18 @@ def index_cost(
 
 
 class IndexCost(nn.Module):
-    """`index_cost` as a loss, with its `temperature` and `opening_cost`."""
+    """`index_cost` as a loss.
+
+    Args:
+        temperature: How much noise the indices get, above 0.
+        opening_cost: What it costs to open a box: a number (by default 1) or `[boxes]`.
+
+    Examples:
+        >>> indices = torch.tensor([2.0, 2.0], requires_grad=True)
+        >>> tp.IndexCost(temperature=1.0)(indices, torch.tensor([0.0, torch.inf])).backward()
+        >>> indices.grad
+        tensor([ 0.1250, -0.1250])
+    """
 
     def __init__(self, temperature: float = 0.25, *, opening_cost: Any = None) -> None:
         super().__init__()
@@ -99,7 +140,7 @@ class IndexCost(nn.Module):
         self.opening_cost = opening_cost
 
     def forward(self, indices: Tensor, values: Tensor, opening_cost: Any = None, available: Any = None) -> Tensor:
-        """The loss [...] of `indices` on `values`, with the boxes `available`. An `opening_cost` replaces its own."""
+        """The loss `[...]` of `indices` on `values`, with the boxes `available`. An `opening_cost` replaces its own."""
         costs = self.opening_cost if opening_cost is None else opening_cost
         return index_cost(indices, values, self.temperature, opening_cost=costs, available=available)
 

@@ -25,14 +25,14 @@ _INSTANCES, _ROUNDS, _SAMPLES = range(3)
 
 
 class Paid(NamedTuple):
-    """What each search came to, as tensors [...]. Costs are inf where nothing could be selected.
+    """What `play` returns, as tensors `[...]`. Costs are `inf` where nothing could be selected.
 
     Attributes:
-        cost: the openings plus the values selected.
-        opened: how many boxes were opened.
-        spent: the part of `cost` that went on openings.
-        selected: [..., k]: the numbers of the boxes selected, rising, and then −1 for any place that is left.
-        scenario_aware_cost: of the same order, stopped by someone who sees every value. Nobody can pay it.
+        cost: The openings plus the values selected.
+        opened: How many boxes were opened.
+        spent: The part of `cost` that went on openings.
+        selected: The numbers of the boxes selected, `[..., k]`. They rise, and −1 fills any place that is left.
+        scenario_aware_cost: The cost of the same order, stopped by someone who sees every value. Nobody can pay it.
     """
 
     cost: Tensor
@@ -114,20 +114,37 @@ _RULES = operator(
 def play(
     plans: Any, values: Any, select: Any = 1, *, opening_cost: Any = None, available: Any = None, backend: str = "auto"
 ) -> Paid:
-    """Play each plan on its scenario, and return what was `Paid`.
+    """Play each plan on its scenario, which is one round's values, and say what it paid.
 
-    A search opens the boxes in the plan's order. After each it knows the price, which is the cheapest selection among
-    the boxes opened, and it stops once that is within the plan's limit. It pays for the openings plus the price.
+    A search opens the boxes in the plan's order. After j openings it knows price_j, the cost of the cheapest selection
+    among them. It stops at the first j at which price_j is finite and at most limits_j, and pays
 
-    The leading dimensions of all the arguments broadcast. So one plan can meet many scenarios, or each its own.
+        cost = the opening costs of those j boxes + price_j
+
+    The leading dimensions of all the arguments broadcast, without copies. So one plan can meet a million scenarios, or
+    each scenario its own plan.
 
     Args:
-        plans: a `Plan` of tensors [..., boxes].
-        values: [..., boxes], in any form that `simulate` takes. inf marks a box that cannot be selected.
-        select: 1, k, a `Matroid`, or k for each scenario [...].
-        opening_cost: a number (by default 1), [..., boxes], or a mapping by name.
-        available: booleans [..., boxes]. An absent box is skipped for free.
-        backend: as in `simulate`.
+        plans: A `Plan` of tensors `[..., boxes]`.
+        values: What the boxes hold, `[..., boxes]`, in any form that `simulate` takes. A box that holds `inf` cannot be
+            selected.
+        select: What a search must select: 1 box, any k boxes, k for each scenario `[...]`, or a basis of a `Matroid`.
+        opening_cost: What it costs to open a box: a number (by default 1), `[..., boxes]`, or a mapping by name.
+        available: Booleans `[..., boxes]`. An absent box is skipped for free, and cannot be selected.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+
+    Returns:
+        A `Paid`, whose fields are tensors `[...]`. They have no gradient.
+
+    Source:
+        This is the cost of a round in Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's
+        Box*, ICML 2022, Section 2.
+
+    Examples:
+        >>> plan = tp.Plan(order=[0, 1, 2, 3], limits=[1.0, 2.0, 3.0, torch.inf])
+        >>> paid = tp.play(plan, torch.tensor([6.0, torch.inf, 2.0, 0.5]))
+        >>> float(paid.cost), int(paid.opened), paid.selected.tolist()
+        (5.0, 3, [2])
     """
     values, terms, names, dtype = scenarios_of(values, select, opening_cost, available)
     order, limits = as_plan(plans, "plans", names)

@@ -84,23 +84,43 @@ def sample_plans(
     seed: int | None = None,
     backend: str = "auto",
 ) -> Plan:
-    """Round the fractional order x to plans that can be played: a `Plan` of tensors [samples, ..., boxes].
+    """Round the fractional order x to random plans that can be played.
 
-    Poisson rounding (Bansal, Huang and Zhu, FOCS 2025) lets box i arrive at the rate X_i(τ/2) / (τ/2), where X_i(t)
-    is how much of it x has opened by the time t. Boxes are opened in order of arrival, and each limit is the next
-    arrival less the least opening cost. For one box, that pays at most 4 times `relaxed_cost` in expectation.
+    In Poisson rounding, each box arrives at a random time. If X_i(t) is how much of box i the order x has opened by the
+    time t, then at the time τ box i arrives at the rate
 
-    The other roundings get the limits of break-even, which stops when the price is within what has been paid. Ski
-    rental cannot be written as limits, since it starts again when the price falls.
+        X_i(τ/2) / (τ/2)
+
+    Boxes are opened in order of arrival. Each limit is the next arrival time less the least opening cost, which is
+    called the balanced stop. An early arrival gives a negative limit, so a plan may go on past a box that holds 0. For
+    one box, such a plan pays at most 4 times `relaxed_cost` in expectation.
+
+    The other roundings get the break-even stop, which ends the search when the price is no more than has been paid. The
+    paper's ski-rental stop cannot be written as limits, since it starts again when the price falls.
 
     Args:
-        x: [..., boxes, positions] and doubly stochastic, or [..., boxes, slots] with rows that sum to 1.
-        samples: how many plans to draw from each x.
-        rounding: "poisson", "paper", "kernel" or "cumulative", which draws nothing.
-        select: as in `play`. The paper has one rounding for one box, one for k boxes and one for a matroid.
-        opening_cost, available: as in `play`. The plans take both as known beforehand, and put absent boxes last.
-        seed: of the draws. Without it, each call draws a new one from torch's generator.
-        backend: as in `simulate`.
+        x: A doubly stochastic `[..., boxes, positions]`, or `[..., boxes, slots]` with rows that sum to 1.
+        samples: How many plans to draw from each x.
+        rounding: "poisson", "paper", "kernel", or "cumulative", which is not random.
+        select: What a search must select. The paper has one rounding for one box, one for k and one for a matroid.
+        opening_cost: As in `play`. The plans take the costs as known before the search.
+        available: As in `play`. The plans put absent boxes last.
+        seed: Fixes the draws. Without it, each call takes a new seed from torch's generator.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+
+    Returns:
+        A `Plan` of tensors `[samples, ..., boxes]`. It has no gradient.
+
+    Source:
+        Poisson rounding is from Bansal, Huang and Zhu, FOCS 2025, and kernel rounding from Bansal, Batra, Farhadi and
+        Tetali, SODA 2021.
+
+    Examples:
+        >>> plans = tp.sample_plans(torch.full((4, 4), 0.25), samples=100, seed=0)
+        >>> plans.order.shape
+        torch.Size([100, 4])
+        >>> tp.play(plans, torch.tensor([6.0, torch.inf, 2.0, 0.5])).cost.shape
+        torch.Size([100])
     """
     given = fractional(x)
     x = as_real(given, "x")

@@ -255,20 +255,38 @@ def as_table(contents: Contents) -> Table:
 
 
 def read(source: Any, **options: Any) -> Table:
-    """Read rounds from a `source`: a path, a list of paths, "-" for standard input, an open file, a frame or an array.
+    """Read rounds from a file or a table.
 
-    Takes CSV, TSV, JSON, xlsx, Parquet, Feather, .npy, ARFF and SPMF, packed or not, a folder of those or of JUnit
-    reports, and the pytest plugin's history. The `options` are the command's, with underscores and lists:
+    It takes CSV, TSV, JSON, xlsx, Parquet, Feather, .npy, ARFF and SPMF, compressed or not. It also takes a folder of
+    those or of JUnit reports, and the pytest plugin's history. What is doubtful but not refused is issued as a
+    `UserWarning`, and is kept in `Table.warnings`.
 
-    - roles: `round_column`, `box_column`, `value_column`, `status_column`, `expected_column`, `cost_column`,
-      `cost_columns`, `transpose`, `format`, `columns`, `drop`, `header`, `id_column`
-    - what entries mean: `failed`, `success`, `cover`, `useful`, `maximize`, `best_possible`, `cutoff`, `missing`,
-      `repeats`, `schedule`, `penalty`, `keep_summaries`, `rename_duplicates`
-    - other tables: `costs`, which may be a mapping by name, `features`, `advice`
-    - the file: `delimiter`, `decimal`, `encoding`, `sheet`, `skip_bad`, `max_boxes`, `max_cells`, `max_bytes`
+    The options are those of the command, with underscores for hyphens and lists for comma lists:
 
-    Where the file is ambiguous, the `ValueError` gives each reading with its options. What is doubtful but not refused
-    is a `UserWarning`, and is in `Table.warnings`.
+    - The roles of the columns are `round_column`, `box_column`, `value_column`, `status_column`, `expected_column`,
+      `cost_column`, `cost_columns`, `transpose`, `format`, `columns`, `drop`, `header` and `id_column`.
+    - What the entries mean is said by `failed`, `success`, `cover`, `useful`, `maximize`, `best_possible`, `cutoff`,
+      `missing`, `repeats`, `schedule`, `penalty`, `keep_summaries` and `rename_duplicates`.
+    - Further tables are `costs`, which may be a mapping by name, `features` and `advice`.
+    - The file itself is described by `delimiter`, `decimal`, `encoding`, `sheet`, `skip_bad`, `max_boxes`, `max_cells`
+      and `max_bytes`.
+
+    Args:
+        source: A path, a list of paths, "-" for standard input, an open file, a data frame, an array, or a dict of
+            columns.
+        **options: Any of the above.
+
+    Returns:
+        A `Table` whose values are `[rounds, boxes]`.
+
+    Raises:
+        ValueError: If the source cannot be read. Where it is ambiguous, the message gives each reading with its
+            options.
+
+    Examples:
+        >>> table = tp.read({"fast": [3.0, 9.0, 2.5], "thorough": [4.0, 1.5, 4.0]}, maximize=False)
+        >>> table.names, table.values.shape
+        (['fast', 'thorough'], torch.Size([3, 2]))
     """
     for name in options:
         one_of(name, (field.name for field in dataclasses.fields(Settings)), "option")

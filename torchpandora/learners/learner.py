@@ -37,30 +37,42 @@ from .summary import fractional_order, plans_for, typical_plan
 
 
 class Learner(LearnerModule):
-    """An online learner for Pandora's Box, or a batch of independent ones.
+    """An online learner that keeps its state between calls, or a batch of independent ones. It is an `nn.Module`.
+
+    Call it on values to play those rounds as `simulate` does. For real boxes, whose values are not known beforehand,
+    use `search` or `start`. It supports `.to()`, `state_dict()`, `load_state_dict()`, deep copy and pickle.
 
     Args:
-        n_boxes: how many boxes, or their names.
-        select: 1, k, or a `Matroid`.
-        feedback: "full" shows every value after a round; "bandit" only those opened.
-        policy: a name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, an `Auto`, or a `Plan`.
-        opening_cost: in the units of the values: a number, [boxes], or a mapping by name.
-        step_size: FTRL's η. None adapts to the data and needs no horizon; "paper" is sqrt(ln n / T).
-        tol: the largest error of a row or column sum of x.
-        seed: of all its draws. An instance's depend on the seed, its index and the round alone.
-        backend: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
-        against: "partially-adaptive" learns an order; "non-adaptive" learns a set, from bandit feedback.
-        horizon: the number of rounds, if known; it tunes the paper's exploration schedules.
-        interval: with bandit feedback, explore once in this many rounds.
-        update: "subgradient", or "exact" for the paper's literal argmin (up to 10 boxes).
-        solver: for against="non-adaptive", "interior" or "ellipsoid".
-        slots: "auto" pools late positions when there are more than 32 boxes; "all" keeps every position.
-        learn: False makes it play what it has learned, and learn no more. It can be set later; `eval()` does not.
-        batch_shape: the leading dimensions of the values.
+        n_boxes: The number of boxes, or their names.
+        select: What a search must select: 1 box, any k boxes, or a basis of a `Matroid`.
+        feedback: What it is shown after a round. "full" is every value, and "bandit" only those that it opened.
+        policy: A name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, an `Auto`, or a `Plan`.
+        opening_cost: What it costs to open a box, in the values' units: a number, `[boxes]`, or a mapping by name.
+        step_size: FTRL's step η. None adapts it to the data and needs no horizon, and "paper" is √(ln n / T).
+        tol: The largest error of a row or column sum of the fractional order x.
+        seed: Fixes all its draws. An instance's draws depend only on the seed, its index and the round.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+        against: "partially-adaptive" learns an order. "non-adaptive" learns a set, always from bandit feedback.
+        horizon: The number of rounds T, if it is known. The paper's schedules of exploration use it.
+        interval: With bandit feedback, open every box once in this many rounds.
+        update: "subgradient", or "exact" for the paper's literal argmin through cvxpylayers, for up to 10 boxes.
+        solver: What solves the non-adaptive program: "interior" for interior points, or "ellipsoid".
+        slots: "auto" pools late positions when there are more than 32 boxes. "all" keeps every position.
+        batch_shape: The leading dimensions of the values. There is a learner for each entry.
         dtype: float32 or float64.
-        device: where it keeps its state and plays.
+        device: Where it keeps its state and plays.
+        learn: If false, it plays what it has learned and learns no more. You can set this attribute later, and `eval()`
+            does not change it.
 
-    Calling it on values [..., rounds, boxes] plays those rounds and returns their `Rounds`.
+    Source:
+        Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*, ICML 2022, Algorithms 1 to 3.
+
+    Examples:
+        >>> learner = tp.Learner(["cache", "index", "scan"], feedback="bandit")
+        >>> for _ in range(50):
+        ...     search = learner.search(lambda name: 0.0 if name == "index" else float("inf"))
+        >>> search.selected, learner.rounds, learner.plan(names=True).order[0]
+        (['index'], 50, 'index')
     """
 
     @eagerly
@@ -105,10 +117,12 @@ class Learner(LearnerModule):
 
     @property
     def n_boxes(self) -> int:
+        """The number of boxes."""
         return self._scheduler.glance.constraint.n
 
     @property
     def select(self) -> Matroid:
+        """What a search must select."""
         return self._scheduler.glance.constraint.matroid
 
     @property
@@ -122,6 +136,7 @@ class Learner(LearnerModule):
 
     @property
     def backend(self) -> str:
+        """The back end that it was asked to use."""
         return self.strategy.backend_name
 
     @backend.setter
@@ -142,15 +157,27 @@ class Learner(LearnerModule):
         advice: Any = None,
         learn: bool | None = None,
     ) -> Rounds:
-        """Play and learn values [..., rounds, boxes], or one round [..., boxes].
+        """Play some rounds and learn from them. This is what calling the learner does.
 
         Args:
-            values: a data frame, a series, a mapping or a `Table` is matched to the boxes by name, if they have names.
-            select: k for each round [..., rounds], up to the learner's own.
-            samples: roundings to play in a round. Their mean is reported, and the first is learned from.
-            trace: record each round's order and selection.
-            opening_cost, available, features, advice: of these rounds, as in `simulate`.
-            learn: stands in for the learner's own, for this call.
+            values: `[..., rounds, boxes]`, or `[..., boxes]` for one round. If the boxes have names, a data frame, a
+                series, a mapping or a `Table` is matched to them by name.
+            select: k for each round, `[..., rounds]`. None may be above the learner's own.
+            samples: How many roundings to play in a round. Their mean is reported, and it learns from the first.
+            trace: Record each round's order and selection.
+            opening_cost: The costs in these rounds, as in `simulate`.
+            available: Which boxes are there in these rounds, as in `simulate`.
+            features: The features of these rounds, as in `simulate`.
+            advice: The advice for these rounds, as in `simulate`.
+            learn: Replaces the learner's own setting for this call.
+
+        Returns:
+            What happened in each round.
+
+        Examples:
+            >>> learner = tp.Learner(8)
+            >>> learner(tp.streams.correlated(8, 30).tensor()).cost.shape, learner.rounds
+            (torch.Size([30]), 30)
         """
         with self._scheduler.lock:
             data, labels = self._taken(values, select, Extras(opening_cost, available, features, advice))
@@ -176,9 +203,16 @@ class Learner(LearnerModule):
         features: Any = None,
         advice: Any = None,
     ) -> "Learner":
-        """A warm start: learn from past rounds whose values are all known, whatever the feedback.
+        """Give it a warm start: learn from past rounds whose values are all known, whatever the feedback.
 
         `values`, `select`, `opening_cost`, `available`, `features` and `advice` are as in `forward`.
+
+        Returns:
+            The learner.
+
+        Examples:
+            >>> tp.Learner(3).fit([[9.0, 9.0, 0.0]] * 20).plan().order[0].item()
+            2
         """
         with self._scheduler.lock:
             data, labels = self._taken(values, select, Extras(opening_cost, available, features, advice))
@@ -190,10 +224,20 @@ class Learner(LearnerModule):
     def start(
         self, *, available: Any = None, features: Any = None, advice: Any = None, learn: bool | None = None
     ) -> Search:
-        """Begin a live round: ask the `Search` which box to open, and report its value.
+        """Begin a live round, in which you open the boxes yourself.
 
-        `available` is a boolean for each box, or the names of those that are there. `advice` is a score for each
-        box, and `features` is [d], or a mapping by name. `learn` stands in for the learner's own.
+        Args:
+            available: A boolean for each box, or the names of those that are there.
+            features: The round's features, `[d]` or a mapping by name.
+            advice: A score for each box. The highest is the one to try first.
+            learn: Replaces the learner's own setting for this round.
+
+        Returns:
+            A `Search`, which says what to open and is told what was found.
+
+        Examples:
+            >>> tp.Learner(["cache", "index", "scan"]).start(available=["scan"]).next_box()
+            'scan'
         """
         if math.prod(self.batch_shape) != 1:
             raise ValueError(f"a live search needs a single learner, not a batch of {math.prod(self.batch_shape)}")
@@ -217,18 +261,37 @@ class Learner(LearnerModule):
         advice: Any = None,
         learn: bool | None = None,
     ) -> Search:
-        """Play one live round. `open_box(box)` returns a value, or (value, cost); if it raises, nothing is learned.
+        """Play one live round, by calling `open_box` for each box that is to be opened.
 
         With full feedback the remaining boxes are opened too, after the stop and outside the cost. `available`,
         `features`, `advice` and `learn` are as in `start`.
+
+        Args:
+            open_box: A function from a box to its value, or to `(value, cost)`. If it raises, nothing is learned.
+
+        Returns:
+            The finished `Search`.
+
+        Examples:
+            >>> tp.Learner(["only"]).search(lambda name: (2.0, 0.5)).cost
+            2.5
         """
         return self.start(available=available, features=features, advice=advice, learn=learn).drive(open_box)
 
     @eagerly
     def add_boxes(self, names: Any, *, opening_cost: Any = None, select: Matroid | None = None) -> "Learner":
-        """Add boxes of these `names`, and keep what was learned. Each is judged by the rounds from now on.
+        """Add boxes, and keep what was learned. A new box is judged only by the rounds from now on.
 
-        `opening_cost` is theirs, and is needed if the boxes differ in cost. A matroid is given anew, as `select`.
+        Args:
+            names: The names of the new boxes.
+            opening_cost: What they cost to open. It is needed if the boxes differ in cost.
+            select: With a matroid, the new one for all the boxes.
+
+        Examples:
+            >>> learner = tp.Learner(["a", "b"])
+            >>> _ = learner.add_boxes(["c"])
+            >>> learner.names
+            ['a', 'b', 'c']
         """
         with self._scheduler.lock:
             own = self._own_names()
@@ -244,9 +307,17 @@ class Learner(LearnerModule):
 
     @eagerly
     def remove_boxes(self, names: Any, *, select: Matroid | None = None) -> "Learner":
-        """Forget the boxes of these `names`, and keep what was learned of the rest.
+        """Forget some boxes, and keep what was learned of the rest. For a box that may return, use `available`.
 
-        For one that may return, use `available`. A matroid is given anew, as `select`.
+        Args:
+            names: The names of the boxes to forget.
+            select: With a matroid, the new one for the boxes that are left.
+
+        Examples:
+            >>> learner = tp.Learner(["a", "b", "c"])
+            >>> _ = learner.remove_boxes(["b"])
+            >>> learner.names
+            ['a', 'c']
         """
         with self._scheduler.lock:
             own = self._own_names()
@@ -260,7 +331,10 @@ class Learner(LearnerModule):
 
     @property
     def feature_names(self) -> list[str] | None:
-        """Those by which it matches features, from the first that had any. A word is "column = word"."""
+        """The names by which it matches features, taken from the first features that had any.
+
+        A column of words has a name for each word, of the form "column = word".
+        """
         return self._scheduler.labels.features
 
     @property
@@ -271,7 +345,7 @@ class Learner(LearnerModule):
     @property
     @eagerly
     def x(self) -> Tensor | None:
-        """The fractional order [..., boxes, positions], if the policy keeps one."""
+        """The fractional order `[..., boxes, positions]`, if the policy keeps one."""
         with self._scheduler.lock:
             x = self._scheduler.read(fractional_order)
             timeline = self.strategy.costs.timeline
@@ -279,14 +353,24 @@ class Learner(LearnerModule):
 
     @eagerly
     def plan(self, names: bool = False, *, features: Any = None) -> Plan:
-        """What has been learned, as a `Plan` of tensors [..., boxes]. With `names`, they are lists, by name.
+        """What has been learned, as a plan that can be played without the learner.
 
-        Open boxes in that order, and stop after opening j if the price is at most limits[j], in the user's
-        units. This is the leading candidate's plan, among those that need no features or advice. A random rounding is
-        summarised by the cumulative-mass order and its median limits; ski rental and a user's rule, by break-even.
+        It is the plan of the leading candidate, among those that need no features or advice. A random rounding is
+        summarised by its cumulative-mass order and its median limits. A stop that cannot be written as limits, such as
+        ski rental or a rule of your own, is replaced by break-even.
 
-        Given the `features` [d] of the coming round, it is the plan for that round. Given [..., rows, d], there is one
-        for each row, [..., rows, boxes].
+        Args:
+            names: Return lists in place of tensors, with the boxes by name.
+            features: The coming round's features `[d]`, to get the plan for that round. With `[..., rows, d]` there is
+                a plan for each row, `[..., rows, boxes]`.
+
+        Returns:
+            A `Plan` of tensors `[..., boxes]`, in your units.
+
+        Examples:
+            >>> learner = tp.Learner(["slow", "quick"]).fit([[9.0, 0.0]] * 20)
+            >>> learner.plan(names=True).order
+            ['quick', 'slow']
         """
         with self._scheduler.lock:
             shape = self.batch_shape
@@ -303,9 +387,15 @@ class Learner(LearnerModule):
 
     @eagerly
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the options and the state to `path`, atomically and with a checksum, for `Learner.load`.
+        """Write the options and the state to `path`, for `Learner.load`.
 
-        They are read back first, and a file is never replaced by one that would not load.
+        The file has a format version and a checksum, and every later release can open it. It is written atomically and
+        is read back first, so a good file is never replaced by one that would not load.
+
+        Examples:
+            >>> tp.Learner(3).fit([[9.0, 9.0, 0.0]] * 20).save("learner.pt")
+            >>> tp.Learner.load("learner.pt").rounds
+            20
         """
         with self._scheduler.lock:
             state = self.state_dict()
@@ -316,10 +406,18 @@ class Learner(LearnerModule):
     @classmethod
     @eagerly
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "Learner":
-        """Open the learner saved at `path`.
+        """Open a saved learner, which goes on exactly as the original would. A damaged file is refused.
 
-        `options` gives `device`, a `select` or `policy` of your own, `backend` or `learn`. The last two are by default
-        as they were saved. A back end that cannot run on the device becomes "auto".
+        Args:
+            path: The file that `save` wrote.
+            **options: `device`, `backend` and `learn`. The last two are by default as they were saved, but a back end
+                that cannot run on the device becomes "auto". Your own code is never stored, so also pass again a
+                `select` or a `policy` that was your own.
+
+        Examples:
+            >>> tp.Learner(["a", "b"]).save("learner.pt")
+            >>> tp.Learner.load("learner.pt", learn=False).names
+            ['a', 'b']
         """
         state = file.read(path)
         arguments = storage.arguments_for(state, options)

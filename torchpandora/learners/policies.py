@@ -22,13 +22,27 @@ from .experts.own.fractional_algorithm import FractionalExpert
 
 @dataclasses.dataclass(frozen=True)
 class Policy:
-    """FTRL with a rounding and a stopping rule of your choice.
+    """FTRL over fractional orders, with a rounding and a stopping rule of your choice.
+
+    If g_s is a subgradient of `relaxed_cost` in round s, and η is the step size, then round t plays a rounding of
+
+        x_t = argmin Σ_{s<t} <g_s, x> + Σ x ln x / η  =  sinkhorn(−η Σ_{s<t} g_s)
 
     Args:
-        rounding: "poisson", "paper", "kernel", "cumulative", or a function of x [..., boxes, positions] and uniform
-            draws [..., boxes] that returns orders [..., boxes].
-        stopping: "balanced" (Poisson only), "ski-rental", "break-even", "learned", or a function of the prices so far
-            [..., opened] that returns whether to stop [...].
+        rounding: What turns x into an order: "poisson", "paper", "kernel" or "cumulative". It may also be a function of
+            x `[..., boxes, positions]` and uniform draws `[..., boxes]` that returns orders `[..., boxes]`.
+        stopping: What ends a search: "balanced" (for Poisson rounding only), "ski-rental", "break-even" or "learned".
+            It may also be a function of the prices so far, `[..., opened]`, that returns whether to stop, `[...]`.
+
+    Source:
+        Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*, ICML 2022, Algorithm 1.
+
+    Examples:
+        A rule that always stops takes the first box that it can select.
+
+        >>> hasty = tp.Policy("cumulative", lambda prices: prices[..., -1] >= 0)
+        >>> tp.simulate(tp.streams.independent(8, 20), policy=hasty).opened.max().item()
+        1.0
     """
 
     rounding: Rounding = "poisson"

@@ -18,21 +18,31 @@ COSTS = ("cost", "cost_stderr", "spent", "scenario_aware_cost", "relaxed_cost", 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Rounds:
-    """What happened in each round, as tensors of shape [..., rounds].
+    """What happened in each round, as tensors `[..., rounds]`. A call of a `Learner` returns it.
 
-    Costs are in the user's units, and inf where nothing could be selected.
+    Costs are in your units, and are `inf` where nothing could be selected.
 
     Attributes:
-        cost: what the played policy paid. It and the next three are means over the samples.
-        spent: the part of `cost` that went on openings.
-        opened: how many boxes were opened.
-        scenario_aware_cost: of the same order, stopped by someone who sees every value. Nobody can pay it.
-        cost_stderr: of the mean over the samples; NaN with one.
-        relaxed_cost, gap: FTRL's loss and its certified error. NaN where it keeps no x, or was not shown the round.
-        sweeps, residual: the projection's work and its error. 0 where x was not moved.
-        solvable, explored, mistakes: whether the round had a selection, opened every box to learn, or defeated the set.
-        candidate: the index into `candidates` of the one followed.
-        orders, selected: [..., rounds, boxes] with trace=True: the first sample's order, and what it selected.
+        cost: What the policy paid. This and the next three are means over the samples.
+        spent: The part of `cost` that went on openings.
+        opened: How many boxes were opened.
+        scenario_aware_cost: The cost of the same order, stopped by someone who sees every value. Nobody can pay it.
+        cost_stderr: The standard error of `cost` over the samples. It is NaN with one sample.
+        relaxed_cost: FTRL's loss. It is NaN where the policy keeps no x, or was not shown the round.
+        gap: The certified error of `relaxed_cost`.
+        sweeps: How many Sinkhorn sweeps the projection took. It is 0 where x was not moved.
+        residual: The projection's largest error in a row or column sum. It is 0 where x was not moved.
+        solvable: Whether the round had a selection with finite values.
+        explored: Whether every box was opened in order to learn.
+        mistakes: Against the non-adaptive benchmark, whether the set that was played held no selection.
+        candidate: Which of the policy's `candidates` was followed, as an index.
+        orders: With `trace=True`, the first sample's order, `[..., rounds, boxes]`.
+        selected: With `trace=True`, which boxes the first sample selected, `[..., rounds, boxes]`.
+
+    Examples:
+        >>> rounds = tp.Learner(2)([[1.0, 2.0], [torch.inf, torch.inf]])
+        >>> rounds.solvable.tolist(), rounds.cost[1].item()
+        ([True, False], inf)
     """
 
     cost: Tensor

@@ -35,15 +35,22 @@ LOOSE = 0.9  # a lower bound under this share of the upper one
 
 @dataclasses.dataclass(frozen=True)
 class Hindsight:
-    """lower <= the least mean cost of any fixed order (or set) <= upper, in the user's units.
+    """What `hindsight` returns: the least mean cost of any fixed order, or set, lies between `lower` and `upper`.
 
-    Means leave out rounds with no feasible selection; with no other rounds, both bounds are NaN.
-    In `Result.hindsight`, each field is found when it is first read.
+    The means are in your units, and leave out the rounds with no selection. If there are no other rounds, both bounds
+    are NaN. In `Result.hindsight`, each field is found when it is first read.
 
     Attributes:
-        order: [..., boxes]: the best found, which pays `upper`.
-        exact: whether `order` is proved optimal.
-        size: against the non-adaptive benchmark, the set is order[:size].
+        order: The best order found, `[..., boxes]`.
+        lower: A certified lower bound, `[...]`.
+        upper: What `order` pays, `[...]`.
+        exact: Whether `order` is proved to be the best, `[...]`.
+        size: Against the non-adaptive benchmark, the best set found is `order[:size]`.
+
+    Examples:
+        >>> best = tp.hindsight(tp.Baskets([[0, 1], [1], [2]], 3), against="non-adaptive")
+        >>> sorted(best.order[: best.size].tolist()), best.upper.item()
+        ([1, 2], 2.0)
     """
 
     order: Tensor
@@ -228,22 +235,43 @@ def hindsight(
     memory: float | None = None,
     progress: Callable[[int, int], Any] | None = None,
 ) -> Hindsight:
-    """Bounds on the best that could have been done on values [..., rounds, boxes], knowing them all.
+    """Bounds on the least that one fixed order, or one fixed set, could have paid on rounds that are all known.
 
-    Small cases are solved by enumeration. Otherwise the upper bound comes from local search and the lower from a
-    dual certificate of the relaxation, for all the instances at once, on the device of the values.
+    Let paid_j be the cost of an order's first j openings, and price_j the cheapest selection among them. The two
+    benchmarks are
+
+        partially-adaptive:  min over orders of   mean over the rounds of   min_j (paid_j + price_j)
+        non-adaptive:        min over sets of     mean over the rounds of   (cost of opening the set + its price)
+
+    Both are NP-hard. Small cases are enumerated. Otherwise local search gives an upper bound, and a dual certificate of
+    the relaxation gives a lower one. All the instances are solved at once, on the device of the values.
 
     Args:
-        values: as in `simulate`.
-        select: 1, k, a `Matroid`, or k for each round [..., rounds].
-        against: "partially-adaptive" is min over orders of mean_rounds min_j (cost paid + price, after j openings).
-            "non-adaptive" is min over sets S of mean_rounds (cost of opening S + its price).
-        opening_cost: as in `simulate`.
-        available: booleans [..., rounds, boxes]. An absent box is skipped for free.
-        time_limit: the seconds that HiGHS then gets on the host, for each moderate instance. 0 skips it.
-        backend: "auto", "torch", "numba" or "triton".
-        memory: about how many bytes to work in. By default 512 MiB on a CPU, and most of what is free on a GPU.
-        progress: called with (work done, work in all). Each bound, and HiGHS, counts as one pass over all the rounds.
+        values: What the boxes held, `[..., rounds, boxes]`, in any form that `simulate` takes.
+        select: What a search must select, as in `simulate`.
+        against: The benchmark: "partially-adaptive" or "non-adaptive".
+        opening_cost: What it costs to open a box, as in `simulate`.
+        available: Booleans `[..., rounds, boxes]`. An absent box is skipped for free.
+        time_limit: The seconds for which the integer solver HiGHS may then work on each instance of moderate size, on
+            the host. 0 skips it, as a `Result` and a study do.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+        memory: About how many bytes to work in. The default is 512 MiB on a CPU, and most of what is free on a GPU.
+        progress: A function that is called with the work done and the work in all. Each bound counts as one pass over
+            the rounds, and so does HiGHS.
+
+    Returns:
+        The two bounds, each `[...]`, and the best order found.
+
+    Source:
+        The benchmarks are those of Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*,
+        ICML 2022, Section 2.
+
+    Examples:
+        Box 1 serves two of the rounds at the first opening, and box 2 serves the other at the second.
+
+        >>> best = tp.hindsight(tp.Baskets([[0, 1], [1], [2]], 3))
+        >>> best.order.tolist(), round(best.upper.item(), 3), best.exact.item()
+        ([1, 2, 0], 1.333, True)
     """
     data = widened(take(values, select, Extras(opening_cost, available)))
     one_of(against, BENCHMARKS, "against")

@@ -19,9 +19,21 @@ _handles = itertools.count(1)
 
 
 class Matroid:
-    """Base class. A subclass sets `n_boxes` and defines `greedy`.
+    """The base class of the rules for which boxes may be selected together. Give one as `select`.
 
-    `rank` is the size of a basis. A selection must be a basis of boxes with finite values.
+    A matroid calls some sets of boxes independent, and its largest independent sets are its bases. A search must select
+    a basis of boxes with finite values. A subclass sets `n_boxes` and defines `greedy`, which is all that the
+    relaxations, roundings and benchmarks need. Such a class is far faster than an `OracleMatroid`.
+
+    Examples:
+        >>> class AnyTwoButTheFirst(tp.Matroid):
+        ...     n_boxes = 4
+        ...
+        ...     def greedy(self, order, usable):
+        ...         usable = usable & (order != 0)
+        ...         return usable & (usable.cumsum(-1) <= 2)
+        >>> tp.hindsight([[0.0, 3.0, 1.0, 2.0]], AnyTwoButTheFirst()).upper.item()
+        5.0
     """
 
     n_boxes: int | None = None
@@ -38,14 +50,20 @@ class Matroid:
         return {name: value for name, value in vars(self).items() if name != "_handle"}
 
     def greedy(self, order: Tensor, usable: Tensor) -> Tensor:
-        """Go through `order` [N, n], taking each usable box that keeps the set independent.
+        """Go through each order, and take every usable box that keeps the set independent.
 
-        `usable` and the result are [N, n] booleans, indexed by place in the order.
+        Args:
+            order: The boxes' numbers, `[N, boxes]`.
+            usable: Booleans `[N, boxes]`, by place in the order.
+
+        Returns:
+            Booleans `[N, boxes]`, by place in the order, that say which boxes were taken.
         """
         raise NotImplementedError
 
     @functools.cached_property
     def rank(self) -> int:
+        """The number of boxes in a basis."""
         boxes = torch.arange(self.n_boxes or 0, device="cpu")[None]
         return int(self.greedy(boxes, boxes >= 0).sum())
 
@@ -58,7 +76,17 @@ def handle_of(matroid: Matroid) -> int:
 
 
 class UniformMatroid(Matroid):
-    """Any k boxes. `select=k` is short for this."""
+    """Select any k boxes. `select=k` is short for this.
+
+    Args:
+        k: How many boxes to select.
+
+    Examples:
+        Two openings, and the values 1 and 2.
+
+        >>> tp.hindsight([[9.0, 1.0, 2.0]], tp.UniformMatroid(2)).upper.item()
+        5.0
+    """
 
     def __init__(self, k: int) -> None:
         self.rank = whole(k, "select")
@@ -71,9 +99,15 @@ class UniformMatroid(Matroid):
 
 
 class PartitionMatroid(Matroid):
-    """`quotas[p]` boxes from each part p, where `parts[i]` labels the part of box i.
+    """Divide the boxes into parts, and select a given number from each part.
 
-    `quotas` is one number for all parts, or a dict or list indexed by label.
+    Args:
+        parts: The label of each box's part.
+        quotas: How many to select from a part. It is one number for all, or a dict or list indexed by label.
+
+    Examples:
+        >>> tp.PartitionMatroid(["gpu", "gpu", "cpu", "cpu", "cpu"], {"gpu": 1, "cpu": 2}).rank
+        3
     """
 
     def __init__(self, parts: Sequence[Hashable], quotas: Any = 1) -> None:
@@ -109,7 +143,17 @@ def part_numbers(partition: PartitionMatroid) -> list[int]:
 
 
 class GraphicMatroid(Matroid):
-    """Box i is the edge `edges[i] = (u, v)`; a selection is a spanning forest."""
+    """Each box is an edge of a graph, and a selection is a spanning forest.
+
+    Args:
+        edges: The two ends `(u, v)` of each box.
+
+    Examples:
+        Any two sides of a triangle connect it.
+
+        >>> tp.GraphicMatroid([("a", "b"), ("b", "c"), ("a", "c")]).rank
+        2
+    """
 
     def __init__(self, edges: Sequence[Sequence[Hashable]]) -> None:
         pairs = edges.tolist() if hasattr(edges, "tolist") else list(edges)
@@ -131,9 +175,16 @@ class GraphicMatroid(Matroid):
 
 
 class LinearMatroid(Matroid):
-    """Box i is the row `vectors[i]`; a selection is a basis of their span.
+    """Each box is a vector, and a selection is a basis of the span of them all.
 
     A vector counts as dependent when its angle to the span of the others taken is below about 1e-8.
+
+    Args:
+        vectors: A row for each box, `[boxes, d]`.
+
+    Examples:
+        >>> tp.LinearMatroid([[1, 0, 0], [0, 1, 0], [1, 1, 0]]).rank
+        2
     """
 
     def __init__(self, vectors: Any) -> None:
@@ -157,9 +208,17 @@ class LinearMatroid(Matroid):
 
 
 class OracleMatroid(Matroid):
-    """Your own matroid on `n_boxes`: `independent(boxes)` takes a frozenset of box numbers and returns a bool.
+    """A matroid of your own, given by a function that says whether a set of boxes is independent.
 
     The function runs in Python on the host, and its answers are cached.
+
+    Args:
+        n_boxes: The number of boxes.
+        independent: A function from a frozenset of box numbers to a bool.
+
+    Examples:
+        >>> tp.OracleMatroid(5, lambda boxes: len(boxes) <= 2 and boxes != {0, 1}).rank
+        2
     """
 
     def __init__(self, n_boxes: int, independent: Callable[[frozenset[int]], bool]) -> None:

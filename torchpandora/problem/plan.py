@@ -12,14 +12,22 @@ from .names import places_of
 
 
 class Plan(NamedTuple):
-    """Open the boxes in `order`. After opening j, stop if the price is at most limits[j].
+    """What to try first, and when to stop: open the boxes in `order`, until the price is within that step's limit.
 
-    The price is the cheapest selection among the boxes opened, and a search never stops without one. The last opening
-    always ends it. A plan can be played by `play`, and is a policy in `simulate`, `compare` and `study`.
+    The price is the cost of the cheapest selection among the boxes opened so far. A search never stops without a
+    selection, and the last opening always ends it. `play` plays a plan. A plan is also a policy that learns nothing, in
+    `simulate`, `compare`, `Learner` and `study`.
 
     Attributes:
-        order: [..., boxes], with each box's number once. Text is matched to the names of the values' boxes.
-        limits: [..., boxes], in the units of the values.
+        order: The boxes' numbers, each once, `[..., boxes]`. Text is matched to the names of the values' boxes.
+        limits: The highest price to accept after each opening, `[..., boxes]`, in the units of the values.
+
+    Examples:
+        Open box 1 and keep it if it holds at most 3. Otherwise open box 0 too.
+
+        >>> plan = tp.Plan(order=[1, 0], limits=[3.0, torch.inf])
+        >>> tp.play(plan, torch.tensor([[0.0, 2.5], [0.0, 4.0]])).cost
+        tensor([3.5000, 2.0000])
     """
 
     order: Any

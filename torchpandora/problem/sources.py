@@ -33,7 +33,7 @@ class Source:
         return rounds
 
     def tensor(self) -> Tensor:
-        """All the values, dense."""
+        """All the values as one tensor, `[..., rounds, boxes]`."""
         instances = torch.arange(math.prod(self.shape[:-2]), device=self.device)
         return self.chunk(instances, slice(None)).reshape(self.shape)
 
@@ -61,12 +61,18 @@ class Dense(Source):
 
 
 class Baskets(Source):
-    """Set cover, kept sparse.
+    """Rounds of set cover, kept as lists of their useful boxes. They stand for values of 0 and `inf`.
 
     Args:
-        baskets: for each round, the numbers of its useful boxes, from 0.
-        n_boxes: how many boxes there are.
-        dtype, device: of the values that it stands for, which are 0 and inf.
+        baskets: For each round, the numbers of its useful boxes, from 0.
+        n_boxes: The number of boxes.
+        dtype: The type of the values that it stands for.
+        device: Where those values are made.
+
+    Examples:
+        >>> tp.Baskets([[0, 2], [1]], 3).tensor()
+        tensor([[0., inf, 0.],
+                [inf, 0., inf]])
     """
 
     def __init__(
@@ -91,22 +97,25 @@ class Baskets(Source):
 
     @classmethod
     def packed(cls, boxes: Tensor, starts: Tensor, n_boxes: int, dtype: torch.dtype = torch.float32) -> "Baskets":
-        """Round r holds boxes[starts[r] : starts[r + 1]]. `n_boxes` and `dtype` are as for the class."""
+        """Baskets in which round r holds `boxes[starts[r] : starts[r + 1]]`.
+
+        `n_boxes` and `dtype` are as for the class.
+        """
         baskets = cls([], n_boxes, dtype=dtype, device=boxes.device)
         baskets.shape, baskets._boxes, baskets._starts = (len(starts) - 1, n_boxes), boxes, starts
         return baskets
 
     @property
     def lists(self) -> tuple[Tensor, Tensor, int]:
-        """What `packed` takes."""
+        """The boxes, the starts and the number of boxes, as `packed` takes them."""
         return self._boxes, self._starts, self.shape[1]
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "Baskets":
-        """The same baskets on another device, or with values of another dtype."""
+        """The same baskets on another `device`, or with values of another `dtype`."""
         return self.packed(self._boxes.to(device), self._starts.to(device), self.shape[1], dtype or self.dtype)
 
     def renumbered(self, numbers: Tensor, n_boxes: int) -> "Baskets":
-        """The same baskets, with box i called numbers[i], among `n_boxes`."""
+        """The same baskets among `n_boxes` boxes, with box i called `numbers[i]`."""
         return self.packed(numbers[self._boxes], self._starts, n_boxes, self.dtype)
 
     def chunk(self, instances: Tensor, rounds: Tensor | slice, backend: Backend | None = None) -> Tensor:

@@ -15,22 +15,30 @@ class Runs(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Rounds read from a file. Pass it to `simulate`, `hindsight`, `compare` or a `Learner`.
+    """The rounds that `read` returns. Pass it to `simulate`, `hindsight`, `compare` or a `Learner`.
 
     Attributes:
-        values: a float64 tensor [rounds, boxes], or `Baskets`.
-        names: of the boxes.
-        description: one line on how the file was read.
-        opening_cost: [boxes] or [rounds, boxes], if costs were read.
-        available: [rounds, boxes], if some boxes are absent.
-        features, advice: [rounds, d] and [rounds, boxes], if they were read.
-        meaning: the options of `read` that say what the entries stand for.
-        sorted_by_box: a long table's rows seem to be, so its rounds are in no order of time.
-        in_time_order: the rounds are known, or taken, to follow each other in time.
-        warnings: what was doubtful in the file, but not refused.
-        feature_names: of the columns of `features`.
-        runs: with `schedule`, the `solvers`, their time `limits`, and each run's `times` and whether it `solved`.
-        waits: for each failing build of the plugin's history, the seconds to its first failure, and the usual order's.
+        values: A float64 tensor `[rounds, boxes]`, or `Baskets`.
+        names: The names of the boxes.
+        description: One line on how the file was read.
+        opening_cost: `[boxes]` or `[rounds, boxes]`, if costs were read.
+        available: Booleans `[rounds, boxes]`, if some boxes are absent.
+        features: `[rounds, d]`, if they were read.
+        feature_names: The names of the columns of `features`.
+        advice: `[rounds, boxes]`, if it was read.
+        meaning: The options of `read` that say what the entries stand for.
+        sorted_by_box: Whether a long table's rows seem to be sorted by box, so that its rounds are in no order of time.
+        in_time_order: Whether the rounds are known, or taken, to follow each other in time.
+        warnings: What was doubtful in the file, but not refused.
+        runs: With `schedule`, the `solvers`, their time `limits`, and each run's `times` and whether it `solved`.
+        waits: For each failing build of the plugin's history, the seconds to its first failure, and the seconds that
+            the usual order would have taken.
+
+    Examples:
+        >>> columns = {"fast": [3.0, 9.0], "thorough": [4.0, 1.5]}
+        >>> table = tp.read(columns, maximize=False, costs={"fast": 1, "thorough": 5})
+        >>> tp.hindsight(table).upper.item()
+        5.75
     """
 
     values: Any

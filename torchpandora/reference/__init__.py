@@ -1,4 +1,4 @@
-"""The paper's programs and selection rules, written out for checking. They are slow, and meant for small n."""
+"""The paper's programs and selection rules, written out for checking. They are slow, and suit up to 14 boxes."""
 
 from .programs import relaxation_layer, sinkhorn_layer
 from .selection import selection_cost, set_selection_cost

@@ -67,15 +67,54 @@ def _sinkhorn(n: int) -> Any:
 
 
 def sinkhorn_layer(logits: Any) -> Tensor:
-    """argmax <logits, x> + entropy(x) over doubly stochastic x, for finite logits [n, n] or [N, n, n]."""
+    """What `sinkhorn` computes, solved as a convex program by cvxpylayers:
+
+        argmax Σ logits_it x_it − Σ x_it ln x_it   over doubly stochastic x
+
+    Args:
+        logits: Finite scores, `[n, n]` or `[N, n, n]`.
+
+    Returns:
+        x, with the shape of `logits`. It is differentiable.
+
+    Source:
+        Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*, ICML 2022, Lemma A.1.
+
+    Examples:
+        >>> logits = torch.tensor([[9.0, 1.0], [1.0, 1.0]]).log()
+        >>> torch.allclose(tp.reference.sinkhorn_layer(logits), tp.sinkhorn(logits), atol=1e-3)
+        True
+    """
     logits = as_real(logits, "logits")
     return _sinkhorn(logits.shape[-1])(logits)[0].to(logits)
 
 
 def relaxation_layer(x: Any, values: Any, select: Any = 1) -> Solution:
-    """The repaired relaxation, with a constraint for every flat and time, for one x [n, n] and values [n].
+    """What `relaxed_cost` computes, solved as a linear program by cvxpylayers.
 
-    `select` is k or a `Matroid`. The value is differentiable in x and in the values.
+    Let z_it be how much of box i is selected at the time t, and y_t how much of the search has ended by then. It is
+
+        min 1 + Σ_t (1 − y_t) + Σ c_i z_it   over   0 ≤ z ≤ x,  y ≤ 1,  y_n = 1
+
+    By each time t, the boxes outside each flat A must give (rank − rank of A) × y_t of z. A flat is a set of boxes to
+    which none can be added without raising its rank.
+
+    Args:
+        x: One fractional order, `[n, n]`.
+        values: What the boxes hold, `[n]`.
+        select: What a search must select: 1 box, any k boxes, or a basis of a `Matroid`.
+
+    Returns:
+        `(value, z, y)`, of shapes `[]`, `[n, n]` and `[n]`. The value is differentiable in x and in the values.
+
+    Source:
+        Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*, ICML 2022, Appendix C, with
+        the repairs that the manual lists.
+
+    Examples:
+        >>> solution = tp.reference.relaxation_layer(torch.full((2, 2), 0.5), torch.tensor([0.0, torch.inf]))
+        >>> round(solution.value.item(), 3)
+        1.5
     """
     import cvxpy as cp
 

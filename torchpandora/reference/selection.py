@@ -36,7 +36,7 @@ def _mean_cost(steps: Callable[[], Steps], values: np.ndarray, constraint: Const
             ):
                 total += opened.sum() + price
                 break
-    return total / samples
+    return float(total) / samples
 
 
 def _draw(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
@@ -44,10 +44,28 @@ def _draw(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
 
 
 def selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000, seed: int = 0) -> float:
-    """The mean cost of the paper's rounding and selection rule for x [n, n] and one round's values [n].
+    """The mean cost of the paper's rounding with its own selection rule, which looks at unopened boxes.
 
-    Its lemmas bound this by 3 + 2√2 times the relaxation for one box, 123.25 for k, and O(log k) for a matroid.
-    `select` is k or a `Matroid`. The mean is over this many `samples`, drawn from `seed`.
+    The paper's lemmas bound it by a multiple of `relaxed_cost`. That is 3 + 2√2 for one box, 123.25 for k boxes, and
+    O(log k) for a matroid. No played policy can have this cost.
+
+    Args:
+        x: One fractional order, `[n, n]`.
+        values: What the boxes hold, `[n]`.
+        select: What a search must select: 1 box, any k boxes, or a basis of a `Matroid`.
+        samples: How many roundings the mean is over.
+        seed: Fixes the draws.
+
+    Returns:
+        The mean cost, which is `inf` if nothing can be selected.
+
+    Source:
+        Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*, ICML 2022, Algorithms 4 to 6.
+
+    Examples:
+        >>> x, values = torch.full((3, 3), 1 / 3), torch.tensor([4.0, 0.0, 9.0])
+        >>> bool(tp.reference.selection_cost(x, values, samples=100) <= 5.83 * tp.relaxed_cost(x, values))
+        True
     """
     x, values = as_real(x, "x").detach().cpu().double(), as_real(values, "values").detach().cpu().double()
     constraint, rng, n = as_constraint(select, len(values)), np.random.default_rng(seed), len(values)
@@ -94,10 +112,27 @@ def _fractional_basis(x: np.ndarray, c: np.ndarray, constraint: Constraint) -> n
 
 
 def set_selection_cost(x: Any, values: Any, select: Any = 1, *, samples: int = 1000, seed: int = 0) -> float:
-    """The same against the non-adaptive benchmark, for a fractional set x [n] that is feasible for the round.
+    """The same as `selection_cost`, for the rounding of a fractional set against the non-adaptive benchmark.
 
-    The bounds, as multiples of Σ x + <c, z>, are 1 for one box, 3 + 2√2 for k, and O(log k) for a matroid.
-    `values`, `select`, `samples` and `seed` are as in `selection_cost`.
+    The paper bounds it by a multiple of the relaxed cost Σ x_i + Σ c_i z_i, where z is the cheapest selection within x.
+    That is 1 for one box, 3 + 2√2 for k boxes, and O(log k) for a matroid.
+
+    Args:
+        x: How much of each box is opened, `[n]`. It must hold a fractional selection for the round.
+        values: What the boxes hold, `[n]`.
+        select: What a search must select: 1 box, any k boxes, or a basis of a `Matroid`.
+        samples: How many roundings the mean is over.
+        seed: Fixes the draws.
+
+    Returns:
+        The mean cost.
+
+    Source:
+        Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*, ICML 2022, Algorithms 7 to 9.
+
+    Examples:
+        >>> tp.reference.set_selection_cost(torch.tensor([1.0, 0.0]), torch.tensor([2.0, 0.0]), samples=10)
+        3.0
     """
     amounts, c = (as_real(part, name).detach().cpu().double().numpy() for part, name in ((x, "x"), (values, "values")))
     constraint, rng = as_constraint(select, len(c)), np.random.default_rng(seed)

@@ -1,4 +1,4 @@
-"""The report's plots, as matplotlib functions. Each draws on `ax`, or on a new figure, and returns the figure.
+"""Plots of results and studies. Each draws on the axes `ax`, or on a new figure, and returns the matplotlib figure.
 
 They do not use pyplot, so they need no display and leave no state behind.
 """
@@ -22,9 +22,17 @@ __all__ = ["comparison", "cost_split", "heatmap", "regret", "study_rates", "stud
 
 
 def regret(results: Result | Mapping[str, Result], ax: Any = None, bound: Any = "upper") -> Figure:
-    """Average regret, with a 95% band over the instances, of `results`: one, or several by name.
+    """Plot average regret against the round, with a 95% band over the instances.
 
-    It draws on `ax`, if given. `bound` is as in `Result.regret`.
+    Args:
+        results: One `Result`, or several by name.
+        ax: The matplotlib axes to draw on. By default it makes a new figure.
+        bound: The benchmark, as in `Result.regret`.
+
+    Examples:
+        >>> stream = tp.streams.planted(8, 100, instances=4)
+        >>> results = {policy: tp.simulate(stream, policy=policy) for policy in ("auto", "random")}
+        >>> tp.plots.regret(results).savefig("regret.png")
     """
     entries = []
     for name, result in (results if isinstance(results, Mapping) else {"learner": results}).items():
@@ -49,9 +57,18 @@ def regret(results: Result | Mapping[str, Result], ax: Any = None, bound: Any = 
 
 
 def heatmap(result: Result, names: Sequence[str] | None = None, ax: Any = None, top: int = 30) -> Figure:
-    """The box-by-position matrix of a `result`'s first instance, for the first `top` boxes of its order.
+    """Plot the fractional order of a result's first instance, with a row for each box and a column for each position.
 
-    A policy with no fractional order shows its permutation. `names` label the boxes. It draws on `ax` if given.
+    A policy that keeps no fractional order shows its permutation.
+
+    Args:
+        result: What `simulate` returned.
+        names: The names of the boxes.
+        ax: The matplotlib axes to draw on. By default it makes a new figure.
+        top: How many boxes to show, from the start of the learned order.
+
+    Examples:
+        >>> tp.plots.heatmap(tp.simulate(tp.streams.planted(8, 100)), top=4).savefig("order.png")
     """
     n = result.order.shape[-1]
     order = result.order.reshape(-1, n)[0, :top].tolist()
@@ -83,7 +100,16 @@ def endings(found: Recommendation, names: Sequence[str], top: int = 20) -> Figur
 
 
 def cost_split(standings: Sequence[Standing], ax: Any = None) -> Figure:
-    """The mean cost of each of the `standings`, split into openings and values. It draws on `ax` if given."""
+    """Plot each policy's mean cost as a bar, split into the openings and the values selected.
+
+    Args:
+        standings: What `compare` returned.
+        ax: The matplotlib axes to draw on. By default it makes a new figure.
+
+    Examples:
+        >>> standings = tp.compare(tp.streams.independent(8, 100, instances=4), ["auto", "random"])
+        >>> tp.plots.cost_split(standings).savefig("costs.png")
+    """
     ax, rows = axes(ax, 1.5 + 0.3 * len(standings)), range(len(standings))
     opening, total = np.array([(s.opening, s.mean_cost) for s in standings]).T
     look = looks(s.policy for s in standings)
@@ -99,7 +125,16 @@ def cost_split(standings: Sequence[Standing], ax: Any = None) -> Figure:
 
 
 def comparison(standings: Sequence[Standing], ax: Any = None) -> Figure:
-    """How much more than the best each of the `standings` pays, with 95% intervals. It draws on `ax` if given."""
+    """Plot how much more than the best each policy pays, with 95% intervals.
+
+    Args:
+        standings: What `compare` returned.
+        ax: The matplotlib axes to draw on. By default it makes a new figure.
+
+    Examples:
+        >>> standings = tp.compare(tp.streams.independent(8, 100, instances=4), ["auto", "random"])
+        >>> tp.plots.comparison(standings).savefig("policies.png")
+    """
     ax = axes(ax, 1.1 + 0.3 * len(standings))
     excess, width = np.array([(s.excess, s.excess_ci) for s in standings]).T
     ax.axvline(0, color="black", linewidth=0.6)

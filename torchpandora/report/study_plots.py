@@ -103,10 +103,17 @@ def _scale_regrets(ax: Any, regrets: list[np.ndarray]) -> None:
 
 
 def study_regret(study: Study, data: str | None = None, ax: Any = None, bound: str = "upper") -> Figure:
-    """Regret round by round at the longest horizon of a `study`, or of its data set `data`, with 95% bands.
+    """Plot a study's regret round by round at its longest horizon, with 95% bands.
 
-    Each setting has a panel, unless all is to be drawn on `ax`. `bound` is "upper", "playable" or "switching", as in
-    `Result.regret`, or the study's "reference".
+    Args:
+        study: The results.
+        data: The name of the one data set to show. By default it shows them all.
+        ax: The matplotlib axes to draw everything on. By default each setting has a panel of a new figure.
+        bound: "upper", "playable" or "switching", as in `Result.regret`, or "reference" for the study's reference.
+
+    Examples:
+        >>> grid = {"n": 8, "horizon": 100, "policy": ["auto", "poisson"], "data": [{"stream": "planted"}]}
+        >>> tp.plots.study_regret(tp.study(grid, "results"), "planted").savefig("regret.png")
     """
     families = _families(study, data)
     if bound == "reference":
@@ -144,11 +151,19 @@ def _for_rates(study: Study, lines: list[Line], bound: str | None) -> list[Regre
 
 
 def study_rates(study: Study, data: str | None = None, ax: Any = None, bound: str | None = None) -> Figure:
-    """Final regret against the horizon, with its fitted slope, for a `study` or for its data set `data`.
+    """Plot a study's final regret against the horizon, with the slope that was fitted to it.
 
-    Each setting has a panel, unless all is to be drawn on `ax`. `bound` is as in `study_regret`, or "relaxed" for the
-    regret that the paper's theorems are about, in the cells that have one. By default a panel shows that if all its
-    policies have a theorem. Otherwise it shows what they paid, against the optimum if that is the study's reference.
+    Args:
+        study: The results.
+        data: The name of the one data set to show. By default it shows them all.
+        ax: The matplotlib axes to draw everything on. By default each setting has a panel of a new figure.
+        bound: A benchmark as in `study_regret`, or "relaxed" for the regret that the paper's theorems are about, in the
+            cells that have one. By default a panel shows that if all its policies have a theorem. Otherwise it shows
+            the regret of what they paid, against the optimum if that is the study's reference.
+
+    Examples:
+        >>> grid = {"n": 8, "horizon": [50, 100, 200], "policy": "poisson", "data": [{"stream": "planted"}]}
+        >>> tp.plots.study_rates(tp.study(grid, "results")).savefig("rates.png")
     """
     if not (families := [family for family in _families(study, data) if len(family) > 1]):
         raise ValueError("a rate needs a study with at least two horizons")
@@ -186,9 +201,16 @@ def study_rates(study: Study, data: str | None = None, ax: Any = None, bound: st
 
 
 def study_ratios(study: Study, data: str | None = None, ax: Any = None) -> Figure:
-    """Cost over the benchmark's at the longest horizon, with 95% intervals and the guaranteed factor.
+    """Plot each policy's cost over the benchmark's at the longest horizon, with 95% intervals and its guarantee.
 
-    It shows the whole `study` or its data set `data`. Each setting has a panel, unless all is to be drawn on `ax`.
+    Args:
+        study: The results.
+        data: The name of the one data set to show. By default it shows them all.
+        ax: The matplotlib axes to draw everything on. By default each setting has a panel of a new figure.
+
+    Examples:
+        >>> grid = {"n": 8, "horizon": 100, "policy": ["auto", "poisson"], "data": [{"stream": "planted"}]}
+        >>> tp.plots.study_ratios(tp.study(grid, "results")).savefig("ratios.png")
     """
     panels = _panels(study, _families(study, data), ax is not None)
     key = ["the guaranteed factor"]

@@ -27,13 +27,18 @@ class _Figures(NamedTuple):
 
 
 class Standing(_Figures):
-    """A policy's place. Each `ci` is half a 95% interval, over the data as well as the policy's own luck.
+    """A policy's place in what `compare` returns. Its intervals cover the data as well as the policy's own luck.
 
     Attributes:
-        excess, excess_ci: its cost above the best policy's. That interval is from differences on the same rounds, so it
-            is far tighter than `ci`.
-        opening: the part of the cost that went on openings.
-        warning: why its intervals may be too narrow, or None.
+        policy (str): Its name.
+        mean_cost (float): What it paid in a solvable round.
+        ci (float): Half the 95% interval of `mean_cost`.
+        excess (float): Its mean cost above the best policy's.
+        excess_ci (float): Half the 95% interval of `excess`. It is from differences on the same rounds, so it is far
+            tighter than `ci`.
+        opening (float): The part of `mean_cost` that went on openings.
+        result (Result): The run itself.
+        warning: Why its intervals may be too narrow, or None.
     """
 
     warning: str | None = None
@@ -107,15 +112,33 @@ def compare(
     progress: Callable[[int, int], Any] | None = None,
     **options: Any,
 ) -> list[Standing]:
-    """Play each policy on the same rounds and rank them by mean cost.
+    """Play several policies on the same rounds, and rank them by mean cost.
 
-    With several instances, the intervals are over those. With one, they come from 20 consecutive blocks of rounds.
-    Where a few rounds decide a figure, its interval is often too narrow, and the standing has a `warning`.
+    Each figure comes with a 95% interval. With several instances, that is over the instances. With one, it is over 20
+    consecutive blocks of rounds, since neighbouring rounds may be alike. For m instances or blocks, it is
+
+        mean ± t(0.975, m − 1) × standard deviation / √m
+
+    Where five rounds or fewer make over half of a figure's variance, as timeouts often do, no interval from that sample
+    can be trusted. It then warns, and the standing's `warning` names the figure.
 
     Args:
-        values, progress, options: as in `simulate`. Features and advice go to the policies that use them.
-        policies: by default all that are named, but for one that needs features or advice and has none.
-        replicas: independent runs of each.
+        values: What the boxes hold, `[..., rounds, boxes]`, in any form that `simulate` takes.
+        policies: What to play. By default it is every named policy, less one that lacks its features or advice.
+        replicas: How many independent runs each policy gets.
+        progress: A function that is called with the rounds done and the rounds in all.
+        **options: Further options of `simulate`. Features and advice go to the policies that use them.
+
+    Returns:
+        A `Standing` for each policy, with the cheapest first.
+
+    Source:
+        The interval is Student's. Taking it over blocks is the method of batch means.
+
+    Examples:
+        >>> standings = tp.compare(tp.streams.planted(16, 200, instances=4), ["random", "auto"])
+        >>> [standing.policy for standing in standings], standings[0].excess
+        (['auto', 'random'], 0.0)
     """
     if (
         not isinstance(policies, Collection)

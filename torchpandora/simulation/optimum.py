@@ -46,7 +46,7 @@ def exponential_indices(means: Tensor, costs: Tensor) -> Tensor:
 
 
 class Stream(Source):
-    """Generated rounds."""
+    """Generated rounds, as the functions of `streams` return them. Pass one wherever values are taken."""
 
     def why_no_optimum(self) -> str | None:
         """What keeps its rounds from being independent draws of one distribution, if anything does."""
@@ -61,16 +61,26 @@ class Stream(Source):
         return None
 
     def optimum(self, select: Any = 1, *, opening_cost: Any = 1.0, rounds: int = FRESH_ROUNDS) -> Optimum:
-        """The best plan for each instance's distribution, as tensors [..., boxes]. It has seen none of the rounds.
+        """The best plan for each instance's distribution. It has seen none of the stream's rounds.
 
-        For one of independent boxes, it is Weitzman's rule on their true distributions, which no policy beats, and
-        its attribute `exact` is True. Otherwise it is the best that `fit_plan` finds on fresh rounds, and `exact` is
-        False: a learner may beat it. A stream whose rounds are not independent draws of one distribution has none.
+        For one box out of independent ones, it is Weitzman's rule on their true distributions, which no policy beats.
+        Otherwise it is the best plan that `fit_plan` finds on fresh rounds, and a learner may beat it. A stream that
+        changes, or that an adversary chooses, has no optimum.
 
         Args:
-            select: 1, k or a `Matroid`.
-            opening_cost: a number, or one for each box.
-            rounds: how many fresh rounds to fit to.
+            select: What a search must select: 1 box, any k boxes, or a basis of a `Matroid`.
+            opening_cost: What it costs to open a box: a number, or one for each box. Give that of your run.
+            rounds: How many fresh rounds to fit to. The default is 65,536.
+
+        Returns:
+            A `Plan` of tensors `[..., boxes]`. Its attribute `exact` says whether it is proved to be the best of all
+            policies, and `method` says in words how it was found.
+
+        Examples:
+            >>> stream = tp.streams.independent(8, 100)
+            >>> best = stream.optimum()
+            >>> best.exact, tp.simulate(stream, policy=best).regret(best)[-1].item()
+            (True, 0.0)
         """
         flat = self.optimum_of(range(math.prod(self.shape[:-2])), select, opening_cost, whole(rounds, "rounds"))
         found = Optimum(*(part.reshape(*self.shape[:-2], -1) for part in flat))

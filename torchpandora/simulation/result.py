@@ -74,17 +74,25 @@ class Origin(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result(Rounds):
-    """The fields of `Rounds`, and what the run as a whole gave.
+    """What `simulate` returns. It has the fields of `Rounds`, and what the run as a whole gave.
 
-    With checkpoints, the last dimension runs over `rounds`, and each entry summarises the rounds since the
-    one before: a mean over the solvable ones, or a count for `solvable`, `explored` and `mistakes`.
+    With checkpoints, each entry of the last dimension summarises the rounds since the one before. It is a mean over the
+    solvable ones, or a count for `solvable`, `explored` and `mistakes`.
+
+    `hindsight` and `regret` read the input again, so leave that unchanged until you have used them.
 
     Attributes:
-        rounds: the round, counted from 1, at which each entry ends.
-        candidates, followed: their names, and the share of the rounds in which each was followed [..., candidates].
-        backend: whose kernels did all the work that goes round by round; else "torch".
-        against: the benchmark.
-        opening_cost: a number, [boxes], or None if it varies by round.
+        rounds: The round, counted from 1, at which each entry ends.
+        candidates: The names of the plans that the policy chose among.
+        followed: The share of the rounds in which each candidate was followed, `[..., candidates]`.
+        backend: The back end whose kernels did all the work that goes round by round, or else "torch".
+        against: The benchmark that the run was made for.
+        opening_cost: A number, `[boxes]`, or None if it varies by round.
+
+    Examples:
+        >>> result = tp.simulate(tp.Baskets([[2]] * 100, 3), checkpoints=[10, 100])
+        >>> result.rounds.tolist(), result.cost[-1].item(), result.order[0].item()
+        ([10, 100], 1.0, 2)
     """
 
     rounds: Tensor
@@ -97,37 +105,38 @@ class Result(Rounds):
 
     @functools.cached_property
     def order(self) -> Tensor:
-        """[..., boxes]: the order learned. See `Learner.plan`."""
+        """The order that was learned, `[..., boxes]`, as `Learner.plan` gives it."""
         return self._origin.learned("order")
 
     @functools.cached_property
     def limits(self) -> Tensor:
-        """[..., boxes]: stop after opening j if the price is at most limits[j]."""
+        """The highest price to accept after each opening of `order`, `[..., boxes]`."""
         return self._origin.learned("limits")
 
     @functools.cached_property
     def x(self) -> Tensor | None:
-        """[..., boxes, positions]: the last fractional order, if the policy keeps one."""
+        """The last fractional order, `[..., boxes, positions]`, if the policy keeps one."""
         return self._origin.x()
 
     @property
     def operations(self) -> dict[str, str]:
-        """The back end that each operation ran on, hindsight's so far included; "torch" if any call needed that."""
+        """The back end that each operation ran on, with hindsight's so far. It is "torch" if any call needed that."""
         rounds, hindsight = self._origin.operations, self._origin.benchmark.backend.ran
         return rounds | {name: used if rounds.get(name, used) == used else "torch" for name, used in hindsight.items()}
 
     @property
     def mean_cost(self) -> Tensor:
-        """[...]: the mean cost of the rounds that had a feasible selection."""
+        """The mean cost of the rounds that had a selection, `[...]`."""
         return running_mean(self.cost, self.solvable)[..., -1]
 
     @property
     def unsolvable_rounds(self) -> Tensor:
+        """How many rounds had no selection with finite values, `[...]`."""
         return self.rounds[-1] - self.solvable.sum(-1)
 
     @functools.cached_property
     def hindsight(self) -> Hindsight:
-        """The best fixed order or set for each set of data, with no timed search. Each bound is found on first use."""
+        """The `Hindsight` for each set of data. Each bound is found when it is first read, and HiGHS is not used."""
         return self._origin.benchmark.as_hindsight()
 
     def _paid_by(self, solutions: dict[int, Solution]) -> Tensor:
@@ -175,19 +184,40 @@ class Result(Rounds):
     def regret(
         self, bound: "str | Plan | Result" = "upper", *, alpha: float = 1.0, of: str = "cost", segments: Any = None
     ) -> Tensor:
-        """The average α-regret after each entry: the mean of what was paid so far, less α times the benchmark's.
+        """The average regret so far, after each entry. Over the solvable rounds up to t, it is
+
+            regret_t = mean of what the policy paid − α × mean of what the benchmark paid
+
+        The benchmark is one of these:
+
+        - "upper" is the best order or set found for the whole run, played on the rounds so far. At the last round it
+          cannot overstate the regret.
+        - "lower" is the certified bound for the whole run. At the last round it cannot understate the regret.
+        - "playable" is the best plan that `fit_plan` finds, whose stop sees only the boxes that it opened.
+        - "switching" is "upper" for each segment of the rounds apart.
+        - A `Plan`, such as a stream's `optimum()`, is played on the same rounds.
+        - Another `Result` on the same rounds counts with what it paid.
 
         Args:
-            bound: the benchmark.
-                "upper" is the best order or set found for the whole run, on the rounds so far; at the last round it
-                cannot overstate the regret. "lower" is the certified bound for the whole run, which cannot understate
-                it. "playable" is the best order found with a stop that sees only the boxes opened. "switching" is
-                "upper" for each segment, by default the stream's own. A `Plan`, such as a stream's `optimum()`, is
-                played on the same rounds. Another `Result` must be on the same rounds, and counts with what it paid.
-            alpha: α.
-            of: "cost", "scenario_aware_cost" or "relaxed_cost".
-            segments: a number of equal segments, or the rounds at which they end. A benchmark in hindsight may then
-                take another order or set for each.
+            bound: The benchmark.
+            alpha: The factor α.
+            of: Which of the policy's costs to take: "cost", "scenario_aware_cost" or "relaxed_cost".
+            segments: A number of equal segments, or the rounds at which they end. A benchmark in hindsight may then
+                take another order or set for each. For "switching" the default is the stream's own segments.
+
+        Returns:
+            The regret, `[..., entries]`.
+
+        Source:
+            α-regret is defined in Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*,
+            ICML 2022, Section 2.
+
+        Examples:
+            A plan that opens the useful box last pays 3 in each round, where the best order pays 1.
+
+            >>> result = tp.simulate(tp.Baskets([[2], [2]], 3), policy=tp.Plan([0, 1, 2], [0.0, 0.0, 0.0]))
+            >>> result.regret(), result.regret(alpha=3)
+            (tensor([2., 2.]), tensor([0., 0.]))
         """
         paid = getattr(self, one_of(of, ("cost", "scenario_aware_cost", "relaxed_cost"), "kind of cost"))
         factor, problem = positive(alpha, "alpha"), self._origin.problem
@@ -204,7 +234,15 @@ class Result(Rounds):
         return running_mean(paid, self.solvable) - factor * benchmark
 
     def export(self, path: str | os.PathLike[str], names: list[str] | None = None) -> None:
-        """Write a row for each instance and entry to `path`, a .csv or .parquet. `names` label the boxes of a trace."""
+        """Write a table with a row for each instance and entry.
+
+        Args:
+            path: A file that ends in .csv or .parquet.
+            names: The names to give the boxes of a trace.
+
+        Examples:
+            >>> tp.simulate(tp.streams.planted(8, 20)).export("rounds.csv")
+        """
         from ..io.export import export_rounds
 
         export_rounds(self, path, names)

@@ -66,30 +66,53 @@ def simulate(
     memory: float | None = None,
     progress: Callable[[int, int], Any] | None = None,
 ) -> Result:
-    """Play values [..., rounds, boxes] online, with a fresh `Learner` for each instance.
+    """Play the rounds online, with a fresh learner for each instance. An instance is one independent run.
 
-    A round costs the openings plus the values selected.
+    In each round the learner picks an order from what earlier rounds showed. It opens boxes until it stops, and pays
+
+        cost = the opening costs of the boxes opened + the sum of the values selected
 
     Args:
-        values: a tensor, an array, a data frame, a `Table`, `Baskets` or a stream. inf marks a box that cannot be
-            selected.
-        select: 1, k, a `Matroid`, or k for each round [..., rounds].
-        feedback: "full" shows every value after a round; "bandit" only those opened.
-        policy: a name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, an `Auto`, or a `Plan`.
-        opening_cost: a number (by default 1), [boxes], a mapping by name, or [..., rounds, boxes]. A cost that varies
-            by round is seen only with its box's value.
-        available: booleans [..., rounds, boxes], known before the round. An absent box is skipped for free.
-        features: [..., rounds, d], known before the round. NaN is missing.
-        advice: [..., rounds, boxes], scores from a model of your own. The highest is to be tried first.
-        step_size, tol, seed, backend, against, interval, update, solver, slots: as in `Learner`.
-        samples: Monte-Carlo roundings a round, reported as their mean and standard error.
-        replicas: adds a leading dimension of independent runs, which share one copy of the data.
-        shuffle: each instance takes the rounds in its own random order.
-        checkpoints: record only at these rounds, or at this many spaced evenly in log(round).
-        trace: record each round's order and selection.
-        memory: about how many bytes to work in, beside the input and the result. By default 512 MiB on a CPU, and
-            most of what is free on a GPU.
-        progress: called with (rounds done, rounds in all), counted over all instances.
+        values: What the boxes hold, `[..., rounds, boxes]`. The leading dimensions are the instances. It may be a
+            tensor, an array, a data frame, a `Table`, `Baskets` or a stream. A box that holds `inf` cannot be selected.
+        select: What a search must select: 1 box, any k boxes, k for each round `[..., rounds]`, or a basis of a
+            `Matroid`.
+        feedback: What is shown after a round. "full" is every value, and "bandit" only those that were opened.
+        policy: A name from `POLICIES`, a `Policy`, a subclass of `Algorithm`, an `Auto`, or a `Plan`.
+        opening_cost: What it costs to open a box: a number (by default 1), `[boxes]`, a mapping by name, or
+            `[..., rounds, boxes]`. A cost that varies by round is seen only together with its box's value.
+        available: Booleans `[..., rounds, boxes]`, known before the round. An absent box is skipped for free.
+        features: Numbers that describe each round, `[..., rounds, d]`, known before it. NaN is a missing one.
+        advice: Scores from a model of your own, `[..., rounds, boxes]`. The highest is the one to try first.
+        step_size: FTRL's step η. None adapts it to the data and needs no horizon, and "paper" is √(ln n / T).
+        tol: The largest error of a row or column sum of the fractional order x.
+        seed: Fixes the draws. An instance's draws depend on the seed, its index and the round. They do not depend on
+            the size of the batch, the memory or the threads.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+        against: "partially-adaptive" learns an order. "non-adaptive" learns a set, always from bandit feedback.
+        interval: With bandit feedback, open every box once in this many rounds.
+        update: "subgradient", or "exact" for the paper's literal argmin through cvxpylayers, for up to 10 boxes.
+        solver: What solves the non-adaptive program: "interior" for interior points, or "ellipsoid".
+        slots: "auto" pools late positions when there are more than 32 boxes. "all" keeps every position.
+        samples: How many random plans to play in each round. The result has their mean and its standard error.
+        replicas: Adds a leading dimension of this many independent runs, which share one copy of the data.
+        shuffle: Let each instance take the rounds in its own random order.
+        checkpoints: Record summaries only at these rounds, or at this many rounds spaced evenly in log(round).
+        trace: Also record each round's order and selection.
+        memory: About how many bytes to work in, beside the input and the result. The default is 512 MiB on a CPU, and
+            most of what is free on a GPU. A run that finds less halves its group of instances and tries again.
+        progress: A function that is called with the rounds done and the rounds in all, counted over all instances.
+
+    Returns:
+        What was paid in each round, `[..., rounds]`, what was learned, and the regret.
+
+    Source:
+        Gergatsouli and Tzamos, *Online Learning for Min Sum Set Cover and Pandora's Box*, ICML 2022, Algorithms 1 to 3.
+
+    Examples:
+        >>> result = tp.simulate(tp.streams.correlated(8, 200, instances=3), opening_cost=0.5)
+        >>> result.cost.shape, result.mean_cost.shape, result.order.shape
+        (torch.Size([3, 200]), torch.Size([3]), torch.Size([3, 8]))
     """
     data = widened(take(values, select, Extras(opening_cost, available, features, advice)))
     problem = Problem.of(data, replicas, shuffle, seed)

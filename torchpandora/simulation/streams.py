@@ -1,8 +1,13 @@
-"""Generated data for studies. A stream is a function of (seed, instance, round), computed on its device.
+"""Generated data. A stream computes its values on its device, a chunk at a time, so a long one takes little memory.
 
-Every stream takes `(n, rounds)` and the keywords `instances` (a leading dimension, if given), `seed`,
-`dtype` and `device`. Pass it to `simulate`, or call `.tensor()` for the values. `.optimum()` is the best plan for its
-distribution.
+Every stream takes the number of boxes `n`, the number of `rounds`, and these keywords:
+
+- `instances` adds a leading dimension of independent instances, so that the shape is `[instances, rounds, boxes]`.
+- `seed` fixes the values, which depend only on the seed, the instance and the round.
+- `dtype` is float32 or float64, and `device` is where the values are made.
+
+Most streams give each box a quality q = 0.02 + 0.6 u⁴, where u is uniform on (0, 1). That makes a few good boxes among
+many poor ones. A box's value is exponential with the mean 3 / q. In set cover, it is useful with the probability q.
 """
 
 import math
@@ -112,25 +117,65 @@ class _Stored(Dense, Stream):
 
 
 def independent(n: int, rounds: int, *, cover: bool = False, **common: Any) -> Stream:
-    """Independent boxes of unequal quality. `cover` makes the values 0 or inf.
+    """Independent boxes, each of which keeps one quality q. The value of a box is exponential with the mean 3 / q.
 
-    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    Args:
+        n: The number of boxes.
+        rounds: The number of rounds.
+        cover: Make it set cover, in which a box holds 0 with the probability q, and otherwise `inf`.
+        **common: `instances`, `seed`, `dtype` and `device`, as for every stream.
+
+    Returns:
+        A stream `[..., rounds, boxes]`, whose `optimum()` for one box is exact.
+
+    Examples:
+        >>> tp.streams.independent(8, 100, instances=4).tensor().shape
+        torch.Size([4, 100, 8])
     """
     return _Stream(Recipe(n, cover), rounds, **common)
 
 
 def correlated(n: int, rounds: int, *, components: int = 5, cover: bool = False, **common: Any) -> Stream:
-    """Rounds of `components` kinds, each with its own good boxes. `cover` makes the values 0 or inf.
+    """Rounds of several kinds, each with its own qualities, so that some boxes are good together.
 
-    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    Each round is of kind j = 1, 2, ... with a probability in proportion to 1 / j. Within a kind, boxes are independent.
+
+    Args:
+        n: The number of boxes.
+        rounds: The number of rounds.
+        components: The number of kinds.
+        cover: Make it set cover, in which every value is 0 or `inf`.
+        **common: `instances`, `seed`, `dtype` and `device`, as for every stream.
+
+    Returns:
+        A stream `[..., rounds, boxes]`.
+
+    Examples:
+        >>> tp.streams.correlated(8, 100, cover=True).tensor().unique()
+        tensor([0., inf])
     """
     return _Stream(Recipe(n, cover, whole(components, "components")), rounds, **common)
 
 
 def planted(n: int, rounds: int, *, size: int = 4, noise: float = 0.05, **common: Any) -> Stream:
-    """Set cover in which `size` hidden boxes cover every round; any box is also useful with probability `noise`.
+    """Set cover in which a few hidden boxes cover every round.
 
-    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    In each round one hidden box is useful. It is the j-th of them with a probability in proportion to 1 / j.
+
+    Args:
+        n: The number of boxes.
+        rounds: The number of rounds.
+        size: The number of hidden boxes.
+        noise: The probability that any other box is useful too.
+        **common: `instances`, `seed`, `dtype` and `device`, as for every stream.
+
+    Returns:
+        A stream `[..., rounds, boxes]`.
+
+    Examples:
+        >>> values = tp.streams.planted(8, 100, size=3, noise=0).tensor()
+        >>> (values == 0).any(0).sum().item()
+        3
     """
     if whole(size, "size") > whole(n, "n") or not 0 <= noise <= 1:
         raise ValueError(f"planted needs size <= n and 0 <= noise <= 1, not size={size}, n={n}, noise={noise}")
@@ -138,17 +183,41 @@ def planted(n: int, rounds: int, *, size: int = 4, noise: float = 0.05, **common
 
 
 def drifting(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Stream:
-    """Independent boxes whose qualities glide to new ones every `period` rounds. `cover` makes the values 0 or inf.
+    """Independent boxes whose qualities move along a straight line to new random ones in each period.
 
-    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    Args:
+        n: The number of boxes.
+        rounds: The number of rounds.
+        period: The number of rounds that a move takes.
+        cover: Make it set cover, in which every value is 0 or `inf`.
+        **common: `instances`, `seed`, `dtype` and `device`, as for every stream.
+
+    Returns:
+        A stream `[..., rounds, boxes]`, whose `segments` are the rounds at which the periods end.
+
+    Examples:
+        >>> tp.streams.drifting(8, 250, period=100).segments
+        (100, 200, 250)
     """
     return _Stream(Recipe(n, cover, period=whole(period, "period"), glide=True), rounds, **common)
 
 
 def switching(n: int, rounds: int, *, period: int = 500, cover: bool = False, **common: Any) -> Stream:
-    """Independent boxes whose qualities jump to new ones every `period` rounds. `cover` makes the values 0 or inf.
+    """Independent boxes whose qualities jump to new random ones after each period.
 
-    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    Args:
+        n: The number of boxes.
+        rounds: The number of rounds.
+        period: The number of rounds between two jumps.
+        cover: Make it set cover, in which every value is 0 or `inf`.
+        **common: `instances`, `seed`, `dtype` and `device`, as for every stream.
+
+    Returns:
+        A stream `[..., rounds, boxes]`, whose `segments` are the rounds at which the periods end.
+
+    Examples:
+        >>> tp.simulate(tp.streams.switching(8, 200, period=100)).regret("switching").shape
+        torch.Size([200])
     """
     return _Stream(Recipe(n, cover, period=whole(period, "period")), rounds, **common)
 
@@ -156,10 +225,25 @@ def switching(n: int, rounds: int, *, period: int = 500, cover: bool = False, **
 def adversarial(
     n: int, rounds: int, *, useful: int | None = None, against: str = "cumulative", slots: str = "auto", **common: Any
 ) -> Stream:
-    """The bad case for the deterministic policy `against`: the last `useful` boxes of its order (n/4) are useful.
+    """The worst case for a deterministic policy: in each round, only the last boxes of its order are useful.
 
-    It is made by playing that policy with these `slots`, so it is stored, and is the same for every instance.
-    There are `n` boxes and this many `rounds`. `common` is `instances`, `seed`, `dtype` and `device`.
+    It is made by playing that policy, so it is stored whole, and is the same for every instance.
+
+    Args:
+        n: The number of boxes.
+        rounds: The number of rounds.
+        useful: How many boxes are useful in a round. The default is n / 4.
+        against: The name of the policy.
+        slots: The `slots` with which that policy is played.
+        **common: `instances`, `seed`, `dtype` and `device`, as for every stream.
+
+    Returns:
+        A stream `[..., rounds, boxes]`.
+
+    Examples:
+        >>> stream = tp.streams.adversarial(8, 20, useful=2, against="greedy")
+        >>> tp.simulate(stream, policy="greedy").mean_cost.item()
+        7.0
     """
     blank = _Stream(Recipe(n, True), rounds, **common)
     last = max(1, n // 4) if useful is None else whole(useful, "useful")
@@ -174,26 +258,57 @@ def adversarial(
 
 
 def custom(n: int, rounds: int, draw: Any, **common: Any) -> Stream:
-    """Rounds from a distribution of your own, drawn a chunk at a time, and the same again for hindsight.
+    """Rounds from a distribution of your own.
+
+    The draws use torch's default generator, which is seeded for each chunk of rounds and then put back as it was. So
+    hindsight sees the same rounds again, but a CPU and a GPU draw different ones. Other threads should not use that
+    generator meanwhile.
 
     Args:
-        n, rounds, common: as for every stream.
-        draw: a `torch.distributions` object over one value or over the n of a round; or a function of `like`
-            [instances, rounds, boxes] that returns values of that shape, from torch's own random numbers. It is
-            handed the numbers of the `rounds` and of the `instances`, from 0, if it names those as parameters.
+        n: The number of boxes.
+        rounds: The number of rounds.
+        draw: A `torch.distributions` object over one value, or over the n values of a round. It may also be a function
+            of `like`, a tensor `[instances, rounds, boxes]`, that returns values of that shape. If the function has
+            parameters named `rounds` or `instances`, it is handed their numbers, from 0.
+        **common: `instances`, `seed`, `dtype` and `device`, as for every stream.
+
+    Returns:
+        A stream `[..., rounds, boxes]`.
+
+    Examples:
+        >>> stream = tp.streams.custom(8, 100, torch.distributions.Uniform(0.0, 10.0))
+        >>> torch.equal(stream.tensor(), stream.tensor())
+        True
     """
     blank = _Stream(Recipe(n, False), rounds, **common)
     return Custom(draw, blank, blank._key)
 
 
 def reactive(n: int, rounds: int, adversary: Any, **common: Any) -> Stream:
-    """Rounds that an adversary chooses, each from the orders played before it. It never sees the coming draw.
+    """Rounds that an adversary chooses, each from the orders played before it. It never sees the coming order.
+
+    Each policy and replica meets an adversary of its own, one round at a time. The values are kept for hindsight.
 
     Args:
-        n, rounds, common: as for every stream.
-        adversary: a function of the orders [instances, rounds so far, boxes] that returns values [instances, boxes].
-            It is handed `like` and `random`, as an `Algorithm` is, if it names those as parameters. For one with a
-            state, give a class: it is called with `like` for each run, and what it makes is the function.
+        n: The number of boxes.
+        rounds: The number of rounds.
+        adversary: A function from the orders `[instances, rounds so far, boxes]` to values `[instances, boxes]`. If it
+            has parameters named `like` or `random`, it is handed those as an `Algorithm` is. For an adversary with a
+            state, give a class. That is called with `like` for each run, and must make such a function.
+        **common: `instances`, `seed`, `dtype` and `device`, as for every stream.
+
+    Returns:
+        A stream `[..., rounds, boxes]`.
+
+    Examples:
+        This one makes the last box of the previous order the only useful one.
+
+        >>> def hide(orders, like):
+        ...     if orders.shape[1] == 0:
+        ...         return like
+        ...     return torch.full_like(like, torch.inf).scatter(1, orders[:, -1, -1:], 0.0)
+        >>> tp.simulate(tp.streams.reactive(4, 3, hide), policy=tp.Plan([0, 1, 2, 3], [0.0] * 4)).cost
+        tensor([1., 4., 4.])
     """
     blank = _Stream(Recipe(n, False), rounds, **common)
     return Reactive(adversary, blank, blank._key)

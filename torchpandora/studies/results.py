@@ -80,12 +80,18 @@ def whole_rows(tables: list[pa.Table], config: dict[str, Any]) -> pa.Table:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Study:
-    """The results of a study.
+    """The results of a study, as Arrow tables. A cell is one combination of the grid's values.
 
     Attributes:
-        rows: one for each cell, seed and checkpoint. Costs in it are means over the rounds so far.
-        config, versions: the grid with its defaults filled in, and the libraries that ran it.
+        rows: A row for each cell, seed and checkpoint. The costs in it are means over the rounds so far.
+        config: The grid, with its defaults filled in.
+        versions: The versions of the libraries that ran it.
         complete: False if it is still running, or was stopped.
+
+    Examples:
+        >>> study = tp.study({"n": 8, "horizon": [50, 100], "data": [{"stream": "planted"}]}, "results")
+        >>> study.summary["horizon"].to_pylist()
+        [50, 100]
     """
 
     rows: pa.Table
@@ -152,7 +158,19 @@ def stored_rows(folder: Path, config: dict[str, Any]) -> dict[Path, pa.Table | V
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Open the results that `study` wrote to `folder`, or those so far if it is still running or was stopped."""
+    """Open the results of a study, or those so far if it is still running or was stopped. It imports none of your code.
+
+    Args:
+        folder: The folder that `study` wrote to.
+
+    Returns:
+        The results.
+
+    Examples:
+        >>> _ = tp.study({"n": 8, "horizon": 50, "data": [{"stream": "planted"}]}, "results")
+        >>> tp.load_study("results").complete
+        True
+    """
     place, path = Path(folder), Path(folder) / RESULTS if Path(folder).is_dir() else Path(folder)
     begun = read_manifest(place) if (place / MANIFEST).is_file() else None
     if path.is_file():

@@ -24,14 +24,28 @@ def study(
     backend: str = "auto",
     progress: Callable[[int, int], Any] | None = None,
 ) -> Study:
-    """Run the grid `config`, a TOML file or a dict, and store it in the folder `out`. Running again resumes.
+    """Run a grid of simulations, and store each run's costs and regret in a folder. Running it again resumes.
 
-    It runs on `device`, with a `backend` as in `simulate`.
-    More seeds, values of an axis or data may be added to a stored study, and only what is new is computed.
+    More seeds, values of an axis or data may be added to a stored study, and only what is new is computed. Under
+    `torchrun` the ranks share out the work, and must all see `out`.
 
-    Under `torchrun` the ranks share out the shards, and must all see `out`. `progress` is called on rank 0
-    with (rounds done, rounds in all) of its own share. A round counts when it is played, and again when its
-    benchmark is found.
+    Args:
+        config: The grid, as the path of a TOML file or as a dict. The manual's page on studies lists its keys.
+        out: The folder for the results.
+        device: Where to run.
+        backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
+        progress: A function that rank 0 calls with the rounds done and the rounds in all of its own share. A round
+            counts when it is played, and again when its benchmark is found.
+
+    Returns:
+        The results.
+
+    Examples:
+        Two policies and two horizons make four cells.
+
+        >>> grid = {"n": 8, "horizon": [50, 100], "policy": ["auto", "random"], "data": [{"stream": "planted"}]}
+        >>> tp.study(grid, "results").summary.num_rows
+        4
     """
     settled, base, objects = load_config(config)
     settled = as_begun(Path(out), settled)

@@ -38,15 +38,19 @@ def _amount(given: Any) -> float:
 
 
 class Search:
-    """A live round, from `Learner.start()`.
+    """A live round, which `Learner.start` returns. It says which box to open, and you report what that box held.
 
-        search = learner.start()
-        while (box := search.next_box()) is not None:
-            search.report(box, try_it(box))
-        search.finish()
+    Boxes are names if the learner has names, and otherwise numbers. The learner changes only in `finish`, so a search
+    can be dropped at any point. Searches may overlap, and may finish in any order and on any thread.
 
-    Boxes are names if the learner has them, else numbers. The learner changes only in `finish`, so a search
-    can be dropped at any point. Searches may overlap, and finish in any order and on any thread.
+    Examples:
+        >>> found = {"cache": float("inf"), "index": 0.0}
+        >>> search = tp.Learner(list(found), feedback="bandit").start()
+        >>> while (box := search.next_box()) is not None:
+        ...     search.report(box, found[box])
+        >>> _ = search.finish()
+        >>> search.selected
+        ['index']
     """
 
     def __init__(
@@ -162,9 +166,9 @@ class Search:
         """Say what a box held.
 
         Args:
-            box: the one that `next_box` named or, after the stop, one in `unopened`.
-            value: at least 0, or inf.
-            cost: what opening it really cost. By default it is the learner's `opening_cost`.
+            box: The box that `next_box` named. After the stop it may be any box in `unopened`.
+            value: What it held, which is at least 0 and may be `inf`.
+            cost: What opening it really cost. By default that is the learner's `opening_cost`.
         """
         self._record(self._number(box), box, value, cost)
 
