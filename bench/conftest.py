@@ -1,29 +1,48 @@
-"""Benchmarks: `pytest bench [--data DIR] [--device cuda]`. Each adds rows to a Markdown table."""
+"""Benchmarks: `pytest bench [--data DIR] [--device cuda] [--record]`. Each adds rows to a Markdown table."""
 
+import collections
 import functools
-import importlib.metadata
-import platform
 import time
 from pathlib import Path
 
 import pytest
 import release
+import results
 import stand_in
 import torch
+from peers import OwnWork
 
-import torchpandora as tp
-
-ROWS = []
+ROWS = collections.defaultdict(list)  # by the name of the benchmark
 
 
 def pytest_addoption(parser):
     stand_in.add_options(parser)
     parser.addoption("--data", type=Path, help="folder with the real data sets; benchmarks that need it skip without")
     parser.addoption("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.addoption("--record", action="store_true", help="keep the results in bench/results, for `make figures`")
 
 
 def pytest_configure(config):
     stand_in.start(config)
+    config.addinivalue_line("markers", "release: compares with an earlier release, which no page does")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"released", "last_release"} & set(item.fixturenames):
+            item.add_marker("release")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """A benchmark that fails is recorded too, so that its last good result cannot stay on a page."""
+    report = yield
+    wanted = item.config.getoption("--record") and not item.get_closest_marker("release")
+    if wanted and call.when == "call" and not report.skipped:
+        device, name = torch.device(item.config.getoption("--device")), item.name.removeprefix("test_")
+        entry = {"rows": ROWS[name], "passed": report.passed, "file": item.path.name}
+        results.record(device.type, name, entry | results.machine(device))
+    return report
 
 
 @pytest.fixture
@@ -63,7 +82,7 @@ def race(benchmark, device):
             result = function()
             if device.type == "cuda":
                 torch.cuda.synchronize(device)
-            return clock() - start, result
+            return result if isinstance(result, OwnWork) else (clock() - start, result)
 
         runs = [[timed(function)] for function in (ours, *peers)]
 
@@ -89,29 +108,22 @@ def race_on_one_thread(race):
 @pytest.fixture
 def row(request, benchmark):
     def add(**figures):
-        shown = {name: f"{value:.4g}" if isinstance(value, float) else value for name, value in figures.items()}
-        benchmark.extra_info.update(shown)
-        ROWS.append((request.node.name.removeprefix("test_"), shown))
+        kept = {name: float(f"{value:.6g}") if isinstance(value, float) else value for name, value in figures.items()}
+        benchmark.extra_info.update(kept)
+        ROWS[request.node.name.removeprefix("test_")].append(kept)
 
     return add
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    device = torch.device(config.getoption("--device"))
-    processor = f"{platform.machine()} with {torch.get_num_threads()} threads"
-    machine = (
-        f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}, beside " if device.type == "cuda" else ""
-    )
-    installed = {found.name.lower(): found.version for found in importlib.metadata.distributions()}
-    installed["torchpandora"] = tp.__version__
-    versions = ", ".join(
-        f"{name} {installed[name]}" for name in ("torchpandora", "torch", "triton", "numba") if name in installed
-    )
+    machine = results.machine(torch.device(config.getoption("--device")))
     terminalreporter.section("figures")
-    terminalreporter.line(f"Timed on {machine}{processor}; {versions}. Triton kernels ran on {stand_in.running}.")
-    heading = None
-    for name, figures in sorted(ROWS, key=lambda row: (row[0].partition("[")[0], *row[1])):
+    terminalreporter.line("Run on {processor}, with {versions}.".format(**machine))
+    terminalreporter.line(f"Triton kernels ran on {stand_in.running}.")
+    heading, rows = None, [(name, figures) for name, own in ROWS.items() for figures in own]
+    for name, figures in sorted(rows, key=lambda row: (row[0].partition("[")[0], *row[1])):
         title, _, case = name.removesuffix("]").partition("[")
         if heading != (heading := (title, *figures)):
             terminalreporter.line(f"\n| {' | '.join(heading).replace('_', ' ')} |\n{'|---' * len(heading)}|")
-        terminalreporter.line(f"| {' | '.join(map(str, (case, *figures.values())))} |")
+        cells = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in figures.values())
+        terminalreporter.line(f"| {' | '.join((case, *cells))} |")

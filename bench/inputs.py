@@ -53,30 +53,17 @@ def everything(data, n):
         yield f"{name} {stream_id(options)}", getattr(tp.streams, name)(n, 2000, instances=8, **options).tensor()
 
 
-# The least mean cost among the plain rules and the policies of release 0.3.0, chosen afterwards for each case: with
-# full feedback, with features, with bandit feedback, and with both.
-SETTINGS = ("full", "features", "bandit", "both")
-CORPUS = {
-    "QF_BV": (251.2, 164.5, 277.9, 219.6),
-    "QF_LRA": (59.18, 46.15, 76.75, 69.11),
-    "QF_UFLRA": (5.634, 5.591, 24.44, 16.09),
-    "QF_NIA": (3.834, 4.472, 5.593, 6.19),
-    "CPMP-2015": (794.3, 624.5, 776.8, 682.9),
-    "GLUHACK-2018": (4153, 3666, 4657, 4411),
-    "MAXSAT-PMS-2016": (370.8, 264.7, 563.1, 561),
-    "MIP-2016": (1068, 1037, 1331, 1374),
-    "QBF-2014": (460.3, 265.7, 513, 411.4),
-    "SAT11-RAND": (1170, 789.6, 1431, 1232),
-}
+SETTINGS = ("full", "features", "bandit", "both")  # the last has features and bandit feedback
+CORPUS = ["QF_BV", "QF_LRA", "QF_UFLRA", "QF_NIA", "CPMP-2015", "GLUHACK-2018", "MAXSAT-PMS-2016", "MIP-2016"]
+CORPUS += ["QBF-2014", "SAT11-RAND"]
 
 
 def corpus_case(data, name, setting):
-    """The arguments of `simulate`, and the cost to beat."""
+    """The arguments of `simulate`."""
     case = np.load(data / "corpus" / f"{name}.npz")
     arguments = {"values": np.where(case["useful"], 0, np.inf), "opening_cost": case["costs"]}
     arguments |= {"features": case["features"]} if setting in ("features", "both") else {}
-    arguments |= {"feedback": "bandit"} if setting in ("bandit", "both") else {}
-    return arguments, CORPUS[name][SETTINGS.index(setting)]
+    return arguments | ({"feedback": "bandit"} if setting in ("bandit", "both") else {})
 
 
 def families(kinds, n, rounds, timeout, skew=1.5, instances=16):

@@ -1,15 +1,23 @@
 """What torchpandora is measured against."""
 
+import itertools
 import math
-import time
-import warnings
+from typing import Any, NamedTuple
 
-import numpy as np
-import ot
 import torch
+from ot.batch import bregman_projection_batch
 
+from torchpandora.learners import auto
 from torchpandora.problem.timeline import expand, positions_of, timeline_for
 from torchpandora.relaxations.one_box import relax_one_box
+from torchpandora_kernels.constants import block_length
+
+
+class OwnWork(NamedTuple):
+    """What a peer returns to `race` when only a part of its run is its own, and it has timed that part."""
+
+    seconds: float
+    result: Any
 
 
 def residual(x):
@@ -25,42 +33,51 @@ def subgradient(x, values, cover, timeline):
     return useful[:, :, None] * (times - times[level]).clamp(max=0)[:, None]
 
 
-def pot_project(cost, tol, method, widths=None):
-    ones = cost.new_ones(cost.shape[:2])
-    widths = ones if widths is None else widths.expand(len(cost), -1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return ot.solve_batch(cost, 1.0, ones, widths, max_iter=10_000, tol=tol, method=method, grad="detach")
+def fewest_sweeps(kernel, widths, tol):
+    """The sweeps of POT's iteration that bring every row sum within `tol` of 1, which is our own test."""
+    sums = kernel.sum(-1)
+    for sweeps in itertools.count(1):
+        rows = 1 / sums
+        sums = (kernel @ (widths / (rows[:, None] @ kernel)[:, 0])[..., None])[..., 0]
+        if not (rows * sums - 1).abs().max() > tol:
+            return sweeps
 
 
-def pot_learning_steps(values, step_size, tol, method, slots="all"):
-    """The learning step alone, with no rounding or stopping. Returns the last x.
+def pot_project(kernel, widths, sweeps):
+    """POT's batched Sinkhorn in its faster form, without logarithms.
 
-    POT takes no starting point, so its scalings are folded into the cost, which warm-starts it.
+    Left to itself it would use a stricter norm than ours, and look only at every tenth sweep. So it is told how many
+    to take. `ot.solve_batch` would also compute the objective, which nobody needs here.
     """
-    instances, _, n = values.shape
-    cover = bool(((values == 0) | values.isinf()).all())
+    rows, columns = kernel.new_ones(kernel.shape[:2]), widths.expand(len(kernel), -1)
+    return bregman_projection_batch(kernel, rows, columns, max_iter=sweeps, tol=0)["T"]
+
+
+def pot_learner(values, tol, clock, slots="all", blocks=False):
+    """A run of FTRL whose projections are POT's, with the paper's step size. Only the calls of POT are timed.
+
+    Each starts from the last x, and no cell is small enough to slow the processor. With `blocks`, x is held for as
+    long as the default policy holds it. The result is the last x.
+    """
+    instances, rounds, n = values.shape
+    cover, step = bool(((values == 0) | values.isinf()).all()), math.sqrt(math.log(n) / rounds)
     timeline = timeline_for(n, slots, values.dtype, values.device)
-    x, cost = (timeline.widths / n).repeat(instances, n, 1), values.new_zeros(instances, *timeline.shape)
-    for row in values.unbind(1):
-        cost.add_(subgradient(x, row, cover, timeline), alpha=step_size)
-        solved = pot_project(cost, tol, method, timeline.widths)
-        f, g = (p.log() if method == "sinkhorn" else p for p in solved.potentials)
-        x = solved.plan
-        cost.sub_(f[:, :, None]).sub_(g[:, None])
-    return expand(x, timeline)
+    wait = torch.cuda.synchronize if values.is_cuda else lambda: None
 
+    def run():
+        x, pending, seconds = (timeline.widths / n).repeat(instances, n, 1), 0, 0.0
+        for t, row in enumerate(values.unbind(1)):
+            pending = pending + subgradient(x, row, cover, timeline)
+            if (t + 1) % block_length(t, auto.IN_BLOCKS.block if blocks else 1) == 0:
+                kernel = x * (-step * (pending - pending.amin(-1, keepdim=True))).clamp(min=-20).exp()
+                kernel, pending = kernel.clamp(min=1e-25), 0
+                sweeps, start = fewest_sweeps(kernel, timeline.widths, tol), clock()
+                x = pot_project(kernel, timeline.widths, sweeps)
+                wait()
+                seconds += clock() - start
+        return OwnWork(seconds, expand(x, timeline))
 
-def pot_loop(values, step, tol, slots):
-    """POT's learning steps by whichever of its methods is faster here."""
-
-    def seconds(method):
-        start = time.perf_counter()
-        x = pot_learning_steps(values[:, :20], step, tol, method, slots)
-        return time.perf_counter() - start if residual(x) <= 2 * tol else math.inf
-
-    method = min(("log_sinkhorn", "sinkhorn"), key=seconds)
-    return lambda: pot_learning_steps(values, step, tol, method, slots)
+    return run
 
 
 def plain_sinkhorn_sweeps(values, step_size, tol):
@@ -80,32 +97,3 @@ def plain_sinkhorn_sweeps(values, step_size, tol):
             weights = rows @ kernel
         log_x = log_x + torch.from_numpy(rows).log()[:, None] + torch.from_numpy(columns).log()
     return sweeps / len(values)
-
-
-def ridge_bandit(useful, costs, features, penalty=10.0, noise=1.0, seed=0):
-    """What each round [instances, rounds] of set cover costs, by the ridge rule of Atsidakou et al. (AAAI 2024).
-
-    Each box has a regression of its hit and one of its cost, on a constant and the standardised features, fitted to
-    the rounds in which it was opened. Boxes go by hit over cost, each with `noise` in proportion to its uncertainty.
-    """
-    rng, (instances, rounds, n) = np.random.default_rng(seed), useful.shape
-    spread = features.std(1, keepdims=True)
-    inputs = (features - features.mean(1, keepdims=True)) / np.where(spread > 0, spread, 1)
-    inputs = np.concatenate([np.ones((instances, rounds, 1)), inputs], -1)
-    d = inputs.shape[-1]
-    inverse, moments = np.tile(np.eye(d) / penalty, (instances, n, 1, 1)), np.zeros((2, instances, n, d))
-    paid, spent, count = np.zeros((instances, rounds)), np.zeros((instances, 1)), np.zeros((instances, 1))
-    for t in range(rounds):
-        x, unit = inputs[:, t, None], (spent + 1e-9) / (count + 1e-9)
-        pulled = (inverse @ x[..., None])[..., 0]
-        leverage = (pulled * x).sum(-1)
-        hit, cost = (moments * pulled).sum(-1)
-        jitter = noise * np.sqrt(leverage) * rng.normal(size=(2, instances, n))
-        order = np.argsort(-np.clip(hit + jitter[0] / 2, 0.01, 1) / np.maximum(cost + jitter[1] * unit, unit / 100))
-        found = np.take_along_axis(useful[:, t], order, -1)
-        opened = np.take_along_axis(found.cumsum(-1) - found == 0, order.argsort(-1), -1)
-        paid[:, t] = (costs[:, t] * opened).sum(-1)
-        spent, count = spent + paid[:, t, None], count + opened.sum(-1, keepdims=True)
-        inverse -= (opened / (1 + leverage))[..., None, None] * pulled[..., None] * pulled[..., None, :]
-        moments += (np.stack([useful[:, t], costs[:, t]]) * opened)[..., None] * x
-    return paid

@@ -5,7 +5,7 @@ import pytest
 import torch
 from inputs import CORPUS, FILES, corpus_case, families
 from oracles import QUANTILES, independent_boxes
-from peers import ridge_bandit
+from plain_rules import ridge
 
 import torchpandora as tp
 
@@ -37,6 +37,7 @@ def test_bandit_over_full_feedback_on_8000_rounds(benchmark, row, stream):
     values = getattr(tp.streams, stream)(16, 8000, instances=16).tensor()
     bandit, full = benchmark.pedantic(lambda: [mean_cost(values, feedback=own) for own in ("bandit", "full")])
     row(ratio=bandit / full)
+    assert bandit <= (1.4 if stream in ("drifting", "switching") else 1.02) * full
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -45,7 +46,9 @@ def test_the_default_and_the_published_rivals_with_bandit_feedback(benchmark, ro
     table = tp.read(data / name, **options)
     given = {"opening_cost": opening_cost, "feedback": "bandit", "replicas": 256 if table.values.shape[0] < 300 else 8}
     policies = "auto", "optimistic-weitzman", "online-greedy"
-    row(**benchmark.pedantic(lambda: {own: mean_cost(table, policy=own, **given) / opening_cost for own in policies}))
+    costs = benchmark.pedantic(lambda: {own: mean_cost(table, policy=own, **given) / opening_cost for own in policies})
+    row(**costs)
+    assert costs["auto"] <= 1.15 * min(costs.values())
 
 
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
@@ -69,7 +72,7 @@ def test_a_cases_own_features_over_none(benchmark, row, data, feedback):
     """The mean of 16 random orders of the rounds."""
 
     def ratio(name):
-        given, rng = corpus_case(data, name, "features")[0], np.random.default_rng(0)
+        given, rng = corpus_case(data, name, "features"), np.random.default_rng(0)
         orders = np.stack([rng.permutation(len(given["values"])) for _ in range(16)])
         given = {key: own[orders] for key, own in given.items()} | {"feedback": feedback}
         return mean_cost(**given) / mean_cost(**given | {"features": None})
@@ -91,10 +94,10 @@ def test_a_cases_own_features_over_none(benchmark, row, data, feedback):
     ids=lambda case: "{} families, {} solvers, {} rounds, timeout {}".format(*case),
 )
 def test_bandit_play_on_families_over_the_ridge_rule(benchmark, row, case):
-    """The rule is refitted in every round. With a noise of 0.3 it pays about what the corpus's yardsticks say."""
+    """The rule is refitted in every round."""
     useful, costs, features = families(*case)
     given = {"opening_cost": costs, "features": features, "feedback": "bandit"}
     ours = benchmark.pedantic(lambda: mean_cost(np.where(useful, 0, np.inf), **given))
-    ridge = {noise: ridge_bandit(useful, costs, features, noise=noise)[useful.any(-1)].mean() for noise in (0, 0.3, 1)}
-    row(**{f"noise {noise}": ours / cost for noise, cost in ridge.items()})
-    assert ours <= 1.15 * ridge[0.3]
+    theirs = {noise: ridge(useful, costs, features, True, noise)[useful.any(-1)].mean() for noise in (0, 0.3, 1)}
+    row(**{f"noise {noise}": ours / cost for noise, cost in theirs.items()})
+    assert ours <= 1.15 * theirs[0.3]

@@ -44,7 +44,11 @@ def test_the_most_that_a_candidate_saves(benchmark, row, data, select):
             yield f"{name}, shuffled", excess_without_each(shuffled, select)
 
     found = benchmark.pedantic(lambda: dict(run()))
+    idle = []
     for candidate in next(iter(found.values())):
         excesses = {name: excess[candidate] for name, excess in found.items()}
         where = max(excesses, key=excesses.get)
+        idle += [candidate] * (excesses[where] < 1)
         row(candidate=candidate, most=excesses[where], on=where, mean=sum(excesses.values()) / len(excesses))
+    if select == 1:  # the first carries the guarantee, and the second comes free with it
+        assert set(idle) <= {"poisson", "cumulative"}

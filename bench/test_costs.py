@@ -1,10 +1,12 @@
 """Costs that vary by round: what the default policy pays on solvers' runtimes, and how long it takes."""
 
+import functools
 import itertools
 from statistics import geometric_mean
 from unittest import mock
 
 import numpy as np
+import plain_rules
 import pytest
 import torch
 from inputs import CORPUS, SETTINGS, corpus_case
@@ -13,21 +15,56 @@ import torchpandora as tp
 from torchpandora.learners import auto
 
 FAMILIES = [("QF_",), ("CPMP",), ("GLUHACK", "SAT11"), ("MAXSAT",), ("MIP",), ("QBF",)]
+REPLICAS = 16
+NOISES = (0, 0.3, 1)
+# What the manual claims of the ratios to the best plain rule: the most for their geometric mean, and for any case.
+MOST = {"full": (1.02, 1.1), "features": (1.03, 1.35), "bandit": (1.02, 1.5), "both": (1.06, 1.55)}
+
+
+@functools.cache
+def plain_costs(data, name, setting):
+    """{rule: its mean cost}, for every plain rule that could be played in a setting, if only by ignoring features."""
+    given = corpus_case(data, name, setting)
+    parts = [given["values"] == 0, given["opening_cost"].astype(float)]
+    parts += [given["features"].astype(float)] if "features" in given else []
+    solvable = parts[0].any(-1)
+    # Like the library, the rules that keep running sums skip the rounds that nothing solves.
+    once = [part[None, solvable] for part in parts]
+    replicated = [part.repeat(REPLICAS, 0) for part in once]
+    if setting == "full":
+        paid = {"greedy": plain_rules.greedy(*parts)[solvable], "hit rate": plain_rules.ridge(*once)}
+    elif setting == "features":
+        paid = {f"neighbours {floor}": plain_rules.neighbours(*parts, floor)[solvable] for floor in (1, 0.1)}
+        paid["ridge"] = plain_rules.ridge(*once)
+    else:
+        rule = "hit rate" if setting == "bandit" else "ridge"
+        paid = {f"{rule} {noise}": plain_rules.ridge(*replicated, bandit=True, noise=noise) for noise in NOISES}
+        paid |= {"Thompson": plain_rules.thompson(*replicated)} if setting == "bandit" else {}
+    blind = {"features": "full", "both": "bandit"}.get(setting)
+    return {rule: float(own.mean()) for rule, own in paid.items()} | (plain_costs(data, name, blind) if blind else {})
+
+
+def mean_cost(data, name, setting, replicas):
+    return float(tp.simulate(**corpus_case(data, name, setting), replicas=replicas).mean_cost.mean())
 
 
 def ratios(data, setting):
     """The mean cost of 4 replicas of each case, over the best plain rule's."""
-    cases = {name: corpus_case(data, name, setting) for name in CORPUS}
-    return {
-        name: float(tp.simulate(**arguments, replicas=4).mean_cost.mean()) / best
-        for name, (arguments, best) in cases.items()
-    }
+    return {name: mean_cost(data, name, setting, 4) / min(plain_costs(data, name, setting).values()) for name in CORPUS}
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_the_corpus_over_the_best_plain_rule(benchmark, row, data, setting):
-    found = benchmark.pedantic(ratios, (data, setting))
-    row(geometric_mean=geometric_mean(found.values()), **found)
+    """The best rule is picked afterwards, for each case apart. The one rule is the best on geometric average."""
+    ours = benchmark.pedantic(lambda: {name: mean_cost(data, name, setting, REPLICAS) for name in CORPUS})
+    theirs = {name: plain_costs(data, name, setting) for name in CORPUS}
+    found = {name: ours[name] / min(theirs[name].values()) for name in CORPUS}
+    for name, own in theirs.items():
+        row(case=name, auto=ours[name], ratio=found[name], rule=min(own, key=own.get), **own)
+    over = {rule: geometric_mean(ours[name] / theirs[name][rule] for name in CORPUS) for rule in theirs[CORPUS[0]]}
+    mean, worst, one_rule = geometric_mean(found.values()), max(found.values()), max(over, key=over.get)
+    row(geometric_mean=mean, worst=worst, one_rule=one_rule, over_one_rule=over[one_rule])
+    assert mean <= MOST[setting][0] and worst <= MOST[setting][1]
 
 
 @pytest.mark.parametrize("setting", ["full", "features"])
@@ -47,6 +84,7 @@ def test_priors_chosen_without_a_family(benchmark, row, data, setting):
         held_out |= {name: best[name] for name in CORPUS if name not in others}
     everywhere = [geometric_mean(found.values()) for found in grid]
     row(held_out=geometric_mean(held_out.values()), worst_case=max(held_out.values()), worst_setting=max(everywhere))
+    assert geometric_mean(held_out.values()) <= MOST[setting][0]
 
 
 @pytest.mark.parametrize("setting", ["full", "bandit"])
@@ -56,7 +94,7 @@ def test_features_that_are_noise(benchmark, row, data, setting):
     def run():
         rng = np.random.default_rng(0)
         for name in CORPUS:
-            arguments = corpus_case(data, name, setting)[0]
+            arguments = corpus_case(data, name, setting)
             orders = rng.random((16, len(arguments["values"]))).argsort(-1)
             arguments |= {key: arguments[key][orders] for key in ("values", "opening_cost")}
             noisy, plain = (tp.simulate(**arguments, features=f) for f in (rng.normal(size=(*orders.shape, 32)), None))
@@ -64,6 +102,7 @@ def test_features_that_are_noise(benchmark, row, data, setting):
 
     found = benchmark.pedantic(lambda: [*run()])
     row(geometric_mean=geometric_mean(found), worst=max(found))
+    assert geometric_mean(found) <= 1.02 and max(found) <= 1.1
 
 
 def test_bandit_play_after_a_change(benchmark, row):
@@ -78,6 +117,7 @@ def test_bandit_play_after_a_change(benchmark, row):
         ]
     )
     row(over_full_feedback=float(bandit.mean() / full.mean()), worst_instance=float((bandit / full).max()))
+    assert (bandit <= 1.05 * full).all()
 
 
 TIMED = """

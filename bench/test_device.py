@@ -87,7 +87,8 @@ def test_cost_on_triton_against_the_cpu_kernels(benchmark, row, data, place, nam
     options = {"select": select, "opening_cost": FILES[name][0]}
     ours = benchmark.pedantic(lambda: tp.simulate(values.to(place), backend="triton", **options))
     cost, theirs = float(ours.mean_cost), float(tp.simulate(values, backend="numba", **options).mean_cost)
-    row(triton=cost, cpu=theirs, ratio=f"{cost / theirs:.5f}", backend=ours.backend)
+    row(triton=cost, cpu=theirs, ratio=cost / theirs, backend=ours.backend)
+    assert cost == pytest.approx(theirs, rel=0.005)
 
 
 @pytest.mark.parametrize("case", ["values", "cover", "select=3"])
@@ -107,12 +108,12 @@ def test_both_bounds_with_300_rounds(benchmark, row, place, case):
         bounds(instances, "numba", "cpu"),
     )
     row(launches_for_2=few[0].total(), waits_for_2=few[1], instances=instances, launches=launches.total(), waits=waits)
-    row(
-        **{
-            f"{name}_off_the_cpus": float((getattr(ours, name).cpu() / getattr(theirs, name) - 1).abs().max())
-            for name in ("upper", "lower")
-        }
-    )
+    off = {
+        f"{name}_off_the_cpus": float((getattr(ours, name).cpu() / getattr(theirs, name) - 1).abs().max())
+        for name in ("upper", "lower")
+    }
+    row(**off)
+    assert max(off.values()) <= 0.002
 
 
 def test_speed_of_a_whole_study(race, row, device, tmp_path):

@@ -1,6 +1,5 @@
 """Rounding, stopping and paid cost as functions. Times are processor time on one thread."""
 
-import inspect
 import math
 
 import numpy as np
@@ -39,6 +38,15 @@ def test_time_of_a_sample_over_that_of_the_last_release(race_on_one_thread, row,
     )
     before = [last_release(TIMED, values=values, options=own) for own in options]
     row(poisson=poisson / before[0], auto=auto / before[1], expected_cost=expected / before[0])
+
+
+@pytest.mark.parametrize("cover", [False, True])
+@pytest.mark.parametrize("policy", ["poisson", "auto"])
+def test_time_of_a_sample(race_on_one_thread, row, policy, cover):
+    """4,096 samples a round, of 16 boxes."""
+    values = tp.streams.correlated(16, 400, instances=2, cover=cover).tensor()
+    (seconds,), _ = race_on_one_thread(lambda: tp.simulate(values, policy=policy, samples=SAMPLES))
+    row(ns=1e9 * seconds / 800 / SAMPLES)
 
 
 def by_hand(x, values, samples):
@@ -85,23 +93,17 @@ def test_one_plan_on_a_million_scenarios_of_32_boxes(race_on_one_thread, row, co
     row(speedup=plain / ours, memory_over_the_values=added * 2**20 / values.nbytes)
 
 
-def test_optimistic_ftrl_over_poisson_in_the_last_release(race_on_one_thread, row, last_release):
+def test_optimistic_ftrl_over_poisson(race_on_one_thread, row):
     values = tp.streams.correlated(16, 300, instances=1024).tensor()
     (ours, poisson), (optimistic, plain) = race_on_one_thread(
         lambda: tp.simulate(values, policy=OptimisticFTRL), lambda: tp.simulate(values, policy="poisson"), rounds=3
     )
-    before = last_release(TIMED, values=values, options={"policy": "poisson"})
-    row(
-        lines=len(inspect.getsource(OptimisticFTRL).splitlines()),
-        time_ratio=ours / before,
-        over_poisson_today=ours / poisson,
-        cost_over_poissons=float(optimistic.mean_cost.mean() / plain.mean_cost.mean()),
-    )
+    row(time_ratio=ours / poisson, cost_ratio=float(optimistic.mean_cost.mean() / plain.mean_cost.mean()))
 
 
 def cases(data):
     for name in CORPUS:
-        given = corpus_case(data, name, "features")[0]
+        given = corpus_case(data, name, "features")
         yield name, *(torch.tensor(given[key]).double() for key in ("values", "opening_cost", "features"))
     table = tp.read(data / "sat12-runtime.csv", features=data / "sat12-features.csv")
     yield "sat12", table.values, torch.full_like(table.values, 10), torch.as_tensor(table.features)
@@ -129,4 +131,5 @@ def test_the_example_network_over_auto_on_a_held_out_quarter(benchmark, row, dat
     for name, found in ratios.items():
         row(case=name, ratio=found)
     row(case="the corpus, geometric mean", ratio=math.exp(np.log([ratios[name] for name in CORPUS]).mean()))
-    row(case="all, geometric mean", ratio=math.exp(np.log(list(ratios.values())).mean()))
+    row(case="all, geometric mean", ratio=(overall := math.exp(np.log(list(ratios.values())).mean())))
+    assert overall <= 1

@@ -1,6 +1,4 @@
-"""Batches of small instances, against the last release, in which each had a vector or a warp of its own."""
-
-from pathlib import Path
+"""Batches of small instances, which share a vector or a warp."""
 
 import pytest
 import torch
@@ -13,18 +11,11 @@ from torchpandora.learners.strategy import Strategy
 from torchpandora.problem.constraints import as_constraint
 
 ROUNDS = 4096
-MOST = {"poisson": {8: 300, 16: 800}, "auto": {8: 1200, 16: 2000, 32: 5500, 128: 34_000}}
-COUNTED = """
-import os, sys
-del os.environ["TRITON_INTERPRET"]  # the simulator of the parent process set it
-sys.path.insert(0, tests)
-import ptxsim
-ptxsim.install()
-tp.simulate(values[:, :2], policy=policy, backend="triton")
-ptxsim.reset()
-tp.simulate(values, policy=policy, backend="triton")
-answer = ptxsim.by_kernel.total(), ptxsim.sectors.total()
-"""
+# The most warp instructions, and the most sectors, for an instance and round.
+MOST = {
+    "poisson": {8: (300, 200), 16: (800, 500), 32: (3578, 1400), 128: (21_728, 6200)},
+    "auto": {8: (1200, 650), 16: (2000, 1000), 32: (5500, 1900), 128: (34_000, 8300)},
+}
 TIMED = """
 import time
 torch.set_num_threads(1)
@@ -39,21 +30,17 @@ answer = min(times)
 
 @pytest.mark.parametrize("n", [8, 16, 32, 128])
 @pytest.mark.parametrize("policy", MOST)
-def test_warp_instructions_and_sectors_for_an_instance_and_round(benchmark, row, ptxsim, last_release, policy, n):
+def test_warp_instructions_and_sectors_for_an_instance_and_round(benchmark, row, ptxsim, policy, n):
     """On the correlated stream. From 128 boxes on no program has two instances, so two stand for many."""
     values = tp.streams.correlated(n, ROUNDS, instances=32 if n <= 32 else 2).tensor()
     tp.simulate(values[:, :2], policy=policy, backend="triton")
     ptxsim.reset()
     benchmark.pedantic(lambda: tp.simulate(values, policy=policy, backend="triton"))
-    before = last_release(COUNTED, values=values, policy=policy, tests=str(Path(__file__).parents[1] / "tests"))
-    totals = *before, ptxsim.by_kernel.total(), ptxsim.sectors.total()
-    old, old_sectors, instructions, sectors = (round(total / len(values) / ROUNDS) for total in totals)
-    by_kernel = {
-        name.removesuffix("_kernel"): round(own / len(values) / ROUNDS) for name, own in ptxsim.by_kernel.items()
-    }
-    row(**dict(sorted(by_kernel.items())))
-    row(instructions=instructions, in_the_release=old, sectors=sectors, sectors_in_the_release=old_sectors)
-    assert instructions <= MOST[policy].get(n, old) and sectors <= old_sectors
+    each = len(values) * ROUNDS
+    instructions, sectors = round(ptxsim.by_kernel.total() / each), round(ptxsim.sectors.total() / each)
+    row(**{name.removesuffix("_kernel"): round(own / each) for name, own in sorted(ptxsim.by_kernel.items())})
+    row(instructions=instructions, sectors=sectors)
+    assert instructions <= MOST[policy][n][0] and sectors <= MOST[policy][n][1]
 
 
 @pytest.mark.parametrize(
@@ -77,7 +64,7 @@ def test_speed_on_one_thread_over_the_last_release(benchmark, row, last_release,
     now, before = map(
         min, zip(*benchmark.pedantic(lambda: [(ours(), last_release(TIMED, **given)) for _ in "ab"]), strict=True)
     )
-    row(speedup=before / now, ns_a_round=round(1e9 * now / given["values"][..., 0].numel()))
+    row(speedup=before / now)
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,7 @@ def test_a_schedule_beside_the_best_single_solver(benchmark, row, data):
     found = json.loads(done.stdout)["schedule"]
     for kind in ("held_out", "best_single_solver", "virtual_best"):
         row(of=kind, mean_time=found[kind]["mean_time"], solved=found[kind]["solved"], steps=len(found["steps"]))
+    assert found["held_out"]["mean_time"] < found["best_single_solver"]["mean_time"]
 
 
 def test_a_schedule_for_each_round_beside_the_single_one(benchmark, row, data, tmp_path):

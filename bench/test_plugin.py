@@ -34,6 +34,7 @@ def test_time_to_the_first_failure_over_30_builds_with_planted_faults(benchmark,
     ours, *others = (np.array(waited(*tool)) for tool in faults.TOOLS.values())
     for name, theirs in zip(list(faults.TOOLS)[1:], others, strict=True):
         row(over=name, tests=len(sound), time_ratio=ours.sum() / theirs.sum(), worst_history=(ours / theirs).max())
+    assert ours.sum() <= min(theirs.sum() for theirs in others)
 
 
 def test_seconds_before_the_first_of_10000_tests(benchmark, row, tmp_path, monkeypatch):

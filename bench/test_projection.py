@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 import torch
-from peers import pot_project, residual
+from peers import fewest_sweeps, pot_project, residual
 
 import torchpandora as tp
 from torchpandora_kernels.cpu.projection.solver import sweep
@@ -34,8 +34,9 @@ def ott_projection(logits, lse_mode):
 @pytest.mark.parametrize(("instances", "n"), [(1024, 16), (256, 32), (64, 64), (32, 128), (16, 256)])
 def test_sinkhorn_against_pot_and_ott(race, row, device, instances, n):
     logits = logits_of(instances, n, device)
-    costs = -logits
-    peers = {f"POT {m}": lambda m=m: pot_project(costs, TOL, m).plan for m in ("sinkhorn", "log_sinkhorn")}
+    ones = logits.new_ones(n)
+    sweeps = fewest_sweeps(logits.exp(), ones, TOL)
+    peers = {"POT": lambda: pot_project(logits.exp(), ones, sweeps)}
     peers |= {"OTT kernel": ott_projection(logits, False), "OTT lse": ott_projection(logits, True)}
     (ours, *theirs), (x, *plans) = race(lambda: tp.sinkhorn(logits, TOL), *peers.values(), rounds=15)
     best = int(np.argmin(theirs))
@@ -46,6 +47,7 @@ def test_sinkhorn_against_pot_and_ott(race, row, device, instances, n):
         residual=residual(x),
         peer_residual=residual(plan),
     )
+    assert max(residual(x), residual(plan)) <= 1.01 * TOL
 
 
 def test_sinkhorn_against_cvxpylayers(race, row):

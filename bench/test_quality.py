@@ -33,6 +33,7 @@ def against_named(benchmark, row, values, opening_cost, select, seeds):
         poisson=costs["poisson"],
         paper=costs["paper"],
     )
+    assert costs["auto"] <= 1.015 * costs[best]
 
 
 @pytest.mark.parametrize("select", [1, 3])
@@ -60,17 +61,19 @@ def test_slots_against_every_position(benchmark, row, data, policy):
                     tp.simulate(values, policy=policy, slots=s, replicas=replicas).mean_cost for s in ("auto", "all")
                 )
                 excess = 100 * (pooled - plain) / plain.mean()
-                row(data=name, excess=float(excess.mean()), error=float(excess.std() / len(excess) ** 0.5))
+                yield name, float(excess.mean()), float(excess.std() / len(excess) ** 0.5)
 
-    benchmark.pedantic(run)
+    found = benchmark.pedantic(lambda: [*run()])
+    for name, excess, error in found:
+        row(data=name, excess=excess, error=error)
+    exempt = ["adversarial plain"] if policy == "poisson" else []  # that stream is built against the slots
+    assert [name for name, excess, error in found if excess > 1 + 2 * error] == exempt
 
 
 @pytest.mark.parametrize("played", ["auto", "all"])
 @pytest.mark.parametrize("built", ["auto", "all"])
 def test_adversary_by_slots_built_and_played(benchmark, row, built, played):
     stream = tp.streams.adversarial(64, 5000, useful=16, slots=built)
-    row(
-        **benchmark.pedantic(
-            lambda: {p: mean_cost(stream, policy=p, slots=played) for p in ("cumulative", "random", "poisson", "auto")}
-        )
-    )
+    policies = "cumulative", "random", "poisson", "auto"
+    row(**(costs := benchmark.pedantic(lambda: {p: mean_cost(stream, policy=p, slots=played) for p in policies})))
+    assert costs["auto"] <= costs["random"]

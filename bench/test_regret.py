@@ -2,13 +2,13 @@
 
 import itertools
 import json
-import math
+import time
 
 import numpy as np
 import pytest
 import torch
 from inputs import FILES, HISTORY
-from peers import pot_loop
+from peers import pot_learner, residual
 from processes import command
 
 import torchpandora as tp
@@ -43,17 +43,17 @@ def test_regret_over_the_rounds(race_on_one_thread, row, case):
 @pytest.mark.parametrize(("instances", "n"), [(32, 16), (16, 64), (8, 128)])
 @pytest.mark.parametrize("kind", ["planted", "correlated"])
 def test_values_to_regret_curves_against_pot(race_on_one_thread, row, kind, instances, n):
-    """2,000 rounds with every option at its default, against the learning step alone."""
+    """2,000 rounds with every option at its default, against POT's projections alone."""
     values = getattr(tp.streams, kind)(n, 2000, instances=instances).tensor()
-    step = math.sqrt(math.log(n) / 2000)
-    (whole, rounds, pot, pot_slots), _ = race_on_one_thread(
+    (whole, rounds, pot, alike), (_, _, *projected) = race_on_one_thread(
         lambda: tp.simulate(values).regret(),
         lambda: tp.simulate(values),
-        pot_loop(values, step, 1e-3, "all"),
-        pot_loop(values, step, 1e-3, "auto"),
+        pot_learner(values, 1e-3, time.process_time),
+        pot_learner(values, 1e-3, time.process_time, "auto", blocks=True),
         rounds=3,
     )
-    row(speedup=pot / whole, of_the_rounds_alone=pot / rounds, over_pot_on_slots=pot_slots / whole)
+    row(speedup=pot / whole, like_for_like=alike / whole, rounds_like_for_like=alike / rounds, seconds=whole)
+    assert max(map(residual, projected)) <= 1.01e-3
 
 
 def test_a_study_over_its_longest_rounds(race_on_one_thread, row, tmp_path):

@@ -44,3 +44,4 @@ def test_k_boxes_against_highs(race, row, device, backend):
     error = (solved.value[:SOLVED_BY_HIGHS].cpu() / torch.tensor(exact) - 1).abs().max()
     speedup = (peer / SOLVED_BY_HIGHS) / (ours / INSTANCES)
     row(speedup=speedup, certified_gap=float((solved.gap / solved.value).max()), true_error=float(error))
+    assert error <= 0.0101  # the certified gap, and float32

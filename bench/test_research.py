@@ -37,7 +37,7 @@ def test_the_rate_of_regret_against_the_optimum(benchmark, row, tmp_path, stream
     summary = benchmark.pedantic(tp.study, (config | {"data": [{"stream": stream}]}, tmp_path)).summary.to_pylist()
     cells = [cell for cell in summary if cell["policy"] == "auto"]
     row(**{str(cell["horizon"]): cell["reference_regret"] for cell in cells}, exponent=cells[0]["reference_exponent"])
-    assert all(cell["reference_regret"] > 0 for cell in cells)
+    assert all(cell["reference_regret"] > 0 for cell in cells) and cells[0]["reference_exponent"] <= -0.4
 
 
 @pytest.mark.parametrize("cover", [False, True])
@@ -96,3 +96,4 @@ def test_the_adversary_that_hides_the_useful_boxes(benchmark, row, n):
     costs = {policy: float(result.mean_cost.mean()) for policy, result in results.items()}
     early, ratio = auto.cost[:, :400].mean(), (auto.mean_cost / auto.hindsight.lower).max()
     row(**costs, auto_over_the_lower_bound=float(ratio), auto_in_the_first_400_rounds=float(early))
+    assert ratio <= 4

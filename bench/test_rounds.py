@@ -1,10 +1,11 @@
 """Whole rounds against a POT loop, and what the default policy and a second thread change."""
 
 import math
+import time
 
 import pytest
 import torch
-from peers import plain_sinkhorn_sweeps, pot_loop, residual
+from peers import plain_sinkhorn_sweeps, pot_learner, residual
 
 import torchpandora as tp
 
@@ -21,19 +22,18 @@ def rounds_of(instances, n, kind, device, rounds=ROUNDS):
 def test_round_against_pot(race, row, device, instances, n, kind):
     """`poisson` has POT's step size. `auto` has every option at its default."""
     values, step = rounds_of(instances, n, kind, device), math.sqrt(math.log(n) / ROUNDS)
-    (auto, poisson, auto_all, poisson_all, pot, pot_slots), (_, result, *_, x, _) = race(
+    (auto, poisson, plain, pot, pot_slots, pot_blocks), (_, result, _, *projected) = race(
         lambda: tp.simulate(values),
         lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL),
-        lambda: tp.simulate(values, slots="all"),
-        lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, slots="all"),
-        pot_loop(values, step, TOL, "all"),
-        pot_loop(values, step, TOL, "auto"),
-        rounds=3,
+        lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, backend="torch"),
+        pot_learner(values, TOL, time.perf_counter),
+        pot_learner(values, TOL, time.perf_counter, "auto"),
+        pot_learner(values, TOL, time.perf_counter, "auto", blocks=True),
+        rounds=2,
     )
-    row(auto=pot / auto, poisson=pot / poisson, us_per_round_of_auto=1e6 * auto / (instances * ROUNDS))
-    row(auto_with_all_slots=pot / auto_all, poisson_with_all_slots=pot / poisson_all)
-    row(auto_over_pot_on_slots=pot_slots / auto, poisson_over_pot_on_slots=pot_slots / poisson)
-    row(sweeps=float(result.sweeps.mean()), residual=residual(result.x), pot_residual=residual(x))
+    row(auto=pot / auto, auto_like_for_like=pot_blocks / auto, poisson_like_for_like=pot_slots / poisson)
+    row(torch_like_for_like=pot_slots / plain, sweeps_of_poisson=float(result.sweeps.mean()))
+    assert max(map(residual, (result.x, *projected))) <= 1.01 * TOL
 
 
 TIMED = """
@@ -65,15 +65,13 @@ def test_three_boxes_against_one(race_on_one_thread, row, kind):
     row(time_ratio=three / one)
 
 
-@pytest.mark.parametrize(("instances", "n"), SIZES)
-def test_torch_back_end_against_pot(race, row, device, instances, n):
-    values, step = rounds_of(instances, n, "cover", device), math.sqrt(math.log(n) / ROUNDS)
-    (ours, pot), _ = race(
-        lambda: tp.simulate(values, policy="poisson", step_size=step, tol=TOL, backend="torch"),
-        pot_loop(values, step, TOL, "all"),
-        rounds=1,
-    )
-    row(speedup=pot / ours)
+@pytest.mark.parametrize("policy", ["poisson", "auto", "paper"])
+@pytest.mark.parametrize(("instances", "n"), [(512, 8), (256, 16), (128, 32), (32, 128), (1, 32)])
+def test_time_of_a_round(race_on_one_thread, row, instances, n, policy):
+    """For one instance, over 2,000 rounds."""
+    values = rounds_of(instances, n, "values", "cpu", 2000)
+    (seconds,), _ = race_on_one_thread(lambda: tp.simulate(values, policy=policy), rounds=3)
+    row(ns=1e9 * seconds / instances / 2000)
 
 
 @pytest.mark.parametrize("kind", ["cover", "values"])
