@@ -9,7 +9,7 @@ OLD_TRITON := tests/kernels/test_lanes.py tests/kernels/test_choice.py -k "group
 RUNNER := pytest pytest-xdist hypothesis pot pandas openpyxl
 DEVICE ?= cuda
 
-.PHONY: run test slow lowest floor architectures lint bench gpu
+.PHONY: run test slow lowest floor architectures lint docs outputs bench figures gpu
 
 run: .venv/installed
 	$(BIN)/torchpandora run --example
@@ -52,9 +52,22 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# make bench ARGS="--data DIR"
+# The manual, as a site that opens from site/index.html. Any warning fails it.
+docs: .venv/installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Run the manual's examples, and write what they print and draw into its pages.
+outputs: .venv/installed-test
+	$(BIN)/python docs/make_picture.py
+	$(BIN)/python tests/manual.py
+
+# make bench ARGS="--data DIR --record"
 bench: .venv/installed-bench
 	$(BIN)/pytest bench $(ARGS)
+
+# Write the manual's tables from the results that the benchmarks recorded.
+figures: .venv/installed
+	$(BIN)/python bench/figures.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

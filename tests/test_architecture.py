@@ -1,12 +1,10 @@
-"""The manual's code runs, it covers the public surface, and imports follow its table."""
+"""The code is laid out as docs/architecture.md says."""
 
 import ast
 import functools
 import graphlib
 import importlib.util
-import inspect
 import re
-import shlex
 from pathlib import Path
 
 import pytest
@@ -17,29 +15,11 @@ from torchpandora_kernels import cpu, cuda
 from torchpandora_kernels.cuda.trials import TRIALS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```" in page.read_text()]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, command):
-    monkeypatch.chdir(tmp_path)
-    names, ran = {}, 0
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S):
-        if language == "toml":
-            Path("study.toml").write_text(code)
-        elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
-            ran += 1
-        for line in re.findall(r"^torchpandora (.*)", code, re.M):
-            status, _, error = command(*shlex.split(line))
-            assert status == 0, error
-            ran += 1
-    assert ran
 
 
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
 def test_the_manuals_expert_joins_the_default_and_takes_new_boxes(monkeypatch, feedback):
-    code = re.search(r"### An expert.*?```python\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.S)
+    code = re.search(r"## An expert.*?```python\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.S)
     exec(code[1], names := {})
     monkeypatch.setattr(auto, "EDITION", auto.EDITION._replace(experts=(*auto.EXPERTS, names["row"])))
     values, learner = tp.streams.correlated(5, 40).tensor(), tp.Learner(list("abcd"), feedback=feedback)
@@ -47,36 +27,6 @@ def test_the_manuals_expert_joins_the_default_and_takes_new_boxes(monkeypatch, f
     wins = learner.strategy.ensemble.experts["by-wins"].wins
     assert wins[0].tolist() == values[:20, :4].argmin(-1).bincount(minlength=5).tolist()
     assert learner(values[20:]).cost.isfinite().all()
-
-
-def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "python.md").read_text()
-    for name in (*tp.__all__, *tp.streams.__all__, *tp.plots.__all__, *tp.reference.__all__):
-        assert re.search(rf"[`.]{name}\b", manual), name
-    assert all(getattr(tp, name).__doc__ for name in tp.__all__)
-
-
-def public_callables():
-    for module in (tp, tp.streams, tp.plots, tp.reference):
-        for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
-            if thing is not tp.Search and thing is not tp.ConvergenceError:  # users make neither
-                yield thing
-            if inspect.isclass(thing):
-                methods = (getattr(thing, name) for name in vars(thing) if not name.startswith("_"))
-                yield from filter(inspect.isroutine, methods)
-
-
-def test_a_public_docstring_gives_every_argument():
-    checked = 0
-    for thing in (thing for thing in public_callables() if not inspect.ismethoddescriptor(thing)):
-        owners = thing.__mro__ if inspect.isclass(thing) else [thing]
-        text = " ".join(inspect.getdoc(owner) or "" for owner in owners if owner.__module__.startswith("torchpandora"))
-        assert text, thing
-        for name in inspect.signature(thing).parameters:
-            if name not in ("self", "args", "kwargs", "asked") and not name.startswith("_"):
-                assert re.search(rf"\b{name}\b", text), (thing, name)
-                checked += 1
-    assert checked > 250
 
 
 def test_the_map_of_the_paper_names_functions_that_are_there():

@@ -68,9 +68,10 @@ def sinkhorn(
 ) -> Any:
     """Project scores onto the doubly stochastic matrices, which gives a fractional order.
 
-    A doubly stochastic matrix is not negative, and each of its rows and columns sums to 1. The result is
+    A doubly stochastic matrix has no negative entry, and each of its rows and columns sums to 1. The result is
 
-        x = argmax Σ logits_it x_it − Σ x_it ln x_it  =  diag(u) exp(logits) diag(v)
+        x = argmax Σ logits_it x_it − Σ x_it ln x_it
+          = diag(u) exp(logits) diag(v)
 
     The scalings u and v are found by sweeps that normalise the rows and the columns in turn. The gradient comes from
     the optimality conditions, so its memory does not grow with the sweeps.
@@ -188,7 +189,7 @@ def relaxed_cost(
         opening_cost: What it costs to open a box: a number (by default 1) or `[..., boxes]`. Position t then stands for
             what x has paid by then. With unequal costs that is true at a permutation, but is not convex in x.
         available: Booleans `[..., boxes]`. An absent box is skipped for free, and cannot be selected.
-        gap: The largest relative error for k boxes or a matroid.
+        gap: The largest relative error for k boxes or a matroid. The default is 0.01.
         backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
         info: Also return the subgradient and the error.
 
@@ -286,7 +287,7 @@ class RelaxedCost(nn.Module):
     Args:
         select: What a search must select: 1 box, any k boxes, or a basis of a `Matroid`.
         opening_cost: What it costs to open a box: a number (by default 1) or `[boxes]`.
-        gap: The largest relative error for k boxes or a matroid.
+        gap: The largest relative error for k boxes or a matroid. The default is 0.01.
         backend: Who does the work: "auto", "torch", "numba" on a CPU, or "triton" on CUDA.
 
     Examples:

@@ -41,6 +41,7 @@ class LearnerModule(nn.Module):
 
     @property
     def names(self) -> list[str] | None:
+        """The names of the boxes, if they have any."""
         return self._scheduler.glance.labels.boxes
 
     @names.setter
