@@ -101,6 +101,7 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
     # Several pieces a thread, handed out on demand, even out instances of unequal difficulty.
     piece = max(1, min(instances if threads == 1 else -(-instances // (16 * threads)), _WORK_PER_PIECE // max(1, work)))
     tickets = iter(range(0, instances, piece))
+    errors: list[Exception] = []
 
     def drain(memory: Array) -> None:
         for first in tickets:
@@ -108,7 +109,10 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
 
     def assist(memory: Array, busy: Any) -> None:
         with busy:
-            drain(memory)
+            try:
+                drain(memory)
+            except Exception as error:
+                errors.append(error)
 
     def finish() -> None:
         """No other thread writes after this: each ends with its present piece, or finds none when it starts."""
@@ -116,6 +120,8 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
         for busy in others:
             with busy:
                 pass
+        # A thread may outlive this call. If it freed a tensor while Python shuts down, the process would abort.
+        arrays.clear()
 
     # `threading.Thread.start` would wait for the new thread to be scheduled, a millisecond on some machines.
     others = [_thread.allocate_lock() for _ in range(threads - 1)]
@@ -127,3 +133,5 @@ def launch(entry: Any, instances: int, work: int, scratch: int, *args: Any) -> N
     except BaseException:  # a signal's, which may also have come during the wait
         finish()
         raise
+    if errors:
+        raise errors.pop()
