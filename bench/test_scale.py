@@ -42,11 +42,14 @@ def test_memory_of_large_runs(benchmark, row, instances, rounds, n, policy):
 def test_ten_times_the_boxes(benchmark, row, kind, field):
     """The default policy on 200 rounds, up to this field."""
 
-    def run(n):
-        made = f"tp.streams.correlated({n}, 200)" if kind == "values" else f"tp.Baskets({sparse_baskets(n, 200)}, {n})"
-        use = "result = tp.simulate({}); result.order, result." + field
-        return measure(use.format("values"), f"values = {made}; " + use.format("tp.streams.correlated(300, 4)"))
+    def made(n):
+        return f"tp.streams.correlated({n}, 200)" if kind == "values" else f"tp.Baskets({sparse_baskets(n, 200)}, {n})"
 
+    def run(n):
+        use = "result = tp.simulate({}); result.order, result." + field
+        return measure(use.format("values"), f"values = {made(n)}; {use.format(made(300))}; reset_peak()")
+
+    run(1000)  # A process that compiles kernels holds far more memory than one that loads them.
     small, large = benchmark.pedantic(lambda: [run(1000), run(10_000)])
     row(time_ratio=large[0] / small[0], peak_ratio=large[1] / small[1], added_memory_ratio=large[2] / small[2])
 
