@@ -29,7 +29,7 @@ def headlines(found):
     yield (
         "Cost, when all boxes cost the same",
         f"On five public data sets and every generated stream, it pays at most {named - 1:.1%} more than the best of "
-        f"the other built-in policies. On short files that can reach {worst_short - 1:.0%}. It is tuned on this data.",
+        f"the other built-in policies. On short files that can reach {worst_short - 1:.1%}. It is tuned on this data.",
     )
     yield (
         "Cost, on solvers' runtimes",

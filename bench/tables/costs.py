@@ -10,7 +10,12 @@ FILES = {
     "sat11-hand-runs.arff": "sat11",
 }
 WITH_FEATURES = ["sat12-runtime.csv", "sat11-hand-runs.arff"]
-SETTINGS = {"full": "full feedback", "features": "with features", "bandit": "bandit feedback", "both": "with features"}
+SETTINGS = {
+    "full": "full feedback",
+    "features": "full, with features",
+    "bandit": "bandit feedback",
+    "both": "bandit, with features",
+}
 
 
 def public_data(found):
