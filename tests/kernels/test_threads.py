@@ -7,6 +7,7 @@ import weakref
 import numpy as np
 import pytest
 import torch
+
 from torchpandora_kernels.cpu.support.runtime import launch
 
 HEAVY = 10**9
