@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from factors import exact_ski_rental_cost, hard_cases, search_worst, search_worst_with_costs
 from oracles import constraint, non_adaptive_lp, random_x
 
 import torchpandora as tp
 from torchpandora.simulation.statistics import exponent
+from torchpandora.stopping.ski_rental import ski_rental
 from torchpandora.studies.summary import final_regrets
 from torchpandora.studies.theory import rate_of
 
@@ -62,7 +64,15 @@ def test_worst_ratio_with_costs_that_differ_by_1000_times(benchmark, row, roundi
 
 def test_worst_ratio_of_ski_rental(benchmark, row):
     def ratio(price, wait):
-        return exact_ski_rental_cost([price] * wait + [0]) / min(1 + price, wait + 1)
+        """The price stands still and then falls to 0. So one draw decides, and a fine grid gives its mean."""
+        prices = torch.tensor([price] * wait + [0.0]).double().expand(4000, -1)
+        draws = ((torch.arange(4000) + 0.5) / 4000)[:, None].expand_as(prices)
+        costs = torch.ones_like(prices)
+        paid = costs.cumsum(-1)
+        stop = (prices <= ski_rental(prices, draws, paid, costs)).int().argmax(-1, keepdim=True)
+        mean = float((paid + prices).gather(-1, stop).mean())
+        assert mean == pytest.approx(exact_ski_rental_cost(prices[0].tolist()), abs=price / 4000)  # the grid's error
+        return mean / min(1 + price, wait + 1)
 
     worst = benchmark.pedantic(lambda: max(ratio(p, wait) for p in (5, 50, 500) for wait in (1, p // 2, p, 3 * p)))
     row(ratio=worst)

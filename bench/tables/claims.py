@@ -50,7 +50,7 @@ def guarantees(found):
         return "; ".join(ratio(own[key]) for own in cases) + " (7 boxes)"
 
     study = {own["data"]: ratio(own["measured"]) for own in found.rows("the_bundled_study")}
-    ski_rental = f"{found('worst_ratio_of_ski_rental')['ratio']:.3f}, by exact expectation"
+    ski_rental = f"{found('worst_ratio_of_ski_rental')['ratio']:.3f}, as an integral over its draw"
     poisson, paper, kernel = (f'`policy="{name}"`' for name in ("poisson", "paper", "kernel"))
 
     yield "result", "where", "what holds", "measured"
