@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Packages are installed without bytecode, and are slow to import until Python may cache it.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
+WORKERS := -n auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/pytest $(WORKERS)
 PARITY := tests/kernels/test_parity.py tests/projection
 QUICK := tests/io tests/offline/test_hindsight.py tests/relaxations/test_non_adaptive.py tests/report/test_plan.py
 OLD_TRITON := tests/kernels/test_lanes.py tests/kernels/test_choice.py -k "groups_agree and 6 or one_kernel_compiles"
@@ -25,19 +26,19 @@ slow: .venv/installed-test
 
 # A quick set of tests, some of them Triton's, with the lowest version that pyproject.toml allows of all that the library needs but torch.
 lowest: .venv/lowest/installed
-	.venv/lowest/bin/pytest -q -n auto --maxprocesses 4 -m "not slow and not triton" $(QUICK)
-	.venv/lowest/bin/pytest -q -n auto --maxprocesses 4 -m triton $(OLD_TRITON)
+	.venv/lowest/bin/pytest -q $(WORKERS) -m "not slow and not triton" $(QUICK)
+	.venv/lowest/bin/pytest -q $(WORKERS) -m triton $(OLD_TRITON)
 
 # The tests without Triton, on the oldest torch that pyproject.toml allows. It downloads gigabytes, so CI leaves it out.
 floor: .venv/floor/installed
-	.venv/floor/bin/pytest -q -n auto --maxprocesses 4 -m "not slow and not triton"
+	.venv/floor/bin/pytest -q $(WORKERS) -m "not slow and not triton"
 	.venv/floor/bin/pytest -q -m "slow and not triton" tests/test_layers.py
 
 # Every Triton test, as compiled for other GPUs. It is too long for CI: run it after changing a kernel.
 architectures: .venv/installed-test
-	$(PYTEST) -q -m triton --sm 75
-	$(PYTEST) -q -m triton --sm 86 --backwards
-	$(PYTEST) -q -m triton --sm 90
+	$(PYTEST) -q -m triton --sm 75 --assemble
+	$(PYTEST) -q -m triton --sm 86 --assemble --backwards
+	$(PYTEST) -q -m triton --sm 90 --assemble
 	$(BIN)/pytest -q -m slow tests/kernels/test_choice.py -k every_kernel_compiles --ahead-of-time sm_80,sm_90,sm_100
 
 # On a real GPU: the parity tests, then a table of timings and counts.

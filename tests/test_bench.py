@@ -138,6 +138,7 @@ def test_pot_is_told_the_fewest_sweeps_that_meet_the_tolerance():
     assert torch.allclose(enough[0], ot.sinkhorn(ones, ones, -kernel[0].log(), 1.0, stopThr=1e-5), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cover", [False, True])
 def test_the_pot_learner_learns_what_ours_does_and_only_its_projections_are_timed(cover):
     values = tp.streams.correlated(6, 300, instances=2, cover=cover, dtype=torch.float64).tensor()

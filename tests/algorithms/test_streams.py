@@ -95,6 +95,7 @@ def test_each_policy_and_replica_meets_an_adversary_of_its_own():
         assert len(alone.cost.unique(dim=0)) > 1
 
 
+@pytest.mark.slow
 def test_hiding_the_useful_boxes_makes_greedy_pay_with_n_and_auto_stay_within_its_factor():
     greedy = []
     for n in (16, 64):

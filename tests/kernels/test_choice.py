@@ -88,6 +88,7 @@ def test_a_wrong_kernel_is_replaced_by_torch(backend, device, compiled, untried,
     assert torch.allclose(result.cost.cpu(), tp.simulate(VALUES.tensor(), backend="torch", tol=1e-10).cost)
 
 
+@pytest.mark.slow
 @TRITON
 @pytest.mark.parametrize("name", ["follow_leader", "mix", "compare_stops", "follow_recent"])
 def test_a_kernel_that_leaves_no_state_is_replaced_by_torch(backend, device, compiled, untried, monkeypatch, name):

@@ -18,7 +18,7 @@ from torchpandora.simulation import held_out
 CASES = Path(__file__).parents[1] / "fixtures" / "cases"
 
 
-@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ["values", "cover", "scores", "costs"])
 def test_the_printed_plan_pays_the_printed_cost(command, tmp_path, kind, k):
     values = tp.streams.correlated(9, 200, cover=kind == "cover", dtype=torch.float64).tensor()

@@ -51,6 +51,7 @@ def test_shuffled_replicas_do_not_pass_for_more_data():
     assert shuffled.ci == pytest.approx(plain.ci)
 
 
+@pytest.mark.slow
 def test_where_timeouts_decide_an_interval_covers_or_warns():
     """One round in 500 costs the first plan 2,000, and the others take a second or so."""
     rng, covered, safe = np.random.default_rng(3), [], []

@@ -202,6 +202,7 @@ def test_any_option_can_be_an_axis(tmp_path):
         assert row.cost == pytest.approx(float(direct.mean_cost), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_figures_and_tables_for_a_paper(config, tmp_path, command):
     config.write_text(STUDY.replace('stream = "planted"', 'stream = "planted"\nname = "=50% & more_"'))
     for summary in ("s.csv", "s.tex"):

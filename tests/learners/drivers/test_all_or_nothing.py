@@ -100,11 +100,11 @@ def short_stretches_and_rings(monkeypatch):
         monkeypatch.setitem(history.WINDOWS, kind, 32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drive", [in_a_call, live])
 @pytest.mark.parametrize(("options", "extras"), CASES, ids=str)
-@pytest.mark.parametrize("points", [6, pytest.param(24, marks=pytest.mark.slow)])
-def test_an_exception_at_any_line_leaves_whole_rounds(points, options, extras, drive, tmp_path):
-    rng, stood = random.Random(f"{points} {options} {extras} {drive.__name__}"), set()
+def test_an_exception_at_any_line_leaves_whole_rounds(options, extras, drive, tmp_path):
+    rng, stood = random.Random(f"{options} {extras} {drive.__name__}"), set()
     own = {"policy": options["policy"]} if "policy" in options else {}
     for first, last in ((0, 4), (41, 49)):  # the extras come in; the rings have wrapped
         start = tp.Learner(BOXES, **options)
@@ -117,7 +117,7 @@ def test_an_exception_at_any_line_leaves_whole_rounds(points, options, extras, d
 
         given(last)
         lines = stopped_at(-1, functools.partial(drive, copy.deepcopy(start), extras, last))
-        for line in rng.sample(range(1, lines), points):
+        for line in rng.sample(range(1, lines), 30):
             learner = copy.deepcopy(start)
             stopped_at(line, functools.partial(drive, learner, extras, last))
             rounds = learner.rounds

@@ -26,6 +26,7 @@ class Model(torch.nn.Module):
         return cost / 2 + self.learner.plan().limits[0] + search.cost + self.learner.rounds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
 def test_inside_a_compiled_model_it_gives_the_costs_that_it_gives_outside(feedback):
     torch.compiler.reset()
