@@ -9,6 +9,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from torchpandora.files import write_atomically
+
 FOLDER = Path(__file__).with_name("results")
 FORMAT = 1
 PACKAGES = ("torch", "triton", "numba", "pot", "ott-jax")
@@ -53,5 +55,4 @@ def record(kind, name, entry, folder=FOLDER):
     with FileLock(folder / ".lock"):
         entries = sorted((load(kind, folder) | {name: entry}).items())
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries)
-        (draft := folder / ".draft").write_text(f'{{"format": {FORMAT}, "benchmarks": {{\n{lines}\n}}}}\n')
-        draft.replace(folder / f"{kind}.json")
+        write_atomically(folder / f"{kind}.json", f'{{"format": {FORMAT}, "benchmarks": {{\n{lines}\n}}}}\n'.encode())

@@ -11,6 +11,7 @@ from oracles import constraint, non_adaptive_lp, random_x
 
 import torchpandora as tp
 from torchpandora.simulation.statistics import exponent
+from torchpandora.stopping.play import settle
 from torchpandora.stopping.ski_rental import ski_rental
 from torchpandora.studies.summary import final_regrets
 from torchpandora.studies.theory import rate_of
@@ -68,9 +69,7 @@ def test_worst_ratio_of_ski_rental(benchmark, row):
         prices = torch.tensor([price] * wait + [0.0]).double().expand(4000, -1)
         draws = ((torch.arange(4000) + 0.5) / 4000)[:, None].expand_as(prices)
         costs = torch.ones_like(prices)
-        paid = costs.cumsum(-1)
-        stop = (prices <= ski_rental(prices, draws, paid, costs)).int().argmax(-1, keepdim=True)
-        mean = float((paid + prices).gather(-1, stop).mean())
+        mean = float(settle(prices, ski_rental(prices, draws, costs.cumsum(-1), costs), costs).cost.mean())
         assert mean == pytest.approx(exact_ski_rental_cost(prices[0].tolist()), abs=price / 4000)  # the grid's error
         return mean / min(1 + price, wait + 1)
 
